@@ -1,0 +1,147 @@
+"""Time budgets: how they are written, and how they are apportioned among stages."""
+
+import math
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from numbers import Real
+
+import numpy as np
+
+Duration = float | str | timedelta | np.timedelta64
+
+_UNITS = {
+    **dict.fromkeys(["us", "µs"], 1e-6),
+    **dict.fromkeys(["ms", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
+}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_TERM = rf"({_NUMBER})\s*([a-zµ]+)\s*"
+_SPELLINGS = 'Give seconds, a timedelta, or text such as "500ms", "1.5min", "2h30m" or "01:30:00".'
+
+
+def _parse(text: str) -> float | None:
+    text = text.strip().lower()
+    if re.fullmatch(_NUMBER, text):
+        return float(text)
+    # "10:00" stays unreadable: it is minutes to Slurm and hours to most people.
+    if fields := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", text):
+        return float(np.dot([float(field or 0) for field in fields.groups()], [86400, 3600, 60, 1]))
+    terms = re.findall(_TERM, text)
+    if re.fullmatch(f"(?:{_TERM})+", text) and all(unit in _UNITS for _, unit in terms):
+        return sum(float(number) * _UNITS[unit] for number, unit in terms)
+    return None
+
+
+def to_seconds(value: Duration, name: str) -> float:
+    """Read the duration that the user gave as the argument ``name``."""
+    if isinstance(value, str):
+        seconds = _parse(value)
+        if seconds is None:
+            raise ValueError(f"{name}={value!r} is not a positive duration. {_SPELLINGS}")
+    elif isinstance(value, timedelta):
+        seconds = value.total_seconds()
+    elif isinstance(value, np.timedelta64):
+        seconds = float(value / np.timedelta64(1, "s"))
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        seconds = float(value)
+    else:
+        raise TypeError(f"{name}={value!r} is not a duration. {_SPELLINGS}")
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"{name} must be a positive, finite duration, not {value!r}. {_SPELLINGS}")
+    return seconds
+
+
+def seconds_until(deadline: datetime | str) -> float:
+    """Return the time from now to a ``deadline`` argument."""
+    if isinstance(deadline, datetime):
+        left = deadline.timestamp() - time.time()
+    elif deadline == "slurm":
+        end = os.environ.get("SLURM_JOB_END_TIME", "")
+        if not end.isdigit():
+            raise ValueError(
+                f'deadline="slurm" needs SLURM_JOB_END_TIME as a Unix time, but it is {end or "not set"}. '
+                "Run inside a Slurm job (23.02 or later), or give a datetime."
+            )
+        left = int(end) - time.time()
+        # The script still has to save its result, and Slurm may signal a job up to a minute early.
+        left -= min(0.2 * abs(left), max(90.0, 0.005 * left))
+    else:
+        raise TypeError(f'deadline must be a datetime or "slurm", not {deadline!r}. Durations go in anytime_budget.')
+    if left <= 0:
+        raise ValueError(f"deadline={deadline!r} passed {-left:.1f} s ago. Give a time in the future.")
+    return left
+
+
+@dataclass(frozen=True, init=False)
+class Budget:
+    """A time budget, and how to spread it over the stages of SMC.
+
+    Parameters
+    ----------
+    total : float, str or timedelta
+        Seconds, or text such as ``"1.5min"``. Wall time for all chains together.
+    scope : {"run", "moves"}
+        ``"run"`` covers all that follows compilation. ``"moves"`` covers the move steps alone, as in
+        the paper.
+    schedule : {"auto", "constant", "linear"} or sequence of float
+        ``"auto"`` follows the cost of a move, and keeps a share for the last stage. ``"linear"`` gives
+        stage v a share in proportion to v + ``offset``. A sequence gives the shares itself, and is
+        stretched to the number of stages.
+    offset : float
+        The paper's constant c. Larger values move time to the earlier stages.
+    """
+
+    total: float
+    scope: str
+    schedule: str | tuple[float, ...]
+    offset: float
+
+    def __init__(
+        self, total: Duration, scope: str = "run", schedule: str | Sequence[float] = "auto", offset: float = 0
+    ) -> None:
+        if scope not in ("run", "moves"):
+            raise ValueError(f'scope must be "run" or "moves", not {scope!r}.')
+        if isinstance(schedule, str):
+            valid = schedule in ("auto", "constant", "linear")
+        else:
+            schedule = tuple(float(share) for share in np.ravel(schedule))
+            valid = bool(schedule) and all(0 < share < math.inf for share in schedule)
+        if not valid:
+            raise ValueError(f'schedule must be "auto", "constant", "linear" or positive shares, not {schedule!r}.')
+        if not 0 <= offset < math.inf:
+            raise ValueError(f"offset must be zero or more, not {offset!r}.")
+        total = to_seconds(total, "anytime_budget")
+        vars(self).update(total=total, scope=scope, schedule=schedule, offset=float(offset))
+
+
+def as_budget(value: Budget | Duration) -> Budget:
+    """Read an ``anytime_budget`` argument."""
+    return value if isinstance(value, Budget) else Budget(value)
+
+
+def stage_share(budget: Budget, done: int, costs: np.ndarray) -> float:
+    """Return this stage's share of the time that is left.
+
+    ``done`` stages are over. ``costs`` has the forecast cost of a move, in any unit, for this stage and
+    each one to come.
+    """
+    stages = done + len(costs)
+    if budget.schedule == "auto":
+        shares = np.array(costs, dtype=float)
+        # The last stage makes the draws and most of the evidence, and absorbs a poor forecast.
+        shares[-1] = max(2.0 * shares[-1], 0.9 * shares[:-1].sum())
+    elif budget.schedule == "constant":
+        shares = np.ones(len(costs))
+    elif budget.schedule == "linear":
+        shares = np.arange(done + 1, stages + 1) + budget.offset
+    else:
+        given = np.asarray(budget.schedule, dtype=float)
+        shares = np.interp(np.linspace(0, 1, stages), np.linspace(0, 1, len(given)), given)[done:]
+    return float(shares[0] / shares.sum())

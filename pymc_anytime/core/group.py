@@ -1,0 +1,70 @@
+"""The workers that share one population, as each of them sees the others."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.resampling import Transfer
+
+
+class Group:
+    """A worker that is alone. Subclasses connect it to others.
+
+    Every worker of a group runs the same code, and makes the same collective calls in the same order.
+    """
+
+    rank = 0
+    size = 1
+    wait_time = 0.0
+
+    def gather(self, value: Any) -> list[Any]:
+        """Return every worker's value to every worker."""
+        if self.size == 1:
+            return [value]
+        with self._waiting():
+            return self._gather(value)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum over workers: the same bits on each, and in every run."""
+        return values if self.size == 1 else np.sum(self.gather(values), axis=0)
+
+    def redistribute(self, rows: np.ndarray, parents: np.ndarray, transfers: Sequence[Transfer]) -> np.ndarray:
+        """Return this worker's rows after the transfers of the offspring ``rows[parents]``.
+
+        A particle with many offspring on one destination travels once.
+        """
+        kept, arrived = len(parents), []
+        for source, destination, start, stop in transfers:
+            if source == self.rank:
+                kept = min(kept, start)
+                distinct, counts = np.unique(parents[start:stop], return_counts=True)
+                self._send(np.column_stack([rows[distinct], counts]), destination)
+            elif destination == self.rank:
+                with self._waiting():
+                    packed = self._receive(source, rows.shape[1] + 1)
+                arrived.append(np.repeat(packed[:, :-1], packed[:, -1].astype(np.int64), axis=0))
+        own = rows.take(parents[:kept], axis=0)
+        return np.concatenate([own, *arrived]) if arrived else own
+
+    def should_stop(self, signalled: bool) -> bool:
+        """Return, without waiting, whether this worker or another was asked to stop."""
+        return signalled
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        clock = Clock()
+        began = clock.now()
+        yield
+        self.wait_time += clock.now() - began
+
+    def _gather(self, value: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def _send(self, rows: np.ndarray, destination: int) -> None:
+        raise NotImplementedError
+
+    def _receive(self, source: int, width: int) -> np.ndarray:
+        raise NotImplementedError

@@ -1,0 +1,88 @@
+"""Numba helpers: a disk cache that follows imports, and calls through a function's address.
+
+The loops of this package are compiled once and cached. What varies from model to model reaches them
+as the address of a compiled function, so a new model compiles only its own arithmetic.
+"""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+
+# Everything but "no NaN" and "no infinity": both carry meaning in a log density.
+FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+_ROOT = Path(__file__).parents[2]
+
+
+@cache
+def source_digest(module: str) -> str:
+    """Hash a module's source with that of every module of this package that it imports."""
+    text = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from (pymc_anytime\.\w+\.\w+) import", text, flags=re.MULTILINE)
+    return sha256("".join([text, *map(source_digest, imported)]).encode()).hexdigest()
+
+
+def cached(function: Callable[..., Any], key: str | None = None, **options: Any) -> Any:
+    """Compile lazily, and cache in PyTensor's compile directory.
+
+    Numba's own cache misses a change in a callee that lives in another file.
+    """
+    CACHED_SRC_FUNCTIONS[function] = key or source_digest(function.__module__)
+    return numba.njit(function, cache=True, **{"error_model": "numpy", "nogil": True, **options})
+
+
+def inlined(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that allocates nothing into its callers, without reference counts."""
+    defaults = {"error_model": "numpy", "fastmath": FAST_MATH, "forceinline": True, "_nrt": False}
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **defaults | options)
+
+
+def from_source(source: str, name: str, names: dict[str, Any], key: str | None, **options: Any) -> Any:
+    """Compile generated source. ``key`` identifies whatever ``names`` holds; None forbids caching."""
+    namespace = {"__name__": __name__, **names}
+    exec(compile(source, "<generated>", "exec"), namespace)
+    if key is None:
+        return numba.njit(namespace[name], **{"error_model": "numpy", **options})
+    return cached(namespace[name], sha256(f"{key}{source}{name}".encode()).hexdigest(), **options)
+
+
+def address_of(function: Any, signature: Any) -> int:
+    """Compile ``function`` and return its address, which is valid while the function lives."""
+    function.compile(signature)
+    result = function.overloads[signature.args]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def caller(signature: Any) -> Any:
+    """Return ``call(address, arguments)`` for compiled code.
+
+    It uses Numba's own calling convention, so arrays and generators pass, and exceptions come back.
+    """
+
+    def typer(_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            convention = context.call_conv
+            kind = convention.get_function_type(signature.return_type, signature.args)
+            items = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
+            status, result = convention.call_function(
+                builder,
+                builder.inttoptr(values[0], kind.as_pointer()),
+                signature.return_type,
+                signature.args,
+                [context.cast(builder, *item) for item in items],
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        return signature.return_type(numba.int64, arguments), generate
+
+    return intrinsic(typer)

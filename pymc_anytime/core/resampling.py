@@ -1,0 +1,97 @@
+"""Resampling, the sharing of its offspring among workers, and thinning."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_anytime.core.jit import FAST_MATH, cached
+
+SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+
+
+def offspring_counts(weights: np.ndarray, size: int, scheme: str, rng: np.random.Generator) -> np.ndarray:
+    """Return how often each particle is copied: ``size`` in all, and ``size * weights`` on average."""
+    if scheme in ("residual", "multinomial"):
+        certain = np.floor(size * weights * (scheme == "residual")).astype(np.int64)
+        rest = size * weights - certain
+        if missing := size - certain.sum():
+            # NumPy gives rounding errors to the last category, which must not have zero weight.
+            (possible,) = np.nonzero(rest)
+            certain[possible] += rng.multinomial(missing, rest[possible] / rest.sum())
+        return certain
+    edges = np.cumsum(weights)
+    edges = edges / edges[-1] * size
+    whole = edges.astype(np.int64)
+    offsets = rng.random() if scheme == "systematic" else rng.random(size + 1)[whole]
+    return np.diff(whole + (edges - whole > offsets), prepend=0)
+
+
+def split_evenly(total: int, shares: np.ndarray, least: int = 1) -> np.ndarray:
+    """Split ``total`` in proportion to ``shares``, with ``least`` or more for each."""
+    edges = np.round(np.cumsum(shares) / np.sum(shares) * (total - least * len(shares)))
+    return least + np.diff(edges.astype(np.int64), prepend=0)
+
+
+class Transfer(NamedTuple):
+    """Offspring ``start:stop`` of those born on ``source`` go to ``destination``."""
+
+    source: int
+    destination: int
+    start: int
+    stop: int
+
+
+def plan_transfers(born: np.ndarray, wanted: np.ndarray) -> list[Transfer]:
+    """Move only the surplus, so that worker p, which has ``born[p]`` offspring, ends with ``wanted[p]``."""
+    transfers = []
+    lacking = [[int(worker), int(wanted[worker] - born[worker])] for worker in np.nonzero(born < wanted)[0]]
+    for source in np.nonzero(born > wanted)[0]:
+        start = int(wanted[source])
+        while start < born[source]:
+            destination, room = lacking[-1]
+            stop = min(start + room, int(born[source]))
+            transfers.append(Transfer(int(source), destination, start, stop))
+            lacking[-1][1] -= stop - start
+            if lacking[-1][1] == 0:
+                lacking.pop()
+            start = stop
+    return transfers
+
+
+def _halve(features: np.ndarray, chosen: np.ndarray, side: int) -> np.ndarray:
+    """Split neighbours between two halves, greedily keeping their sums equal, and return one half."""
+    gap = np.zeros(features.shape[1])
+    half = np.empty(len(chosen) // 2, dtype=np.int64)
+    for pair in range(len(half)):
+        first, second = features[chosen[2 * pair]], features[chosen[2 * pair + 1]]
+        lean = 0.0
+        for j in range(len(gap)):
+            lean += gap[j] * (first[j] - second[j])
+        sign = -1.0 if lean > 0 else 1.0
+        for j in range(len(gap)):
+            gap[j] += sign * (first[j] - second[j])
+        half[pair] = chosen[2 * pair + (side if lean > 0 else 1 - side)]
+    return half
+
+
+_compiled_halve = cached(_halve, fastmath=FAST_MATH)
+
+
+def thin(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Choose ``size`` different rows, each with the same probability, in random order.
+
+    The choice is balanced: the means and spreads of the rows chosen follow those of all rows more
+    closely than a random subset's would.
+    """
+    halvings = min(int(np.log2(len(points) / size)), 4)
+    count = size << halvings
+    subset = ((np.arange(count) + rng.random()) * (len(points) / count)).astype(np.int64)
+    chosen = np.arange(count)
+    if halvings:
+        scores = points[subset] - points[subset].mean(axis=0)
+        spread = scores.std(axis=0)
+        scores /= np.where(spread > 0, spread, 1)
+        features = np.hstack([scores, 0.4 * np.minimum(scores**2, 25)])
+        for _ in range(halvings):
+            chosen = _compiled_halve(features, chosen, int(rng.integers(2)))
+    return rng.permutation(subset[chosen])

@@ -1,0 +1,42 @@
+"""Importance weights, and the choice of the next temperature."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+
+def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return weights that sum to one, and the log of their mean before that. One must be positive."""
+    top = log_weights.max()
+    weights = np.exp(log_weights - top)
+    total = weights.sum()
+    return weights / total, float(top + np.log(total / len(weights)))
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """Return Kish's effective sample size."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights, _ = normalise(log_weights)
+    return float(1 / np.dot(weights, weights))
+
+
+def tempering_step(log_likelihood: np.ndarray, threshold: float, largest: float) -> float:
+    """Return the rise in beta, at most ``largest``, that keeps a ``threshold`` share of effective particles.
+
+    Particles of zero likelihood are lost at any rise, so the share is of the others. The search is on
+    the log scale and has no absolute tolerance: a rise of 1e-20 is as good as any.
+    """
+    alive = log_likelihood[np.isfinite(log_likelihood)]
+    if len(alive) == 0:
+        return largest
+    alive = alive - alive.max()
+
+    def excess(log_step: float) -> float:
+        weights = np.exp(np.exp(log_step) * alive)
+        return float(weights.sum() ** 2 / np.dot(weights, weights) / len(alive) - threshold)
+
+    if excess(np.log(largest)) >= 0:
+        return largest
+    # Weights within a factor of `threshold` of each other cannot fall below it.
+    safe = np.log(-np.log(threshold)) - np.log(-alive.min())
+    return float(np.exp(brentq(excess, safe, np.log(largest), xtol=0.01)))

@@ -1,0 +1,1 @@
+"""Markov chains on the clock: the step method and budgeted MCMC."""

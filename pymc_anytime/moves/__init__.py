@@ -1,0 +1,1 @@
+"""Markov kernels: compiled ones, and the adapters for those of PyMC."""

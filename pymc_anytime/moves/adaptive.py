@@ -1,0 +1,216 @@
+"""The compiled kernels: the default one, which chooses among proposals, and PyMC's IMH and MH."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.tape import Tape
+from pymc_anytime.moves.funnel import Funnel
+from pymc_anytime.moves.kernel import Kernel, Stage
+from pymc_anytime.moves.metropolis import (
+    ACCEPTED,
+    EVALUATED,
+    FUNNEL,
+    HAMILTONIAN,
+    INDEPENDENT,
+    JUMPS,
+    SECONDS,
+    SITE,
+    TRIED,
+    WALK,
+    Workspace,
+    rotate_particles,
+)
+
+_KINDS = 5
+# Stand in for measured times in a run that must depend on its seed alone.
+_NOMINAL_COSTS = np.array([1.0, 1.2, 2.5, 1.0, 1.1])
+
+
+def _stack(arrays: list[np.ndarray]) -> np.ndarray:
+    """Stack one array for each fold, padding the first axis."""
+    out = np.zeros((2, max(map(len, arrays)), *arrays[0].shape[1:]))
+    for fold, array in enumerate(arrays):
+        out[fold, : len(array)] = array
+    return out
+
+
+def best_shares(rates: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Return the shares of time that minimise the coordinates' mean time to mix.
+
+    ``rates[k, j]`` is the squared jump distance a second that kind k achieves in coordinate j.
+    """
+    rates = rates[:, rates.max(axis=0) > 0]
+    shares = usable / usable.sum()
+    if rates.size:
+        rates = rates / rates.max()
+        for _ in range(10):
+            shares = shares * (rates @ np.maximum(shares @ rates, 1e-100) ** -2.0)
+            shares /= shares.sum()
+    return shares
+
+
+class AdaptiveKernel(Kernel):
+    """Shares the time among five proposals by the squared distance that each jumps in a second."""
+
+    name = "adaptive"
+    follows_funnels = True
+    _jitter = 0.6
+    _walk_target = 0.27
+
+    def reset(self, timed: bool) -> None:
+        """Forget all tuning."""
+        self._timed = timed
+        self._history = np.empty((_KINDS, 0))
+        self.mixing_time = np.inf
+
+    def _usable(self, stage: Stage) -> np.ndarray:
+        density = stage.density
+        return np.array([density.discrete < density.dim, True, density.differentiable, True, any(stage.funnels)], dtype=float)
+
+    def _begin_tuning(self, stage: Stage) -> None:
+        continuous = max(stage.density.dim - stage.density.discrete, 1)
+        self._history = np.zeros((_KINDS, JUMPS + stage.density.dim + 1))
+        self._scales = np.array([2.2 / math.sqrt(continuous), 1.0, 1.2 / continuous**0.25, 1.0, 1.0])
+
+    def start(self, rows: np.ndarray, folds: np.ndarray, stage: Stage, rng: np.random.Generator) -> "AdaptiveKernel":
+        """Take charge of ``rows``."""
+        if not self._history.size:
+            self._begin_tuning(stage)
+        self._stage = stage
+        density, fits = stage.density, stage.fits
+        probabilities = self._probabilities()
+        square = np.zeros((density.dim, density.dim))
+        funnels = [funnel or Funnel(density.dim - 1, square[0], square, square, square[0], 0.0) for funnel in stage.funnels]
+        metric = np.array([fit.pooled_root for fit in fits], order="C")
+        spreads = np.linalg.norm(metric, axis=2)
+        variances = np.append((spreads**2).mean(axis=0), stage.likelihood_sd**2)
+        settings: dict[str, Any] = dict(
+            rows=rows,
+            folds=folds,
+            address=density.address,
+            handle=density.handle,
+            beta=float(stage.beta),
+            dim=density.dim,
+            discrete=density.discrete,
+            first_walked=density.discrete,
+            thresholds=np.cumsum(probabilities) / np.cumsum(probabilities)[-1],
+            scales=self._scales,
+            jitter=self._jitter,
+            metric=metric,
+            metric_transposed=metric.transpose(0, 2, 1).copy(),
+            spreads=spreads,
+            precisions=np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0),
+            components=np.array([len(fit.weights) for fit in fits]),
+            component_thresholds=_stack([np.cumsum(fit.weights) for fit in fits]),
+            means=_stack([fit.means for fit in fits]),
+            roots_transposed=_stack([fit.roots.transpose(0, 2, 1) for fit in fits]),
+            inverse_roots_transposed=_stack([fit.inverse_roots.transpose(0, 2, 1) for fit in fits]),
+            log_heights=_stack([fit.log_heights for fit in fits]),
+            degrees=np.array([fit.degrees for fit in fits]),
+            funnel_drivers=np.array([funnel.driver for funnel in funnels]),
+            funnel_centres=np.array([funnel.centre for funnel in funnels]),
+            funnel_roots_transposed=np.array([funnel.root.T for funnel in funnels], order="C"),
+            funnel_inverse_roots_transposed=np.array([funnel.inverse_root.T for funnel in funnels], order="C"),
+            funnel_slopes=np.array([funnel.slopes for funnel in funnels]),
+            funnel_spreads=np.array([funnel.spread for funnel in funnels]),
+            known_proposal_density=np.full(len(rows), np.nan),
+            known_gradient=np.full((len(rows) if probabilities[HAMILTONIAN] else 0, density.dim), np.nan),
+            proposal=np.zeros(density.width),
+            gradient=np.zeros(density.dim),
+            no_gradient=np.empty(0),
+            noise=np.zeros(density.dim),
+            tally=np.zeros_like(self._history),
+            timing=np.zeros(2),
+            clock=stage.clock.state,
+            abandon_at=math.inf,
+            rng=rng,
+        )
+        self._workspace = Workspace(**settings | self._overrides(settings))
+        return self
+
+    def _overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
+        return {}
+
+    def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
+        """Move the particles in place."""
+        workspace = self._workspace._replace(abandon_at=float(self._stage.density.abandon_at))
+        rotate_particles(workspace, rota, deadline, limit)
+
+    def acceptance(self) -> float:
+        """Return the share of proposals accepted since ``start``."""
+        tally = self._workspace.tally
+        return float(tally[:, ACCEPTED].sum() / max(tally[:, TRIED].sum(), 1))
+
+    def tune(self, tape: Tape) -> float:
+        """Adjust the step sizes and the shares of the proposals."""
+        # The tally counts the dropped move, which a replay does not make, so it goes on the tape.
+        tally = tape.share(*self._workspace.tally.ravel()).sum(axis=1).reshape(_KINDS, -1)
+        del self._workspace
+        if not self._timed:
+            tally[:, SECONDS] = tally[:, EVALUATED] * _NOMINAL_COSTS
+        for kind, target, gain in ((WALK, self._walk_target, 2.5), (HAMILTONIAN, 0.72, 1.1)):
+            error = (tally[kind, ACCEPTED] - target * tally[kind, TRIED]) / (tally[kind, TRIED] + 5)
+            self._scales[kind] *= math.exp(gain * error)
+        self._scales[HAMILTONIAN] = min(self._scales[HAMILTONIAN], 1.4)
+        # Old stages count only while the new ones have made few moves of a kind.
+        self._history = tally + self._history * np.minimum(0.8, 100 / (self._history[:, [TRIED]] + 1))
+        jumps = tally[:, JUMPS:].sum(axis=0) / max(tally[:, TRIED].sum(), 1)
+        self.mixing_time = 2 / jumps[jumps > 0].min() if jumps.any() else np.inf
+        return float(tally[:, ACCEPTED].sum() / max(tally[:, TRIED].sum(), 1))
+
+    def _probabilities(self) -> np.ndarray:
+        """Return how often to make each kind of move, up to a factor."""
+        history, stage = self._history, self._stage
+        usable = self._usable(stage)
+        measured = usable * (history[:, SECONDS] > 0)
+        if not measured.any():
+            return usable * [0.2, 0.4, 0.15, 0.5 if stage.density.discrete else 0.1, 0.2]
+        seconds = np.where(measured, history[:, SECONDS], 1)
+        rates = measured[:, None] * history[:, JUMPS:] / seconds[:, None]
+        speeds = np.where(measured, history[:, TRIED] / seconds, 0)
+        # Every kind goes on being measured. Local moves free the particles that an independent proposal
+        # strands in the tails. Distance does not show the worth of reaching another mode, or a funnel's neck.
+        floors = np.where(measured, 0.02, 0.1)
+        floors[max((WALK, HAMILTONIAN, SITE), key=lambda kind: rates[kind].sum())] = 0.15
+        floors[FUNNEL] = 0.2
+        if any(len(fit.weights) > 1 for fit in stage.fits):
+            floors[INDEPENDENT] = 0.25
+        return np.maximum(best_shares(rates, measured), floors) * usable * np.where(measured, speeds, speeds.max() / 2)
+
+
+class IndependentKernel(AdaptiveKernel):
+    """The algorithm of ``pm.smc.IMH``: proposals from one normal distribution fitted to the population."""
+
+    name = "IMH"
+    most_components = 1
+    follows_funnels = False
+
+    def _usable(self, stage: Stage) -> np.ndarray:
+        return np.eye(_KINDS)[INDEPENDENT]
+
+    def _overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
+        # The fit is a Student-t; the normal takes its covariance.
+        widths = np.sqrt(settings["degrees"] / (settings["degrees"] - 2))[:, None, None, None]
+        return {
+            "degrees": np.full(2, np.inf),
+            "roots_transposed": settings["roots_transposed"] * widths,
+            "inverse_roots_transposed": settings["inverse_roots_transposed"] / widths,
+        }
+
+
+class WalkKernel(AdaptiveKernel):
+    """The algorithm of ``pm.smc.MH``: a normal random walk with the population's covariance, scaled."""
+
+    name = "MH"
+    most_components = 1
+    follows_funnels = False
+    _jitter = 0.0
+    _walk_target = 0.234
+
+    def _usable(self, stage: Stage) -> np.ndarray:
+        return np.eye(_KINDS)[WALK]
+
+    def _overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
+        return {"first_walked": 0}

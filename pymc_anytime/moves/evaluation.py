@@ -1,0 +1,60 @@
+"""Fills rows from their positions, on the serial schedule.
+
+Independent draws have a length bias too: the one that is being evaluated at the deadline is dropped.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_anytime.core.clock import Clock, read
+from pymc_anytime.core.jit import cached, inlined
+from pymc_anytime.core.schedule import serial_schedule
+from pymc_anytime.target.density import Density, call_density
+
+
+class _Workspace(NamedTuple):
+    rows: np.ndarray
+    dim: int
+    address: int
+    handle: int
+    no_gradient: np.ndarray
+    clock: np.ndarray
+
+
+@inlined
+def _evaluate(w: _Workspace, index: int) -> None:
+    for j in range(w.dim):
+        if not abs(w.rows[index, j]) < math.inf:
+            w.rows[index, w.dim] = w.rows[index, w.dim + 1] = math.nan
+            return
+    call_density(w.address, (w.handle, w.rows[index], w.no_gradient, 1.0))
+
+
+@inlined
+def _now(w: _Workspace) -> float:
+    return read(w.clock)
+
+
+_rotate = inlined(serial_schedule(_evaluate, _now))
+
+
+def _evaluate_rows(w: _Workspace, rota: np.ndarray, deadline: float, limit: float) -> None:
+    _rotate(w, rota, len(w.rows), deadline, limit)
+
+
+_compiled_evaluate_rows = cached(_evaluate_rows, _nrt=False)
+
+
+class Evaluation:
+    """Chains whose one move is to be evaluated. Limit their moves to the number of rows."""
+
+    def __init__(self, density: Density, positions: np.ndarray, clock: Clock) -> None:
+        self.rows = np.zeros((len(positions), density.width))
+        self.rows[:, : density.dim] = positions
+        self._workspace = _Workspace(self.rows, density.dim, density.address, density.handle, np.empty(0), clock.state)
+
+    def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
+        """Evaluate one row after another."""
+        _compiled_evaluate_rows(self._workspace, rota, deadline, limit)

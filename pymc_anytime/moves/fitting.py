@@ -1,0 +1,89 @@
+"""Keeps one mixture for each half of the population.
+
+A proposal fitted to the particles that it moves biases the evidence, the more so in high dimension. So
+the population is cut into two folds, and each is moved with the other's fit.
+"""
+
+import numpy as np
+
+from pymc_anytime.core.group import Group
+from pymc_anytime.moves.funnel import Funnel, find_funnel
+from pymc_anytime.moves.mixture import Mixture, Sample, choose_tails, first_guess, improve, merge, split
+
+_RUNS = 16
+
+
+def fold_labels(size: int) -> np.ndarray:
+    """Assign particles to folds in long runs, since relatives lie next to each other."""
+    return (np.arange(size) * min(_RUNS, size) // max(size, 1) % 2).astype(np.int8)
+
+
+class FoldFits:
+    """The two mixtures. They gain or lose components where that fits the other fold better."""
+
+    def __init__(self, group: Group, most_components: int) -> None:
+        self._group = group
+        self._most_components = most_components
+        self._mixtures: list[Mixture] = []
+        self._attempts = 0
+        self._rest = 0
+        self._failures = 0
+
+    def _sample(self, points: np.ndarray, weights: np.ndarray, members: np.ndarray, most: int) -> Sample:
+        chosen = members[:: 1 + len(members) * self._group.size // most]
+        total, squares = self._group.sum(np.array([weights[chosen].sum(), weights[chosen] @ weights[chosen]]))
+        return Sample(points[chosen], weights[chosen] * (total / squares if squares > 0 else 0), self._group.sum)
+
+    def update(self, points: np.ndarray, weights: np.ndarray, effort: float, explore: bool) -> tuple[Mixture, Mixture]:
+        """Refit to this worker's weighted points, and return the fit for each fold to use.
+
+        ``effort`` is how many points of a fold to look at, at most. With ``explore``, the search for
+        more components does not rest after failures.
+        """
+        folds = fold_labels(len(points))
+        dim = points.shape[1]
+        most = int(np.clip(effort, 300 + 30 * dim, 5000 + 200 * dim))
+        samples = [self._sample(points, weights, np.nonzero((folds != f) & (weights > 0))[0], most) for f in (0, 1)]
+        sizes = self._group.sum(np.array([sample.weights.sum() for sample in samples]))
+        if sizes.min() < 3:
+            samples = [self._sample(points, weights, np.nonzero(weights > 0)[0], most)] * 2
+        fresh = not self._mixtures
+        if fresh:
+            self._mixtures = [first_guess(sample) for sample in samples]
+        for fold, sample in enumerate(samples):
+            for _ in range(3 if fresh else min(2, len(self._mixtures[fold].weights))):
+                self._mixtures[fold] = improve(self._mixtures[fold], sample)
+
+        self._rest -= 1
+        if explore or self._rest < 0:
+            changed = [self._reshape(fold, samples[fold], samples[1 - fold], sizes.min()) for fold in (0, 1)]
+            self._attempts += 1
+            self._failures = 0 if any(changed) else self._failures + 1
+            self._rest = min(self._failures, 2)
+        for fold in (0, 1):
+            # Held-out points show how heavy the tails must be to cover the error of the fit, too.
+            self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
+        self._samples = samples
+        return self._mixtures[0], self._mixtures[1]
+
+    def funnels(self, discrete: int) -> tuple[Funnel | None, ...]:
+        """Return the funnel for each fold to use, from the points of the last ``update``."""
+        return tuple(find_funnel(*pair, discrete) for pair in zip(self._mixtures, self._samples, strict=True))
+
+    def _reshape(self, fold: int, fitted: Sample, held_out: Sample, size: float) -> bool:
+        """Try one component more, and one in place of all. Return whether either was taken."""
+        current = self._mixtures[fold]
+        count, dim = current.means.shape
+        candidates = [current]
+        if count > 1:
+            candidates.append(improve(merge(current), fitted))
+        if count < self._most_components and size > (count + 1) * (20 + 8 * dim):
+            candidate = split(current, fitted, int(np.argsort(-current.weights)[self._attempts % count]))
+            for _ in range(4):
+                candidate = improve(candidate, fitted)
+            candidates.append(candidate)
+        if len(candidates) > 1:
+            # Each component slows every independent proposal, so it has to earn its place.
+            price = 3 + 0.02 * size
+            self._mixtures[fold] = max(candidates, key=lambda fit: held_out.score(fit) - price * len(fit.weights))
+        return self._mixtures[fold] is not current

@@ -1,0 +1,1 @@
+"""ArviZ output, diagnostics, checkpoints and plots."""

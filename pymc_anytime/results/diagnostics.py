@@ -1,0 +1,70 @@
+"""Says what is wrong with an SMC result, and what to change."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_anytime.results.record import Ledger
+
+_FEWEST_ANCESTORS = 10
+_FEWEST_EFFECTIVE = 50
+
+
+def _chains(flags: Sequence[object]) -> str:
+    numbers = [str(chain) for chain, flag in enumerate(flags) if flag]
+    return f"chain{'s' if len(numbers) > 1 else ''} {', '.join(numbers)}"
+
+
+def diagnose(ledgers: Sequence[Ledger], from_prior: bool, returned: int, draws: int, timed: bool) -> list[str]:
+    """Return a message for each kind of trouble in these chains."""
+    more = "a larger anytime_budget, or fewer chains for each core" if timed else "more moves and particles"
+    messages = []
+    if invalid := sum(ledger.invalid_draws for ledger in ledgers):
+        messages.append(
+            f"The log density was NaN at {invalid} of {sum(ledger.prior_draws for ledger in ledgers)} prior draws, "
+            "which got zero weight. If that is not meant, bound the priors so that every term is defined."
+        )
+    if any(hurried := [ledger.hurried_from is not None for ledger in ledgers]):
+        reached = min(ledger.hurried_from for ledger in ledgers if ledger.hurried_from is not None)
+        messages.append(
+            f"The budget was too short to reach beta = 1 by stages in {_chains(hurried)}. The particles were weighted "
+            f"from beta = {reached:.3g} to the posterior in one step, so the draws and the evidence are not "
+            f"reliable. Use {more}."
+        )
+    if any(collapsed := [(ledger.smallest_ess or np.inf) < _FEWEST_ANCESTORS for ledger in ledgers]):
+        messages.append(
+            f"The population collapsed in {_chains(collapsed)}: at one stage it was worth only "
+            f"{min(ledger.smallest_ess or np.inf for ledger in ledgers):.1f} particles. Use {more}, or priors that "
+            "put more mass where the likelihood is not zero."
+        )
+    effective = [1 / max(ledger.mean_variance, 1e-300) for ledger in ledgers]
+    sizes = [ledger.stages[-1]["particles"] for ledger in ledgers]
+    unmixed = [worth < min(_FEWEST_EFFECTIVE, size / 4) for worth, size in zip(effective, sizes, strict=True)]
+    gaps = [max(ledger.discrepancy, 0) * from_prior for ledger in ledgers]
+    if any(unmixed):
+        messages.append(
+            f"The particles did not mix in {_chains(unmixed)}: they are worth about {min(effective):.0f} independent "
+            f"draws. Use {more}, another kernel, or a parametrisation with simpler geometry."
+        )
+    elif any(gaps):
+        messages.append(
+            f"The particles did not mix in {_chains(gaps)}: the evidence from the stages and that from the final "
+            f"particles differ by {max(gaps):.1f} on the log scale. Use {more}."
+        )
+    estimates, errors = np.array([ledger.evidence(from_prior) for ledger in ledgers]).T
+    if np.ptp(estimates) > np.clip(7 * errors.max(), 0.5, 3):
+        messages.append(
+            f"The chains disagree on the log evidence, from {estimates.min():.2f} to {estimates.max():.2f}. "
+            f"Some may have missed part of the posterior. Use {more}."
+        )
+    if returned < draws:
+        messages.append(
+            f"Only {returned} of the {draws} draws asked for could be afforded in each chain. "
+            f"Use {more}, or ask for fewer draws."
+        )
+    if failure := max(ledger.save_failure for ledger in ledgers):
+        messages.append(
+            f"A checkpoint could not be saved ({failure}). The run went on, and the last good checkpoint was kept. "
+            "Free some space, and save this result yourself."
+        )
+    return messages

@@ -1,0 +1,94 @@
+"""A second estimate of the evidence, by bridge sampling (Meng and Wong, 1996).
+
+The product of the stages' mean weights gathers error at every stage. This estimate needs only the final
+particles and fresh draws of the mixtures fitted to them, and is far more precise where those fit well.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_anytime.core.group import Group
+from pymc_anytime.moves.evaluation import Evaluation
+from pymc_anytime.moves.kernel import Stage
+from pymc_anytime.smc.pace import Pace
+from pymc_anytime.smc.population import Population
+
+# With fewer effective draws in common, the standard error cannot be trusted.
+_LEAST_OVERLAP = 10
+_MOST_DRAWS = 2**22
+
+
+def bridge(posterior: np.ndarray, proposed: np.ndarray, worth: float, group: Group) -> tuple[float, float] | None:
+    """Return the log evidence and its variance, or None where the two samples hardly overlap.
+
+    Both arrays hold log(target / mixture), at this worker's particles and at its draws of the mixture.
+    A particle is ``worth`` that share of an independent draw.
+    """
+    counts = group.sum(np.array([len(posterior), len(proposed), posterior.sum()], dtype=float))
+    if counts[:2].min() < _LEAST_OVERLAP:
+        return None
+    offset = math.log(worth * counts[0] / counts[1])
+    estimate = counts[2] / counts[0]
+    for _ in range(60):
+        inward, outward = expit(proposed - (estimate - offset)), expit((estimate - offset) - posterior)
+        sums = group.sum(np.array([inward.sum(), inward @ inward, outward.sum(), outward @ outward]))
+        if min(sums) <= 0:
+            return None
+        # Newton's method on the logarithm of the balance between the two sums.
+        step = math.log(sums[0] / (worth * sums[2])) / max(2 - sums[1] / sums[0] - sums[3] / sums[2], 0.2)
+        estimate += step
+        variance = (sums[1] / sums[0] ** 2 - 1 / counts[1]) + (sums[3] / sums[2] ** 2 - 1 / counts[0]) / worth
+        if step**2 < 1e-3 * variance + 1e-18:
+            return (float(estimate), max(float(variance), 0.0)) if sums[0] >= _LEAST_OVERLAP else None
+    return None
+
+
+def _draw_ratios(stage: Stage, pace: Pace, until: float, most: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Return log(target / mixture) at draws of each fold's mixture, made until a time or up to ``most``."""
+    keeper, density = pace.keeper, stage.density
+    ratios: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
+    largest = max(2, 2**17 // density.width)
+    size, made, began = 8, 0, keeper.now()
+    while made < most and not keeper.stopping:
+        (first, first_density), (second, second_density) = (fit.draw(size, rng) for fit in stage.fits)
+        evaluation = Evaluation(density, np.stack([first, second], axis=1).reshape(2 * size, -1), keeper.clock)
+        density.reseed(rng)
+        done = keeper.run(evaluation, 2 * size, 0, until, limit=2 * size)
+        targets = evaluation.rows[: int(done.moves[keeper.group.rank]), density.dim : density.dim + 2].sum(axis=1)
+        targets[~np.isfinite(targets)] = -np.inf
+        for fold, proposal_density in enumerate((first_density, second_density)):
+            ratios[fold].append(targets[fold::2] - proposal_density[: len(targets[fold::2])])
+        made += int(done.moves.sum())
+        now = keeper.now()
+        if pace.timed:
+            # Each worker takes as many as it can do in the time, so that none waits for a slower one.
+            affordable = (until - now) * made / max(now - began, 1e-9)
+            if affordable < 1 + 0.02 * made:
+                break
+            batch = min(affordable, 20 * made, 2 * largest * keeper.group.size)
+            size = 1 + int(batch * pace.speeds[keeper.group.rank] / pace.speeds.sum() / 2)
+        else:
+            size = min(largest, 1 + (most - made) // (2 * keeper.group.size))
+    return [np.concatenate(parts) for parts in ratios]
+
+
+def bridge_evidence(
+    population: Population, stage: Stage, pace: Pace, until: float, worth: float, rng: np.random.Generator
+) -> list[float] | None:
+    """Return the log evidence and its variance, averaged over the folds, or None if there is no estimate."""
+    group, dim = population.group, population.dim
+    proposed = _draw_ratios(stage, pace, until, _MOST_DRAWS if pace.timed else 2 * population.size, rng)
+    draws = sum(group.gather(len(proposed[0]) + len(proposed[1])))
+    estimates = []
+    for fold, fit in enumerate(stage.fits):
+        # More particles than draws would cost more time than they save error.
+        stride = 1 + population.size // max(draws, 2000)
+        rows = population.rows[np.nonzero(population.folds == fold)[0][::stride], : dim + 2]
+        ratios = rows[:, dim] + rows[:, dim + 1] - fit.log_density(rows[:, :dim])
+        estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))
+    if estimates[0] is None or estimates[1] is None:
+        return None
+    (first, first_variance), (second, second_variance) = estimates[0], estimates[1]
+    return [(first + second) / 2, (first_variance + second_variance) / 4]

@@ -1,0 +1,110 @@
+"""The two ends of a chain: its first population, and the draws that it returns."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_anytime.core.resampling import split_evenly, thin
+from pymc_anytime.moves.evaluation import Evaluation
+from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
+from pymc_anytime.results.record import Ledger
+from pymc_anytime.smc.pace import Pace
+from pymc_anytime.smc.population import Population
+from pymc_anytime.smc.tempering import Tempering
+from pymc_anytime.target.outputs import Outputs
+
+# Given how many positions each worker needs, returns this worker's.
+Positions = Callable[[np.ndarray], np.ndarray]
+
+
+def first_population(
+    sequence: Tempering, draw: Positions, available: float, pace: Pace, ledger: Ledger, rng: np.random.Generator
+) -> Population:
+    """Evaluate positions from ``draw``, of which ``available`` exist, in batches that the pace chooses."""
+    keeper, density = pace.keeper, sequence.density
+    group, dim = keeper.group, density.dim
+    batches = [np.empty((0, density.width))]
+    have = alive = 0
+    while not (have and keeper.stopping):
+        wanted, until = pace.wanted_draws(have, alive, dim, density.width, available)
+        if wanted < 1:
+            break
+        sizes = split_evenly(wanted, pace.speeds if pace.timed else pace.shares(), least=0)
+        positions = draw(sizes)
+        # The place of a discrete value within its unit cell is uniform.
+        positions[:, : density.discrete] += 0.999999 * (rng.random((len(positions), density.discrete)) - 0.5)
+        evaluation = Evaluation(density, positions, keeper.clock)
+        density.reseed(rng)
+        done = keeper.run(evaluation, max(len(positions), 1), 0, until, limit=len(positions))
+        pace.spent(done.moves, done.seconds, sequence.relative_cost)
+        rows = evaluation.rows[: int(done.moves[group.rank])]
+        if (rows[:, dim + 1] == math.inf).any():
+            raise ValueError(INFINITE_LIKELIHOOD)
+        invalid = np.isnan(rows[:, dim]) | np.isnan(rows[:, dim + 1])
+        dead = ~np.isfinite(rows[:, dim] + rows[:, dim + 1])
+        rows[dead, dim : dim + 2] = -math.inf
+        batches.append(rows)
+        counts = group.sum(np.array([len(rows), len(rows) - dead.sum(), invalid.sum()]))
+        have, alive = have + int(counts[0]), alive + int(counts[1])
+        ledger.invalid_draws += int(counts[2])
+        if counts[0] < wanted:
+            break
+    ledger.prior_draws = have
+    keeper.now()
+    if alive == 0 and not keeper.stopping:
+        raise ValueError(
+            f"None of the {have} starting particles has a finite log density ({ledger.invalid_draws} were NaN)"
+            f"{sequence.explain_failure()}. Check that the data are possible under the model with model.debug(), or "
+            "use priors, or a start, where the likelihood is not zero."
+        )
+    return Population(np.concatenate(batches), dim, group)
+
+
+def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Population:
+    """Take saved rows, after checking on a few that the model still gives them the same density."""
+    keeper, density = pace.keeper, sequence.density
+    dim = density.dim
+    for size in (1, 8):
+        if size * pace.move_cost < 0.01 * keeper.total:
+            evaluation = Evaluation(density, rows[:size, :dim], keeper.clock)
+            done = keeper.run(evaluation, size, 0, math.inf, limit=len(evaluation.rows))
+            pace.spent(done.moves, done.seconds, sequence.relative_cost)
+            fresh = evaluation.rows[: int(done.moves[keeper.group.rank]), dim : dim + 2]
+            if not (density.noisy or np.allclose(fresh, rows[: len(fresh), dim : dim + 2], rtol=1e-4, atol=1e-3)):
+                raise ValueError(
+                    "The checkpoint is of another model or other data: its particles now have other densities. "
+                    "It was left as it is; use another path to start afresh."
+                )
+    return Population(rows, dim, keeper.group)
+
+
+def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
+    """Tell the pace what the Deterministics of one draw cost."""
+    keeper = pace.keeper
+    positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
+    seconds = 0.0
+    for size in (1, 10, 200):
+        began = keeper.clock.now()
+        if seconds * size < 0.002 * keeper.total and len(positions):
+            outputs.function(positions[:size], np.random.default_rng(0))
+            seconds = (keeper.clock.now() - began) / len(positions[:size])
+    pace.note_output_cost(keeper.tape.share(seconds).max() / keeper.group.size)
+
+
+def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.random.Generator) -> np.ndarray:
+    """Return the outputs of the draws of all workers, in random order."""
+    group = population.group
+    held = np.array(group.gather(len(population.rows)))
+    size = min(pace.draws, population.size)
+    while True:
+        own = min(split_evenly(size, held, least=0)[group.rank], len(population.rows))
+        positions = population.positions[thin(population.positions, own, rng) if own else []]
+        distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
+        # Copies that the moves did not part are not passed off as draws.
+        if not pace.timed or distinct >= 0.75 * size:
+            break
+        size = distinct
+    parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))
+    values, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return values[np.argsort(keys)]

@@ -1,0 +1,157 @@
+"""The one SMC loop: weight, resample, move.
+
+Tempering and SMC² are two sequences of targets, a move count and a budget are two paces, and one
+process and many are two groups. Every worker of a group runs this same code on its own particles.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_anytime.moves.fitting import FoldFits, fold_labels
+from pymc_anytime.moves.kernel import Kernel, Stage
+from pymc_anytime.results.record import Ledger
+from pymc_anytime.smc.bridge import bridge_evidence
+from pymc_anytime.smc.mixing import Memory
+from pymc_anytime.smc.pace import Pace, Plan
+from pymc_anytime.smc.population import Population
+from pymc_anytime.smc.tempering import Tempering
+
+# The last stage moves, then draws for the bridge, then moves again: these shares of its time mark the changes.
+_BRIDGE_FROM, _BRIDGE_UNTIL = 0.4, 0.65
+
+
+class Sampler:
+    """Takes one population from its current target to the posterior."""
+
+    def __init__(
+        self,
+        population: Population,
+        sequence: Tempering,
+        kernel: Kernel,
+        pace: Pace,
+        ledger: Ledger,
+        rngs: tuple[np.random.Generator, np.random.Generator],
+    ) -> None:
+        self.population, self.sequence, self.ledger = population, sequence, ledger
+        self._kernel, self._pace, self._keeper = kernel, pace, pace.keeper
+        self._shared_rng, self._rng = rngs
+        self._fits = FoldFits(population.group, kernel.most_components)
+        self._next_row = 0
+        self.bridged = True
+        self.longest_round = math.inf
+        self.after_round: Callable[[], None] = lambda: None
+
+    def run(self, resumed: bool) -> None:
+        """Run Algorithms 1 to 3 of the paper. A ``resumed`` population first moves again where it is."""
+        population, sequence, pace, ledger = self.population, self.sequence, self._pace, self.ledger
+        spare = self._kernel.block if pace.timed or self._kernel.block > 1 else 0
+        while (resumed or not sequence.finished) and not self._keeper.stopping:
+            # Weight.
+            if resumed:
+                population.weigh(np.zeros(len(population.rows)))
+            else:
+                hurried = pace.hurried(population.size, sequence.owed)
+                self.weight(hurried)
+            resumed = False
+            stage = self._fit(explore=sequence.finished)
+
+            # Resample, with an extra particle on each worker.
+            outlook = sequence.outlook()
+            plan = pace.plan(len(ledger.stages) - 1, outlook, population.size, population.dim, sequence.density.width)
+            self._next_row = population.resample_for_moves(plan.size, pace.shares(), spare, pace.options, self._shared_rng)
+
+            # Move, and drop the particle that is being moved when the time is up.
+            with_bridge = sequence.finished and self.bridged and ledger.bridge is None
+            if with_bridge and pace.timed:
+                self._move(stage, plan.until(_BRIDGE_FROM), spare, last=False)
+                stage = self._bridge(plan.until(_BRIDGE_UNTIL).end)
+            self._move(stage, plan, spare, last=True)
+            if with_bridge and not pace.timed:
+                self._bridge(math.inf)
+            self._note_times()
+            self.after_round()
+
+    def weight(self, hurried: bool) -> None:
+        """Go to the next target, and open its stage in the ledger."""
+        population, sequence, ledger = self.population, self.sequence, self.ledger
+        reached = sequence.progress
+        log_mean, ess = population.weigh(sequence.advance(population, self._pace, hurried, self._rng))
+        ledger.add_weights(log_mean, ess, population.size)
+        if hurried and ess < 0.5 * min(self._pace.options.threshold, 0.5) * population.size:
+            ledger.hurried_from = reached
+        idle = [0.0] * population.group.size
+        ledger.stages.append(
+            sequence.statistics()
+            | {"ess": ess, "particles": population.size, "moves": 0.0, "accept_rate": 0.0, "correlation": 1.0}
+            | {"busy_time": idle, "wait_time": idle}
+        )
+        self._keeper.report(beta=sequence.progress)
+
+    def _fit(self, explore: bool) -> Stage:
+        population = self.population
+        # The fits may take a few per cent of the time: a point costs them about a microsecond a dimension.
+        effort = min(self._keeper.total / 2e-4 / (5 + population.dim), population.size) * (3 if explore else 1)
+        population.folds = fold_labels(len(population.rows))
+        fits = self._fits.update(population.positions, population.weights, effort, explore)
+        density = self.sequence.density
+        funnels = self._fits.funnels(density.discrete) if self._kernel.follows_funnels else (None, None)
+        return Stage(density, self.sequence.beta, fits, funnels, population.likelihood_sd(), self._keeper.clock)
+
+    def _move(self, stage: Stage, plan: Plan, spare: int, last: bool) -> None:
+        """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
+        end, now = plan.end, self._keeper.now()
+        while True:
+            until = min(end, now + self.longest_round) if self._pace.timed else math.inf
+            self._round(stage, until, plan.moves, spare, abandon=last and until == end)
+            before, now = now, self._keeper.now()
+            self._pace.charge(now - before)
+            if until >= end or now >= end or self._keeper.stopping:
+                return
+            self._note_times()
+            self.after_round()
+
+    def _round(self, stage: Stage, until: float, sweeps: float, spare: int, abandon: bool) -> None:
+        population, kernel, keeper, record = self.population, self._kernel, self._keeper, self.ledger.stages[-1]
+        first = self._next_row
+        if len(population.spare):
+            population.restore(first)
+            first = (first + spare) % len(population.rows)
+        memory = Memory(population)
+        # Streams of its own for each round, since an abandoned move draws an unknown amount.
+        rng = np.random.default_rng(self._rng.integers(2**63))
+        stage.density.reseed(self._rng)
+        if abandon and self._pace.options.extra == "resample":
+            stage.density.abandon_at = keeper.local(until)
+        chains = len(population.rows) // kernel.block
+        done = keeper.run(kernel.start(population.rows, population.folds, stage, rng), chains, first // kernel.block, until, sweeps * chains)
+        stage.density.abandon_at = math.inf
+        accepted = kernel.tune(keeper.tape)
+        moves = kernel.block * done.moves.sum() / (population.size + spare * population.group.size)
+        correlation = memory.correlation(range(kernel.block * done.active, kernel.block * done.active + spare))
+        self._next_row = kernel.block * done.active
+        population.drop(self._next_row, spare)
+
+        self._pace.spent(kernel.block * done.moves, done.seconds, self.sequence.relative_cost)
+        self._pace.mixed(moves, correlation, kernel.mixing_time)
+        self.ledger.add_moves(correlation, population.size)
+        record["accept_rate"] += (accepted - record["accept_rate"]) * moves / max(record["moves"] + moves, 1e-12)
+        record.update(particles=population.size, moves=record["moves"] + moves, correlation=record["correlation"] * correlation)
+        keeper.report(moves=keeper.status["moves"] + moves * population.size, acceptance=record["accept_rate"])
+
+    def _bridge(self, until: float) -> Stage:
+        """Refit, estimate the evidence from the final particles, and return the stage with the new fits."""
+        began = self._keeper.now()
+        stage = self._fit(explore=True)
+        worth = 1 / (self.ledger.mean_variance * self.population.size)
+        self.ledger.bridge = bridge_evidence(self.population, stage, self._pace, until, worth, self._rng)
+        self._pace.charge(self._keeper.now() - began)
+        return stage
+
+    def _note_times(self) -> None:
+        record = self.ledger.stages[-1]
+        for name, times in zip(("busy_time", "wait_time"), self._keeper.lap(), strict=True):
+            # A resumed stage may have had another number of workers.
+            earlier = (record[name] + [0.0] * len(times))[: len(times)]
+            record[name] = np.add(earlier, times).tolist()

@@ -1,0 +1,104 @@
+"""One worker's part of the population, and the collective steps that weight and resample it."""
+
+import numpy as np
+
+from pymc_anytime.core.group import Group
+from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split_evenly
+from pymc_anytime.core.weights import normalise
+from pymc_anytime.moves.fitting import fold_labels
+from pymc_anytime.smc.options import Options
+
+
+class Population:
+    """Particles as ``rows`` (see ``target.density``). ``spare`` holds those that the last deadline dropped."""
+
+    def __init__(self, rows: np.ndarray, dim: int, group: Group) -> None:
+        self.rows, self.dim, self.group = rows, dim, group
+        self.spare = rows[:0]
+        self.folds = fold_labels(len(rows))
+        self.size = sum(group.gather(len(rows)))
+        self.weights = np.full(len(rows), 1 / self.size)
+        self._all_weights: list[np.ndarray] = []
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The particles' coordinates."""
+        return self.rows[:, : self.dim]
+
+    @property
+    def likelihood(self) -> np.ndarray:
+        """The log density that beta multiplies."""
+        return self.rows[:, self.dim + 1]
+
+    def pooled(self, values: np.ndarray, most: int | None = None) -> np.ndarray:
+        """Return a value of each particle on all workers, or of about ``most`` evenly spaced ones."""
+        return np.concatenate(self.group.gather(values[:: 1 + self.size // most if most else 1]))
+
+    def weigh(self, log_weights: np.ndarray) -> tuple[float, float]:
+        """Set the weights, and return the log of their mean and their effective size."""
+        parts = self.group.gather(log_weights)
+        weights, log_mean = normalise(np.concatenate(parts))
+        self._all_weights = np.split(weights, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+        self.weights = self._all_weights[self.group.rank]
+        return log_mean, float(1 / np.dot(weights, weights))
+
+    def likelihood_sd(self) -> float:
+        """Return the weighted standard deviation of the log-likelihood."""
+        weights, values = self.pooled(self.weights, 2000), self.pooled(self.likelihood, 2000)
+        weights, values = weights[weights > 0], values[weights > 0]
+        return float(np.sqrt(np.cov(values, aweights=weights, ddof=0))) if len(values) > 1 else 0.0
+
+    def resample(self, sizes: np.ndarray, options: Options, shared_rng: np.random.Generator) -> None:
+        """Resample the whole population, so that worker p holds ``sizes[p]`` particles.
+
+        All workers draw the same offspring from ``shared_rng``, so no one needs to tell the others.
+        """
+        group = self.group
+        counts = offspring_counts(np.concatenate(self._all_weights), int(sizes.sum()), options.resampling, shared_rng)
+        parts = np.split(counts, np.cumsum([len(part) for part in self._all_weights[:-1]], dtype=int))
+        parents = np.repeat(np.arange(len(self.rows)), parts[group.rank])
+        folds = fold_labels(len(self.rows))
+        transfers = plan_transfers(np.array([part.sum() for part in parts]), sizes)
+        self.rows = group.redistribute(self.rows, parents, transfers)
+        self.folds = group.redistribute(folds[:, None], parents, transfers)[:, 0].astype(np.int8)
+        if options.shuffle:
+            order = np.random.default_rng([shared_rng.integers(2**62), group.rank]).permutation(len(self.rows))
+            self.rows, self.folds = self.rows[order], self.folds[order]
+        self.size = int(sizes.sum())
+
+    def resample_for_moves(
+        self, size: int, shares: np.ndarray, spare: int, options: Options, shared_rng: np.random.Generator
+    ) -> int:
+        """Resample to ``size`` particles and ``spare`` more on each worker. Return the first row to move.
+
+        Sizes are multiples of ``spare``, which is the kernel's block, or 0 for a fixed number of moves.
+        """
+        block = max(spare, 1)
+        sizes = block * split_evenly(max(-(-size // block), self.group.size), shares)
+        resumable = len(self.spare) == spare and np.isfinite(self.spare[:, self.dim : self.dim + 2]).all()
+        resumed = np.array(self.group.gather(bool(spare and options.extra == "resume" and resumable)))
+        self.resample(sizes + spare * ~resumed, options, shared_rng)
+        self.size = int(sizes.sum())
+        # A stage too short for a whole sweep must not always pass over the same lineages.
+        first = block * int(shared_rng.random() * len(self.rows) / block)
+        if resumed[self.group.rank]:
+            # Its move has ended by now, so it comes last in the rotation.
+            self.restore(first)
+            first += spare
+        self.spare = self.rows[:0]
+        return first
+
+    def drop(self, start: int, count: int) -> None:
+        """Set the particles that were being moved at the deadline aside."""
+        if count:
+            self.spare = self.rows[start : start + count].copy()
+            self.rows = np.delete(self.rows, slice(start, start + count), axis=0)
+            self.folds = np.delete(self.folds, slice(start, start + count))
+        self.weights = np.full(len(self.rows), 1 / self.size)
+
+    def restore(self, start: int) -> None:
+        """Put the spare particles back among the others."""
+        if len(self.spare):
+            self.rows = np.insert(self.rows, [start], self.spare, axis=0)
+            self.folds = np.insert(self.folds, [start], np.zeros(len(self.spare), dtype=np.int8))
+            self.spare = self.rows[:0]

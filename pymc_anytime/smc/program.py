@@ -1,0 +1,87 @@
+"""Compiles all that an SMC run needs, once for each model."""
+
+import logging
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.resampling import thin
+from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.moves.adaptive import AdaptiveKernel
+from pymc_anytime.moves.evaluation import Evaluation
+from pymc_anytime.moves.kernel import Kernel, Stage
+from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.smc.kernels import KernelChoice
+from pymc_anytime.smc.tempering import Tempering
+from pymc_anytime.target.density import Density
+from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.outputs import DENSITY_GROUPS
+from pymc_anytime.target.prior import origin
+from pymc_anytime.target.target import Target
+
+_log = logging.getLogger("pymc.anytime")
+
+_REMEMBERED = 4
+_compiled: OrderedDict[tuple[Any, ...], tuple[FlatModel, Target, Density]] = OrderedDict()
+
+
+@dataclass
+class Program:
+    """A compiled model with its kernel. It pickles, and must then be linked again."""
+
+    target: Target
+    density: Density
+    kernel: Kernel
+
+    def link(self) -> None:
+        """Finish compiling in this process: each compiled loop is called once, with nothing to do."""
+        self.target.link()
+        self.density.link()
+        self.kernel.link()
+        dim, clock, rng = self.density.dim, current_clock(), np.random.default_rng(0)
+        rota = np.array(new_rota(0.0))
+        evaluation = Evaluation(self.density, np.zeros((2, dim)), clock)
+        evaluation.rotate(rota, 0.0, 0.0)
+        if isinstance(self.kernel, AdaptiveKernel):
+            fit = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None], 5.0)
+            self.kernel.reset(timed=False)
+            stage = Stage(self.density, 1.0, (fit, fit), (None, None), 1.0, clock)
+            self.kernel.start(evaluation.rows, np.zeros(2, dtype=np.int8), stage, rng).rotate(rota, 0.0, 0.0)
+        thin(rng.random((4, 1)), 2, rng)
+
+    def new_sequence(self, threshold: float) -> Tempering:
+        """Return the sequence of targets for one chain, at its start."""
+        return Tempering(self.density, threshold)
+
+
+def compile_program(
+    model: pm.Model,
+    digest: str,
+    choice: KernelChoice,
+    drawn: bool,
+    idata_kwargs: Mapping[str, Any],
+    compile_kwargs: dict[str, Any],
+) -> Program:
+    """Compile a model, or find it compiled. Its first population is ``drawn`` from the prior, or given."""
+    groups = {name: idata_kwargs.get(name) for name in DENSITY_GROUPS}
+    # The entry keeps the model alive, so its id cannot pass to another.
+    key = (id(model), digest, drawn, choice.gradients, repr(groups), repr(compile_kwargs))
+    with model:
+        if key not in _compiled:
+            flat = FlatModel(model)
+            target = Target(flat, origin(flat, drawn), (), choice.gradients, groups, compile_kwargs)
+            _compiled[key] = flat, target, target.density
+            while len(_compiled) > _REMEMBERED:
+                _compiled.popitem(last=False)
+        _compiled.move_to_end(key)
+        flat, target, density = _compiled[key]
+        program = Program(target, density, choice.build(flat, density, compile_kwargs))
+        program.link()
+    if density.obstacle:
+        _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)
+    return program

@@ -1,0 +1,70 @@
+"""The record in a result from which ``replay`` repeats its run."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_anytime.results.assemble import RESULT_FORMAT
+from pymc_anytime.target.compat import get_group
+
+
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("pymc-anytime", "pymc", "pytensor", "numba", "numpy", "scipy")}
+
+
+@dataclass
+class Recording:
+    """All that, with the tapes, decides a run."""
+
+    options: dict[str, Any]
+    seeds: list[int]
+    workers: list[int]  # of each chain
+    model: str
+    start: str
+    threads: int
+    obstacle: str = ""  # why the run cannot be replayed
+    versions: dict[str, str] = field(default_factory=_versions)
+
+    def dataset(self, tapes: Sequence[np.ndarray]) -> xr.Dataset:
+        """Return the ``replay`` group of a result."""
+        variables = {"tape": ("entry", np.concatenate(tapes)), "tape_length": ("chain", [len(tape) for tape in tapes])}
+        return xr.Dataset(variables, attrs={"run": json.dumps(asdict(self)), "anytime_format": RESULT_FORMAT})
+
+    def changed_versions(self) -> list[str]:
+        """Name the packages whose version differs from the recorded one."""
+        return [name for name, installed in _versions().items() if self.versions.get(name) != installed]
+
+
+def _open(replay: Any) -> tuple[xr.Dataset | None, xr.Dataset | None]:
+    if isinstance(replay, str | os.PathLike):
+        if not os.path.isfile(replay):
+            raise FileNotFoundError(f"replay={os.fspath(replay)!r} is not a file.")
+        try:
+            with xr.open_datatree(replay) as tree:
+                replay = tree.load()
+        except (OSError, ValueError) as error:
+            raise ValueError(f"replay={os.fspath(replay)!r} cannot be read as a NetCDF result: {error}") from error
+    return get_group(replay, "replay"), get_group(replay, "sample_stats")
+
+
+def read_recording(replay: Any) -> tuple[Recording, list[np.ndarray], np.ndarray]:
+    """Return the recording, the tapes and the log evidence of an earlier result, or of its NetCDF file."""
+    group, statistics = _open(replay)
+    if group is None or statistics is None or "run" not in group.attrs:
+        raise ValueError('replay must be a result of sample_smc with its "replay" group, or the path of one.')
+    if group.attrs["anytime_format"] > RESULT_FORMAT:
+        raise ValueError("The result to replay is of a later release. Upgrade pymc-anytime.")
+    recording = Recording(**json.loads(group.attrs["run"]))
+    if recording.obstacle:
+        raise ValueError(f"This result cannot be replayed, because its run was {recording.obstacle}.")
+    lengths = group["tape_length"].to_numpy()
+    if len(lengths) != len(recording.seeds):
+        raise ValueError("The result to replay has lost some of its chains. Pass it whole.")
+    tapes = np.split(group["tape"].to_numpy(), np.cumsum(lengths)[:-1])
+    return recording, tapes, statistics["log_marginal_likelihood"].to_numpy()

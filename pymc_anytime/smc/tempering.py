@@ -1,0 +1,90 @@
+"""The sequence of targets prior * likelihood ** beta, with beta chosen by the effective sample size."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.weights import tempering_step
+from pymc_anytime.smc.pace import Outlook, Pace
+from pymc_anytime.smc.population import Population
+from pymc_anytime.target.density import Density
+
+_MOST_STAGES = 300
+
+
+@dataclass
+class Tempering:
+    """Steps from the prior to the posterior."""
+
+    density: Density
+    threshold: float
+    beta: float = 0.0
+    growth: float = 0.0  # the log of beta's ratio from one stage to the next, lately
+
+    @property
+    def finished(self) -> bool:
+        """Whether the current target is the posterior."""
+        return self.beta == 1
+
+    @property
+    def progress(self) -> float:
+        """How much of the likelihood the current target holds."""
+        return self.beta
+
+    def state(self) -> dict[str, Any]:
+        """Return what a checkpoint needs to ``restore`` the current target."""
+        return {"beta": self.beta, "growth": self.growth}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a saved target."""
+        self.beta, self.growth = state["beta"], state["growth"]
+
+    def statistics(self) -> dict[str, float]:
+        """Return what ``sample_stats`` says of the current target."""
+        return {"beta": self.progress}
+
+    def prepare(self, positions: Any, pace: Pace, rng: np.random.Generator) -> None:
+        """Settle the density before the first draws. ``positions(n)`` gives draws for a pilot."""
+
+    def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
+        """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
+        return self._temper(population, 0.0 if hurried else self.threshold)
+
+    def _temper(self, population: Population, threshold: float) -> np.ndarray:
+        largest = step = 1 - self.beta
+        if threshold > 0:
+            step = tempering_step(population.pooled(population.likelihood, 4000), min(threshold, 0.99), largest)
+        if self.beta > 0:
+            growth = math.log1p(step / self.beta)
+            self.growth = (self.growth + growth) / 2 if self.growth else growth
+        self.beta = 1.0 if step == largest else min(self.beta + step, 1.0)
+        return step * population.likelihood
+
+    def _stages_left(self) -> int:
+        if self.beta == 1:
+            return 0
+        # Where the likelihood dominates and is normal, beta grows by a factor that the dimension fixes.
+        loss = min(max(self.threshold, 0.01), 0.99) ** (-2 / self.density.dim) - 1
+        normal = math.log1p(loss + math.sqrt(loss * (1 + loss)))
+        growth = self.growth or 2 * normal
+        return min(math.ceil(-math.log(self.beta) / math.sqrt(growth * min(growth, normal))), _MOST_STAGES)
+
+    def outlook(self) -> Outlook:
+        """Forecast this stage and those to come."""
+        return Outlook(np.ones(1 + self._stages_left()), 0.0)
+
+    @property
+    def owed(self) -> float:
+        """The evaluations of the posterior's density that each particle still needs to be weighted."""
+        return 0.0
+
+    @property
+    def relative_cost(self) -> float:
+        """The cost of evaluating the current target, where the posterior's is 1."""
+        return 1.0
+
+    def explain_failure(self) -> str:
+        """Return what more is known of why all particles have zero density, as a clause."""
+        return ""

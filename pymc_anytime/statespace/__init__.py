@@ -1,0 +1,1 @@
+"""State-space processes, their filters, and their Ops for each linker."""

@@ -1,0 +1,1 @@
+"""A PyMC model as a flat density with prior draws."""

@@ -1,0 +1,109 @@
+"""The one place for PyMC's private names and for what differs between its versions."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+try:
+    from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
+    from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+    from pymc.distributions.distribution import _support_point as support_point_dispatch
+    from pymc.distributions.transforms import _default_transform
+    from pymc.logprob.abstract import _logprob as logp_dispatch
+    from pymc.logprob.utils import replace_rvs_by_values
+    from pymc.model.core import ValueGradFunction
+    from pymc.progress_bar import default_progress_theme
+    from pymc.pytensorf import collect_default_updates
+    from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+    from pymc.sampling.parallel import ExceptionWithTraceback, _initialize_multiprocessing_context
+    from pymc.stats.convergence import log_warnings, run_convergence_checks
+    from pymc.util import _get_seeds_per_chain as seeds_per_chain
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+except ImportError as error:
+    raise ImportError(
+        f"pymc-anytime does not fit the internals of PyMC {pm.__version__} ({error}). "
+        'Install a version that it supports: pip install "pymc>=5.28,<7"'
+    ) from error
+
+__all__ = [
+    "ExceptionWithTraceback",
+    "ValueGradFunction",
+    "assign_step_methods",
+    "collect_default_updates",
+    "coords_and_dims_for_inferencedata",
+    "default_progress_theme",
+    "instantiate_steppers",
+    "logp_dispatch",
+    "replace_rvs_by_values",
+    "seeds_per_chain",
+    "support_point_dispatch",
+]
+
+PYMC_6 = not pm.__version__.startswith("5.")
+
+
+def has_own_transform(model: pm.Model, rv: Any) -> bool:
+    """Whether the user chose a transform, which may then restrict the variable's support."""
+    transform = model.rvs_to_transforms[rv]
+    return transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv))
+
+
+def is_normalised(rv: Any) -> bool:
+    """Whether the variable's log density is known to integrate to one."""
+    op = rv.owner.op
+    custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV)
+    return not custom and not any(family in type(op).__name__ for family in ("LKJ", "Wishart", "CAR"))
+
+
+def numba_cache_key(function: Any) -> str | None:
+    """Return the key under which PyTensor caches a function compiled by Numba, if it does."""
+    return CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
+
+
+def process_context(mp_ctx: Any, uses_jax: bool) -> Any:
+    """Return the multiprocessing context. JAX's threads do not survive a fork."""
+    return _initialize_multiprocessing_context("spawn" if mp_ctx is None and uses_jax else mp_ctx)
+
+
+def seed_step(step: Any, rng: np.random.Generator, tune: int = 0, draws: int = 0) -> None:
+    """Prepare a step method for one chain."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def draws_dataset(values: Mapping[str, np.ndarray], coords: Any, dims: Any) -> xr.Dataset:
+    """Label arrays whose first two axes are chain and draw."""
+    library = "inference_library" if "inference_library" in inspect.signature(dict_to_dataset).parameters else "library"
+    return dict_to_dataset(dict(values), coords=coords, dims=dims, **{library: pm})
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace a group of a result."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = dataset
+    else:
+        if name in idata.groups():
+            delattr(idata, name)
+        idata.extend(type(idata)(**{name: dataset}))
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group of a result, or None where it has no such group."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if hasattr(idata, "groups") and name in idata.groups() else None
+
+
+def check_convergence(idata: Any, model: pm.Model, quiet: bool = False) -> list[Any]:
+    """Run and log PyMC's own checks of R-hat, effective size and divergences."""
+    with np.errstate(all="ignore"):
+        found = run_convergence_checks(idata, model)
+    if not quiet:
+        log_warnings(found)
+    return found

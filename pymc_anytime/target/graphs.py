@@ -1,0 +1,104 @@
+"""A model's graphs as functions of one flat vector.
+
+A discrete variable takes a real coordinate and is rounded. Its density is then constant on each unit
+cell, which keeps the posterior and the evidence as they are and lets one set of kernels serve all.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated, is_discrete
+
+
+def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
+    """Replace variables in a copy of the graph. Those that it does not use are ignored."""
+    if not outputs:
+        return []
+    converted = {
+        old: pt.as_tensor(new) if not hasattr(old.type, "dims") else old.type.filter_variable(new)
+        for old, new in replacements.items()
+    }
+    replaced = graph_replace(list(outputs), converted, strict=False)
+    return [converted.get(old, new) for old, new in zip(outputs, replaced, strict=True)]
+
+
+def frozen(outputs: Sequence[Any]) -> list[Any]:
+    """Turn shared data into constants, so that shapes and sums over the data are folded."""
+    shared = [
+        variable
+        for variable in graph_inputs(outputs)
+        if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
+    ]
+    constants = {variable: variable.type.make_constant(variable.get_value(), name=variable.name) for variable in shared}
+    return graph_replace(list(outputs), constants, strict=False) if shared else list(outputs)
+
+
+def total(terms: Sequence[Any]) -> Any:
+    """Add log densities in double precision."""
+    sums = [as_plain_tensor(term).sum(dtype="float64") for term in terms]
+    return sum(sums[1:], start=sums[0]) if sums else pt.constant(0.0, dtype="float64")
+
+
+class FlatModel:
+    """The layout of a model's value variables, discrete ones first, and its log densities."""
+
+    def __init__(self, model: pm.Model, omitted: Sequence[Any] = ()) -> None:
+        if not model.free_RVs:
+            raise ValueError("The model has no free variables, so there is nothing to sample.")
+        self.model = model
+        self.example = model.initial_point(random_seed=0)
+        self.free = sorted(model.free_RVs, key=lambda rv: not is_discrete(rv.dtype))
+        self.values = [model.rvs_to_values[rv] for rv in self.free]
+        self.layout = Layout({value.name: self.example[value.name] for value in self.values})
+        self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
+        self.vector = pt.vector("vector", dtype="float64")
+
+        factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in omitted] + model.potentials
+        terms = model.logp(vars=factors, sum=False)
+        self.data_terms = terms[len(model.free_RVs) :]
+        self.prior_terms = dict(zip(model.free_RVs, terms, strict=False))
+        self._guard_supports()
+
+    def _guard_supports(self) -> None:
+        """Keep impossible discrete values out of the other priors, where they may serve as indices."""
+        safe: dict[Any, Any] = {}
+        for rv, term in self.prior_terms.items():
+            value = self.model.rvs_to_values[rv]
+            (term,) = substitute([total([term])], safe) if safe else [total([term])]
+            if is_discrete(value.dtype):
+                safe[value] = pt.switch(term > -np.inf, as_plain_tensor(value), self.example[value.name])
+            if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
+                # The density repeats along the line; one turn holds the whole distribution.
+                term = pt.switch(pt.all(abs(value) <= np.pi), term, -np.inf)
+            self.prior_terms[rv] = term
+
+    def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
+        """Rewrite graphs of the value variables as graphs of ``self.vector``."""
+        parts = {value: self.layout.symbolic(self.vector, value.name) for value in self.values}
+        return frozen(substitute(outputs, parts))
+
+    def with_gradient(self, base: Any, likelihood: Any) -> list[Any]:
+        """Return both terms and the gradient of base + beta * likelihood, or nothing if there is none.
+
+        Beta is read from the vector, two places past the last coordinate's.
+        """
+        beta = self.vector[self.layout.size + 1]
+        continuous = [value for value in self.values if not is_discrete(value.dtype)]
+        # PyMC's own gradients follow these rewrites too: they turn log(sigmoid(x)) and its like into stable forms.
+        base, likelihood = rewrite_graph([base, likelihood], include=("canonicalize", "stabilize"), clone=True)
+        try:
+            slopes = pt.grad(base + beta * likelihood, continuous, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            return []
+        return self.on_vector([base, likelihood, concatenated([pt.zeros(self.discrete), *slopes])])

@@ -1,0 +1,68 @@
+"""Named arrays laid end to end in one vector of floats."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+
+class Slot(NamedTuple):
+    """Where one array lies."""
+
+    start: int
+    stop: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def is_discrete(dtype: Any) -> bool:
+    """Whether values of this type are whole numbers."""
+    return np.dtype(dtype).kind in "biu"
+
+
+class Layout:
+    """Converts between named arrays and vectors. Whole numbers are rounded on the way out."""
+
+    def __init__(self, example: Mapping[str, Any]) -> None:
+        self.slots: dict[str, Slot] = {}
+        self.size = 0
+        for name, value in example.items():
+            array = np.asarray(value)
+            self.slots[name] = Slot(self.size, self.size + array.size, array.shape, array.dtype)
+            self.size += array.size
+
+    def split(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Return copies of the arrays in the last axis of ``vectors``."""
+        arrays = {}
+        for name, (start, stop, shape, dtype) in self.slots.items():
+            part = vectors[..., start:stop].reshape(vectors.shape[:-1] + shape)
+            arrays[name] = np.array(np.floor(part + 0.5) if is_discrete(dtype) else part, dtype=dtype)
+        return arrays
+
+    def join(self, arrays: Mapping[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray:
+        """Return the vectors of arrays that share the axes ``leading``."""
+        parts = [np.reshape(arrays[name], (*leading, slot.stop - slot.start)) for name, slot in self.slots.items()]
+        return np.concatenate(parts, axis=-1, dtype=float)
+
+    def symbolic(self, vector: Any, name: str) -> Any:
+        """Return one array of a symbolic vector."""
+        start, stop, shape, dtype = self.slots[name]
+        if not shape:
+            part = vector[start]
+        else:
+            part = pt.specify_shape(vector[start:stop], (math.prod(shape),))
+            part = part if len(shape) == 1 else part.reshape(shape)
+        return (pt.floor(part + 0.5) if is_discrete(dtype) else part).astype(dtype.name)
+
+
+def as_plain_tensor(variable: Any) -> Any:
+    """Drop the dimension names that variables of ``pymc.dims`` carry."""
+    return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
+
+
+def concatenated(variables: Sequence[Any]) -> Any:
+    """Return symbolic arrays end to end."""
+    parts = [as_plain_tensor(variable).ravel().astype("float64") for variable in variables]
+    return pt.concatenate(parts) if parts else pt.zeros(0, dtype="float64")

@@ -1,0 +1,90 @@
+"""The distribution that tempering starts from, and draws of it.
+
+It is the prior wherever a forward draw follows the model's own density. A transform that the user
+chose, such as ``ordered``, may cut the support, and forward draws then do not. Such a variable starts
+from a Student-t on its unconstrained scale, and the ratio of its density to that joins the likelihood.
+The evidence is thus the integral of the model's own density.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_anytime.target.compat import has_own_transform, replace_rvs_by_values
+from pymc_anytime.target.functions import interpret
+from pymc_anytime.target.graphs import FlatModel, frozen, total
+from pymc_anytime.target.layout import as_plain_tensor, concatenated
+
+_PILOT_DRAWS = 64
+
+
+class Origin(NamedTuple):
+    """Graphs of the first target: its log density, what beta multiplies, and one draw as a vector."""
+
+    base: Any
+    likelihood: Any
+    draw: Any
+
+
+def _unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
+    transform = model.rvs_to_transforms[rv]
+    return value if transform is None else transform.forward(value, *rv.owner.inputs)
+
+
+def _require_draws(model: pm.Model) -> None:
+    def failure(variables: list[Any]) -> Exception | None:
+        try:
+            interpret([], variables)()
+        except NotImplementedError as error:
+            return error
+        return None
+
+    if failure(model.free_RVs):
+        rv, error = next((rv, error) for rv in model.free_RVs if (error := failure([rv])))
+        raise ValueError(
+            f"SMC starts from draws of the prior, and {rv.name!r} has none ({str(error).splitlines()[0]}). "
+            "Give it a proper prior, or pass a starting population as start=."
+        )
+
+
+def _stand_in(model: pm.Model, rv: Any) -> Any:
+    """Return a Student-t that roughly covers the variable on its unconstrained scale."""
+    candidates = [rv]
+    if rv.ndim and not hasattr(rv.type, "dims"):
+        candidates += [pt.sort(rv, axis=-1), pt.sort(rv, axis=-1)[..., ::-1]]
+    pilot = interpret([], [as_plain_tensor(_unconstrained(model, rv, candidate)) for candidate in candidates])
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        draws = np.array([pilot() for _ in range(_PILOT_DRAWS)]).swapaxes(0, 1)
+        best = max(draws, key=lambda values: np.isfinite(values).sum())
+        low, middle, high = np.nanquantile(np.where(np.isfinite(best), best, np.nan), [0.16, 0.5, 0.84], axis=0)
+    scale = np.where(high > low, (high - low) / 2, 1.0)
+    return pm.StudentT.dist(nu=4, mu=np.nan_to_num(middle), sigma=scale)
+
+
+def origin(flat: FlatModel, drawn: bool) -> Origin:
+    """Build the first target. It has no ``draw`` unless it is ``drawn``."""
+    model = flat.model
+    stand_ins = {}
+    draw = None
+    if drawn:
+        _require_draws(model)
+        stand_ins = {rv: _stand_in(model, rv) for rv in model.free_RVs if has_own_transform(model, rv)}
+        values = {rv: model.rvs_to_values[rv].type.filter_variable(
+            dist.astype(model.rvs_to_values[rv].dtype)) for rv, dist in stand_ins.items()}
+        parts = [values[rv] if rv in values else _unconstrained(model, rv, rv) for rv in flat.free]
+        if values:
+            parts = replace_rvs_by_values(parts, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
+        (draw,) = frozen([concatenated(parts)])
+
+    base, likelihood = [], list(flat.data_terms)
+    for rv, term in flat.prior_terms.items():
+        if rv in stand_ins:
+            reference = total([pm.logp(stand_ins[rv], as_plain_tensor(model.rvs_to_values[rv]))])
+            base.append(pt.switch(term > -np.inf, reference, -np.inf))
+            likelihood.append(term - reference)
+        else:
+            base.append(term)
+    return Origin(total(base), total(likelihood), draw)

@@ -1,0 +1,96 @@
+"""A rewrite that lets Numba vectorise a density's loops over its data.
+
+One call to the C library's ``exp`` or ``log`` keeps a whole loop scalar. This swaps in the
+branch-free versions wherever the loop is long enough to gain.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_anytime.core import vector_math
+from pymc_anytime.core.jit import source_digest
+
+_SHORTEST_LOOP = 16
+
+
+class VectorMath(ps.UnaryScalarOp):
+    """One function of ``vector_math`` as a scalar Op in double precision."""
+
+    def __init__(self, function: str) -> None:
+        self.function = function
+        self.name = f"vector_{function}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, VectorMath) and other.function == self.function
+
+    def __hash__(self) -> int:
+        return hash((VectorMath, self.function))
+
+    def make_node(self, x: Any) -> Apply:
+        """Apply the Op."""
+        return Apply(self, [ps.as_scalar(x)], [ps.float64()])
+
+    def impl(self, x: float) -> float:
+        """Evaluate in Python."""
+        return float(getattr(np, self.function.removesuffix("_of_fraction"))(x))
+
+    def supports_c_code(self, inputs: Any, outputs: Any) -> bool:
+        """Say yes, since PyTensor fuses only such Ops. The Op exists in Numba graphs alone."""
+        return True
+
+
+@register_funcify_and_cache_key(VectorMath)
+def _funcify(op: VectorMath, **_: Any) -> tuple[Any, str]:
+    function = getattr(vector_math, op.function)
+
+    def vector_function(x: float) -> float:
+        return function(x)
+
+    return numba.njit(vector_function, forceinline=True), op.function + source_digest(vector_math.__name__)
+
+
+def _apply(function: str, x: Any) -> Any:
+    return Elemwise(VectorMath(function))(x)
+
+
+def _decay(x: Any) -> Any:
+    """Return exp(-|x|) in one form for x and -x, so that a logistic likelihood computes it once."""
+    if x.owner and isinstance(getattr(x.owner.op, "scalar_op", None), ps.Neg):
+        x = x.owner.inputs[0]
+    return _apply("exp", -abs(x))
+
+
+_REPLACEMENTS: dict[type, Callable[[Any], Any]] = {
+    ps.Exp: lambda x: _apply("exp", x),
+    ps.Log: lambda x: _apply("log", x),
+    ps.Log1p: lambda x: _apply("log1p", x),
+    ps.Softplus: lambda x: pt.switch(x > 0, x, 0.0) + _apply("log1p_of_fraction", _decay(x)),
+    ps.Sigmoid: lambda x: pt.switch(x > 0, 1.0, _decay(x)) / (1 + _decay(x)),
+}
+
+
+@node_rewriter([Elemwise])
+def _use_vector_math(_graph: Any, node: Any) -> list[Any] | None:
+    replacement = _REPLACEMENTS.get(type(node.op.scalar_op))
+    shape = node.outputs[0].type.shape
+    if replacement is None or node.inputs[0].dtype != "float64":
+        return None
+    if None not in shape and math.prod(shape) < _SHORTEST_LOOP:
+        return None
+    return [replacement(*node.inputs)]
+
+
+def with_vector_math(mode: Mode) -> Mode:
+    """Add the rewrite to a Numba mode, after the algebra and before loops are fused."""
+    return mode.register((in2out(_use_vector_math, name="vector_math"), 48.9), (MergeOptimizer(), 48.95))

@@ -1,0 +1,1 @@
+"""One interface for one process, several local ones, and MPI ranks."""

@@ -1,0 +1,130 @@
+"""Runs a job on the ranks of an MPI communicator, all of them one group."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_anytime.core.checks import optional_import
+from pymc_anytime.core.group import Group
+from pymc_anytime.workers.local import pack_error, thread_pools, unpack_error
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker
+
+T = TypeVar("T")
+
+_ROWS, _STOP = 1, 2
+_PATIENCE = 3.0
+
+
+def launched_processes() -> int:
+    """Return how many copies of this program an MPI launcher started."""
+    names = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+    return max((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default=1)
+
+
+class MPIGroup(Group):
+    """The ranks of a private copy of a communicator."""
+
+    def __init__(self, comm: Any) -> None:
+        self._mpi = mpi = optional_import("mpi4py.MPI", "mpi")
+        if not isinstance(comm, mpi.Intracomm):
+            raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
+        if mpi.COMM_WORLD.size == 1 and launched_processes() > 1:
+            raise RuntimeError(
+                f"The launcher started {launched_processes()} processes, but each sees a communicator of one. "
+                "mpi4py has loaded another MPI library than the launcher's. Use the mpiexec of that library."
+            )
+        self._comm = comm.Dup()
+        self.rank, self.size = comm.rank, comm.size
+        host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
+        self.rank_on_host = int(host.rank)
+        host.Free()
+        self._stopping = False
+        self._notices: list[Any] = []
+        self._all_know = False
+
+    def _gather(self, value: Any, error: tuple[bytes, str] | None = None) -> list[Any]:
+        answers = self._comm.allgather((error, value))
+        for rank, (packed, _) in enumerate(answers):
+            if packed is not None and error is None:
+                self._all_know = True
+                raise unpack_error(packed, f"rank {rank}")
+        return [answer for _, answer in answers]
+
+    def _send(self, rows: np.ndarray, destination: int) -> None:
+        self._comm.Send(np.ascontiguousarray(rows), destination, _ROWS)
+
+    def _receive(self, source: int, width: int) -> np.ndarray:
+        status = self._mpi.Status()
+        self._comm.Probe(source, _ROWS, status)
+        rows = np.empty((status.Get_count(self._mpi.DOUBLE) // width, width))
+        self._comm.Recv(rows, source, _ROWS)
+        return rows
+
+    def should_stop(self, signalled: bool) -> bool:
+        """Return, without waiting, whether this rank or another was asked to stop."""
+        if signalled and not self._notices:
+            self._notices = [self._comm.Isend(b"", rank, _STOP) for rank in range(self.size)]
+        self._stopping = self._stopping or signalled or self._comm.Iprobe(tag=_STOP)
+        return self._stopping
+
+    def require_same(self, facts: Mapping[str, Any]) -> None:
+        """Raise on every rank unless all hold the same ``facts``."""
+        first, *others = self.gather(dict(facts))
+        for rank, theirs in enumerate(others, start=1):
+            if differing := [name for name in first if theirs.get(name) != first[name]]:
+                raise ValueError(
+                    f"Ranks 0 and {rank} differ in: {', '.join(differing)}. Every rank must make the same call "
+                    "with the same model and data. Seed any simulated data, or broadcast it."
+                )
+
+    def in_turn(self, compile_all: Callable[[], T]) -> T:
+        """Compile on rank 0, then once on each other host, then on the rest, which find a warm cache."""
+        own_turn = 0 if self.rank == 0 else 1 if self.rank_on_host == 0 else 2
+        for turn in range(3):
+            if turn == own_turn:
+                compiled = compile_all()
+            self.gather(None)
+        return compiled
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise an exception of one rank on all of them. If they do not answer soon, end the whole job."""
+        try:
+            yield
+            self.gather(None)
+        except BaseException as error:
+            if not self._all_know:
+                packed = pack_error(error)
+                watchdog = threading.Timer(_PATIENCE, self._abort, [packed[1]])
+                watchdog.start()
+                self.should_stop(True)
+                self._gather(None, packed)
+                watchdog.cancel()
+            raise
+        finally:
+            for source, sent in enumerate(self._comm.allgather(bool(self._notices))):
+                if sent:
+                    self._comm.Recv(bytearray(), source, _STOP)
+            self._mpi.Request.Waitall(self._notices)
+            self._comm.Free()
+
+    def _abort(self, text: str) -> None:
+        print(f"Rank {self.rank} failed, and ends all ranks:\n{text}", file=sys.stderr, flush=True)
+        time.sleep(0.1)
+        self._comm.Abort(1)
+
+
+def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, threads: int) -> list[Any]:
+    """Run a linked job. Each rank times it on its own clock, from a common start."""
+    # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
+    with thread_pools().limit(limits=threads), stop.watching(impatient=False):
+        group.gather(None)
+        result = job.run(Worker(group, 0, stop, overseer.report), overseer.begin())
+        stop.cell.value = max(group.gather(stop.signal))
+    return [result]

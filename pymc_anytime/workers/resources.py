@@ -1,0 +1,47 @@
+"""The arguments that say where and how a sampler runs, as PyMC reads them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pytensor.compile.mode import get_mode
+
+from pymc_anytime.core.checks import count, optional_import
+from pymc_anytime.target.compat import process_context
+from pymc_anytime.workers.local import available_cores
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Checked values of ``cores``, ``blas_cores``, ``mp_ctx``, ``backend`` and ``compile_kwargs``."""
+
+    cores: int
+    blas_cores: int | None
+    context: Any
+    compile_kwargs: dict[str, Any]
+    uses_jax: bool
+
+    def threads(self, workers: int) -> int:
+        """Return the BLAS threads for each of so many workers. More than one only if asked for."""
+        return max(1, (self.blas_cores or 0) // workers)
+
+
+def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None, compile_kwargs: Any) -> Resources:
+    """Check the arguments."""
+    compile_kwargs = dict(compile_kwargs or {})
+    if backend is not None:
+        if "mode" in compile_kwargs:
+            raise ValueError('Give backend or compile_kwargs["mode"], not both.')
+        modes = {"numba": "NUMBA", "jax": "JAX", "c": "CVM", "cvm": "CVM"}
+        if str(backend).lower() not in modes:
+            raise ValueError(f'backend must be "numba", "jax" or "c", not {backend!r}.')
+        compile_kwargs["mode"] = modes[backend.lower()]
+    uses_jax = type(get_mode(compile_kwargs.get("mode")).linker).__name__ == "JAXLinker"
+    if uses_jax:
+        optional_import("jax", "jax")
+    return Resources(
+        available_cores() if cores is None else count(cores, "cores"),
+        None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
+        process_context(mp_ctx, uses_jax),
+        compile_kwargs,
+        uses_jax,
+    )
