@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
 from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Kernel, Stage
@@ -22,6 +24,8 @@ from pymc_anytime.moves.metropolis import (
     Workspace,
     rotate_particles,
 )
+from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.target.density import Density
 
 _KINDS = 5
 # Stand in for measured times in a run that must depend on its seed alone.
@@ -54,10 +58,18 @@ def best_shares(rates: np.ndarray, usable: np.ndarray) -> np.ndarray:
 class AdaptiveKernel(Kernel):
     """Shares the time among five proposals by the squared distance that each jumps in a second."""
 
-    name = "adaptive"
     follows_funnels = True
     _jitter = 0.6
     _walk_target = 0.27
+
+    def link(self, density: Density, example: np.ndarray) -> None:
+        """Call the compiled loop once, with nothing to do."""
+        fit = Mixture(np.ones(1), example[None], np.eye(density.dim)[None], 5.0)
+        stage = Stage(density, 1.0, (fit, fit), (None, None), 1.0, Clock())
+        self.reset(timed=False)
+        self.start(np.zeros((2, density.width)), np.zeros(2, dtype=np.int8), stage, np.random.default_rng(0))
+        self.rotate(np.array(new_rota(0.0)), 0.0, 0.0)
+        del self._workspace
 
     def reset(self, timed: bool) -> None:
         """Forget all tuning."""
@@ -183,7 +195,6 @@ class AdaptiveKernel(Kernel):
 class IndependentKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.IMH``: proposals from one normal distribution fitted to the population."""
 
-    name = "IMH"
     most_components = 1
     follows_funnels = False
 
@@ -203,7 +214,6 @@ class IndependentKernel(AdaptiveKernel):
 class WalkKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.MH``: a normal random walk with the population's covariance, scaled."""
 
-    name = "MH"
     most_components = 1
     follows_funnels = False
     _jitter = 0.0

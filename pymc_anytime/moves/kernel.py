@@ -38,7 +38,6 @@ class Chains(Protocol):
 class Kernel:
     """Moves particles while it leaves a stage's target invariant. It changes only in ``tune``."""
 
-    name = ""
     # Particles that move in lockstep are one chain, and are dropped together.
     block = 1
     most_components = 6
@@ -46,8 +45,8 @@ class Kernel:
     # The number of moves after which a particle should have forgotten its start, where that is known.
     mixing_time = np.inf
 
-    def link(self) -> None:
-        """Finish compiling in this process."""
+    def link(self, density: Density, example: np.ndarray) -> None:
+        """Finish compiling in this process. ``example`` is a position."""
 
     def reset(self, timed: bool) -> None:
         """Forget all tuning. Unless the run is ``timed``, tuning must not depend on the clock."""

@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
+from pymc.util import get_default_varnames
 
 from pymc_anytime.core.checks import SamplingWarning
 from pymc_anytime.core.clock import current_clock
@@ -77,6 +78,14 @@ class Assembler:
             # The log density of a multivariate variable has fewer axes than the variable.
             dims[name] = dims.get(name, [])[: array.ndim - 2]
         return draws_dataset(arrays, coords | (self._kwargs.get("coords") or {}), dims)
+
+    def states(self, values: np.ndarray) -> xr.Dataset:
+        """Label the outputs of one state for each chain."""
+        arrays = self._outputs.groups(values[:, None])["posterior"]
+        names = get_default_varnames(arrays, self._kwargs.get("include_transformed", False))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+            return self.dataset({name: arrays[name] for name in names})
 
     def idata(self, values: np.ndarray, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
         """Return the ArviZ result of outputs with the axes chain and draw, with further ``groups``."""

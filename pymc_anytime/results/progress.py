@@ -45,13 +45,13 @@ class Stopwatch:
 
 
 class Display:
-    """Oversees a run, with one bar for each chain. ``columns`` maps a status entry to its format."""
+    """Oversees a run, with one bar for each ``unit``. ``columns`` maps a status entry to its format."""
 
     def __init__(
-        self, stopwatch: Stopwatch, budget: float, reserve: float, columns: Mapping[str, str], shown: bool, theme: Any
+        self, stopwatch: Stopwatch, budget: float, reserve: float, columns: Mapping[str, str], shown: bool, theme: Any, unit: str = "chain"
     ) -> None:
         self._stopwatch, self._budget, self._reserve = stopwatch, budget, reserve
-        self._columns = columns
+        self._columns, self._unit = columns, unit
         self._tasks: dict[int, Any] = {}
         self._refreshed = -math.inf
         self._progress = None
@@ -72,7 +72,7 @@ class Display:
         if chain not in self._tasks:
             # Not before: workers must be forked while the bar does not yet redirect the output.
             self._progress.start()
-            self._tasks[chain] = self._progress.add_task(f"chain {chain}", total=1, text="")
+            self._tasks[chain] = self._progress.add_task(f"{self._unit} {chain}", total=1, text="")
         parts = [form.format(status[name]) for name, form in self._columns.items()]
         left = self._stopwatch.end - self._stopwatch.began - self._stopwatch.sampling_time
         if math.isfinite(left):

@@ -117,9 +117,9 @@ def sample_smc(
             raise ValueError("A replay takes as long as its moves do and saves nothing: drop checkpoint and deadline.")
         if replayed and kernel is None:
             kernel = COMPILED.get(replayed[0].options["kernel"])
-        threshold = kernel_kwargs.pop("threshold", 0.6 if kernel is None else 0.5)
-        correlation = kernel_kwargs.pop("correlation_threshold", 0.1)
         choice = KernelChoice(kernel, kernel_kwargs)
+        threshold = choice.take("threshold", 0.6 if kernel is None else 0.5)
+        correlation = choice.take("correlation_threshold", 0.1)
         choice.check([*inspect.signature(sample_smc).parameters][:-1] + ["threshold", "correlation_threshold"])
 
         if replayed:

@@ -1,17 +1,28 @@
 """Reads the ``kernel`` argument and its keywords."""
 
+import inspect
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
 import pymc as pm
+from pymc.smc.kernels import SMC_KERNEL
+from pymc.step_methods.compound import BlockedStep
 
 from pymc_anytime.moves.adaptive import AdaptiveKernel, IndependentKernel, WalkKernel
+from pymc_anytime.moves.block_kernel import BlockKernel
 from pymc_anytime.moves.kernel import Kernel
+from pymc_anytime.moves.step_kernel import StepKernel
+from pymc_anytime.moves.steps import Step
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.prior import Origin
 
 COMPILED = {"adaptive": None, "IMH": pm.smc.IMH, "MH": pm.smc.MH}
+
+
+def _is_subclass(value: Any, base: type) -> bool:
+    return isinstance(value, type) and issubclass(value, base)
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,14 @@ class KernelChoice:
     keywords: dict[str, Any]
 
     @property
+    def _makers(self) -> list[Any]:
+        return list(self.kernel) if isinstance(self.kernel, list | tuple) else [self.kernel]
+
+    @property
+    def _compiled_name(self) -> str:
+        return next((name for name, kernel in COMPILED.items() if self.kernel is kernel), "")
+
+    @property
     def gradients(self) -> bool:
         """Whether the compiled density needs a gradient."""
         return self.kernel is None
@@ -29,15 +48,50 @@ class KernelChoice:
     @property
     def name(self) -> str:
         """What results and checkpoints call the kernel."""
-        return next(name for name, kernel in COMPILED.items() if self.kernel is kernel)
+        names = [getattr(maker, "__qualname__", type(maker).__name__) for maker in self._makers]
+        return self._compiled_name or f"[{', '.join(names)}]"
+
+    def take(self, name: str, default: float) -> Any:
+        """Return a keyword that the sampler reads. A user's ``SMC_KERNEL`` gets it as well."""
+        shared = _is_subclass(self.kernel, SMC_KERNEL) and not self._compiled_name
+        return self.keywords.get(name, default) if shared else self.keywords.pop(name, default)
 
     def check(self, known: list[str]) -> None:
-        """Refuse keywords that neither the sampler, whose own are ``known``, nor the kernel takes."""
-        for name in self.keywords:
+        """Refuse what is no kernel, and keywords that neither it nor the sampler, whose own are ``known``, takes."""
+        if not self._compiled_name and not _is_subclass(self.kernel, SMC_KERNEL):
+            for maker in self._makers or [self.kernel]:
+                if isinstance(maker, Step):
+                    raise TypeError(
+                        "kernel must be a step-method class or a function that builds the step, such as lambda: pm.NUTS(). "
+                        "A step that is already built aims at the posterior, and not at each stage's target."
+                    )
+                if not (_is_subclass(maker, BlockedStep) if isinstance(maker, type) else callable(maker)):
+                    raise TypeError(
+                        "kernel must be None, an SMC_KERNEL subclass, or a step-method class, a function that builds "
+                        f"a step, or a list of them, not {maker!r}."
+                    )
+        if not self._compiled_name and len(self._makers) == 1:
+            maker = self._makers[0]
+            callables = [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
+            signatures = [inspect.signature(entry).parameters for entry in callables if entry]
+            if not isinstance(maker, type) and any(entry.kind is entry.VAR_KEYWORD for entry in signatures[0].values()):
+                return
+            known = known + [name for signature in signatures for name in signature if name not in ("self", "args", "kwargs")]
+        for name in self.keywords.keys() - set(known):
             hint = get_close_matches(name, known, n=1)
-            remedy = f"Did you mean {hint[0]!r}?" if hint else f"The options are: {', '.join(known)}."
+            remedy = f"Did you mean {hint[0]!r}?" if hint else f"The options are: {', '.join(dict.fromkeys(known))}."
             raise TypeError(f"sample_smc got the unknown option {name!r}. {remedy}")
 
-    def build(self, flat: FlatModel, density: Density, compile_kwargs: dict[str, Any]) -> Kernel:
+    def build(self, flat: FlatModel, start: Origin, density: Density, compile_kwargs: dict[str, Any]) -> Kernel:
         """Return the kernel for a model."""
-        return {"adaptive": AdaptiveKernel, "IMH": IndependentKernel, "MH": WalkKernel}[self.name]()
+        if self._compiled_name:
+            return {"adaptive": AdaptiveKernel, "IMH": IndependentKernel, "MH": WalkKernel}[self._compiled_name]()
+        in_blocks = _is_subclass(self.kernel, SMC_KERNEL)
+        if density.filtered or (density.noisy and not in_blocks):
+            raise ValueError(
+                f"kernel={self.name} would recompute the model's noisy likelihood, or lose its filters, which is not "
+                "exact. Use the default kernel, pm.smc.IMH or pm.smc.MH, which keep each particle's estimate."
+            )
+        if in_blocks:
+            return BlockKernel(self.kernel, flat, self.keywords, compile_kwargs)
+        return StepKernel(self._makers, flat, start, self.keywords, compile_kwargs)

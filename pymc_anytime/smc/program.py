@@ -9,25 +9,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
-from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.kernel import Kernel, Stage
-from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.moves.kernel import Kernel
 from pymc_anytime.smc.kernels import KernelChoice
 from pymc_anytime.smc.tempering import Tempering
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.outputs import DENSITY_GROUPS
-from pymc_anytime.target.prior import origin
+from pymc_anytime.target.prior import Origin, origin
 from pymc_anytime.target.target import Target
 
 _log = logging.getLogger("pymc.anytime")
 
 _REMEMBERED = 4
-_compiled: OrderedDict[tuple[Any, ...], tuple[FlatModel, Target, Density]] = OrderedDict()
+_compiled: OrderedDict[tuple[Any, ...], tuple[FlatModel, Origin, Target, Density]] = OrderedDict()
 
 
 @dataclass
@@ -42,17 +40,9 @@ class Program:
         """Finish compiling in this process: each compiled loop is called once, with nothing to do."""
         self.target.link()
         self.density.link()
-        self.kernel.link()
-        dim, clock, rng = self.density.dim, current_clock(), np.random.default_rng(0)
-        rota = np.array(new_rota(0.0))
-        evaluation = Evaluation(self.density, np.zeros((2, dim)), clock)
-        evaluation.rotate(rota, 0.0, 0.0)
-        if isinstance(self.kernel, AdaptiveKernel):
-            fit = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None], 5.0)
-            self.kernel.reset(timed=False)
-            stage = Stage(self.density, 1.0, (fit, fit), (None, None), 1.0, clock)
-            self.kernel.start(evaluation.rows, np.zeros(2, dtype=np.int8), stage, rng).rotate(rota, 0.0, 0.0)
-        thin(rng.random((4, 1)), 2, rng)
+        self.kernel.link(self.density, self.target.outputs.example)
+        Evaluation(self.density, np.zeros((2, self.density.dim)), Clock()).rotate(np.array(new_rota(0.0)), 0.0, 0.0)
+        thin(np.arange(4.0)[:, None], 2, np.random.default_rng(0))
 
     def new_sequence(self, threshold: float) -> Tempering:
         """Return the sequence of targets for one chain, at its start."""
@@ -74,13 +64,14 @@ def compile_program(
     with model:
         if key not in _compiled:
             flat = FlatModel(model)
-            target = Target(flat, origin(flat, drawn), (), choice.gradients, groups, compile_kwargs)
-            _compiled[key] = flat, target, target.density
+            start = origin(flat, drawn)
+            target = Target(flat, start, choice.gradients, groups, compile_kwargs)
+            _compiled[key] = flat, start, target, target.density
             while len(_compiled) > _REMEMBERED:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
-        flat, target, density = _compiled[key]
-        program = Program(target, density, choice.build(flat, density, compile_kwargs))
+        flat, start, target, density = _compiled[key]
+        program = Program(target, density, choice.build(flat, start, density, compile_kwargs))
         program.link()
     if density.obstacle:
         _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)

@@ -1,7 +1,6 @@
 """The one place for PyMC's private names and for what differs between its versions."""
 
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,12 @@ try:
     from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
     from pymc.sampling.parallel import ExceptionWithTraceback, _initialize_multiprocessing_context
     from pymc.stats.convergence import log_warnings, run_convergence_checks
+    from pymc.step_methods import STEP_METHODS
+    from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
+    from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+    from pymc.step_methods.step_sizes import DualAverageAdaptation
     from pymc.util import _get_seeds_per_chain as seeds_per_chain
+    from pytensor.compile import Function
     from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 except ImportError as error:
     raise ImportError(
@@ -30,6 +34,8 @@ except ImportError as error:
     ) from error
 
 __all__ = [
+    "STEP_METHODS",
+    "Function",
     "ExceptionWithTraceback",
     "ValueGradFunction",
     "assign_step_methods",
@@ -77,10 +83,38 @@ def seed_step(step: Any, rng: np.random.Generator, tune: int = 0, draws: int = 0
         step.set_rng(rng)
 
 
+def set_metric(step: Any, covariance: np.ndarray, step_size: float) -> None:
+    """Fix the metric and the step size of NUTS or HamiltonianMC."""
+    step.potential = QuadPotentialFull(covariance, rng=step.rng.spawn(1)[0])
+    step.integrator = CpuLeapfrogIntegrator(step.potential, step._logp_dlogp_func)
+    step.step_adapt = DualAverageAdaptation(step_size, step.target_accept, 0.05, 0.75, 10)
+
+
+def set_history(step: Any, points: np.ndarray) -> None:
+    """Give DEMetropolisZ the points whose differences it proposes."""
+    step._history = list(points)
+
+
+def progress_columns(step: Any, chains: int) -> Any:
+    """Return a step method's columns in the progress bar of ``pm.sample``, and their first values."""
+    return step._progressbar_config(chains)
+
+
+def progress_updates(step: Any) -> list[Any]:
+    """Return the functions from each of a step method's statistics to its columns."""
+    return list(step._make_progressbar_update_functions())
+
+
+def with_logp(model: pm.Model, logp: Callable[..., Any]) -> pm.Model:
+    """Return a model with the very same variables, whose ``logp`` method is another."""
+    twin = object.__new__(type(model))
+    vars(twin).update({name: value for name, value in vars(model).items() if name != "_cache"}, logp=logp)
+    return twin
+
+
 def draws_dataset(values: Mapping[str, np.ndarray], coords: Any, dims: Any) -> xr.Dataset:
     """Label arrays whose first two axes are chain and draw."""
-    library = "inference_library" if "inference_library" in inspect.signature(dict_to_dataset).parameters else "library"
-    return dict_to_dataset(dict(values), coords=coords, dims=dims, **{library: pm})
+    return dict_to_dataset(dict(values), coords=coords, dims=dims, **{"inference_library" if PYMC_6 else "library": pm})
 
 
 def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:

@@ -48,6 +48,7 @@ class Density:
     discrete = 0  # The first coordinates are those of discrete variables.
     carried = 0
     noisy = False
+    filtered = False  # Whether it runs particle filters.
     differentiable = False
     obstacle = ""
     # An evaluation that is still running then may give up: its particle will be dropped.
@@ -71,6 +72,10 @@ class Density:
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
+
+    def base(self, row: np.ndarray) -> float:
+        """Return the log density that beta does not multiply, without filling the row."""
+        raise NotImplementedError
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""

@@ -44,6 +44,11 @@ def frozen(outputs: Sequence[Any]) -> list[Any]:
     return graph_replace(list(outputs), constants, strict=False) if shared else list(outputs)
 
 
+def is_noisy(model: pm.Model) -> bool:
+    """Whether the model's density is a random estimate, as with a simulator or a particle filter."""
+    return any(isinstance(variable.type, RandomType) for variable in graph_inputs([model.logp()]))
+
+
 def total(terms: Sequence[Any]) -> Any:
     """Add log densities in double precision."""
     sums = [as_plain_tensor(term).sum(dtype="float64") for term in terms]
@@ -53,10 +58,12 @@ def total(terms: Sequence[Any]) -> Any:
 class FlatModel:
     """The layout of a model's value variables, discrete ones first, and its log densities."""
 
-    def __init__(self, model: pm.Model, omitted: Sequence[Any] = ()) -> None:
+    def __init__(self, model: pm.Model) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         self.model = model
+        # Particle filters estimate these variables' densities, outside the graphs.
+        self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]
         self.example = model.initial_point(random_seed=0)
         self.free = sorted(model.free_RVs, key=lambda rv: not is_discrete(rv.dtype))
         self.values = [model.rvs_to_values[rv] for rv in self.free]
@@ -64,7 +71,7 @@ class FlatModel:
         self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
         self.vector = pt.vector("vector", dtype="float64")
 
-        factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in omitted] + model.potentials
+        factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
         terms = model.logp(vars=factors, sum=False)
         self.data_terms = terms[len(model.free_RVs) :]
         self.prior_terms = dict(zip(model.free_RVs, terms, strict=False))

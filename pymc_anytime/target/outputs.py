@@ -29,11 +29,11 @@ class Outputs:
     rehearsed = False
 
     def __init__(
-        self, flat: FlatModel, omitted: Sequence[Any], idata_kwargs: dict[str, Any], compile_kwargs: dict[str, Any]
+        self, flat: FlatModel, idata_kwargs: dict[str, Any], compile_kwargs: dict[str, Any]
     ) -> None:
         model = flat.model
         graphs = {f"posterior/{variable.name}": variable for variable in model.unobserved_value_vars}
-        observed = [rv for rv in model.observed_RVs if rv not in omitted]
+        observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]
         for group, candidates in zip(DENSITY_GROUPS, (observed, model.free_RVs), strict=True):
             if rvs := _selected(idata_kwargs.get(group), group, candidates):
                 terms = model.logp(vars=rvs, jacobian=False, sum=False)

@@ -1,6 +1,6 @@
 """All that the samplers need of a model, compiled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ class Target:
         self,
         flat: FlatModel,
         start: Origin,
-        omitted: Sequence[Any],
         gradients: bool,
         idata_kwargs: dict[str, Any],
         compile_kwargs: dict[str, Any],
@@ -33,7 +32,7 @@ class Target:
         self.normalised = all(is_normalised(rv) for rv in flat.free)
         gradients = gradients and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
-        self.outputs = Outputs(flat, omitted, idata_kwargs, compile_kwargs)
+        self.outputs = Outputs(flat, idata_kwargs, compile_kwargs)
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, flat.layout.size, {})
 
     def link(self) -> None:

@@ -1,0 +1,147 @@
+"""What each worker does in budgeted MCMC: tune, then draw, on one extra chain more than it returns."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.schedule import ACTIVE
+from pymc_anytime.mcmc.process import Interleaved, Point
+from pymc_anytime.moves.steps import Step, independent_copy
+from pymc_anytime.target.functions import python_only_ops
+from pymc_anytime.target.layout import Layout
+from pymc_anytime.target.outputs import Outputs
+from pymc_anytime.workers.worker import Worker
+
+_SLICE = 0.1
+USUAL_TUNING = 1000
+_MOST_TIME_TUNING = 0.5
+_ARVIZ_NAMES = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth", "tree_size": "n_steps"}
+
+
+@dataclass
+class Trace:
+    """One returned chain: the outputs and statistics of its draws, and the outputs of its final state."""
+
+    values: np.ndarray
+    statistics: dict[str, np.ndarray]
+    final: np.ndarray
+    tuned: int
+    moves: int
+
+
+class _Recorded(Interleaved):
+    """Keeps every ``stride``-th state of each chain, and doubles the stride whenever there are too many."""
+
+    recording = False
+
+    def begin_recording(self, layout: Layout, most: int) -> None:
+        self.recording = True
+        self._layout, self._most, self._stride = layout, most, 1
+        self.counts = [0] * len(self.steps)
+        # A draw is its position (and later its outputs), its statistics, and the divergences that it stands for.
+        self.draws: list[list[list[Any]]] = [[] for _ in self.steps]
+        self.unconverted: list[list[Any]] = []
+        self.divergent.clear()
+
+    def move(self, index: int) -> None:
+        super().move(index)
+        if not self.recording:
+            return
+        self.counts[index] += 1
+        if self.counts[index] % self._stride == 0:
+            draw = [self._layout.join(self.points[index]), self.statistics[index], len(self.divergent)]
+            self.divergent.clear()
+            self.draws[index].append(draw)
+            self.unconverted.append(draw)
+            if len(self.draws[index]) > self._most:
+                self._stride *= 2
+                self.draws = [evenly(draws, len(draws) // 2) for draws in self.draws]
+
+
+def evenly(draws: list[list[Any]], size: int) -> list[list[Any]]:
+    """Keep ``size`` evenly spaced draws. Each takes over the divergences of those dropped before it."""
+    ends = [len(draws) * (place + 1) // size for place in range(size)]
+    for start, end in zip([0, *ends], ends, strict=False):
+        draws[end - 1][2] = sum(draw[2] for draw in draws[start:end])
+    return [draws[end - 1] for end in ends]
+
+
+def _merged(statistics: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the statistics of a compound step under one name each."""
+    merged = defaultdict(list)
+    for entry in statistics:
+        for name, value in entry.items():
+            if name not in ("warning", "tune", "divergences"):
+                merged[_ARVIZ_NAMES.get(name, name)].append(value)
+    return {name: values[0] if len(values) == 1 else values for name, values in merged.items()}
+
+
+@dataclass
+class MCMCJob:
+    """Runs ``len(points[team]) - 1`` chains on each worker."""
+
+    step: Step
+    points: list[list[Point]]
+    seeds: list[int]
+    layout: Layout
+    outputs: Outputs
+    tune: int | None
+    most_draws: int
+
+    def link(self) -> None:
+        """Finish compiling in this process."""
+        self.outputs.function.link(self.outputs.example)
+        with python_only_ops():
+            independent_copy(self.step, np.random.default_rng(0)).step(dict(self.points[0][0]))
+
+    def run(self, worker: Worker, end: float) -> list[Trace]:
+        """Tune and draw until ``end``, or until asked to stop."""
+        clock, rng = current_clock(), np.random.default_rng(self.seeds[worker.team])
+        process = _Recorded(self.step, self.points[worker.team], rng)
+        began, size = clock.now(), len(process.steps)
+
+        def advance(until: float, limit: float = math.inf) -> bool:
+            now = clock.now()
+            if now >= until or process.moves >= limit or worker.should_stop():
+                return False
+            # The last move may have run past the last query, and that time has passed already.
+            process.advance(min(_SLICE, until - now) + process.time - process.query, limit)
+            status = {"done": (now - began) / (end - began), "moves": process.moves, "tuning": not process.recording}
+            worker.report(worker.team, status)
+            return True
+
+        while advance(began + _MOST_TIME_TUNING * (end - began), size * (USUAL_TUNING if self.tune is None else self.tune)):
+            process.divergent.clear()
+        tuned = process.moves // size
+        process.stop_tuning()
+        process.begin_recording(self.layout, self.most_draws * (size - 1) // size)
+        # Packing the draws for the caller takes about this long.
+        while advance(end - 1e-5 * sum(map(len, process.draws))):
+            self._convert(process.unconverted, rng)
+        return self._traces(process, tuned, rng)
+
+    def _convert(self, draws: list[list[Any]], rng: np.random.Generator) -> None:
+        """Compute Deterministics as the run goes, so that the budget covers them whatever they cost."""
+        if draws:
+            for draw, values in zip(draws, self.outputs.function(np.array([draw[0] for draw in draws]), rng), strict=True):
+                draw[:2] = values.copy(), _merged(draw[1])
+            draws.clear()
+
+    def _traces(self, process: _Recorded, tuned: int, rng: np.random.Generator) -> list[Trace]:
+        waiting = sorted(process.waiting)
+        finals = self.outputs.function(np.array([self.layout.join(process.points[chain]) for chain in waiting]), rng)
+        # Only its last state is biased, so the dropped chain's earlier draws are shared among the others.
+        extra = process.draws[int(process.rota[ACTIVE])][:-1]
+        traces = []
+        for place, (chain, final) in enumerate(zip(waiting, finals, strict=True)):
+            draws = extra[len(extra) * place // len(waiting) : len(extra) * (place + 1) // len(waiting)] + process.draws[chain]
+            draws = draws or [[final, {}, 0]]
+            statistics = {name: np.array([draw[1].get(name, np.nan) for draw in draws]) for name in draws[0][1]}
+            if "diverging" in statistics:
+                statistics["diverging"] = np.array([draw[2] > 0 for draw in draws])
+            traces.append(Trace(np.array([draw[0] for draw in draws]), statistics, final, tuned, sum(process.counts) // len(waiting)))
+        return traces

@@ -1,0 +1,134 @@
+"""``AnytimeStep``: any step method, queried on the clock without bias."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, flatten_steps
+from pymc.util import get_random_generator
+
+from pymc_anytime.core.budget import Duration, to_seconds
+from pymc_anytime.core.checks import count
+from pymc_anytime.mcmc.process import Interleaved, Point, copied
+from pymc_anytime.moves.steps import Step, complete, refuse_recomputing
+from pymc_anytime.target.compat import progress_columns, progress_updates
+
+
+def whole_step(model: pm.Model, step: Step | Sequence[Step] | None, **instantiation: Any) -> Step:
+    """Return one step for all of a model's variables that can be interleaved exactly."""
+    whole = complete(model, step, **instantiation)
+    if any(isinstance(leaf, AnytimeStep) for leaf in flatten_steps(whole)):
+        raise ValueError("The step is an AnytimeStep, and is interleaved already. Pass the step that it wraps.")
+    refuse_recomputing(model, whole)
+    return whole
+
+
+class AnytimeStep(BlockedStep):
+    """A step method for ``pm.sample`` that gives one draw for each interval of real time.
+
+    It interleaves ``waiting`` + 1 hidden chains. Each draw is the state, at the next fixed query time,
+    of the waiting chain that was moved last. ``sample_stats`` holds the statistics of that chain's last
+    move, whether any hidden move in the interval was ``diverging``, the ``moves`` completed in the
+    interval, and the ``lag`` of the move in progress.
+
+    Parameters
+    ----------
+    step : step method or list of them
+        Variables that it leaves out get PyMC's usual steps. It must be the only step of ``pm.sample``.
+    interval : float, str or timedelta
+        The time spent moving between draws.
+    waiting : int
+        The paper's K.
+    model : Model, optional
+        By default the model in context.
+    rng : optional
+        A seed or generator, for use outside ``pm.sample``.
+    """
+
+    name = "anytime"
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "AnytimeStep":
+        """Skip ``BlockedStep.__new__``, which takes the first argument for a list of variables."""
+        return object.__new__(cls)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (), {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_process": None}
+
+    def __init__(
+        self,
+        step: Step | Sequence[Step],
+        interval: Duration,
+        waiting: int = 1,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+    ) -> None:
+        self.interval = to_seconds(interval, "interval")
+        self.waiting = count(waiting, "waiting")
+        model = pm.modelcontext(model)
+        self._step = whole_step(model, step)
+        self.vars = list(model.value_vars)
+        self.stats_dtypes = [*self._step.stats_dtypes, {"moves": np.int64, "lag": np.float64}]
+        self.stats_dtypes_shapes = {**self._step.stats_dtypes_shapes, "moves": (np.int64, []), "lag": (np.float64, [])}
+        tuning = [getattr(leaf, "default_tune_steps", None) for leaf in flatten_steps(self._step)]
+        self.default_tune_steps = None if None in tuning else max(filter(None, tuning), default=0)
+        self.set_rng(rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain with this random stream."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a new chain with this random stream."""
+        self.set_rng(rng)
+
+    def reset_tuning(self) -> None:
+        """Forget the hidden chains and their tuning."""
+        self.tune = True
+        self._process: Interleaved | None = None
+        self._divergences = 0
+        self._returned: list[tuple[str, str, bytes]] = []
+
+    def stop_tuning(self) -> None:
+        """Stop the tuning of all hidden chains."""
+        self.tune = False
+        if self._process is not None:
+            self._process.stop_tuning()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Run for one interval, and return a waiting chain's state."""
+        process = self._process
+        if process is None:
+            process = self._process = Interleaved(self._step, [point] * (self.waiting + 1), self.rng)
+            if not self.tune:
+                process.stop_tuning()
+            process.warm_up()
+        elif any(np.asarray(point[name], dtype).tobytes() != value for name, dtype, value in self._returned):
+            raise ValueError(
+                "The point changed outside AnytimeStep, so its hidden chains are stale. It cannot be mixed with outer "
+                "steps: put them all inside, as in AnytimeStep([first, second], interval)."
+            )
+        before = process.moves
+        process.advance(self.interval)
+        chain = process.waiting[0]
+        statistics = [dict(entry) for entry in process.statistics[chain]]
+        self._divergences += len(process.divergent) * (not self.tune)
+        for entry in statistics:
+            if "diverging" in entry:
+                latest = {"divergences": self._divergences, "warning": (process.divergent or [{}])[-1].get("warning")}
+                entry.update({name: latest[name] for name in latest.keys() & entry.keys()}, diverging=bool(process.divergent))
+        process.divergent.clear()
+        draw = copied(process.points[chain])
+        self._returned = [(var.name, var.dtype, draw[var.name].astype(var.dtype).tobytes()) for var in self.vars]
+        return draw, [*statistics, {"moves": process.moves - before, "lag": process.lag}]
+
+    def _progressbar_config(self, n_chains: int = 1) -> Any:
+        return progress_columns(self._step, n_chains)
+
+    def _make_progressbar_update_functions(self) -> list[Any]:
+        return [*progress_updates(self._step), lambda _: {}]
