@@ -44,7 +44,9 @@ def static_model(reference, name):
             pm.Normal("y", mean, pm.HalfCauchy("sigma", 2.5), observed=y)
         elif name == "blr":
             data = load(reference, name)
-            pm.Normal("y", data["X"] @ pm.Normal("beta", 0, 10, shape=5), pm.HalfNormal("sigma", 10), observed=data["y"])
+            pm.Normal(
+                "y", data["X"] @ pm.Normal("beta", 0, 10, shape=5), pm.HalfNormal("sigma", 10), observed=data["y"]
+            )
         elif name == "two_modes":
             x = pm.Uniform("x", -2, 2, shape=10)
             modes = [np.log(w) + pm.logp(pm.Normal.dist(m, 0.1), x).sum() for w, m in ((0.1, 0.5), (0.9, -0.5))]

@@ -85,7 +85,9 @@ def mixed_model():
     """Independent real, binary and categorical variables, each with one normal observation."""
     with pm.Model() as model:
         x, flag = pm.Normal("x", shape=2), pm.Bernoulli("flag", 0.3)
-        pm.Normal("y", pt.concatenate([x, [flag, pm.Categorical("kind", [0.2, 0.5, 0.3])]]), 0.5, observed=[1, -2, 1, 2])
+        pm.Normal(
+            "y", pt.concatenate([x, [flag, pm.Categorical("kind", [0.2, 0.5, 0.3])]]), 0.5, observed=[1, -2, 1, 2]
+        )
     return model
 
 

@@ -99,7 +99,9 @@ def sample(
         flat = FlatModel(model)
         whole, points = _steps(model, step, step_kwargs, initvals, sum(sizes), rng, resources.compile_kwargs)
         outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs)
-        most = max_draws or int(max(100, min(np.clip(400 * seconds, 2000, 20_000), _MOST_VALUES / chains / outputs.layout.size)))
+        most = max_draws or int(
+            max(100, min(np.clip(400 * seconds, 2000, 20_000), _MOST_VALUES / chains / outputs.layout.size))
+        )
         teams = [[points.pop() for _ in range(size)] for size in sizes]
         job = MCMCJob(whole, teams, rng.integers(2**62, size=len(sizes)).tolist(), flat.layout, outputs, tune, most)
         job.link()
@@ -130,12 +132,16 @@ def _steps(
         )
         return whole_step(model, nuts), list(points)
     if not all(isinstance(value, Mapping) for value in keywords.values()):
-        raise TypeError(f"sample got unknown options: {sorted(keywords)}. A step's keywords go under its name, as nuts={{...}}.")
+        raise TypeError(
+            f"sample got unknown options: {sorted(keywords)}. A step's keywords go under its name, as nuts={{...}}."
+        )
     whole = whole_step(model, step, step_kwargs=keywords, compile_kwargs=compile_kwargs)
     return whole, starting_points(model, initvals, size, rng)
 
 
-def _result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, tune: int | None, interrupted: bool) -> Any:
+def _result(
+    traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, tune: int | None, interrupted: bool
+) -> Any:
     length = min(len(trace.values) for trace in traces)
     starts = [np.arange(length) * len(trace.values) // length for trace in traces]
     values = np.stack([trace.values[kept] for trace, kept in zip(traces, starts, strict=True)])
@@ -143,7 +149,9 @@ def _result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, tun
     for name in set.intersection(*(set(trace.statistics) for trace in traces)):
         columns = [(trace.statistics[name], kept) for trace, kept in zip(traces, starts, strict=True)]
         # A divergence among the draws left out must still show.
-        statistics[name] = np.stack([np.logical_or.reduceat(*pair) if name == "diverging" else pair[0][pair[1]] for pair in columns])
+        statistics[name] = np.stack(
+            [np.logical_or.reduceat(*pair) if name == "diverging" else pair[0][pair[1]] for pair in columns]
+        )
     groups = {
         "sample_stats": draws_dataset(dict(sorted(statistics.items())), None, None),
         "final_states": assembler.states(np.stack([trace.final for trace in traces])),
@@ -162,8 +170,14 @@ def _result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, tun
     if interrupted:
         messages.append(f"The run was interrupted. The result holds the {length} draws that each chain had by then.")
     if thinning >= 1.5:
-        _log.info("The traces are thinned to one in %.1f moves, to bound memory and give the chains one length.", thinning)
+        _log.info(
+            "The traces are thinned to one in %.1f moves, to bound memory and give the chains one length.", thinning
+        )
     attributes = {"sampling_time": stopwatch.sampling_time, "compile_time": stopwatch.compile_time}
-    annotate(idata, attributes | {"tuning_steps": tuned, "thinning": float(thinning), "interrupted": int(interrupted)}, messages)
+    annotate(
+        idata,
+        attributes | {"tuning_steps": tuned, "thinning": float(thinning), "interrupted": int(interrupted)},
+        messages,
+    )
     warn(messages)
     return idata

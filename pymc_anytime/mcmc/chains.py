@@ -18,7 +18,9 @@ from pymc_anytime.target.functions import interpret
 _SLICE = 0.01
 
 
-def starting_points(model: pm.Model, initvals: Mapping[str, Any] | None, size: int, rng: np.random.Generator) -> list[Point]:
+def starting_points(
+    model: pm.Model, initvals: Mapping[str, Any] | None, size: int, rng: np.random.Generator
+) -> list[Point]:
     """Return PyMC's starting points for ``size`` chains, checked."""
     initial_point = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)
     points = [initial_point(int(seed)) for seed in rng.integers(2**30, size=size)]

@@ -19,7 +19,12 @@ from pymc_anytime.workers.worker import Worker
 _SLICE = 0.1
 USUAL_TUNING = 1000
 _MOST_TIME_TUNING = 0.5
-_ARVIZ_NAMES = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth", "tree_size": "n_steps"}
+_ARVIZ_NAMES = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
 
 
 @dataclass
@@ -114,7 +119,9 @@ class MCMCJob:
             worker.report(worker.team, status)
             return True
 
-        while advance(began + _MOST_TIME_TUNING * (end - began), size * (USUAL_TUNING if self.tune is None else self.tune)):
+        while advance(
+            began + _MOST_TIME_TUNING * (end - began), size * (USUAL_TUNING if self.tune is None else self.tune)
+        ):
             process.divergent.clear()
         tuned = process.moves // size
         process.stop_tuning()
@@ -127,7 +134,9 @@ class MCMCJob:
     def _convert(self, draws: list[list[Any]], rng: np.random.Generator) -> None:
         """Compute Deterministics as the run goes, so that the budget covers them whatever they cost."""
         if draws:
-            for draw, values in zip(draws, self.outputs.function(np.array([draw[0] for draw in draws]), rng), strict=True):
+            for draw, values in zip(
+                draws, self.outputs.function(np.array([draw[0] for draw in draws]), rng), strict=True
+            ):
                 draw[:2] = values.copy(), _merged(draw[1])
             draws.clear()
 
@@ -138,10 +147,17 @@ class MCMCJob:
         extra = process.draws[int(process.rota[ACTIVE])][:-1]
         traces = []
         for place, (chain, final) in enumerate(zip(waiting, finals, strict=True)):
-            draws = extra[len(extra) * place // len(waiting) : len(extra) * (place + 1) // len(waiting)] + process.draws[chain]
+            draws = (
+                extra[len(extra) * place // len(waiting) : len(extra) * (place + 1) // len(waiting)]
+                + process.draws[chain]
+            )
             draws = draws or [[final, {}, 0]]
             statistics = {name: np.array([draw[1].get(name, np.nan) for draw in draws]) for name in draws[0][1]}
             if "diverging" in statistics:
                 statistics["diverging"] = np.array([draw[2] > 0 for draw in draws])
-            traces.append(Trace(np.array([draw[0] for draw in draws]), statistics, final, tuned, sum(process.counts) // len(waiting)))
+            traces.append(
+                Trace(
+                    np.array([draw[0] for draw in draws]), statistics, final, tuned, sum(process.counts) // len(waiting)
+                )
+            )
         return traces

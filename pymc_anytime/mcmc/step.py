@@ -121,7 +121,9 @@ class AnytimeStep(BlockedStep):
         for entry in statistics:
             if "diverging" in entry:
                 latest = {"divergences": self._divergences, "warning": (process.divergent or [{}])[-1].get("warning")}
-                entry.update({name: latest[name] for name in latest.keys() & entry.keys()}, diverging=bool(process.divergent))
+                entry.update(
+                    {name: latest[name] for name in latest.keys() & entry.keys()}, diverging=bool(process.divergent)
+                )
         process.divergent.clear()
         draw = copied(process.points[chain])
         self._returned = [(var.name, var.dtype, draw[var.name].astype(var.dtype).tobytes()) for var in self.vars]

@@ -79,7 +79,9 @@ class AdaptiveKernel(Kernel):
 
     def _usable(self, stage: Stage) -> np.ndarray:
         density = stage.density
-        return np.array([density.discrete < density.dim, True, density.differentiable, True, any(stage.funnels)], dtype=float)
+        return np.array(
+            [density.discrete < density.dim, True, density.differentiable, True, any(stage.funnels)], dtype=float
+        )
 
     def _begin_tuning(self, stage: Stage) -> None:
         continuous = max(stage.density.dim - stage.density.discrete, 1)
@@ -94,7 +96,9 @@ class AdaptiveKernel(Kernel):
         density, fits = stage.density, stage.fits
         probabilities = self._probabilities()
         square = np.zeros((density.dim, density.dim))
-        funnels = [funnel or Funnel(density.dim - 1, square[0], square, square, square[0], 0.0) for funnel in stage.funnels]
+        funnels = [
+            funnel or Funnel(density.dim - 1, square[0], square, square, square[0], 0.0) for funnel in stage.funnels
+        ]
         metric = np.array([fit.pooled_root for fit in fits], order="C")
         spreads = np.linalg.norm(metric, axis=2)
         variances = np.append((spreads**2).mean(axis=0), stage.likelihood_sd**2)

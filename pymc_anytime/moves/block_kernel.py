@@ -30,11 +30,18 @@ class BlockKernel(PythonKernel):
         self.block = max(64, 8 * flat.layout.size)
         with python_only_ops():
             self._inner = kind(
-                draws=self.block, start=None, model=flat.model, random_seed=0, compile_kwargs=dict(compile_kwargs), **keywords
+                draws=self.block,
+                start=None,
+                model=flat.model,
+                random_seed=0,
+                compile_kwargs=dict(compile_kwargs),
+                **keywords,
             )
         self._built = dict(vars(self._inner))
         # PyMC lays the variables out in the model's order.
-        self._places = np.concatenate([np.arange(*flat.layout.slots[value.name][:2]) for value in flat.model.value_vars])
+        self._places = np.concatenate(
+            [np.arange(*flat.layout.slots[value.name][:2]) for value in flat.model.value_vars]
+        )
 
     def link(self, density: Density, example: np.ndarray) -> None:
         """Evaluate once, since PyTensor compiles at the first call."""

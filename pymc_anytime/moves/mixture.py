@@ -66,7 +66,9 @@ class Mixture:
 
     def attribute(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density at points with these squared lengths, and each component's share of it."""
-        terms = self.log_heights[:, None] - (self.degrees + self.means.shape[1]) / 2 * np.log1p(distances / self.degrees)
+        terms = self.log_heights[:, None] - (self.degrees + self.means.shape[1]) / 2 * np.log1p(
+            distances / self.degrees
+        )
         if len(terms) == 1:
             return terms[0], np.ones_like(terms)
         top = terms.max(axis=0)
@@ -91,7 +93,7 @@ class Mixture:
 
 @dataclass(frozen=True)
 class Sample:
-    """This worker's part of a weighted sample. The weights of all workers add to its effective size."""
+    """One worker's part of a weighted sample. The weights of all workers add to its effective size."""
 
     points: np.ndarray
     weights: np.ndarray

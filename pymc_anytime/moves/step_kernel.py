@@ -27,7 +27,7 @@ from pymc_anytime.target.prior import Origin
 
 def _instantiate(maker: Any, model: pm.Model, keywords: dict[str, Any], compile_kwargs: dict[str, Any]) -> Any:
     """Call a step-method class with the variables that it is fit for, or call a factory."""
-    if not isinstance(maker, type):
+    if not inspect.isclass(maker):
         required = [entry for entry in inspect.signature(maker).parameters.values() if entry.default is entry.empty]
         return maker(model, **keywords) if [entry.name for entry in required] == ["model"] else maker(**keywords)
     parameters = inspect.signature(maker.__init__).parameters
@@ -60,7 +60,7 @@ def _fit_step(leaf: BlockedStep, fit: Mixture, places: np.ndarray, factor: float
 def _acceptance_error(leaf: BlockedStep, statistics: dict[str, Any]) -> float:
     """Return by how much one move's acceptance exceeds the ideal."""
     if isinstance(leaf, BaseHMC):
-        return min(statistics.get("mean_tree_accept", statistics.get("accept")), 1) - leaf.target_accept
+        return min(statistics.get("mean_tree_accept", statistics.get("accept", 0.0)), 1) - leaf.target_accept
     if isinstance(leaf, pm.Metropolis | pm.DEMetropolisZ):
         return statistics["accepted"] - (0.44 if isinstance(leaf, pm.Metropolis) else 0.25)
     return 0.0
@@ -70,28 +70,35 @@ class StepKernel(PythonKernel):
     """Steps on the tempered density, compiled once, with one copy for each fold."""
 
     def __init__(
-        self, makers: Sequence[Any], flat: FlatModel, start: Origin, keywords: dict[str, Any], compile_kwargs: dict[str, Any]
+        self,
+        makers: Sequence[Any],
+        flat: FlatModel,
+        start: Origin,
+        keywords: dict[str, Any],
+        compile_kwargs: dict[str, Any],
     ) -> None:
         self._layout = flat.layout
         self._beta = pytensor.shared(np.float64(1), name="beta")
         tempered_logp = (start.base + self._beta * start.likelihood).astype(pytensor.config.floatX)
-        calls = []
+        calls: list[None] = []
 
         def logp(vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
             if vars is not None or not jacobian or not sum:
-                raise ValueError("As an SMC move, a step must use the whole of model.logp(): its parts are not tempered.")
+                raise ValueError(
+                    "As an SMC move, a step must use the whole of model.logp(): its parts are not tempered."
+                )
             calls.append(None)
             return tempered_logp
 
-        steps = []
+        steps: list[Any] = []
         with with_logp(flat.model, logp) as tempered, python_only_ops():
             for maker in makers:
                 calls.clear()
                 made = _instantiate(maker, tempered, keywords, compile_kwargs)
                 if not calls:
                     raise ValueError(
-                        f"{getattr(maker, '__name__', maker)} cannot be an SMC move: it does not read the density of the "
-                        "model in context, so it would aim at the posterior in place of each stage's target. "
+                        f"{getattr(maker, '__name__', maker)} cannot be an SMC move: it does not read the density "
+                        "of the model in context, so it would aim at the posterior in place of each stage's target. "
                         "Build it on pm.modelcontext(None).compile_logp(), and pass it no other model."
                     )
                 steps += made if isinstance(made, list | tuple) else [made]
@@ -99,7 +106,8 @@ class StepKernel(PythonKernel):
         self._step.stop_tuning()
         slots = flat.layout.slots
         self._places = [
-            np.concatenate([np.arange(*slots[value.name][:2]) for value in leaf.vars]) for leaf in flatten_steps(self._step)
+            np.concatenate([np.arange(*slots[value.name][:2]) for value in leaf.vars])
+            for leaf in flatten_steps(self._step)
         ]
 
     def link(self, density: Density, example: np.ndarray) -> None:

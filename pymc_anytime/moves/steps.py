@@ -4,7 +4,7 @@ import io
 import pickle
 from collections.abc import Sequence
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -23,7 +23,7 @@ from pymc_anytime.target.compat import (
 )
 from pymc_anytime.target.graphs import is_noisy
 
-Step = BlockedStep | CompoundStep
+Step: TypeAlias = BlockedStep | CompoundStep
 
 _SHARED = (Function, ValueGradFunction, Variable, pm.Model, type, FunctionType, ModuleType, Dispatcher, Clock)
 

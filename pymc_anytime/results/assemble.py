@@ -29,7 +29,7 @@ def padded(rows: Sequence[Any]) -> np.ndarray:
     arrays = [row if isinstance(row, np.ndarray) else padded(row) for row in rows]
     out = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
     for index, array in enumerate(arrays):
-        out[(index, *map(slice, array.shape))] = array
+        out[index][tuple(map(slice, array.shape))] = array
     return out
 
 
@@ -63,7 +63,9 @@ class Assembler:
         dtypes = {name: array.dtype for name, array in arrays.items()}
         traces = []
         for chain in range(len(values)):
-            trace = NDArray(self._model.name, self._model, self._variables, fn=tuple, var_shapes=shapes, var_dtypes=dtypes)
+            trace = NDArray(
+                self._model.name, self._model, self._variables, fn=tuple, var_shapes=shapes, var_dtypes=dtypes
+            )
             trace.setup(0, chain)
             trace.samples = {name: array[chain] for name, array in arrays.items()}
             trace.draws = trace.draw_idx = values.shape[1]
@@ -91,7 +93,9 @@ class Assembler:
         """Return the ArviZ result of outputs with the axes chain and draw, with further ``groups``."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "More chains|Found chain dimension")
-            idata = pm.to_inference_data(self.trace(values), **{"model": self._model, "save_warmup": False} | self._kwargs)
+            idata = pm.to_inference_data(
+                self.trace(values), **{"model": self._model, "save_warmup": False} | self._kwargs
+            )
             for name, arrays in self._outputs.groups(values).items():
                 if name != "posterior":
                     set_group(idata, name, self.dataset(arrays))

@@ -53,7 +53,9 @@ class Checkpoint:
         self.path = Path(path).expanduser().absolute()
 
     def _refuse(self, reason: str) -> ValueError:
-        return ValueError(f"The checkpoint {self.path} {reason} It was left as it is; use another path to start afresh.")
+        return ValueError(
+            f"The checkpoint {self.path} {reason} It was left as it is; use another path to start afresh."
+        )
 
     def _read(self, name: str) -> Any:
         try:
@@ -83,7 +85,9 @@ class Checkpoint:
             return None
         stored = self._read("run.json")
         if stored.get("kind") != _KIND or stored.get("format") != FORMAT:
-            raise self._refuse(f"has format {stored.get('format')}, and this release reads {FORMAT}. Upgrade pymc-anytime.")
+            raise self._refuse(
+                f"has format {stored.get('format')}, and this release reads {FORMAT}. Upgrade pymc-anytime."
+            )
         return dict(stored["run"])
 
     @contextmanager

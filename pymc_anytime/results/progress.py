@@ -48,7 +48,14 @@ class Display:
     """Oversees a run, with one bar for each ``unit``. ``columns`` maps a status entry to its format."""
 
     def __init__(
-        self, stopwatch: Stopwatch, budget: float, reserve: float, columns: Mapping[str, str], shown: bool, theme: Any, unit: str = "chain"
+        self,
+        stopwatch: Stopwatch,
+        budget: float,
+        reserve: float,
+        columns: Mapping[str, str],
+        shown: bool,
+        theme: Any,
+        unit: str = "chain",
     ) -> None:
         self._stopwatch, self._budget, self._reserve = stopwatch, budget, reserve
         self._columns, self._unit = columns, unit

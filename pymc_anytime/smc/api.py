@@ -120,7 +120,7 @@ def sample_smc(
         choice = KernelChoice(kernel, kernel_kwargs)
         threshold = choice.take("threshold", 0.6 if kernel is None else 0.5)
         correlation = choice.take("correlation_threshold", 0.1)
-        choice.check([*inspect.signature(sample_smc).parameters][:-1] + ["threshold", "correlation_threshold"])
+        choice.check([*list(inspect.signature(sample_smc).parameters)[:-1], "threshold", "correlation_threshold"])
 
         if replayed:
             options, seeds = Options.from_plain(replayed[0].options), replayed[0].seeds
@@ -135,7 +135,18 @@ def sample_smc(
             size: Any = None if isinstance(particles, str) else particles
             shares: Any = partition
             options = Options(
-                draws, chains, budget, moves, size, choice.name, threshold, correlation, resampling, shuffle, extra, shares
+                draws,
+                chains,
+                budget,
+                moves,
+                size,
+                choice.name,
+                threshold,
+                correlation,
+                resampling,
+                shuffle,
+                extra,
+                shares,
             )
             seeds = [int(seed) for seed in seeds_per_chain(random_seed, options.chains)]
             if ranks:
@@ -151,7 +162,13 @@ def sample_smc(
             budget.total if budget and whole_run else math.inf,
             stopwatch,
             resources,
-            Presentation(compute_convergence_checks, return_inferencedata, idata_kwargs or {}, bool(progressbar), progressbar_theme),
+            Presentation(
+                compute_convergence_checks,
+                return_inferencedata,
+                idata_kwargs or {},
+                bool(progressbar),
+                progressbar_theme,
+            ),
             ranks,
             store,
             replayed,
@@ -191,5 +208,7 @@ def install_hook() -> None:
         return original(*args, **{name: value for name, value in kwargs.items() if name not in triggers})
 
     hooked._without_anytime = original  # type: ignore[attr-defined]
-    hooked.__doc__ = f"{original.__doc__}\n    With ``anytime_budget`` or ``deadline``, see ``pymc_anytime.sample_smc``.\n"
+    hooked.__doc__ = (
+        f"{original.__doc__}\n    With ``anytime_budget`` or ``deadline``, see ``pymc_anytime.sample_smc``.\n"
+    )
     pm.sample_smc = pm.smc.sample_smc = hooked

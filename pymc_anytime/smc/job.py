@@ -133,7 +133,12 @@ class SMCJob:
         result = ChainResult(ledger, values, keeper.tape.contents(), keeper.stopping)
         if saver and not keeper.stopping:
             state = {"finished": True, "lives": lives, "done": 1.0, "outputs": list(outputs.layout.slots)}
-            saver.save(state | {"tape": result.tape.tolist()}, ledger, np.array_split(values, group.size)[group.rank], forced=True)
+            saver.save(
+                state | {"tape": result.tape.tolist()},
+                ledger,
+                np.array_split(values, group.size)[group.rank],
+                forced=True,
+            )
         keeper.report(done=1.0)
         return result
 

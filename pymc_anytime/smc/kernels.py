@@ -62,8 +62,9 @@ class KernelChoice:
             for maker in self._makers or [self.kernel]:
                 if isinstance(maker, Step):
                     raise TypeError(
-                        "kernel must be a step-method class or a function that builds the step, such as lambda: pm.NUTS(). "
-                        "A step that is already built aims at the posterior, and not at each stage's target."
+                        "kernel must be a step-method class or a function that builds the step, such as "
+                        "lambda: pm.NUTS(). A step that is already built aims at the posterior, and not at each "
+                        "stage's target."
                     )
                 if not (_is_subclass(maker, BlockedStep) if isinstance(maker, type) else callable(maker)):
                     raise TypeError(
@@ -72,11 +73,15 @@ class KernelChoice:
                     )
         if not self._compiled_name and len(self._makers) == 1:
             maker = self._makers[0]
-            callables = [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
+            callables = (
+                [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
+            )
             signatures = [inspect.signature(entry).parameters for entry in callables if entry]
             if not isinstance(maker, type) and any(entry.kind is entry.VAR_KEYWORD for entry in signatures[0].values()):
                 return
-            known = known + [name for signature in signatures for name in signature if name not in ("self", "args", "kwargs")]
+            known = known + [
+                name for signature in signatures for name in signature if name not in ("self", "args", "kwargs")
+            ]
         for name in self.keywords.keys() - set(known):
             hint = get_close_matches(name, known, n=1)
             remedy = f"Did you mean {hint[0]!r}?" if hint else f"The options are: {', '.join(dict.fromkeys(known))}."

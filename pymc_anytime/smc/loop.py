@@ -60,7 +60,9 @@ class Sampler:
             # Resample, with an extra particle on each worker.
             outlook = sequence.outlook()
             plan = pace.plan(len(ledger.stages) - 1, outlook, population.size, population.dim, sequence.density.width)
-            self._next_row = population.resample_for_moves(plan.size, pace.shares(), spare, pace.options, self._shared_rng)
+            self._next_row = population.resample_for_moves(
+                plan.size, pace.shares(), spare, pace.options, self._shared_rng
+            )
 
             # Move, and drop the particle that is being moved when the time is up.
             with_bridge = sequence.finished and self.bridged and ledger.bridge is None
@@ -125,7 +127,13 @@ class Sampler:
         if abandon and self._pace.options.extra == "resample":
             stage.density.abandon_at = keeper.local(until)
         chains = len(population.rows) // kernel.block
-        done = keeper.run(kernel.start(population.rows, population.folds, stage, rng), chains, first // kernel.block, until, sweeps * chains)
+        done = keeper.run(
+            kernel.start(population.rows, population.folds, stage, rng),
+            chains,
+            first // kernel.block,
+            until,
+            sweeps * chains,
+        )
         stage.density.abandon_at = math.inf
         accepted = kernel.tune(keeper.tape)
         moves = kernel.block * done.moves.sum() / (population.size + spare * population.group.size)
@@ -137,7 +145,9 @@ class Sampler:
         self._pace.mixed(moves, correlation, kernel.mixing_time)
         self.ledger.add_moves(correlation, population.size)
         record["accept_rate"] += (accepted - record["accept_rate"]) * moves / max(record["moves"] + moves, 1e-12)
-        record.update(particles=population.size, moves=record["moves"] + moves, correlation=record["correlation"] * correlation)
+        record.update(
+            particles=population.size, moves=record["moves"] + moves, correlation=record["correlation"] * correlation
+        )
         keeper.report(moves=keeper.status["moves"] + moves * population.size, acceptance=record["accept_rate"])
 
     def _bridge(self, until: float) -> Stage:

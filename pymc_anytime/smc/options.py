@@ -40,11 +40,15 @@ class Options:
         for name, value in (("threshold", self.threshold), ("correlation_threshold", self.correlation)):
             if not isinstance(value, Real) or not 0 <= float(value) <= 1:
                 raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
-        vars(self).update(shuffle=bool(self.shuffle), threshold=float(self.threshold), correlation=float(self.correlation))
+        vars(self).update(
+            shuffle=bool(self.shuffle), threshold=float(self.threshold), correlation=float(self.correlation)
+        )
         if isinstance(self.partition, str):
             choice(self.partition, "partition", ("auto",))
             if self.moves is not None:
-                raise ValueError('partition="auto" follows the clock, so it needs a budget. With moves, give the shares.')
+                raise ValueError(
+                    'partition="auto" follows the clock, so it needs a budget. With moves, give the shares.'
+                )
         elif self.partition is not None:
             vars(self)["partition"] = shares = tuple(float(share) for share in np.ravel(self.partition))
             if not all(0 < share < math.inf for share in shares):
@@ -56,7 +60,9 @@ class Options:
             raise ValueError(f"partition has {len(self.partition)} shares, but {teams[0]} workers share a population.")
         size = self.particles or (self.draws if self.moves else math.inf)
         if size < max(teams):
-            raise ValueError(f"There are fewer particles ({size}) than ranks or workers ({max(teams)}). Raise particles.")
+            raise ValueError(
+                f"There are fewer particles ({size}) than ranks or workers ({max(teams)}). Raise particles."
+            )
 
     def plain(self) -> dict[str, Any]:
         """Return the options as JSON would."""

@@ -62,7 +62,7 @@ class Population:
         self.rows = group.redistribute(self.rows, parents, transfers)
         self.folds = group.redistribute(folds[:, None], parents, transfers)[:, 0].astype(np.int8)
         if options.shuffle:
-            order = np.random.default_rng([shared_rng.integers(2**62), group.rank]).permutation(len(self.rows))
+            order = np.random.default_rng([int(shared_rng.integers(2**62)), group.rank]).permutation(len(self.rows))
             self.rows, self.folds = self.rows[order], self.folds[order]
         self.size = int(sizes.sum())
 

@@ -82,7 +82,9 @@ class Run:
         facts = {"model or data": self._digest, "start": self._start_digest} | options.plain()
         if self.ranks:
             paths = {"checkpoint": self.checkpoint and self.checkpoint.path.name, "replay": self.replayed is None}
-            self.ranks.require_same(facts | paths | {"random_seed": self.seeds, "idata_kwargs": sorted(presentation.idata_kwargs)})
+            self.ranks.require_same(
+                facts | paths | {"random_seed": self.seeds, "idata_kwargs": sorted(presentation.idata_kwargs)}
+            )
         if self.replayed and (self.replayed[0].model, self.replayed[0].start) != (self._digest, self._start_digest):
             raise ValueError("The result to replay is of another model, other data or another start.")
         self._teams(list(range(options.chains)))
@@ -90,7 +92,9 @@ class Run:
             saved = self._open_checkpoint(stack, facts)
             program = self.ranks.in_turn(self._compile) if self.ranks else self._compile()
             starts = [None if start is None else read_start(start, program.target.layout) for start in self.starts]
-            assembler = Assembler(self.model, program.target.outputs, presentation.idata_kwargs, presentation.convergence_checks)
+            assembler = Assembler(
+                self.model, program.target.outputs, presentation.idata_kwargs, presentation.convergence_checks
+            )
             reserve = assembler.rehearse(options.chains, options.draws, self.seconds)
             results = {chain: self._finished(state, program) for chain, state in saved.items() if state["finished"]}
             assigned, teams = self._teams([chain for chain in range(options.chains) if chain not in results])
@@ -120,7 +124,9 @@ class Run:
 
             use_device(self.ranks.rank_on_host)
         drawn = any(start is None for start in self.starts)
-        return compile_program(self.model, self._digest, self.choice, drawn, self.presentation.idata_kwargs, resources.compile_kwargs)
+        return compile_program(
+            self.model, self._digest, self.choice, drawn, self.presentation.idata_kwargs, resources.compile_kwargs
+        )
 
     def _teams(self, chains: list[int]) -> tuple[list[list[int]], list[int]]:
         """Return the chains of each team, and its number of workers."""
@@ -130,7 +136,9 @@ class Run:
         if self.ranks:
             assigned, teams = [chains], [self.ranks.size]
             if self.replayed and set(self.replayed[0].workers) != {self.ranks.size}:
-                raise ValueError(f"The result to replay needs {self.replayed[0].workers[0]} ranks, not {self.ranks.size}.")
+                raise ValueError(
+                    f"The result to replay needs {self.replayed[0].workers[0]} ranks, not {self.ranks.size}."
+                )
         elif self.replayed and max(self.replayed[0].workers) > 1:
             assigned, teams = [[chain] for chain in chains], self.replayed[0].workers
         else:
@@ -148,7 +156,9 @@ class Run:
         saved = {}
         if self.checkpoint and self._leads:
             # A run may go on with other workers, or with more time.
-            stack.enter_context(self.checkpoint.claimed({name: facts[name] for name in facts.keys() - {"partition", "budget"}}))
+            stack.enter_context(
+                self.checkpoint.claimed({name: facts[name] for name in facts.keys() - {"partition", "budget"}})
+            )
             saved = {chain: state for chain in range(self.options.chains) if (state := self.checkpoint.state(chain))}
             if saved:
                 _log.info("Resuming from %s.", self.checkpoint.path)
@@ -157,7 +167,9 @@ class Run:
     def _finished(self, state: dict[str, Any], program: Program) -> ChainResult:
         assert self.checkpoint is not None
         if state["outputs"] != list(program.target.outputs.layout.slots):
-            raise ValueError(f"The checkpoint {self.checkpoint.path} holds draws made with other idata_kwargs. Pass the same.")
+            raise ValueError(
+                f"The checkpoint {self.checkpoint.path} holds draws made with other idata_kwargs. Pass the same."
+            )
         return ChainResult(Ledger(**state["ledger"]), self.checkpoint.rows(state), np.array(state["tape"]))
 
     def _stop_without_result(self, results: dict[int, ChainResult], stop: StopFlag) -> BaseException:
@@ -169,10 +181,12 @@ class Run:
             _log.warning("Stopped by SIGTERM.%s", remedy)
             return SystemExit(128 + signal.SIGTERM)
         return KeyboardInterrupt(
-            f"Interrupted at beta = {max(betas, default=0):.3g}, too far from the posterior to give a valid result.{remedy}"
+            f"Interrupted at beta = {max(betas, default=0):.3g}, too far from the posterior for a valid result.{remedy}"
         )
 
-    def _result(self, results: dict[int, ChainResult], assembler: Assembler, stop: StopFlag, threads: int, resumed: bool) -> Any:
+    def _result(
+        self, results: dict[int, ChainResult], assembler: Assembler, stop: StopFlag, threads: int, resumed: bool
+    ) -> Any:
         options = self.options
         whole = [results[chain] for chain in sorted(results) if results[chain].values is not None]
         interrupted = len(whole) < options.chains or any(result.interrupted for result in whole)
@@ -185,16 +199,23 @@ class Run:
         from_prior = all(start is None for start in self.starts)
         statistics = stage_statistics(ledgers, from_prior)
         asked = min(options.draws, options.particles or options.draws)
-        messages = diagnose(ledgers, from_prior, returned, returned if interrupted else asked, options.budget is not None)
+        messages = diagnose(
+            ledgers, from_prior, returned, returned if interrupted else asked, options.budget is not None
+        )
         if asked < options.draws:
-            messages.append(f"particles={asked} gives only that many of the {options.draws} draws. Raise particles, or lower draws.")
+            messages.append(
+                f"particles={asked} gives only that many of the {options.draws} draws. Raise particles, or lower draws."
+            )
         if interrupted:
             messages.append(
                 f"The run was interrupted. The result holds {returned} draws from each of {len(whole)} of the "
                 f"{options.chains} chains, which had fewer moves than planned."
             )
         if self.replayed and not np.array_equal(self.replayed[2], statistics["log_marginal_likelihood"]):
-            changed = ", ".join(self.replayed[0].changed_versions()) or "the machine, or randomness that the seed does not reach"
+            changed = (
+                ", ".join(self.replayed[0].changed_versions())
+                or "the machine, or randomness that the seed does not reach"
+            )
             messages.append(f"The replay differs from the recorded run. Look for a change in: {changed}.")
 
         workers = [len(ledger.stages[-1]["busy_time"]) for ledger in ledgers]

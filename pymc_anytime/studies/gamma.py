@@ -52,7 +52,9 @@ def _state(table: np.ndarray, score: float) -> float:
 def _move(chains: _Chains, index: int) -> None:
     chains.states[-1] = before = chains.states[index]
     spend(chains.clock, SCALE * chains.rng.standard_gamma(before**chains.degree / SCALE))
-    chains.scores[index] = CORRELATION * chains.scores[index] + math.sqrt(1 - CORRELATION**2) * chains.rng.standard_normal()
+    chains.scores[index] = (
+        CORRELATION * chains.scores[index] + math.sqrt(1 - CORRELATION**2) * chains.rng.standard_normal()
+    )
     chains.states[index] = _state(chains.table, chains.scores[index])
 
 
@@ -64,7 +66,9 @@ def _now(chains: _Chains) -> float:
 _rotate = inlined(serial_schedule(_move, _now))
 
 
-def _count_states(chains: _Chains, rotas: np.ndarray, scores: np.ndarray, clocks: np.ndarray, counts: np.ndarray) -> None:
+def _count_states(
+    chains: _Chains, rotas: np.ndarray, scores: np.ndarray, clocks: np.ndarray, counts: np.ndarray
+) -> None:
     """Run each row of ``scores`` as one process, and count its waiting and active states at each whole time."""
     size = scores.shape[1]
     for process in range(len(scores)):
@@ -166,9 +170,15 @@ def main(arguments: list[str] | None = None) -> None:
     began = time.perf_counter()
     results = study(options.chains, options.time, options.seed)
     _report(results, options.chains)
-    _figure(results, ("anytime",), "One chain converges to the anytime distribution").savefig(options.output / "gamma_anytime.png")
-    _figure(results, ("uncorrected", "corrected"), "Distance from the target").savefig(options.output / "gamma_target.png")
-    print(f"Saved gamma_anytime.png and gamma_target.png in {options.output} after {time.perf_counter() - began:.0f} s.")
+    _figure(results, ("anytime",), "One chain converges to the anytime distribution").savefig(
+        options.output / "gamma_anytime.png"
+    )
+    _figure(results, ("uncorrected", "corrected"), "Distance from the target").savefig(
+        options.output / "gamma_target.png"
+    )
+    print(
+        f"Saved gamma_anytime.png and gamma_target.png in {options.output} after {time.perf_counter() - began:.0f} s."
+    )
 
 
 if __name__ == "__main__":

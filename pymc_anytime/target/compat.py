@@ -35,8 +35,8 @@ except ImportError as error:
 
 __all__ = [
     "STEP_METHODS",
-    "Function",
     "ExceptionWithTraceback",
+    "Function",
     "ValueGradFunction",
     "assign_step_methods",
     "collect_default_updates",

@@ -28,9 +28,7 @@ class Outputs:
     # Whether a result has been built from it in this process, which loads ArviZ.
     rehearsed = False
 
-    def __init__(
-        self, flat: FlatModel, idata_kwargs: dict[str, Any], compile_kwargs: dict[str, Any]
-    ) -> None:
+    def __init__(self, flat: FlatModel, idata_kwargs: dict[str, Any], compile_kwargs: dict[str, Any]) -> None:
         model = flat.model
         graphs = {f"posterior/{variable.name}": variable for variable in model.unobserved_value_vars}
         observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]

@@ -72,8 +72,10 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
     if drawn:
         _require_draws(model)
         stand_ins = {rv: _stand_in(model, rv) for rv in model.free_RVs if has_own_transform(model, rv)}
-        values = {rv: model.rvs_to_values[rv].type.filter_variable(
-            dist.astype(model.rvs_to_values[rv].dtype)) for rv, dist in stand_ins.items()}
+        values = {
+            rv: model.rvs_to_values[rv].type.filter_variable(dist.astype(model.rvs_to_values[rv].dtype))
+            for rv, dist in stand_ins.items()
+        }
         parts = [values[rv] if rv in values else _unconstrained(model, rv, rv) for rv in flat.free]
         if values:
             parts = replace_rvs_by_values(parts, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)

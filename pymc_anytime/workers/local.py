@@ -115,9 +115,10 @@ def _collect(workers: dict[Any, Any], expected: str, overseer: Overseer) -> list
     """Wait for one ``expected`` message from each worker, and pass on reports and errors."""
     answers = {}
     while pending := [pipe for pipe in workers if pipe not in answers]:
-        for pipe in wait(pending):
+        ready: list[Any] = wait(pending)
+        for pipe in ready:
             try:
-                kind, content = pipe.recv()  # type: ignore[union-attr]
+                kind, content = pipe.recv()
             except (EOFError, ConnectionError):
                 workers[pipe].join(1)
                 hint = (

@@ -26,7 +26,7 @@ class StopFlag:
     @contextmanager
     def watching(self, impatient: bool = True) -> Iterator[None]:
         """Turn signals into the flag. If ``impatient``, a second Ctrl-C interrupts as it usually does."""
-        seen = []
+        seen: list[int] = []
 
         def handle(number: int, _frame: Any) -> None:
             if impatient and seen and number == signal.SIGINT:

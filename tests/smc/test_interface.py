@@ -23,7 +23,9 @@ def test_a_call_without_a_budget_goes_to_the_original(monkeypatch):
 
 def test_the_hook_takes_a_budget_and_the_earlier_deadline(capsys):
     with normal_model(), using_clock(VirtualClock(tick=1e-3)):
-        idata = pm.sample_smc(1000, anytime_budget="10h", deadline=datetime.now() + timedelta(seconds=200), cores=1, random_seed=1)
+        idata = pm.sample_smc(
+            1000, anytime_budget="10h", deadline=datetime.now() + timedelta(seconds=200), cores=1, random_seed=1
+        )
     assert 100 < idata.sample_stats.attrs["sampling_time"] < 201
     assert_normal_model(idata)
     shown = capsys.readouterr().out
@@ -32,7 +34,9 @@ def test_the_hook_takes_a_budget_and_the_earlier_deadline(capsys):
 
 @pytest.fixture(scope="module")
 def result():
-    return fit(normal_model(), idata_kwargs={"log_likelihood": True, "log_prior": True}, compute_convergence_checks=True)
+    return fit(
+        normal_model(), idata_kwargs={"log_likelihood": True, "log_prior": True}, compute_convergence_checks=True
+    )
 
 
 def test_layout(result):
@@ -41,7 +45,9 @@ def test_layout(result):
     assert list(result.posterior["side"]) == ["left", "right"]
     np.testing.assert_allclose(result.posterior["gap"], -np.diff(result.posterior["mu"])[..., 0])
     np.testing.assert_array_equal(result.observed_data["y"], Y)
-    np.testing.assert_allclose(result.log_likelihood["y"], stats.norm.logpdf(Y, result.posterior["mu"].values[:, :, None]))
+    np.testing.assert_allclose(
+        result.log_likelihood["y"], stats.norm.logpdf(Y, result.posterior["mu"].values[:, :, None])
+    )
     np.testing.assert_allclose(result.log_prior["mu"], stats.norm.logpdf(result.posterior["mu"], 0, 3))
     assert result.log_likelihood["y"].dims == ("chain", "draw", "trial", "side")
     assert {statistics[name].dims for name in ("log_marginal_likelihood", "log_marginal_likelihood_se")} == {("chain",)}

@@ -17,7 +17,10 @@ from pymc_anytime.smc.population import Population
 @pytest.mark.parametrize(
     "options",
     [
-        *({"resampling": scheme, "extra": extra} for scheme, extra in itertools.product(SCHEMES, ("resample", "resume"))),
+        *(
+            {"resampling": scheme, "extra": extra}
+            for scheme, extra in itertools.product(SCHEMES, ("resample", "resume"))
+        ),
         {"shuffle": True},
         {"kernel": pm.smc.IMH, "correlation_threshold": 0.01},
         {"kernel": pm.smc.MH, "threshold": 0.8},
@@ -44,7 +47,9 @@ def test_the_standard_error_of_the_evidence_is_calibrated():
 
 
 def test_fixed_moves_repeat_from_the_seed():
-    first, again, other = (fit(normal_model(), moves=3, random_seed=seed, ticks=10 * n) for n, seed in ((1, 5), (7, 5), (1, 6)))
+    first, again, other = (
+        fit(normal_model(), moves=3, random_seed=seed, ticks=10 * n) for n, seed in ((1, 5), (7, 5), (1, 6))
+    )
     np.testing.assert_array_equal(first.posterior["mu"], again.posterior["mu"])
     assert not np.array_equal(first.posterior["mu"], other.posterior["mu"])
     assert (first.sample_stats["moves"].fillna(3) == 3).all()
@@ -74,12 +79,16 @@ def slow_where_positive(clock):
 def test_the_sampler_drops_the_active_particle(dropped, monkeypatch):
     if dropped == "the next one":
         drop = Population.drop
-        monkeypatch.setattr(Population, "drop", lambda self, start, count: drop(self, (start + 1) % len(self.rows), count))
+        monkeypatch.setattr(
+            Population, "drop", lambda self, start, count: drop(self, (start + 1) % len(self.rows), count)
+        )
     # A random walk with small steps: the time of a move then depends on the state that it starts from.
     monkeypatch.setattr("pymc_anytime.smc.loop.FoldFits.update", lambda *_: (FIT, FIT))
     monkeypatch.setattr("pymc_anytime.moves.adaptive.WalkKernel._walk_target", 0.8)
     clock = VirtualClock()
-    idata = fit(slow_where_positive(clock), clock=clock, anytime_budget=400, chains=400, draws=2, particles=2, kernel=pm.smc.MH)
+    idata = fit(
+        slow_where_positive(clock), clock=clock, anytime_budget=400, chains=400, draws=2, particles=2, kernel=pm.smc.MH
+    )
     positive = int((idata.posterior["x"] > 0).sum())
     fair = stats.binomtest(positive, idata.posterior["x"].size).pvalue
     assert fair > 0.001 if dropped == "the active particle" else fair < 1e-5

@@ -3,7 +3,16 @@ import pymc as pm
 import pytest
 from pymc.smc.kernels import SMC_KERNEL
 from pymc.step_methods.compound import BlockedStep
-from support import MIXED_EVIDENCE, CachingWalk, assert_evidence, assert_mixed_model, assert_normal_model, fit, mixed_model, normal_model
+from support import (
+    MIXED_EVIDENCE,
+    CachingWalk,
+    assert_evidence,
+    assert_mixed_model,
+    assert_normal_model,
+    fit,
+    mixed_model,
+    normal_model,
+)
 
 
 @pytest.mark.parametrize("kernel", [pm.NUTS, pm.HamiltonianMC, pm.Slice, pm.Metropolis, pm.DEMetropolisZ, CachingWalk])
@@ -23,7 +32,11 @@ def test_the_stages_alone_give_the_evidence(monkeypatch):
     "kernel",
     [
         pm.NUTS,
-        [pm.Slice, lambda: pm.BinaryMetropolis([mixed_model().flag]), lambda model: pm.CategoricalGibbsMetropolis([model.kind])],
+        [
+            pm.Slice,
+            lambda: pm.BinaryMetropolis([mixed_model().flag]),
+            lambda model: pm.CategoricalGibbsMetropolis([model.kind]),
+        ],
     ],
     ids=["completed", "list"],
 )
@@ -45,7 +58,9 @@ class Lockstep(SMC_KERNEL):
         proposal = self.tempered_posterior + self.scale * self.rng.standard_normal(self.tempered_posterior.shape)
         prior = np.array([self.prior_logp_func(point) for point in proposal])
         likelihood = np.array([self.likelihood_logp_func(point) for point in proposal])
-        accepted = prior + self.beta * likelihood - self.tempered_posterior_logp > -self.rng.exponential(size=self.draws)
+        accepted = prior + self.beta * likelihood - self.tempered_posterior_logp > -self.rng.exponential(
+            size=self.draws
+        )
         self.tempered_posterior[accepted] = proposal[accepted]
         self.prior_logp[accepted], self.likelihood_logp[accepted] = prior[accepted], likelihood[accepted]
 

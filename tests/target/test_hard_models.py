@@ -83,7 +83,9 @@ def test_cauchy_dirichlet_and_a_shape_of_one():
     assert_evidence(idata, logsumexp(density) + np.log(0.005) + stats.dirichlet_multinomial.logpmf(counts, alpha, 10))
     assert idata.posterior["x"].shape == (2, 1000, 1)
     assert_moments(idata.posterior["x"], *weighted_moments(grid, density))
-    assert_moments(idata.posterior["p"], stats.dirichlet.mean(alpha + counts), stats.dirichlet.var(alpha + counts) ** 0.5)
+    assert_moments(
+        idata.posterior["p"], stats.dirichlet.mean(alpha + counts), stats.dirichlet.var(alpha + counts) ** 0.5
+    )
 
 
 def test_a_categorical_used_as_an_index_in_likelihood_and_prior():
@@ -112,7 +114,9 @@ def test_lkj():
     rng = np.random.default_rng(0)
     rho, sds = 2 * rng.beta(2, 2, 400_000) - 1, rng.lognormal(0, 0.4, (2, 400_000))
     a, b = y[:, :1] / sds[0], y[:, 1:] / sds[1]
-    terms = -(a * a - 2 * rho * a * b + b * b) / (2 * (1 - rho**2)) - np.log(2 * np.pi * sds.prod(0) * np.sqrt(1 - rho**2))
+    terms = -(a * a - 2 * rho * a * b + b * b) / (2 * (1 - rho**2)) - np.log(
+        2 * np.pi * sds.prod(0) * np.sqrt(1 - rho**2)
+    )
     assert_moments(idata.posterior["c_corr"][..., 0, 1], *weighted_moments(rho, terms.sum(0)))
     assert_evidence(idata, logsumexp(terms.sum(0)) - np.log(400_000))
 
