@@ -88,11 +88,12 @@ class VirtualClock(Clock):
 
 
 _current: ContextVar[Clock | None] = ContextVar("clock", default=None)
+_REAL = Clock()
 
 
 def current_clock() -> Clock:
     """Return the clock that samplers use."""
-    return _current.get() or Clock()
+    return _current.get() or _REAL
 
 
 @contextmanager

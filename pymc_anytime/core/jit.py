@@ -5,6 +5,7 @@ as the address of a compiled function, so a new model compiles only its own arit
 """
 
 import re
+import weakref
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
@@ -20,13 +22,17 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 _ROOT = Path(__file__).parents[2]
+_PIN_BYTES = 2048
 
 
 @cache
 def source_digest(module: str) -> str:
     """Hash a module's source with that of every module of this package that it imports."""
     text = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from (pymc_anytime\.\w+\.\w+) import", text, flags=re.MULTILINE)
+    imported = []
+    for origin, names in re.findall(r"^from (pymc_anytime[.\w]+) import (.*)", text, flags=re.MULTILINE):
+        is_package = _ROOT.joinpath(*origin.split(".")).is_dir()
+        imported += [f"{origin}.{name}" for name in names.split(", ")] if is_package else [origin]
     return sha256("".join([text, *map(source_digest, imported)]).encode()).hexdigest()
 
 
@@ -61,13 +67,16 @@ def address_of(function: Any, signature: Any) -> int:
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
-def caller(signature: Any) -> Any:
+def caller(callee: Any) -> Any:
     """Return ``call(address, arguments)`` for compiled code.
 
-    It uses Numba's own calling convention, so arrays and generators pass, and exceptions come back.
+    ``callee`` is a signature, or gives one for the arguments' types.
+    The call uses Numba's own calling convention, so arrays and generators pass, and exceptions come back.
     """
 
     def typer(_context: Any, address: Any, arguments: Any) -> Any:
+        signature = callee if hasattr(callee, "return_type") else callee(arguments)
+
         def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
             convention = context.call_conv
             kind = convention.get_function_type(signature.return_type, signature.args)
@@ -84,5 +93,64 @@ def caller(signature: Any) -> Any:
             return result
 
         return signature.return_type(numba.int64, arguments), generate
+
+    return intrinsic(typer)
+
+
+def _type_store(_context: Any, address: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        assert context.get_abi_sizeof(values[1].type) <= _PIN_BYTES
+        context.nrt.incref(builder, value, values[1])
+        builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()))
+
+    return numba.void(numba.int64, value), generate
+
+
+def _type_release(_context: Any, address: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        context.nrt.decref(builder, like, builder.load(builder.inttoptr(values[0], values[1].type.as_pointer())))
+
+    return numba.void(numba.int64, like), generate
+
+
+_store, _release = intrinsic(_type_store), intrinsic(_type_release)
+
+
+def _swap(address: int, value: Any, release: bool, store: bool) -> None:
+    if release:
+        _release(address, value)
+    if store:
+        _store(address, value)
+
+
+_compiled_swap = cached(_swap)
+
+
+class Pin:
+    """Keeps a tuple of arrays, numbers and generators at an ``address``, where compiled code can load it."""
+
+    def __init__(self, value: Any) -> None:
+        self._memory = np.zeros(_PIN_BYTES // 8)
+        self.address = address = int(self._memory.ctypes.data)
+        _compiled_swap(address, value, False, True)
+        weakref.finalize(self, lambda _: _compiled_swap(address, value, True, False), self._memory).atexit = False
+
+    def replace(self, value: Any) -> None:
+        """Keep another value of the same type, at the same address."""
+        _compiled_swap(self.address, value, True, True)
+
+
+def loader(example: Any) -> Any:
+    """Return ``load(address)`` for compiled code, which reads a ``Pin`` of values like ``example``."""
+    kind = numba.typeof(example)
+
+    def typer(_context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            value = builder.load(builder.inttoptr(values[0], context.get_value_type(kind).as_pointer()))
+            if context.enable_nrt:
+                context.nrt.incref(builder, kind, value)
+            return value
+
+        return kind(numba.int64), generate
 
     return intrinsic(typer)

@@ -6,6 +6,7 @@ rely on the order of their roundings.
 
 import math
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numba
@@ -17,7 +18,7 @@ from pymc_anytime.core.jit import inlined
 exact = partial(inlined, fastmath=False)
 
 
-def reinterpreter(source: Any, result: Any) -> Any:
+def _reinterpreter(source: Any, result: Any) -> Any:
     """Return a compiled function that reads the bits of one type as another."""
 
     def typer(_context: Any, value: Any) -> Any:
@@ -44,26 +45,23 @@ def _type_select(_context: Any, condition: Any, a: Any, b: Any) -> Any:
     return kind(numba.boolean, kind, kind), generate
 
 
-bits_of = reinterpreter(numba.float64, numba.int64)
-float_of = reinterpreter(numba.int64, numba.float64)
+bits_of = _reinterpreter(numba.float64, numba.int64)
+float_of = _reinterpreter(numba.int64, numba.float64)
 fused = intrinsic(_type_fused)
 select = intrinsic(_type_select)
 
 
-def polynomial(coefficients: list[float], dtype: Any = np.float64) -> Any:
-    """Return a compiled Horner scheme, for coefficients from the constant term up."""
-    constant = dtype(coefficients[0])
-    if len(coefficients) == 1:
-        return exact(lambda x: constant)
-    descending = tuple(dtype(value) for value in reversed(coefficients))
+def _polynomial(coefficients: list[float]) -> Any:
+    """Return a compiled polynomial, for coefficients from the constant term up.
 
-    def evaluate(x: float) -> float:
-        total = descending[0]
-        for coefficient in descending[1:]:
-            total = fused(total, x, coefficient)
-        return total
-
-    return exact(evaluate)
+    Estrin's scheme keeps the chain of dependent operations short, which is what limits these loops.
+    """
+    terms, power = [repr(float(value)) for value in coefficients], "x"
+    while len(terms) > 1:
+        pairs = zip_longest(terms[::2], terms[1::2])
+        terms = [f"fused({high}, {power}, {low})" if high else low for low, high in pairs]
+        power = f"({power} * {power})"
+    return exact(eval(f"lambda x: {terms[0]}", {"fused": fused}))
 
 
 def economised(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
@@ -76,8 +74,8 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_exp_tail = polynomial(economised([1 / math.factorial(k + 1) for k in range(18)], -0.35, 0.35, 11))
-_atanh_tail = polynomial(economised([2 / (2 * k + 3) for k in range(14)], 0, 0.03, 7))
+_exp_tail = _polynomial(economised([1 / math.factorial(k + 1) for k in range(18)], -0.35, 0.35, 11))
+_atanh_tail = _polynomial(economised([2 / (2 * k + 3) for k in range(14)], 0, 0.03, 7))
 
 
 @exact

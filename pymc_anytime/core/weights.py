@@ -20,23 +20,27 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / np.dot(weights, weights))
 
 
-def tempering_step(log_likelihood: np.ndarray, threshold: float, largest: float) -> float:
+def tempering_step(
+    log_likelihood: np.ndarray, threshold: float, largest: float, earlier: np.ndarray | None = None
+) -> float:
     """Return the rise in beta, at most ``largest``, that keeps a ``threshold`` share of effective particles.
 
-    Particles of zero likelihood are lost at any rise, so the share is of the others. The search is on
-    the log scale and has no absolute tolerance: a rise of 1e-20 is as good as any.
+    The particles may have ``earlier`` log weights. Those of zero likelihood are lost at any rise, so the share
+    is of the others. The search is on the log scale and has no absolute tolerance: a rise of 1e-20 is as
+    good as any.
     """
-    alive = log_likelihood[np.isfinite(log_likelihood)]
-    if len(alive) == 0:
+    earlier = np.zeros(len(log_likelihood)) if earlier is None else earlier
+    alive = np.isfinite(log_likelihood + earlier)
+    if not alive.any():
         return largest
-    alive = alive - alive.max()
+    values, earlier = log_likelihood[alive] - log_likelihood[alive].max(), earlier[alive]
+    wanted = threshold * effective_size(earlier)
 
     def excess(log_step: float) -> float:
-        weights = np.exp(np.exp(log_step) * alive)
-        return float(weights.sum() ** 2 / np.dot(weights, weights) / len(alive) - threshold)
+        return effective_size(earlier + np.exp(log_step) * values) - wanted
 
     if excess(np.log(largest)) >= 0:
         return largest
-    # Weights within a factor of `threshold` of each other cannot fall below it.
-    safe = np.log(-np.log(threshold)) - np.log(-alive.min())
+    # Weights that change by no more than a factor c keep c squared of their effective number.
+    safe = np.log(-np.log(threshold) / 2) - np.log(-values.min())
     return float(np.exp(brentq(excess, safe, np.log(largest), xtol=0.01)))

@@ -162,8 +162,9 @@ def _result(
     messages = []
     if tuned < (_LEAST_TUNING if tune is None else tune):
         messages.append(
-            f"Tuning did not fit in the time: a chain made {tuned} of {USUAL_TUNING if tune is None else tune} tuning moves, "
-            "so it may not have reached the posterior. Use a larger anytime_budget, or fewer chains for each core."
+            f"Tuning did not fit in the time: a chain made {tuned} of {USUAL_TUNING if tune is None else tune} "
+            "tuning moves, so it may not have reached the posterior. Use a larger anytime_budget, or fewer chains for "
+            "each core."
         )
     if min(trace.moves for trace in traces) < _FEWEST_DRAWS:
         messages.append(f"A chain made only {length} draws after tuning. Use a larger anytime_budget.")

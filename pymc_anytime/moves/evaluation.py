@@ -48,11 +48,16 @@ _compiled_evaluate_rows = cached(_evaluate_rows, _nrt=False)
 
 
 class Evaluation:
-    """Chains whose one move is to be evaluated. Limit their moves to the number of rows."""
+    """Chains whose one move is to be evaluated. Limit their moves to the number of rows.
+
+    ``positions`` may be whole rows, which are then evaluated in place.
+    """
 
     def __init__(self, density: Density, positions: np.ndarray, clock: Clock) -> None:
-        self.rows = np.zeros((len(positions), density.width))
-        self.rows[:, : density.dim] = positions
+        self.rows = positions
+        if positions.shape[1] == density.dim:
+            self.rows = np.zeros((len(positions), density.width))
+            self.rows[:, : density.dim] = positions
         self._workspace = _Workspace(self.rows, density.dim, density.address, density.handle, np.empty(0), clock.state)
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:

@@ -27,7 +27,8 @@ from pymc_anytime.target.prior import Origin
 
 def _instantiate(maker: Any, model: pm.Model, keywords: dict[str, Any], compile_kwargs: dict[str, Any]) -> Any:
     """Call a step-method class with the variables that it is fit for, or call a factory."""
-    if not inspect.isclass(maker):
+    is_class = isinstance(maker, type)
+    if not is_class:
         required = [entry for entry in inspect.signature(maker).parameters.values() if entry.default is entry.empty]
         return maker(model, **keywords) if [entry.name for entry in required] == ["model"] else maker(**keywords)
     parameters = inspect.signature(maker.__init__).parameters

@@ -14,6 +14,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.basic import Variable
 
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
 from pymc_anytime.target.compat import (
     Function,
     ValueGradFunction,
@@ -34,6 +35,8 @@ def complete(model: pm.Model, step: Step | Sequence[Step] | None, **instantiatio
     for entry in given:
         if not isinstance(entry, Step):
             raise TypeError(f"step must be a step method such as pm.NUTS(), or a list of them, not {entry!r}.")
+    if not given and is_noisy(model):
+        return PseudoMarginal(model=model, compile_kwargs=instantiation.get("compile_kwargs"))
     with model:
         provided, selected = assign_step_methods(model, given)
         steps = instantiate_steppers(model, steps=provided, selected_steps=selected, **instantiation)

@@ -8,6 +8,7 @@ from pymc_anytime.results.record import Ledger
 
 _FEWEST_ANCESTORS = 10
 _FEWEST_EFFECTIVE = 50
+_MOST_NOISE = 3.0
 
 
 def _chains(flags: Sequence[object]) -> str:
@@ -50,6 +51,11 @@ def diagnose(ledgers: Sequence[Ledger], from_prior: bool, returned: int, draws: 
         messages.append(
             f"The particles did not mix in {_chains(gaps)}: the evidence from the stages and that from the final "
             f"particles differ by {max(gaps):.1f} on the log scale. Use {more}."
+        )
+    if (noise := max(np.nan_to_num(ledger.stages[-1].get("loglik_sd", 0)) for ledger in ledgers)) > _MOST_NOISE:
+        messages.append(
+            f"The filters' log-likelihood has a standard deviation of about {noise:.1f}, so the particles can hardly "
+            f'move. Raise n_particles or leave it to "auto", try method="twisted", or use {more}.'
         )
     estimates, errors = np.array([ledger.evidence(from_prior) for ledger in ledgers]).T
     if np.ptp(estimates) > np.clip(7 * errors.max(), 0.5, 3):

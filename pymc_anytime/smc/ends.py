@@ -52,13 +52,14 @@ def first_population(
             break
     ledger.prior_draws = have
     keeper.now()
+    population = Population(np.concatenate(batches), dim, group)
     if alive == 0 and not keeper.stopping:
         raise ValueError(
             f"None of the {have} starting particles has a finite log density ({ledger.invalid_draws} were NaN)"
-            f"{sequence.explain_failure()}. Check that the data are possible under the model with model.debug(), or "
-            "use priors, or a start, where the likelihood is not zero."
+            f"{sequence.explain_failure(population.positions)}. Check that the data are possible under the model with "
+            "model.debug(), or use priors, or a start, where the likelihood is not zero."
         )
-    return Population(np.concatenate(batches), dim, group)
+    return population
 
 
 def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Population:

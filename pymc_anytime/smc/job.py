@@ -17,6 +17,7 @@ from pymc_anytime.smc.loop import Sampler
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.pace import Pace, TimedPace
 from pymc_anytime.smc.program import Program
+from pymc_anytime.smc.tempering import Interrupted
 from pymc_anytime.smc.timekeeper import Timekeeper
 from pymc_anytime.workers.worker import Worker
 
@@ -73,8 +74,11 @@ class SMCJob:
                 seconds = (end - clock.now()) * to_do[place] / sum(to_do[place:])
                 moving = max(budget.total - self.spent, 0) * to_do[place] / sum(to_do)
                 pace = TimedPace(self.options, keeper, seconds, moving if budget.scope == "moves" else math.inf)
-            with np.errstate(all="ignore"):
-                results[chain] = self._run_chain(chain, pace, lambda: self.spent + clock.now() - began)
+            try:
+                with np.errstate(all="ignore"):
+                    results[chain] = self._run_chain(chain, pace, lambda: self.spent + clock.now() - began)
+            except Interrupted:
+                results[chain] = ChainResult(Ledger(stages=[{"beta": keeper.status["beta"]}]), None, np.empty(0), True)
             if keeper.stopping:
                 break
         return results

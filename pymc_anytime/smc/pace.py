@@ -8,6 +8,7 @@ import numpy as np
 from pymc_anytime.core.budget import stage_share
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.timekeeper import Timekeeper
+from pymc_anytime.workers.resources import memory_for_a_worker
 
 _BYTES_A_WORKER = 2**28
 _MOST_PARTICLES = 2**21
@@ -45,6 +46,8 @@ class Pace:
         self.options, self.keeper = options, keeper
         self.draws = options.draws
         self.speeds = np.ones(keeper.group.size)
+        # The floats that the population may take. Resampling holds three copies of it.
+        self._room = keeper.tape.share(memory_for_a_worker()).min() * keeper.group.size / 24
 
     def shares(self) -> np.ndarray:
         """Return each worker's share of the population."""
@@ -56,6 +59,19 @@ class Pace:
         size = available if available < math.inf else self.options.particles or max(self.draws, 2)
         return int(size) - have, math.inf
 
+    def left(self, now: float) -> float:
+        """Return the seconds that the chain still has."""
+        return math.inf
+
+    def largest(self, width: int) -> int:
+        """Return the most particles of this width that it is wise to hold."""
+        usual = min(_MOST_PARTICLES, _BYTES_A_WORKER // (8 * width)) * self.keeper.group.size
+        return int(min(max(self.draws, usual), self._room / width))
+
+    def most_width(self) -> float:
+        """Return the longest rows for which there is memory."""
+        return float(self._room / (self.options.particles or (200 if self.timed else self.draws)))
+
     def hurried(self, size: int, owed: float) -> bool:
         """Return whether the next stage must be the last."""
         return False
@@ -66,6 +82,9 @@ class Pace:
 
     def spent(self, moves: np.ndarray, seconds: np.ndarray, relative_cost: float) -> None:
         """Take note of each worker's moves or evaluations in one spell."""
+
+    def forget_costs(self) -> None:
+        """Let the next spell alone say what a move costs."""
 
     def charge(self, seconds: float) -> None:
         """Count ``seconds`` as spent on a move step."""
@@ -99,8 +118,9 @@ class TimedPace(Pace):
         self._output_cost = seconds
         self.draws = int(min(self.draws, max(2, 0.3 * self._wall / max(seconds, 1e-12))))
 
-    def _largest(self, width: int) -> int:
-        return max(self.draws, min(_MOST_PARTICLES, _BYTES_A_WORKER // (8 * width)) * self.keeper.group.size)
+    def left(self, now: float) -> float:
+        """Return the seconds that the chain still has."""
+        return float(self._wall - now)
 
     def wanted_draws(self, have: int, alive: int, dim: int, width: int, available: float) -> tuple[int, float]:
         """Return how many more prior draws to make now, and by when."""
@@ -110,7 +130,7 @@ class TimedPace(Pace):
         if given := self.options.particles if available == math.inf else int(available):
             share, most = 0.5, given
         else:
-            share, most = 0.5 if alive < 20 else 0.15 if alive < 100 + 10 * dim else 0.03, self._largest(width)
+            share, most = 0.5 if alive < 20 else 0.15 if alive < 100 + 10 * dim else 0.03, self.largest(width)
         until = share * (self._wall if given else self.total)
         hopeless = alive == 0 and (have > 100_000 or (have > 1000 and now > 10))
         affordable = (until - now) * have / max(now, 1e-9)
@@ -120,7 +140,10 @@ class TimedPace(Pace):
 
     def _left(self, now: float, size: int, owed: float) -> float:
         """Return the seconds for moves and further stages."""
-        reserved = min(self.draws, size) * self._output_cost + size * owed * self.move_cost
+        reserved = (
+            min(self.draws, size) * self._output_cost
+            + (self.options.particles or min(size, 20)) * owed * self.move_cost
+        )
         return min(self._wall - now - reserved, self._moving_left)
 
     def hurried(self, size: int, owed: float) -> bool:
@@ -151,9 +174,7 @@ class TimedPace(Pace):
         if not new_size:
             moves = seconds_for(self.draws if final and self._output_cost < cost else size) / cost
             new_size = self._final_size(moves, size) if final else self._size(moves, size, dim)
-            if outlook.owed:
-                new_size = min(new_size, int(0.4 * (self._wall - now) / (outlook.owed * self.move_cost)))
-            new_size = max(min(new_size, self._largest(width)), 2, self.keeper.group.size)
+            new_size = max(min(new_size, self.largest(width)), 2, self.keeper.group.size)
         return Plan(new_size, now, now + seconds_for(new_size), math.inf)
 
     def _size(self, moves: float, size: int, dim: int) -> int:
@@ -173,6 +194,10 @@ class TimedPace(Pace):
         if (self._recent > 0).all():
             self.speeds = self._recent[0] / self._recent[1]
             self.move_cost = 1 / self.speeds.sum()
+
+    def forget_costs(self) -> None:
+        """Let the next spell alone say what a move costs."""
+        self._recent[:] = 0
 
     def charge(self, seconds: float) -> None:
         """Count ``seconds`` as spent on a move step."""

@@ -1,5 +1,7 @@
 """One worker's part of the population, and the collective steps that weight and resample it."""
 
+import math
+
 import numpy as np
 
 from pymc_anytime.core.group import Group
@@ -87,6 +89,13 @@ class Population:
             first += spare
         self.spare = self.rows[:0]
         return first
+
+    def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""
+        own = min(len(self.rows), math.ceil(len(self.rows) * size / self.size))
+        kept = ((np.arange(own) + rng.random()) * (len(self.rows) / max(own, 1))).astype(np.int64)
+        self.rows, self.size = self.rows[kept], sum(self.group.gather(own))
+        return kept
 
     def drop(self, start: int, count: int) -> None:
         """Set the particles that were being moved at the deadline aside."""

@@ -14,13 +14,17 @@ from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.kernel import Kernel
+from pymc_anytime.smc.assimilation import Assimilation
 from pymc_anytime.smc.kernels import KernelChoice
 from pymc_anytime.smc.tempering import Tempering
+from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.outputs import DENSITY_GROUPS
 from pymc_anytime.target.prior import Origin, origin
 from pymc_anytime.target.target import Target
+from pymc_anytime.workers.resources import memory
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -46,7 +50,11 @@ class Program:
 
     def new_sequence(self, threshold: float) -> Tempering:
         """Return the sequence of targets for one chain, at its start."""
-        return Tempering(self.density, threshold)
+        return (
+            Assimilation(self.density, threshold)
+            if isinstance(self.density, FilteredDensity)
+            else Tempering(self.density, threshold)
+        )
 
 
 def compile_program(
@@ -54,23 +62,34 @@ def compile_program(
     digest: str,
     choice: KernelChoice,
     drawn: bool,
+    particles: int,
     idata_kwargs: Mapping[str, Any],
     compile_kwargs: dict[str, Any],
 ) -> Program:
-    """Compile a model, or find it compiled. Its first population is ``drawn`` from the prior, or given."""
+    """Compile a model, or find it compiled. Its first population is ``drawn`` from the prior, or given.
+
+    This host must hold at least so many ``particles``.
+    """
     groups = {name: idata_kwargs.get(name) for name in DENSITY_GROUPS}
     # The entry keeps the model alive, so its id cannot pass to another.
     key = (id(model), digest, drawn, choice.gradients, repr(groups), repr(compile_kwargs))
     with model:
         if key not in _compiled:
-            flat = FlatModel(model)
+            filtered, flat = bool(state_spaces(model)), FlatModel(model)
             start = origin(flat, drawn)
-            target = Target(flat, start, choice.gradients, groups, compile_kwargs)
-            _compiled[key] = flat, start, target, target.density
+            target = Target(flat, start, choice.gradients and not filtered, groups, compile_kwargs)
+            density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
+            _compiled[key] = flat, start, target, density
             while len(_compiled) > _REMEMBERED:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
         flat, start, target, density = _compiled[key]
+        density.reset()
+        if (needed := 16 * particles * density.width + density.working_memory) > memory():
+            raise MemoryError(
+                f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host has "
+                f"{memory() / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles, or use more hosts."
+            )
         program = Program(target, density, choice.build(flat, start, density, compile_kwargs))
         program.link()
     if density.obstacle:

@@ -120,12 +120,21 @@ class Run:
     def _compile(self) -> Program:
         resources = self.resources
         if self.ranks and resources.uses_jax:
-            from pymc_anytime.statespace.devices import use_device
+            from pymc_anytime.statespace.device.steps import use_device
 
             use_device(self.ranks.rank_on_host)
         drawn = any(start is None for start in self.starts)
+        options = self.options
+        sharing = self.ranks.size if self.ranks else 1
+        particles = math.ceil((options.particles or (options.draws if options.moves else 20)) / sharing)
         return compile_program(
-            self.model, self._digest, self.choice, drawn, self.presentation.idata_kwargs, resources.compile_kwargs
+            self.model,
+            self._digest,
+            self.choice,
+            drawn,
+            particles,
+            self.presentation.idata_kwargs,
+            resources.compile_kwargs,
         )
 
     def _teams(self, chains: list[int]) -> tuple[list[list[int]], list[int]]:

@@ -11,7 +11,11 @@ from pymc_anytime.smc.pace import Outlook, Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.density import Density
 
-_MOST_STAGES = 300
+MOST_STAGES = 300
+
+
+class Interrupted(Exception):
+    """The run was asked to stop while its particles were between two targets."""
 
 
 @dataclass
@@ -52,10 +56,11 @@ class Tempering:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         return self._temper(population, 0.0 if hurried else self.threshold)
 
-    def _temper(self, population: Population, threshold: float) -> np.ndarray:
+    def _temper(self, population: Population, threshold: float, earlier: np.ndarray | None = None) -> np.ndarray:
         largest = step = 1 - self.beta
         if threshold > 0:
-            step = tempering_step(population.pooled(population.likelihood, 4000), min(threshold, 0.99), largest)
+            pooled = None if earlier is None else population.pooled(earlier, 4000)
+            step = tempering_step(population.pooled(population.likelihood, 4000), min(threshold, 0.99), largest, pooled)
         if self.beta > 0:
             growth = math.log1p(step / self.beta)
             self.growth = (self.growth + growth) / 2 if self.growth else growth
@@ -69,7 +74,7 @@ class Tempering:
         loss = min(max(self.threshold, 0.01), 0.99) ** (-2 / self.density.dim) - 1
         normal = math.log1p(loss + math.sqrt(loss * (1 + loss)))
         growth = self.growth or 2 * normal
-        return min(math.ceil(-math.log(self.beta) / math.sqrt(growth * min(growth, normal))), _MOST_STAGES)
+        return min(math.ceil(-math.log(self.beta) / math.sqrt(growth * min(growth, normal))), MOST_STAGES)
 
     def outlook(self) -> Outlook:
         """Forecast this stage and those to come."""
@@ -85,6 +90,6 @@ class Tempering:
         """The cost of evaluating the current target, where the posterior's is 1."""
         return 1.0
 
-    def explain_failure(self) -> str:
-        """Return what more is known of why all particles have zero density, as a clause."""
+    def explain_failure(self, positions: np.ndarray) -> str:
+        """Return what more is known of why the density is zero at all ``positions``, as a clause."""
         return ""

@@ -1,6 +1,7 @@
 """The one place for PyMC's private names and for what differs between its versions."""
 
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,12 @@ __all__ = [
 ]
 
 PYMC_6 = not pm.__version__.startswith("5.")
+
+
+def inlined_outputs(node: Any) -> list[Any]:
+    """Return the inner graph of an ``OpFromGraph``, applied to the node's inputs."""
+    module = import_module("pytensor.compile.rewriting" if PYMC_6 else "pytensor.tensor.rewriting.ofg")
+    return list(module.inline_ofg_node(node))
 
 
 def has_own_transform(model: pm.Model, rv: Any) -> bool:

@@ -54,6 +54,8 @@ class Density:
     # An evaluation that is still running then may give up: its particle will be dropped.
     abandon_at = math.inf
     address = 0
+    working_memory = 0  # The bytes that an evaluation needs besides its row.
+    shared_between_chains = True
 
     @property
     def width(self) -> int:
@@ -69,6 +71,9 @@ class Density:
     def link(self) -> None:
         """Finish compiling in this process."""
         self.address = address_of(_compiled_call_python, SIGNATURE)
+
+    def reset(self) -> None:
+        """Forget what a run has changed."""
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
@@ -123,7 +128,7 @@ class GraphDensity(Density):
         self._entry: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_entry": None}
+        return {**vars(self), "_entry": None, "address": 0}
 
     @property
     def differentiable(self) -> bool:  # type: ignore[override]
@@ -170,3 +175,35 @@ class GraphDensity(Density):
         row[self.dim : self.dim + 2] = self.base(row), beta
         if row[self.dim] > -math.inf:
             row[self.dim], row[self.dim + 1], gradient[:] = self._functions["both"](row)
+
+
+class VectorFunction(Density):
+    """A vector that depends on the position. It is called as a density is, and comes in the gradient's place."""
+
+    def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
+        self._function = GraphFunction([vector], [output], compile_kwargs)
+        self.obstacle = self._function.obstacle
+        self._entry: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_entry": None}
+
+    def link(self) -> None:
+        """Finish compiling in this process, or load from the disk cache."""
+        if self.obstacle:
+            super().link()
+            return
+        source = "def fill(handle, row, out, beta):\n    for j, value in enumerate(function(row)[0]):\n        out[j] = value"
+        self._entry = from_source(source, "fill", {"function": self._function.jitted}, self._function.key, nogil=False)
+        self.address = address_of(self._entry, SIGNATURE)
+
+    def fill(self, row: np.ndarray, out: np.ndarray) -> None:
+        """Write the vector at a row's position."""
+        if self._entry is None:
+            (out[:],) = self._function(row)
+        else:
+            self._entry(0, row, out, 1.0)
+
+    def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+        """Write the vector at a row's position."""
+        self.fill(row, gradient)

@@ -36,6 +36,11 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return pm.compile(list(inputs), list(outputs), mode=mode, random_seed=0, on_unused_input="ignore")
 
 
+def uses_jax(compile_kwargs: dict[str, Any]) -> bool:
+    """Whether functions compiled with these keywords run under JAX."""
+    return type(get_mode(compile_kwargs.get("mode")).linker).__name__ == "JAXLinker"
+
+
 class GraphFunction:
     """A compiled function that knows whether Numba can call it without Python.
 

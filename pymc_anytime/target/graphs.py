@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
@@ -103,7 +104,8 @@ class FlatModel:
         beta = self.vector[self.layout.size + 1]
         continuous = [value for value in self.values if not is_discrete(value.dtype)]
         # PyMC's own gradients follow these rewrites too: they turn log(sigmoid(x)) and its like into stable forms.
-        base, likelihood = rewrite_graph([base, likelihood], include=("canonicalize", "stabilize"), clone=True)
+        copy = FunctionGraph(outputs=[base, likelihood], copy_inputs=False)
+        base, likelihood = rewrite_graph(copy, include=("canonicalize", "stabilize")).outputs
         try:
             slopes = pt.grad(base + beta * likelihood, continuous, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):

@@ -1,13 +1,33 @@
 """The arguments that say where and how a sampler runs, as PyMC reads them."""
 
+import math
+import os
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any
-
-from pytensor.compile.mode import get_mode
 
 from pymc_anytime.core.checks import count, optional_import
 from pymc_anytime.target.compat import process_context
+from pymc_anytime.target.functions import uses_jax
 from pymc_anytime.workers.local import available_cores
+
+
+@cache
+def memory() -> float:
+    """Return the bytes of this host, or of this container if that is less. It is infinite where unknown."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def memory_for_a_worker() -> float:
+    """Return the bytes that a worker may plan on, if each core has one."""
+    return min(memory() / (2 * available_cores()), 2.0**40)
 
 
 @dataclass(frozen=True)
@@ -35,13 +55,12 @@ def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None
         if str(backend).lower() not in modes:
             raise ValueError(f'backend must be "numba", "jax" or "c", not {backend!r}.')
         compile_kwargs["mode"] = modes[backend.lower()]
-    uses_jax = type(get_mode(compile_kwargs.get("mode")).linker).__name__ == "JAXLinker"
-    if uses_jax:
+    if with_jax := uses_jax(compile_kwargs):
         optional_import("jax", "jax")
     return Resources(
         available_cores() if cores is None else count(cores, "cores"),
         None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
-        process_context(mp_ctx, uses_jax),
+        process_context(mp_ctx, with_jax),
         compile_kwargs,
-        uses_jax,
+        with_jax,
     )

@@ -67,7 +67,7 @@ def test_arviz_and_pymc_accept_a_result_from_netcdf(result, tmp_path):
     assert az.plot_trace(back) is not None
     loo = az.loo(back)
     assert -12 < (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < -6
-    predictive = pm.sample_posterior_predictive(back, model=normal_model(), progressbar=False)
+    predictive = pm.sample_posterior_predictive(back, model=build_normal_model(), progressbar=False)
     assert predictive.posterior_predictive["y"].shape == (2, 1000, 3, 2)
 
 

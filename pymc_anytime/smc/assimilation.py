@@ -1,0 +1,229 @@
+"""The sequence of targets of SMC² (Chopin, Jacob and Papaspiliopoulos, 2013).
+
+What has no filter to carry is tempered first. Data then arrive time after time, until the particles need
+resampling. An arrival that alone would cost too many of them is tempered in turn.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.weights import effective_size
+from pymc_anytime.moves.evaluation import Evaluation
+from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
+from pymc_anytime.smc.filter_tuning import FilterTuner
+from pymc_anytime.smc.pace import Outlook, Pace
+from pymc_anytime.smc.population import Population
+from pymc_anytime.smc.tempering import MOST_STAGES, Interrupted, Tempering
+from pymc_anytime.statespace.density import FilteredDensity
+
+# Late data arrive in batches of this share of the data so far, since each batch costs a look at all weights.
+_BATCH = 1 / 16
+_USUAL_GROWTH = 0.5
+
+
+class Assimilation(Tempering):
+    """The target holds ``start`` arrivals whole, and those from there up to ``stop`` to the power beta."""
+
+    density: FilteredDensity
+
+    def __init__(self, density: FilteredDensity, threshold: float) -> None:
+        self._every_time = threshold == 1
+        super().__init__(density, 0.6 if self._every_time else threshold)
+        self._tuner = FilterTuner(density)
+        self._start = self._stop = 0
+        self._data_growth = _USUAL_GROWTH
+        self._costs = [1.0, 1.0]  # of an evaluation with no arrival and with one, where all cost 1
+        self._tempered_share = 0.0
+
+    @property
+    def _arrivals(self) -> int:
+        return len(self.density.arrivals)
+
+    @property
+    def _arrived(self) -> float:
+        return self._start + self.beta * (self._stop - self._start)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the current target is the posterior."""
+        return self.beta == 1 and self._stop == self._arrivals
+
+    @property
+    def progress(self) -> float:
+        """How much of the likelihood the current target holds."""
+        if not self._stop:
+            return self.beta * (self._tempered_share if self._arrivals else 1)
+        return 1 - (1 - self._tempered_share) * (1 - self._arrived / self._arrivals)
+
+    def state(self) -> dict[str, Any]:
+        """Return what a checkpoint needs to ``restore`` the current target."""
+        own = {"start": self._start, "stop": self._stop, "data_growth": self._data_growth, "costs": self._costs}
+        return super().state() | own | {"tempered_share": self._tempered_share, "filters": self.density.setup}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a saved target."""
+        super().restore(state)
+        self._start, self._stop, self._data_growth = state["start"], state["stop"], state["data_growth"]
+        self._costs, self._tempered_share = state["costs"], state["tempered_share"]
+        self.density.configure(state["filters"], self._start, self._stop)
+
+    def statistics(self) -> dict[str, float]:
+        """Return what ``sample_stats`` says of the current target."""
+        terms = self.density.terms
+        filters = {
+            "n_particles": sum(term.size for term in terms),
+            "twisted": sum(term.engine.twisted for term in terms),
+        }
+        return super().statistics() | filters | {"loglik_sd": self._tuner.noise(self._stop)}
+
+    def prepare(self, positions: Any, pace: Pace, rng: np.random.Generator) -> None:
+        """Choose the filters in a pilot, and measure how the cost grows with the data."""
+        density = self.density
+        best = self._tuner.choose_filters(positions, pace, rng)
+        seconds = []
+        for stop in (0, min(1, self._arrivals), self._arrivals) if pace.timed and self._arrivals else ():
+            density.arrive(0, stop)
+            pace.forget_costs()
+            for repeats in (1, 8):
+                if repeats == 1 or repeats * pace.move_cost < 0.002 * pace.keeper.total:
+                    self._run(Evaluation(density, np.tile(best, (repeats, 1)), pace.keeper.clock), pace, rng, 1.0)
+            seconds.append(pace.move_cost)
+        if seconds:
+            self._costs = np.minimum(np.maximum.accumulate(seconds[:2]) / max(seconds[2], 1e-12), 1).clip(1e-9).tolist()
+        density.arrive(0, 0)
+
+    def _run(self, evaluation: Evaluation, pace: Pace, rng: np.random.Generator, cost: float | None) -> np.ndarray:
+        """Evaluate all rows, and return them. ``cost`` is what each costs, if the pace may learn from it."""
+        keeper, rows, dim = pace.keeper, evaluation.rows, self.density.dim
+        self.density.reseed(rng)
+        done = keeper.run(evaluation, max(len(rows), 1), 0, math.inf, limit=len(rows))
+        keeper.now()
+        if keeper.stopping:
+            raise Interrupted
+        if cost is not None:
+            pace.spent(done.moves, done.seconds, cost)
+        if (rows[:, dim : dim + 2] == math.inf).any():
+            raise ValueError(INFINITE_LIKELIHOOD)
+        rows[~np.isfinite(rows[:, dim] + rows[:, dim + 1]), dim : dim + 2] = -math.inf
+        return rows
+
+    def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
+        """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
+        began, arrived = pace.keeper.now(), self._arrived
+        threshold = 0.0 if hurried else self.threshold
+        log_weights = np.zeros(len(population.rows))
+        moved = not hurried and self._exchange(population, pace, log_weights, rng)
+        while not self.finished:
+            pooled = population.pooled(log_weights)
+            if moved and not hurried and effective_size(pooled) < threshold * len(pooled):
+                break
+            if self.beta == 1:
+                stop = min(self._stop + max(1, int(_BATCH * self._stop * (not self._every_time))), self._arrivals)
+                cost = (self._cost(self._arrivals if hurried else stop) - self._cost(self._stop)) * pace.move_cost
+                now = pace.keeper.now()
+                affordable = ((0.8 if hurried else 0.25) * pace.left(began) - (now - began)) / max(cost, 1e-12)
+                if moved and not hurried and (affordable < population.size or (self._every_time and self._stop)):
+                    break
+                if affordable < population.size:
+                    log_weights = log_weights[population.shrink(int(max(affordable, 2)), rng)]
+                self._arrive(population, stop, pace, rng)
+            informative = self._stop or population.pooled(population.likelihood.any(keepdims=True)).any()
+            self._tempered_share = 0.5 if informative and not self._stop else self._tempered_share
+            whole = self._every_time and self._stop
+            log_weights += self._temper(population, 0.0 if whole else threshold, log_weights)
+            moved = moved or bool(informative)
+            if self.beta < 1:
+                break
+        if self._arrived > arrived > 0 and not self.finished:
+            self._data_growth = (self._data_growth + math.log(self._arrived / arrived)) / 2
+        # A particle that goes on from the last stage needs filters for this one.
+        spare = population.spare[: None if pace.options.extra == "resume" else 0, : population.dim]
+        population.spare = Evaluation(self.density, spare, pace.keeper.clock).rows
+        if pace.options.extra == "resume":
+            population.spare = self._run(Evaluation(self.density, spare, pace.keeper.clock), pace, rng, None)
+        return log_weights
+
+    def _arrive(self, population: Population, stop: int, pace: Pace, rng: np.random.Generator) -> None:
+        """Take each particle's filters on to more data."""
+        density = self.density
+        self._start, self._stop, self.beta, self.growth = self._stop, stop, 0.0, 0.0
+        earlier = population.positions[np.isfinite(population.likelihood)][:20]
+        density.arrive(self._start, stop, extending=True)
+        try:
+            self._run(Evaluation(density, population.rows, pace.keeper.clock), pace, rng, None)
+        finally:
+            density.arrive(self._start, stop)
+        if not any(population.group.gather(np.isfinite(population.likelihood).any())):
+            raise ValueError(
+                f"All {population.size} particles have zero likelihood{self.explain_failure(earlier)}. Check that the "
+                "data are possible under the model. If they are only unlikely, raise n_particles."
+            )
+
+    def _exchange(self, population: Population, pace: Pace, log_weights: np.ndarray, rng: np.random.Generator) -> bool:
+        """Give each particle new filters if their size should change, and weight it by the ratio of the estimates."""
+        density, dim = self.density, population.dim
+        setup = self._tuner.resize(population, pace, self._stop, self.beta, self.relative_cost, rng)
+        if setup == density.setup:
+            return False
+        growth = max(new[1] / old[1] for new, old in zip(setup, density.setup, strict=True))
+        density.configure(setup, self._start, self._stop)
+        affordable = 0.1 * pace.left(pace.keeper.now()) / max(growth * self.relative_cost * pace.move_cost, 1e-12)
+        if (
+            pace.options.particles is None
+            and pace.timed
+            and min(affordable, pace.largest(density.width)) < population.size
+        ):
+            population.shrink(int(max(min(affordable, pace.largest(density.width)), 20)), rng)
+            log_weights.resize(len(population.rows), refcheck=False)
+        before = population.rows[:, dim] + self.beta * population.likelihood
+        pace.forget_costs()
+        population.rows = self._run(
+            Evaluation(density, population.positions, pace.keeper.clock), pace, rng, self.relative_cost
+        )
+        log_weights += population.rows[:, dim] + self.beta * population.likelihood - before
+        return True
+
+    def _cost(self, arrivals: Any) -> Any:
+        """Return the cost of an evaluation with so many arrivals, where the posterior's is 1."""
+        if not self._arrivals:
+            return np.ones_like(arrivals, dtype=float)
+
+        def work(arrivals: Any) -> Any:
+            terms = [term for term in self.density.terms if not term.engine.twisted]
+            ends = [
+                term.engine.dynamics.grid.ends[np.maximum(self.density.times_within(term, arrivals) - 1, 0)]
+                for term in terms
+            ]
+            return sum(term.size * end for term, end in zip(terms, ends, strict=True))
+
+        share = work(arrivals) / total if (total := work(self._arrivals)) else 1.0
+        return np.where(np.equal(arrivals, 0), self._costs[0], self._costs[1] + (1 - self._costs[1]) * share)
+
+    @property
+    def relative_cost(self) -> float:
+        """The cost of evaluating the current target, where the posterior's is 1."""
+        return float(self._cost(self._stop))
+
+    @property
+    def owed(self) -> float:
+        """The evaluations of the posterior's density that each particle still needs to be weighted."""
+        return 1.2 * (1 - self.relative_cost) + 1e-9 if self._stop < self._arrivals else 0.0
+
+    def outlook(self) -> Outlook:
+        """Forecast this stage and those to come. The cost of a move grows linearly with the data."""
+        stops = [self._stop] * (1 + (self._stages_left() if not self._stop else 0))
+        if self._every_time:
+            stops += range(self._stop + 1, self._arrivals + 1)
+        elif self._arrivals and not self.finished:
+            arrived = self._arrived or 0.5
+            stages = np.clip(
+                math.ceil(math.log(self._arrivals / arrived) / max(self._data_growth, 0.05)), 1, MOST_STAGES
+            )
+            stops += np.ceil(np.geomspace(arrived, self._arrivals, stages + 1)[1:] - 1e-9).astype(int).tolist()
+        return Outlook(self._cost(np.array(stops)), self.owed)
+
+    def explain_failure(self, positions: np.ndarray) -> str:
+        """Name the time that no filter at these ``positions`` gets past."""
+        return self._tuner.explain_failure(positions, self._stop)

@@ -1,0 +1,1 @@
+"""Filters and simulation in Numba, vectorised across particles."""

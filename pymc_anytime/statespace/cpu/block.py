@@ -1,0 +1,187 @@
+"""A block of up to 64 particles, and the steps that advance it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from pymc_anytime.core.jit import FAST_MATH, caller, inlined, loader
+from pymc_anytime.core.vector_math import exact, select
+from pymc_anytime.statespace.cpu import normals
+from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
+from pymc_anytime.statespace.cpu.normals import LANES
+from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, INITIAL, TRANSITION
+from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP
+
+
+class Plan(NamedTuple):
+    """What compiled code knows of a process over its times."""
+
+    lanes: int  # the address of its function
+    find_twist: int  # an address, or 0 for the bootstrap filter
+    dim: int
+    seen: int  # the numbers in an observation
+    noises: int
+    emission_noises: int
+    has_drift: bool
+    times: np.ndarray
+    lengths: np.ndarray
+    ends: np.ndarray
+    watched: np.ndarray
+
+
+load_plan = loader(
+    Plan(0, 0, 0, 0, 0, 0, False, np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+)
+
+
+class Block(NamedTuple):
+    """The rows of ``cpu.lanes`` as ``values``, with all that their function needs."""
+
+    plan: Plan
+    values: np.ndarray
+    out: np.ndarray
+    theta: np.ndarray
+    streams: np.ndarray
+    rng: Any
+
+
+def outlined(function: Any) -> Any:
+    """Compile a function that allocates nothing, and is too long to repeat in its callers."""
+    return inlined(function, forceinline=False)
+
+
+def allocating(function: Any) -> Any:
+    """Compile a helper that makes arrays."""
+    return numba.njit(function, error_model="numpy", fastmath=FAST_MATH, no_cfunc_wrapper=True)
+
+
+_call_lanes = caller(lambda arguments: lane_signature(str(arguments[2].dtype)))
+
+
+@allocating
+def new_block(plan: Plan, theta: np.ndarray, rng: Any, real: Any) -> Block:
+    """Return a block of zeros. Its normal draws still need their ``seed``."""
+    rows = 2 * plan.dim + NOISE + max(plan.noises, plan.emission_noises)
+    out, streams = np.zeros(max(plan.seen, 1) * LANES), np.zeros(normals.STATE_SIZE, np.uint32)
+    return Block(plan, np.zeros(rows * LANES, real), out, theta, streams, rng)
+
+
+def _type_row(_context: Any, block: Any, index: Any) -> Any:
+    place = Block._fields.index("values")
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        view = context.make_array(block[place])(context, builder, value=builder.extract_value(values[0], place))
+        view.data = builder.gep(view.data, [builder.mul(values[1], values[1].type(LANES))])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return block[place](block, numba.int64), generate
+
+
+# row(block, index) points at a row; its length means nothing. A function without reference counts cannot return a view.
+row = intrinsic(_type_row)
+
+
+@inlined
+def noise_start(block: Block) -> int:
+    """Return the first row of normal draws."""
+    return 2 * block.plan.dim + NOISE
+
+
+@inlined
+def copy(target: np.ndarray, source: np.ndarray, count: int) -> None:
+    """Copy the first ``count`` values."""
+    for place in range(count):
+        target[place] = source[place]
+
+
+@inlined
+def padded(count: int) -> int:
+    """Round a number of lanes up to whole vectors, which are quicker than a remainder."""
+    return min((count + 7) // 8 * 8, LANES)
+
+
+@inlined
+def run(block: Block, piece: int, count: int, step: int, y: np.ndarray) -> None:
+    """Run a piece of the process's code at the end of a step."""
+    plan = block.plan
+    t = plan.times[step - (piece == ATTEMPT)]
+    _call_lanes(plan.lanes, (piece, count, block.values, block.out, block.theta, t, plan.lengths[step], y, block.rng))
+
+
+@outlined
+def draw_normals(block: Block, rows: int) -> None:
+    """Fill the rows of normal draws."""
+    for index in range(rows):
+        normals.fill_row(block.values, noise_start(block) + index, block.streams)
+
+
+@inlined
+def add_noise(block: Block, count: int, step: int) -> None:
+    """Finish a step with the normal draws that the block holds."""
+    run(block, TRANSITION if step else INITIAL, count, step, block.theta)
+
+
+@exact
+def _control(block: Block, count: int, length: float, last_chance: bool) -> bool:
+    """Accept or reject each lane's attempt, and choose its next step. Return whether all have arrived."""
+    dim = block.plan.dim
+    steps, elapsed, errors = row(block, 2 * dim + STEP), row(block, 2 * dim + ELAPSED), row(block, 2 * dim + ERROR)
+    for component in range(dim):
+        state, result = row(block, component), row(block, dim + component)
+        for lane in range(count):
+            state[lane] = select(errors[lane] <= errors.dtype.type(1), result[lane], state[lane])
+    real = steps.dtype.type
+    whole, zero, shortest = real(length), real(0), real(math.inf if last_chance else SHORTEST_STEP * length)
+    for lane in range(count):
+        step, error = steps[lane], errors[lane]
+        done = select(error <= real(1), step, zero)
+        factor = real(np.float32(SAFETY) / np.sqrt(np.sqrt(np.sqrt(np.float32(error)))))
+        wanted = step * select(factor > real(LEAST_FACTOR), min(factor, real(MOST_FACTOR)), real(LEAST_FACTOR))
+        moving = (step > zero) & (done < whole - elapsed[lane])
+        elapsed[lane] += done
+        # A negative step marks a lane that is lost.
+        steps[lane] = select(moving, select(wanted < shortest, real(-1), min(wanted, whole - elapsed[lane])), zero)
+    going = lost = 0
+    for lane in range(count):
+        going += steps[lane] > zero
+        lost += steps[lane] < zero
+    for lane in range(count if lost else 0):
+        if steps[lane] < zero:
+            steps[lane] = zero
+            for component in range(dim):
+                row(block, component)[lane] = math.nan
+    return going == 0
+
+
+@outlined
+def follow_drift(block: Block, count: int, step: int, lockstep: bool) -> None:
+    """Integrate the drift, if there is one, over a step. A lane that blows up or stalls becomes NaN.
+
+    Lanes in ``lockstep`` take the same step sizes, so that their differences are smooth.
+    """
+    plan = block.plan
+    if not (step and plan.has_drift):
+        return
+    dim, length, first = plan.dim, plan.lengths[step], row(block, 0)
+    steps, elapsed, errors = row(block, 2 * dim + STEP), row(block, 2 * dim + ELAPSED), row(block, 2 * dim + ERROR)
+    for lane in range(count):
+        steps[lane] = select(first[lane] == first[lane], length, 0.0)
+        elapsed[lane] = 0
+    for attempts in range(1, MOST_ATTEMPTS + 1):
+        run(block, ATTEMPT, count, step, block.theta)
+        if lockstep:
+            for lane in range(count):
+                errors[lane] = errors[0]
+        if attempts == 1:
+            accepted = 0
+            for lane in range(count):
+                accepted += errors[lane] <= errors.dtype.type(1)
+            if accepted == count:
+                copy(first, row(block, dim), dim * LANES)
+                return
+        if _control(block, count, length, attempts == MOST_ATTEMPTS):
+            return

@@ -1,0 +1,83 @@
+"""What the statements of a process call under Numba."""
+
+import math
+from functools import partial
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.extending import get_cython_function_address
+from scipy.special import cython_special
+
+from pymc_anytime.core import vector_math
+from pymc_anytime.core.jit import inlined
+from pymc_anytime.statespace.tracing.scalars import ELEMENTARY, SPECIAL
+
+exact = vector_math.exact
+# Numba's samplers may allocate.
+_sampler = partial(exact, _nrt=True, forceinline=False)
+
+
+def _from_scipy(name: str) -> Any:
+    """Return one of SciPy's special functions. It is linked by name, so its callers can be cached."""
+    count = {"betainc": 3, "gammainc": 2, "gammaincc": 2}.get(name, 1)
+    wanted = f'"double ({"double, " * count}int'
+    exported = cython_special.__pyx_capi__  # type: ignore[attr-defined]
+    (entry,) = (
+        key
+        for key in exported
+        if key.lstrip("_pyxfuse0123456789") == name.lstrip("_pyxfuse")
+        and key.endswith(name)
+        and wanted in str(exported[key])
+    )
+    llvmlite.binding.add_symbol(f"pymc_anytime_{name}", get_cython_function_address(cython_special.__name__, entry))
+    function = numba.types.ExternalFunction(f"pymc_anytime_{name}", numba.float64(*[numba.float64] * count, numba.intc))
+    return exact(
+        [lambda a: function(a, 0), lambda a, b: function(a, b, 0), lambda a, b, c: function(a, b, c, 0)][count - 1]
+    )
+
+
+@exact
+def _gather(theta: np.ndarray, place: float) -> float:
+    return theta[np.uint64(place)] if place >= 0 else math.nan
+
+
+@exact
+def _search(theta: np.ndarray, start: float, stop: float, value: float, right: float) -> float:
+    low, high = int(start), int(stop)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if theta[middle] < value or (right and theta[middle] == value) else (low, middle)
+    return low - start
+
+
+@_sampler
+def _gamma(rng: Any, shape: float) -> float:
+    return rng.standard_gamma(np.float64(shape)) if 0 < shape < math.inf else math.nan
+
+
+@_sampler
+def _poisson(rng: Any, rate: float) -> float:
+    return float(rng.poisson(np.float64(rate))) if 0 <= rate < 1e18 else math.nan
+
+
+@_sampler
+def _binomial(rng: Any, trials: float, p: float) -> float:
+    return float(rng.binomial(int(trials), np.float64(p))) if 0 <= trials < 1e18 and 0 <= p <= 1 else math.nan
+
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ELEMENTARY},
+    **{name: _from_scipy(name) for name in SPECIAL},
+    **{name: getattr(vector_math, name) for name in ("exp", "log", "log1p", "sigmoid", "softplus", "select")},
+    "gather": _gather,
+    "search": _search,
+    "uniform": inlined(lambda rng: rng.random()),
+    "gamma": _gamma,
+    "poisson": _poisson,
+    "binomial": _binomial,
+    "inf": math.inf,
+    "nan": math.nan,
+    "wide": np.float64,
+}

@@ -1,0 +1,259 @@
+"""The density of a model with particle filters, which compiled loops can call.
+
+A twisted filter depends on all its data, so it joins the likelihood that is tempered first. Data then
+arrive at the bootstrap filters time after time: ``base`` holds all before the latest arrival, and
+``likelihood`` the latest. A row carries the states and log weights of each bootstrap filter.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.jit import Pin, address_of, cached, inlined, loader
+from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
+from pymc_anytime.statespace.variable import data_of, state_spaces
+from pymc_anytime.target.density import SIGNATURE, Density, GraphDensity, VectorFunction, call_density
+from pymc_anytime.target.functions import uses_jax
+from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.layout import concatenated
+
+# Columns of the table of filters. The latest arrival is of the times from _START up to _STOP.
+_ADDRESS, _HANDLE, _THETA, _DATA, _CARRIED, _CARRIED_END, _SIZE, _START, _STOP = range(9)
+_DEADLINE, _ARRIVED, _EXTENDING = range(3)
+
+
+class _Workspace(NamedTuple):
+    dim: int
+    static: tuple[int, int]
+    parameters: tuple[int, int]
+    filters: np.ndarray
+    theta: np.ndarray
+    data: np.ndarray
+    control: np.ndarray
+    clock: np.ndarray
+    rng: Any
+
+
+_load = loader(_Workspace(0, (0, 0), (0, 0), np.empty((0, 0), np.int64), *[NOTHING] * 4, np.random.default_rng(0)))
+
+
+@inlined
+def _add_filters(w: _Workspace, row: np.ndarray, place: int, carrying: bool, latest: bool) -> None:
+    """Add the filters of one kind to a density of the row, over the latest arrival or all before it."""
+    for entry in w.filters:
+        start, stop = (entry[_START], entry[_STOP]) if latest else (0, entry[_START])
+        if (
+            start < stop
+            and carrying == (entry[_CARRIED_END] > entry[_CARRIED])
+            and abs(row[w.dim] + row[w.dim + 1]) < math.inf
+        ):
+            theta, data, carried = (
+                w.theta[entry[_THETA] :],
+                w.data[entry[_DATA] :],
+                row[entry[_CARRIED] : entry[_CARRIED_END]],
+            )
+            arguments = (
+                entry[_HANDLE],
+                theta,
+                data,
+                entry[_SIZE],
+                start,
+                stop,
+                carried,
+                row[:0],
+                w.clock,
+                w.control[_DEADLINE],
+                w.rng,
+            )
+            row[place] += call_filter(entry[_ADDRESS], arguments)
+
+
+def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+    w = _load(handle)
+    base, likelihood, fresh = w.dim, w.dim + 1, not w.control[_EXTENDING]
+    if fresh:
+        call_density(w.static[0], (w.static[1], row, gradient, beta))
+    if not abs(row[base] + row[likelihood]) < math.inf:
+        return
+    call_density(w.parameters[0], (w.parameters[1], row, w.theta, beta))
+    if fresh:
+        _add_filters(w, row, likelihood, False, True)
+    if w.control[_ARRIVED] and abs(row[likelihood]) < math.inf:
+        row[base] += row[likelihood]
+        row[likelihood] = 0.0
+        if fresh:
+            _add_filters(w, row, base, True, False)
+        _add_filters(w, row, likelihood, True, True)
+
+
+_compiled_evaluate = cached(_evaluate, nogil=False, _nrt=False)
+
+
+@dataclass
+class Term:
+    """One ``StateSpace`` of the model: its candidate filters, and the one in use."""
+
+    name: str
+    engines: list[Engine]
+    data: np.ndarray
+    theta: slice
+    fixed_size: int | None
+    chosen: int = 0
+    size: int = 0
+
+    @property
+    def engine(self) -> Engine:
+        """The filter in use."""
+        return self.engines[self.chosen]
+
+
+class FilteredDensity(Density):
+    """A static density with the filters of a model's ``StateSpace`` variables. It starts with all the data."""
+
+    noisy = filtered = True
+
+    def __init__(self, flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> None:
+        model: pm.Model = flat.model
+        kind: type[Engine] = NumbaEngine
+        if with_jax := uses_jax(compile_kwargs):
+            from pymc_anytime.statespace.device.filter import JaxEngine
+
+            kind = JaxEngine
+        self.dim, self.discrete, self._static = static.dim, static.discrete, static
+        self.terms, size = [], 0
+        for rv in (variables := state_spaces(model)):
+            given = rv.owner.op.specification
+            engines = tuning.candidates(given.dynamics, given.method, given.dtype, kind)
+            self.terms.append(
+                Term(
+                    rv.name,
+                    engines,
+                    data_of(model, rv),
+                    slice(size, size := size + given.dynamics.parameters),
+                    given.size,
+                )
+            )
+        (theta,) = flat.on_vector(model.replace_rvs_by_values([concatenated([rv.owner.inputs[1] for rv in variables])]))
+        self._parameters = VectorFunction(flat.vector, theta, compile_kwargs)
+        self.obstacle = "the filters run under JAX" if with_jax else static.obstacle or self._parameters.obstacle
+        self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
+        self._control, self._rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
+        self._pin: Pin | None = None
+        self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pin": None, "address": 0}
+
+    @property
+    def abandon_at(self) -> float:
+        """A filter that is still running then gives up."""
+        return float(self._control[_DEADLINE])
+
+    @abandon_at.setter
+    def abandon_at(self, moment: float) -> None:
+        self._control[_DEADLINE] = moment
+
+    @property
+    def handle(self) -> int:
+        """What identifies this density to compiled code."""
+        assert self._pin is not None
+        return self._pin.address
+
+    @property
+    def working_memory(self) -> int:
+        """The bytes that an evaluation needs besides its row."""
+        return max(8 * term.size * (2 * term.engine.dynamics.dim + 5) for term in self.terms)
+
+    @property
+    def setup(self) -> list[list[int]]:
+        """Each term's filter and number of particles."""
+        return [[term.chosen, term.size] for term in self.terms]
+
+    def reset(self) -> None:
+        """Go back to the first filters and numbers of particles, with all the data."""
+        self.configure([[0, term.fixed_size or tuning.FIRST_SIZE] for term in self.terms])
+
+    def configure(self, setup: list[list[int]], start: int = 0, stop: int | None = None) -> None:
+        """Choose the filters, and let the ``arrivals`` from ``start`` up to ``stop`` be the latest."""
+        for term, (chosen, size) in zip(self.terms, setup, strict=True):
+            term.chosen, term.size = chosen, size
+        sequential = [term.engine.dynamics.times.values for term in self.terms if not term.engine.twisted]
+        self.arrivals = np.unique(np.concatenate([NOTHING, *sequential]))
+        self._edges = np.append(self.arrivals, math.inf)
+        self._table = np.zeros((len(self.terms), _STOP + 1), dtype=np.int64)
+        data, self.carried = 0, 0
+        for term, entry in zip(self.terms, self._table, strict=True):
+            first = self.width
+            self.carried += 0 if term.engine.twisted else (term.engine.dynamics.dim + 1) * term.size
+            entry[_THETA:_START] = term.theta.start, data, first, self.width, term.size
+            data += term.data.size
+        self.arrive(start, len(self.arrivals) if stop is None else stop)
+        if self.address:
+            self._publish()
+
+    def times_within(self, term: Term, arrivals: Any) -> Any:
+        """Return how many of a term's times are among the first ``arrivals``."""
+        return np.searchsorted(
+            term.engine.dynamics.times.values, math.inf if term.engine.twisted else self._edges[arrivals]
+        )
+
+    def arrive(self, start: int, stop: int, extending: bool = False) -> None:
+        """Let the arrivals from ``start`` up to ``stop`` be the latest.
+
+        While ``extending``, an evaluation takes a row that holds the earlier ones, and adds only these.
+        """
+        for term, entry in zip(self.terms, self._table, strict=True):
+            entry[_START:] = 0 if term.engine.twisted else self.times_within(term, start), self.times_within(term, stop)
+        self._control[[_ARRIVED, _EXTENDING]] = stop > 0, extending
+
+    def _publish(self) -> None:
+        for term, entry in zip(self.terms, self._table, strict=True):
+            entry[:_THETA] = term.engine.address, term.engine.handle
+        self._clock = current_clock().state
+        functions = ((function.address, function.handle) for function in (self._static, self._parameters))
+        data = np.concatenate([term.data.ravel() for term in self.terms])
+        workspace = _Workspace(
+            self.dim, *functions, self._table, self._theta, data, self._control, self._clock, self._rng
+        )
+        if self._pin is None:
+            self._pin = Pin(workspace)
+        else:
+            self._pin.replace(workspace)
+
+    def link(self) -> None:
+        """Finish compiling in this process, or load from the disk cache."""
+        if not self.address:
+            self._static.link()
+            self._parameters.link()
+            theta = self.theta(self._example)
+            for term in self.terms:
+                for engine in term.engines:
+                    engine.warm_up(theta[term.theta], term.data, term.fixed_size or tuning.FIRST_SIZE)
+            self.address = address_of(_compiled_evaluate, SIGNATURE)
+            self._publish()
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Give the filters a new random stream."""
+        self._static.reseed(rng)
+        self._rng.bit_generator.state = np.random.PCG64(rng.integers(2**63)).state
+        if current_clock().state is not self._clock:
+            self._publish()
+
+    def theta(self, position: np.ndarray) -> np.ndarray:
+        """Return the parameters of all filters at a position."""
+        theta = np.empty_like(self._theta)
+        self._parameters.fill(np.ascontiguousarray(position), theta)
+        return theta
+
+    def base(self, row: np.ndarray) -> float:
+        """Return the log density of the prior."""
+        return self._static.base(row)
+
+    def evaluate(self, row: np.ndarray) -> None:
+        """Fill a row from its position."""
+        _compiled_evaluate(self.handle, row, NOTHING, 1.0)

@@ -1,0 +1,1 @@
+"""Filters and simulation in JAX. Importing these modules imports JAX."""

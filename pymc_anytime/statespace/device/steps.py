@@ -1,0 +1,117 @@
+"""A process's code as JAX functions. States have a row for each component, and particles along the rest."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import pytensor.link.jax.dispatch  # noqa: F401  It turns on double precision, as PyTensor's configuration asks.
+
+from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, EMIT, INITIAL, OBSERVE, TRANSITION, Dynamics
+from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP
+from pymc_anytime.statespace.tracing.scalars import array_functions
+
+_FUNCTIONS = array_functions(jnp, jax.scipy.special)
+
+
+def use_device(rank_on_host: int) -> None:
+    """Give this rank a device of its own, as far as the host's go round."""
+    devices = jax.local_devices()
+    jax.config.update("jax_default_device", devices[rank_on_host % len(devices)])
+
+
+def _samplers(key: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    def draw(sampler: Any, valid: Any, *parameters: Any) -> Any:
+        nonlocal key
+        key, fresh = jax.random.split(key)
+        safe = (jnp.where(valid, jnp.asarray(parameter, float), 1.0) for parameter in parameters)
+        return jnp.where(valid, sampler(fresh, *safe, shape=shape), math.nan)
+
+    return {
+        "uniform": lambda: draw(jax.random.uniform, True),
+        "gamma": lambda a: draw(jax.random.gamma, (a > 0) & (a < math.inf), a),
+        "poisson": lambda rate: draw(jax.random.poisson, (rate >= 0) & (rate < 1e18), rate),
+        "binomial": lambda n, p: draw(jax.random.binomial, (n >= 0) & (n < 1e18) & (p >= 0) & (p <= 1), n, p),
+    }
+
+
+class Steps:
+    """The steps of a process at one value of ``theta``."""
+
+    def __init__(self, dynamics: Dynamics, dtype: str, theta: Any) -> None:
+        self.dynamics, self._theta = dynamics, jnp.asarray(theta)
+        self.real = jax.dtypes.canonicalize_dtype(dtype)
+        self._times, self._lengths, self.ends = map(jnp.asarray, dynamics.grid)
+
+    def _run(self, piece: int, step: Any, x: Any, key: Any = None, **inputs: Any) -> Any:
+        real = jnp.result_type(float) if piece in (OBSERVE, EMIT) else self.real
+        names = _FUNCTIONS | _samplers(key, x.shape[1:]) | inputs
+        names |= {"cast": partial(jnp.asarray, dtype=real), "wide": partial(jnp.asarray, dtype=float)}
+        results = self.dynamics.codes[piece].evaluate(
+            theta=self._theta,
+            x=x.astype(real),
+            t=self._times[step - (piece == ATTEMPT)],
+            dt=self._lengths[step],
+            **names,
+        )
+        return jnp.stack([jnp.broadcast_to(result, x.shape[1:]).astype(real) for result in results])
+
+    def follow_drift(self, step: Any, x: Any) -> Any:
+        """Integrate the drift, if there is one. A particle that blows up or stalls becomes NaN."""
+        if ATTEMPT not in self.dynamics.codes:
+            return x
+        length = self._lengths[step].astype(self.real)
+
+        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, elapsed, h, count = carry
+            results = self._run(ATTEMPT, step, x, elapsed=elapsed, h=h)
+            error = jax.lax.stop_gradient(results[-1])
+            done = jnp.where(error <= 1, h, 0)
+            wanted = h * jnp.minimum(
+                jnp.fmax(SAFETY * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(error))), LEAST_FACTOR), MOST_FACTOR
+            )
+            moving = (h > 0) & (done < length - elapsed)
+            lost = moving & ((wanted < SHORTEST_STEP * length) | (count == MOST_ATTEMPTS))
+            h = jnp.where(moving & ~lost, jnp.minimum(wanted, length - (elapsed + done)), 0)
+            return jnp.where(lost, math.nan, jnp.where(done > 0, results[:-1], x)), elapsed + done, h, count + 1
+
+        first = jnp.where(jnp.isnan(x[0]), 0, length)
+        return jax.lax.while_loop(lambda carry: (carry[2] > 0).any(), attempt, (x, jnp.zeros_like(first), first, 1))[0]
+
+    def centre(self, step: Any, x: Any) -> Any:
+        """Return where the rest of a step leads without noise. The first step has no previous state."""
+        return jnp.where(step > 0, self._run(CENTRE, step, x), 0)
+
+    def add_noise(self, step: Any, x: Any, z: Any, key: Any = None) -> Any:
+        """Finish a step with the normal draws ``z``."""
+        return jax.lax.cond(
+            step > 0, *(partial(self._run, piece, step, x, key, z=z) for piece in (TRANSITION, INITIAL))
+        )
+
+    def observe(self, step: Any, x: Any, y: Any) -> Any:
+        """Return the log density of the data. It is -inf for a state that is not finite, observed or not."""
+        density = self._run(OBSERVE, step, x, y=y)[0]
+        return jnp.where(jnp.isfinite(x).all(axis=0) & ~jnp.isnan(density), density, -math.inf)
+
+    def steps_to(self, time: Any) -> tuple[Any, Any]:
+        """Return the range of the steps that lead to a time from the one before."""
+        return jnp.where(time > 0, self.ends[time - 1] + 1, 0), self.ends[time] + 1
+
+    def random_step(self, step: Any, x: Any, key: Any) -> Any:
+        """Make one step of the process itself."""
+        first, second = jax.random.split(jax.random.fold_in(key, step))
+        z = jax.random.normal(first, (self.dynamics.noises, *x.shape[1:]), self.real)
+        return self.add_noise(step, self.follow_drift(step, x), z, second)
+
+    def simulate(self, key: Any) -> tuple[Any, Any]:
+        """Return the states and observations of one run, each flat at each time."""
+        keys = jax.random.split(key, 3)
+
+        def one_time(x: Any, time: Any) -> tuple[Any, Any]:
+            x = jax.lax.fori_loop(*self.steps_to(time), partial(self.random_step, key=keys[0]), x)
+            z = jax.random.normal(jax.random.fold_in(keys[1], time), (self.dynamics.normals[EMIT],))
+            return x, (x.astype(float), self._run(EMIT, self.ends[time], x, jax.random.fold_in(keys[2], time), z=z))
+
+        return jax.lax.scan(one_time, jnp.zeros(self.dynamics.dim, self.real), jnp.arange(len(self.ends)))[1]

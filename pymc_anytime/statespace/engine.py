@@ -1,0 +1,140 @@
+"""A traced process, ready to filter or to simulate under one backend."""
+
+import math
+from functools import cache, cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numba
+import numpy as np
+
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.jit import Pin, address_of, cached, caller
+from pymc_anytime.statespace.cpu import twist
+from pymc_anytime.statespace.cpu.block import Plan
+from pymc_anytime.statespace.cpu.filter import FILTER, SIMULATION, filter_in, simulation_in
+from pymc_anytime.statespace.cpu.lanes import compile_lanes, lane_signature
+from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, EMIT, Dynamics
+
+call_filter, call_simulation = caller(FILTER), caller(SIMULATION)
+NOTHING = np.empty(0)
+
+_filter_in, _simulation_in = cache(filter_in), cache(simulation_in)
+_LANES: dict[tuple[str, Any], Any] = {}
+_IN_PYTHON: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
+
+
+def _dispatch(handle: int, *arguments: Any) -> float:
+    return _IN_PYTHON[handle].run(*arguments)
+
+
+def _call_python(
+    handle: int,
+    theta: np.ndarray,
+    data: np.ndarray,
+    size: int,
+    start: int,
+    stop: int,
+    carried: np.ndarray,
+    path: np.ndarray,
+    clock: np.ndarray,
+    deadline: float,
+    rng: Any,
+) -> float:
+    with numba.objmode(result="float64"):
+        result = _dispatch(handle, theta, data, size, start, stop, carried, path, clock, deadline, rng)
+    return result
+
+
+_compiled_call_python = cached(_call_python, nogil=False)
+
+
+class Engine:
+    """One filter of one process. Compiled loops reach it through ``address`` and ``handle``. It pickles."""
+
+    # Seconds of compiling that a new number of particles costs.
+    resizing_time = 0.0
+
+    def __init__(self, dynamics: Dynamics, twisted: bool, dtype: str) -> None:
+        self.dynamics, self.twisted = dynamics, twisted
+        # Finite differences, and the weights of a twist, need double precision.
+        self.dtype = "float64" if twisted else dtype
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.dynamics, self.twisted, self.dtype)
+
+    @property
+    def address(self) -> int:
+        """The address of a compiled function of the type ``FILTER``."""
+        return address_of(_compiled_call_python, FILTER)
+
+    @property
+    def handle(self) -> int:
+        """That function's first argument."""
+        _IN_PYTHON[id(self)] = self
+        return id(self)
+
+    def run(self, *arguments: Any) -> float:
+        """Filter, with the other arguments of ``FILTER``."""
+        raise NotImplementedError
+
+    def warm_up(self, theta: np.ndarray, data: np.ndarray, size: int) -> None:
+        """Finish compiling in this process, for a number of particles."""
+        self.estimate(theta, data[:1], 1, np.random.default_rng(0))
+
+    def estimate(
+        self, theta: np.ndarray, data: np.ndarray, size: int, rng: np.random.Generator, path: np.ndarray = NOTHING
+    ) -> float:
+        """Return an estimate of the log-likelihood of the times that ``data`` covers."""
+        theta, flat = np.array(theta, dtype=float), np.array(data, dtype=float).ravel()
+        return self.run(
+            theta, flat, size, 0, len(data), NOTHING, path.reshape(-1), current_clock().state, math.inf, rng
+        )
+
+
+class NumbaEngine(Engine):
+    """The engine that runs on blocks of lanes."""
+
+    @cached_property
+    def _plan(self) -> Pin:
+        dynamics, real = self.dynamics, np.dtype(self.dtype).type
+        key = repr(dynamics.codes), real
+        if key not in _LANES:
+            _LANES[key] = compile_lanes(dynamics, real)
+        addresses = (
+            address_of(_LANES[key], lane_signature(real)),
+            self.twisted and address_of(twist.find_twist, twist.SIGNATURE),
+        )
+        sizes = dynamics.dim, math.prod(dynamics.observation_shape), dynamics.noises, dynamics.normals[EMIT]
+        return Pin(Plan(*map(int, addresses), *sizes, ATTEMPT in dynamics.codes, *dynamics.grid, dynamics.watched))
+
+    @property
+    def handle(self) -> int:
+        """The first argument of the compiled functions."""
+        return self._plan.address
+
+    @property
+    def address(self) -> int:
+        """The address of the compiled function of the type ``FILTER``."""
+        return address_of(_filter_in(np.dtype(self.dtype).type), FILTER)
+
+    @property
+    def simulation_address(self) -> int:
+        """The address of the compiled function of the type ``SIMULATION``."""
+        return address_of(_simulation_in(np.dtype(self.dtype).type), SIMULATION)
+
+    def run(self, *arguments: Any) -> float:
+        """Filter, with the other arguments of ``FILTER``."""
+        return float(_filter_in(np.dtype(self.dtype).type)(self.handle, *arguments))
+
+    def simulate(
+        self, theta: np.ndarray, rng: np.random.Generator, past: np.ndarray = NOTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return states and observations at all times. Those that ``past`` states cover are not drawn."""
+        states, observations = (np.full(shape, np.nan) for shape in self.dynamics.shapes)
+        states.flat[: past.size] = past.ravel()
+        simulate = _simulation_in(np.dtype(self.dtype).type)
+        simulate(
+            self.handle, np.array(theta, dtype=float), len(past), states.reshape(-1), observations.reshape(-1), rng
+        )
+        return states, observations

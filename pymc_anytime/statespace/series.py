@@ -1,0 +1,141 @@
+"""Reads times and observations as users hold them, and lays the steps of a process over the times."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_anytime.target.functions import interpret
+
+_MOST_STEPS = 10**8
+
+
+class Grid(NamedTuple):
+    """The steps of a process. Step 0 draws the initial state, and step ``ends[j]`` reaches the j-th time."""
+
+    times: np.ndarray
+    lengths: np.ndarray
+    ends: np.ndarray
+
+
+@dataclass(frozen=True)
+class Times:
+    """Times as ``values`` for the process, and as ``labels`` for results. Dates count ``unit`` from the first."""
+
+    values: np.ndarray
+    labels: pd.Index
+    unit: pd.Timedelta | None
+
+    @property
+    def whole(self) -> bool:
+        """Whether all are whole numbers."""
+        return bool((self.values == np.rint(self.values)).all())
+
+    def followed_by(self, times: Any) -> "Times":
+        """Return these times and later ones."""
+        later = _labels(times)
+        if (later.dtype.kind in "mM") != (self.unit is not None):
+            raise ValueError(f"times must be {'numbers' if self.unit is None else 'dates'}, as those of the data are.")
+        if not later[0] > self.labels[-1]:
+            raise ValueError(f"times must follow the last observation, at {self.labels[-1]}, but begin at {later[0]}.")
+        return read_times(self.labels.append(later), None, self.unit)
+
+    def grid(self, dt: float | None) -> Grid:
+        """Return one step for each time or, with ``dt``, steps of that length, cut at times that lie between them."""
+        offsets = self.values - self.values[0]
+        if dt is None:
+            return Grid(self.values, np.diff(offsets, prepend=0), np.arange(len(offsets)))
+        if offsets[-1] / dt > _MOST_STEPS:
+            raise ValueError(f"The times span {offsets[-1] / dt:.3g} steps of dt={dt}. Check the unit of both.")
+        regular = np.arange(int(offsets[-1] / dt) + 1)
+        nearest = np.rint(offsets / dt)
+        rounding = 1e-6 + 4e-16 * abs(self.values).max() / dt
+        regular = np.setdiff1d(regular, nearest[abs(offsets / dt - nearest) < rounding])
+        steps = np.union1d(regular * dt, offsets)
+        ends = np.searchsorted(steps, offsets)
+        times = self.values[0] + steps
+        times[ends] = self.values
+        return Grid(times, np.diff(steps, prepend=0), ends)
+
+
+def _labels(times: Any) -> pd.Index:
+    if isinstance(times, Variable):
+        (times,) = interpret([], [times])()
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if np.ndim(times) != 1 or len(times) == 0:
+        raise ValueError(f"times must be a sequence of one or more times, but has shape {np.shape(times)}.")
+    labels = pd.Index(times.to_numpy() if isinstance(times, xr.DataArray) else times)
+    if isinstance(labels[0], date):
+        labels = pd.DatetimeIndex(labels)
+    if labels.dtype.kind not in "iufmM":
+        raise TypeError(f"times must be numbers or dates, not {labels[0]!r}. Parse text with pd.to_datetime first.")
+    return labels
+
+
+def read_times(times: Any, observed: Any, unit: Any) -> Times:
+    """Check the ``times`` and ``time_unit`` arguments. The index of ``observed`` is the default."""
+    if times is None:
+        if isinstance(observed, pd.Series | pd.DataFrame):
+            times = observed.index
+        elif isinstance(observed, xr.DataArray) and observed.ndim:
+            times = observed[observed.dims[0]].to_index()
+        else:
+            raise TypeError("times is missing. Give it, or give observed as a pandas or xarray object indexed by time.")
+    labels = _labels(times)
+    if labels.dtype.kind in "mM":
+        if unit is None:
+            raise ValueError(
+                'The times are dates, so say what one unit of the process\'s time is, as in time_unit="1D".'
+            )
+        try:
+            length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
+        except ValueError:
+            length = pd.NaT
+        if isinstance(unit, int | float) or not length > pd.Timedelta(0):
+            raise ValueError(f'time_unit must be a fixed, positive duration such as "1D" or "6h", not {unit!r}.')
+        unit, values = length, ((labels - labels[0]) / length).to_numpy(float)
+    elif unit is not None:
+        raise ValueError("time_unit is for dates, and the times are numbers. Leave it out.")
+    else:
+        # Single precision would put 0.4 off the grid of 0.05.
+        values = labels.to_numpy().astype(str).astype(float) if labels.dtype == "float32" else labels.to_numpy(float)
+    if not np.isfinite(values).all():
+        raise ValueError(f"times has a missing or infinite value at position {np.argmin(np.isfinite(values))}.")
+    if (wrong := np.nonzero(np.diff(values) <= 0)[0]).size:
+        before, after = labels[wrong[0]], labels[wrong[0] + 1]
+        problem = (
+            f"{after} is repeated. Put its observations in one row"
+            if before == after
+            else f"{after} follows {before}. Sort the data by time"
+        )
+        raise ValueError(f"times must increase, but {problem}.")
+    return Times(np.array(values), labels, unit)
+
+
+def read_observed(observed: Any, times: Times, shape: tuple[int, ...]) -> np.ndarray:
+    """Return observations, each of this shape, as floats with NaN for what is missing."""
+    try:
+        if isinstance(observed, Variable):
+            (observed,) = interpret([], [observed])()
+        elif isinstance(observed, pd.Series | pd.DataFrame):
+            observed = observed.to_numpy(float, na_value=np.nan)
+        values = np.ma.filled(np.ma.asarray(observed).astype(float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"observed must hold numbers, with NaN for what is missing: {error}") from error
+    expected = (len(times.values), *shape)
+    if values.shape != expected and not (
+        values.size == len(times.values) == np.prod(expected) == len(np.atleast_1d(values))
+    ):
+        raise ValueError(
+            f"observed has shape {values.shape}, but {expected[0]} times and an observation of shape {shape} "
+            f"need {expected}. Time is the first axis."
+        )
+    if np.isinf(values).any():
+        row = np.nonzero(np.isinf(values))[0][0]
+        raise ValueError(f"observed is infinite at time {times.labels[row]}. Mark what is missing with NaN.")
+    return np.array(values.reshape(expected), order="C")

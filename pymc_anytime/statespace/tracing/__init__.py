@@ -1,0 +1,1 @@
+"""Turns the PyTensor graphs of a process into straight-line arithmetic on one particle."""

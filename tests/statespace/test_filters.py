@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from processes import (
+    assert_unbiased,
+    drifting_data,
+    drifting_loglik,
+    drifting_process,
+    estimates,
+    kalman,
+    planar_loglik,
+    planar_process,
+)
+from scipy import stats
+
+import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
+from pymc_anytime.statespace.engine import NOTHING
+
+pytestmark = pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
+
+Y = np.random.default_rng(0).normal(0.5, 1, (12, 2))
+Y[[0, 1, 6]] = Y[3, 0] = Y[9, 1] = np.nan
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX", "FAST_COMPILE"])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("bootstrap", "float64"), ("bootstrap", "float32"), ("twisted", "float64")]
+)
+def test_each_filter_under_each_linker_is_unbiased(mode, method, dtype):
+    draws = estimates(planar_process().loglik(range(12), Y, 20, method, dtype), 1500, mode)
+    assert_unbiased(draws, planar_loglik(Y))
+    # The twist of a linear Gaussian model is exact.
+    assert draws.std() < 1e-4 if method == "twisted" else len(np.unique(draws)) == len(draws)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_a_twist_that_is_not_exact_is_unbiased_and_helps(mode):
+    y = np.array([3, 0, 1, 6, 2, 0, 0, 4.0])
+    grid, step = np.linspace(-7, 7, 701, retstep=True)
+    mass = stats.norm.pdf(grid) * step * stats.poisson.pmf(y[0], np.exp(grid))
+    for value in y[1:]:
+        mass = stats.norm.pdf(grid[:, None], np.sin(grid), 0.8) @ mass * step * stats.poisson.pmf(value, np.exp(grid))
+    process = pma.MarkovProcess(
+        pm.Normal.dist(), lambda x, t: pm.Normal.dist(pt.sin(x), 0.8), lambda x, t: pm.Poisson.dist(pt.exp(x))
+    )
+    twisted, bootstrap = (
+        estimates(process.loglik(range(8), y, 16, method), 1000, mode) for method in ("twisted", "bootstrap")
+    )
+    assert_unbiased(twisted, np.log(mass.sum()))
+    assert_unbiased(bootstrap, np.log(mass.sum()))
+    assert twisted.std() < 0.5 * bootstrap.std()
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_the_twisted_filter_follows_a_chaotic_system(mode):
+    times, process = 0.4 * np.arange(12), pma.lorenz96(5.0, dim=5, observe=[0, 1, 3])
+    y = pm.draw(process.simulate(times)[1], random_seed=3)
+    twisted = estimates(process.loglik(times, y, 128, "twisted"), 12, mode)
+    assert twisted.std() < 0.5
+    assert abs(twisted.mean() - estimates(process.loglik(times, y, 2**15, "bootstrap"), 4).mean()) < 0.5
+
+
+def test_correlated_sensors_that_are_partly_missing():
+    error_cov = np.array([[0.5, 0.3], [0.3, 0.6]])
+    draws = estimates(planar_process(error_cov).loglik(range(12), Y, 8, "twisted"), 3)
+    np.testing.assert_allclose(draws, planar_loglik(Y, error_cov), atol=1e-4)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_an_sde_at_irregular_times_off_the_grid(mode):
+    times, dt = np.array([0.3, 0.42, 0.43, 1.3, 2.07]), 0.25
+    y = np.array([0.2, -0.5, -0.3, 0.9, 0.4])
+    process = pma.SDE(pm.Normal.dist(), lambda x, t: -0.6 * x, 0.9, lambda x, t: pm.Normal.dist(x, 0.4), dt)
+    steps = np.union1d(times, np.round(0.3 + dt * np.arange(8), 9))
+    on_steps = pd.Series(y, times).reindex(steps).to_numpy()
+    lengths = np.diff(steps, prepend=0)
+    exact = kalman(
+        on_steps, 0, 1.0, lambda k: np.exp(-0.6 * lengths[k]), lambda _: 0, lambda k: 0.81 * lengths[k], 1.0, 0.16
+    )
+    assert_unbiased(estimates(process.loglik(times, y, 50, "bootstrap"), 500, mode), exact[0])
+    np.testing.assert_allclose(estimates(process.loglik(times, y, 8, "twisted"), 2, mode), exact[0], atol=1e-3)
+
+
+def test_a_hidden_markov_chain_of_integers():
+    flow, means = np.array([[0.8, 0.1, 0.1], [0.3, 0.6, 0.1], [0, 0.5, 0.5]]), np.array([-1.0, 0.5, 2])
+    y = np.array([-1.2, 0.1, 2.5, 1.9, 0.3, -0.8])
+    mass = stats.norm.pdf(y[0], means) / 3
+    for value in y[1:]:
+        mass = mass @ flow * stats.norm.pdf(value, means)
+    process = pma.MarkovProcess(
+        pm.DiscreteUniform.dist(0, 2),
+        lambda x, t: pm.Categorical.dist(pt.as_tensor(flow)[x]),
+        lambda x, t: pm.Normal.dist(pt.as_tensor(means)[x]),
+    )
+    for mode in ("NUMBA", "JAX"):
+        assert_unbiased(estimates(process.loglik(range(6), y, 30), 600, mode), np.log(mass.sum()))
+
+
+def test_every_container_gives_the_same_estimate():
+    y = drifting_data(6)
+    y[[0, 4]] = np.nan
+    dates = pd.date_range("2026-03-27", periods=6, tz="UTC")
+    process, exact = drifting_process(0.5), drifting_loglik(y, 0.5)
+    for times, observed, unit in [
+        (range(6), np.ma.masked_array(np.nan_to_num(y, nan=99), np.isnan(y)), None),
+        (list(range(6)), [None if np.isnan(value) else value for value in y], None),
+        (None, pd.Series(y, dtype="Float64"), None),
+        (None, pd.DataFrame({"level": y}, index=dates), "D"),
+        ([day.date() for day in dates], y, pd.Timedelta(hours=24)),
+        (None, xr.DataArray(y, coords={"time": dates.tz_localize(None)}), "1D"),
+    ]:
+        graph = process.loglik(times, observed, 8, "twisted", time_unit=unit)
+        assert pm.draw(graph, mode="FAST_COMPILE") == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_particles_that_are_impossible_blow_up_or_stall_get_zero_weight(mode):
+    def seen(x, t):
+        return pm.Uniform.dist(x - 1, x + 1)
+
+    half = pma.MarkovProcess(pm.Uniform.dist(0, 2), lambda x, t: x, seen)
+    assert_unbiased(estimates(half.loglik([0, 1], [0, 0.5], 50), 300, mode), np.log(0.5 * 0.5 * 0.5))
+    assert estimates(half.loglik([0, 1], [0, 9], 50), 1, mode) == -np.inf
+
+    # x' = x^2 leaves all bounds before time 1 from above 1, and nothing is observed.
+    blowing = pma.SDE(pm.Uniform.dist(0, 4), lambda x, t: x**2, 0, seen, 0.5)
+    assert_unbiased(estimates(blowing.loglik([0, 1], [np.nan] * 2, 64), 100, mode), np.log(0.25))
+    stiff = pma.SDE(pm.Normal.dist(1, 0.1), lambda x, t: -1e7 * x, 0.1, seen, 0.5)
+    for method in ("bootstrap", "twisted")[: 1 + (mode == "NUMBA")]:
+        assert estimates(stiff.loglik([0, 5], [1, 0], 16, method), 1, mode) == -np.inf
+
+
+def test_a_filter_is_abandoned_at_the_deadline():
+    engine = drifting_process(0.5).loglik(range(20), drifting_data(), method="bootstrap").owner.op.engine
+    clock, rng = VirtualClock(tick=1), np.random.default_rng(0)
+    assert engine.run(np.zeros(1), drifting_data(), 64, 0, 20, NOTHING, NOTHING, clock.state, 5.0, rng) == -np.inf
+    assert clock.now() < 8
+
+
+def test_a_seed_repeats_the_draws_and_the_generator_is_not_changed_behind_its_back():
+    graph = drifting_process(0.5).loglik(range(20), drifting_data(), 30, "bootstrap")
+    np.testing.assert_array_equal(estimates(graph, 3), estimates(graph, 3, "FAST_COMPILE"))
+    assert graph.eval(mode="NUMBA") == graph.eval(mode="NUMBA")
+
+
+def test_the_tree_of_paths_is_right_and_compact():
+    rng, size, times = np.random.default_rng(0), 50, 2000
+    tree, paths = new_tree(size, 1), np.empty((size, 0))
+    for _ in range(times):
+        ancestors, states = rng.integers(size, size=size).astype(np.int32), rng.random((1, size))
+        tree, paths = extended(tree, states, ancestors), np.column_stack([paths[ancestors], states[0]])
+    path = np.empty(times)
+    trace_back(tree, 7, path)
+    np.testing.assert_array_equal(path, paths[7])
+    assert len(tree.states) < times * size / 8
