@@ -1,6 +1,8 @@
 """Models with exact answers, and helpers that run the samplers on the virtual clock."""
 
+import os
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -58,6 +60,17 @@ def assert_moments(draws, mean, sd, worth=0.5):
 def assert_normal_model(idata, worth=0.5, largest_error=0.1):
     assert_moments(idata["posterior"]["mu"], MEAN, SD, worth)
     assert_evidence(idata, EVIDENCE, largest_error)
+
+
+def assert_same(first, second):
+    """Check that two results agree bit for bit."""
+    for group in ("posterior", "sample_stats"):
+        for name, array in first[group].data_vars.items():
+            np.testing.assert_array_equal(second[group][name], array, name)
+
+
+def subprocess_environment():
+    return os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
 
 
 class BlackBox(Op):

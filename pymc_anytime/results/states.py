@@ -94,7 +94,9 @@ class _Smoother:
 
     def labelled(self, arrays: list[np.ndarray], dims: list[str], dtype: str, times: pd.Index) -> xr.DataArray:
         values = np.reshape(arrays, (self.posterior.sizes["chain"], self.posterior.sizes["draw"], *arrays[0].shape))
-        coords = {dim: list(self.model.coords[dim]) for dim in dims[1:] if self.model.coords.get(dim) is not None}
+        coords: dict[str, Any] = {
+            dim: list(self.model.coords[dim]) for dim in dims[1:] if self.model.coords.get(dim) is not None
+        }
         coords |= {dims[0]: times.rename(dims[0]), "chain": self.posterior["chain"], "draw": self.posterior["draw"]}
         return xr.DataArray(
             values if np.isnan(values).any() else values.astype(dtype), coords, ["chain", "draw", *dims]

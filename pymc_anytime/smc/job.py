@@ -23,11 +23,13 @@ from pymc_anytime.workers.worker import Worker
 
 # The most seconds of moves that a kill can lose, unless saving is itself slow.
 _SAVE_INTERVAL = 20.0
+# From one save to the next, the run takes at least this multiple of the time of a save.
+_TIME_PER_SAVE = 10
 _FEWEST_RESCUED = 50
 
 
 class _Saver:
-    """Saves one chain when that is due, taking a tenth of the time at most."""
+    """Saves one chain when that is due."""
 
     def __init__(self, checkpoint: Checkpoint, chain: int, keeper: Timekeeper, spent: Callable[[], float]) -> None:
         self._checkpoint, self._chain, self._keeper, self._spent = checkpoint, chain, keeper, spent
@@ -38,7 +40,7 @@ class _Saver:
         if forced or group.gather(began >= self._due)[0]:
             state = {**state, "ledger": asdict(ledger), "spent": self._spent()}
             ledger.save_failure = self._checkpoint.save(self._chain, state, rows, group) or ledger.save_failure
-            self._due = began + 10 * (Clock().now() - began)
+            self._due = began + _TIME_PER_SAVE * (Clock().now() - began)
 
 
 @dataclass

@@ -78,7 +78,7 @@ def compile_program(
             filtered, flat = bool(state_spaces(model)), FlatModel(model)
             start = origin(flat, drawn)
             target = Target(flat, start, choice.gradients and not filtered, groups, compile_kwargs)
-            density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
+            density: Density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
             _compiled[key] = flat, start, target, density
             while len(_compiled) > _REMEMBERED:
                 _compiled.popitem(last=False)
@@ -87,8 +87,8 @@ def compile_program(
         density.reset()
         if (needed := 16 * particles * density.width + density.working_memory) > memory():
             raise MemoryError(
-                f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host has "
-                f"{memory() / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles, or use more hosts."
+                f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host "
+                f"has {memory() / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles."
             )
         program = Program(target, density, choice.build(flat, start, density, compile_kwargs))
         program.link()

@@ -39,7 +39,11 @@ class _Workspace(NamedTuple):
     rng: Any
 
 
-_load = loader(_Workspace(0, (0, 0), (0, 0), np.empty((0, 0), np.int64), *[NOTHING] * 4, np.random.default_rng(0)))
+_load = loader(
+    _Workspace(
+        0, (0, 0), (0, 0), np.empty((0, 0), np.int64), NOTHING, NOTHING, NOTHING, NOTHING, np.random.default_rng(0)
+    )
+)
 
 
 @inlined
@@ -215,10 +219,10 @@ class FilteredDensity(Density):
         for term, entry in zip(self.terms, self._table, strict=True):
             entry[:_THETA] = term.engine.address, term.engine.handle
         self._clock = current_clock().state
-        functions = ((function.address, function.handle) for function in (self._static, self._parameters))
+        static, parameters = ((function.address, function.handle) for function in (self._static, self._parameters))
         data = np.concatenate([term.data.ravel() for term in self.terms])
         workspace = _Workspace(
-            self.dim, *functions, self._table, self._theta, data, self._control, self._clock, self._rng
+            self.dim, static, parameters, self._table, self._theta, data, self._control, self._clock, self._rng
         )
         if self._pin is None:
             self._pin = Pin(workspace)

@@ -97,16 +97,26 @@ class NumbaEngine(Engine):
 
     @cached_property
     def _plan(self) -> Pin:
-        dynamics, real = self.dynamics, np.dtype(self.dtype).type
-        key = repr(dynamics.codes), real
+        dynamics = self.dynamics
+        key = repr(dynamics.codes), self.dtype
         if key not in _LANES:
-            _LANES[key] = compile_lanes(dynamics, real)
-        addresses = (
-            address_of(_LANES[key], lane_signature(real)),
-            self.twisted and address_of(twist.find_twist, twist.SIGNATURE),
+            _LANES[key] = compile_lanes(dynamics, self._real)
+        plan = Plan(
+            address_of(_LANES[key], lane_signature(self._real)),
+            address_of(twist.find_twist, twist.SIGNATURE) if self.twisted else 0,
+            dynamics.dim,
+            math.prod(dynamics.observation_shape),
+            dynamics.noises,
+            dynamics.normals[EMIT],
+            ATTEMPT in dynamics.codes,
+            *dynamics.grid,
+            dynamics.watched,
         )
-        sizes = dynamics.dim, math.prod(dynamics.observation_shape), dynamics.noises, dynamics.normals[EMIT]
-        return Pin(Plan(*map(int, addresses), *sizes, ATTEMPT in dynamics.codes, *dynamics.grid, dynamics.watched))
+        return Pin(plan)
+
+    @property
+    def _real(self) -> Any:
+        return np.dtype(self.dtype).type
 
     @property
     def handle(self) -> int:
@@ -116,16 +126,16 @@ class NumbaEngine(Engine):
     @property
     def address(self) -> int:
         """The address of the compiled function of the type ``FILTER``."""
-        return address_of(_filter_in(np.dtype(self.dtype).type), FILTER)
+        return address_of(_filter_in(self._real), FILTER)
 
     @property
     def simulation_address(self) -> int:
         """The address of the compiled function of the type ``SIMULATION``."""
-        return address_of(_simulation_in(np.dtype(self.dtype).type), SIMULATION)
+        return address_of(_simulation_in(self._real), SIMULATION)
 
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
-        return float(_filter_in(np.dtype(self.dtype).type)(self.handle, *arguments))
+        return float(_filter_in(self._real)(self.handle, *arguments))
 
     def simulate(
         self, theta: np.ndarray, rng: np.random.Generator, past: np.ndarray = NOTHING
@@ -133,7 +143,7 @@ class NumbaEngine(Engine):
         """Return states and observations at all times. Those that ``past`` states cover are not drawn."""
         states, observations = (np.full(shape, np.nan) for shape in self.dynamics.shapes)
         states.flat[: past.size] = past.ravel()
-        simulate = _simulation_in(np.dtype(self.dtype).type)
+        simulate = _simulation_in(self._real)
         simulate(
             self.handle, np.array(theta, dtype=float), len(past), states.reshape(-1), observations.reshape(-1), rng
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _MOST_TWIST_BYTES = 2**29
 _NOMINAL_COSTS = np.array([1.0, 6.0])
 
 
-def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Engine]:
+def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
     """Return the filters that ``method`` leaves open, the bootstrap filter first."""
     choice(method, "method", ("auto", "bootstrap", "twisted"))
     choice(dtype, "dtype", ("float64", "float32"))

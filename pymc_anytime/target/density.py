@@ -54,13 +54,17 @@ class Density:
     # An evaluation that is still running then may give up: its particle will be dropped.
     abandon_at = math.inf
     address = 0
-    working_memory = 0  # The bytes that an evaluation needs besides its row.
     shared_between_chains = True
 
     @property
     def width(self) -> int:
         """The length of a row."""
         return self.dim + 2 + self.carried
+
+    @property
+    def working_memory(self) -> int:
+        """The bytes that an evaluation needs besides its row."""
+        return 0
 
     @property
     def handle(self) -> int:
@@ -105,6 +109,11 @@ _GRADIENT_SOURCE = """row[{dim} + 1] = beta
         row[{dim} + 1] = second.item()
         for j in range({dim}):
             gradient[j] = slope[j]"""
+_FILL_SOURCE = """
+def fill(handle, row, out, beta):
+    for j, value in enumerate(function(row)[0]):
+        out[j] = value
+"""
 
 
 class GraphDensity(Density):
@@ -193,8 +202,9 @@ class VectorFunction(Density):
         if self.obstacle:
             super().link()
             return
-        source = "def fill(handle, row, out, beta):\n    for j, value in enumerate(function(row)[0]):\n        out[j] = value"
-        self._entry = from_source(source, "fill", {"function": self._function.jitted}, self._function.key, nogil=False)
+        self._entry = from_source(
+            _FILL_SOURCE, "fill", {"function": self._function.jitted}, self._function.key, nogil=False
+        )
         self.address = address_of(self._entry, SIGNATURE)
 
     def fill(self, row: np.ndarray, out: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """What the statements of a process call under Numba."""
 
 import math
+import re
 from functools import partial
 from typing import Any
 
@@ -22,20 +23,16 @@ _sampler = partial(exact, _nrt=True, forceinline=False)
 def _from_scipy(name: str) -> Any:
     """Return one of SciPy's special functions. It is linked by name, so its callers can be cached."""
     count = {"betainc": 3, "gammainc": 2, "gammaincc": 2}.get(name, 1)
-    wanted = f'"double ({"double, " * count}int'
-    exported = cython_special.__pyx_capi__  # type: ignore[attr-defined]
     (entry,) = (
         key
-        for key in exported
-        if key.lstrip("_pyxfuse0123456789") == name.lstrip("_pyxfuse")
-        and key.endswith(name)
-        and wanted in str(exported[key])
+        for key, capsule in cython_special.__pyx_capi__.items()
+        if re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{name}", key) and f'"double ({"double, " * count}int' in str(capsule)
     )
-    llvmlite.binding.add_symbol(f"pymc_anytime_{name}", get_cython_function_address(cython_special.__name__, entry))
-    function = numba.types.ExternalFunction(f"pymc_anytime_{name}", numba.float64(*[numba.float64] * count, numba.intc))
-    return exact(
-        [lambda a: function(a, 0), lambda a, b: function(a, b, 0), lambda a, b, c: function(a, b, c, 0)][count - 1]
-    )
+    symbol = f"pymc_anytime_{name}"
+    llvmlite.binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, entry))
+    function = numba.types.ExternalFunction(symbol, numba.float64(*[numba.float64] * count, numba.intc))
+    calls: list[Any] = [lambda a: function(a, 0), lambda a, b: function(a, b, 0), lambda a, b, c: function(a, b, c, 0)]
+    return exact(calls[count - 1])
 
 
 @exact

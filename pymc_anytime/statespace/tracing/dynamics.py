@@ -208,7 +208,7 @@ def trace(
     drift: Any,
     dt: float | None,
 ) -> tuple[Dynamics, Any]:
-    """Return the dynamics, and the graph of their ``theta``. Each transition follows a step of the ``drift``, if any."""
+    """Return the dynamics, and the graph of their ``theta``. A transition follows a step of any ``drift``."""
     tracer, grid = _Tracer(), times.grid(dt)
     codes: dict[int, Code] = {}
     normals = {}

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from pymc_anytime.studies import gamma, lorenz96
+from pymc_anytime.studies.table import read_table
+
+
+def test_the_gamma_study_shows_the_bias_and_its_cure():
+    chains, degree, size = 2**15, 2, 4
+    waiting, active = gamma.simulate(degree, size, chains, 100, seed=0)
+    assert gamma.distance(waiting[-1], gamma.SHAPE) < 3 * gamma.floor(chains)
+    assert gamma.distance((waiting + active)[-1], gamma.SHAPE) == pytest.approx(degree * gamma.SCALE / size, abs=0.02)
+    alone = gamma.simulate(degree, 1, chains, 100, seed=0)[1]
+    assert gamma.distance(alone[-1], gamma.SHAPE + degree) < 3 * gamma.floor(chains, gamma.SHAPE + degree)
+
+
+def test_the_gamma_study_draws_its_figures(tmp_path):
+    gamma.main(["--chains", "64", "--time", "5", "--output", str(tmp_path)])
+    assert {path.name for path in tmp_path.iterdir()} == {"gamma_anytime.png", "gamma_target.png"}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
+    (data := tmp_path / "data.csv").write_text(
+        "time,a,b,c,d\n0,0.4,-0.4,0.4,-0.3\n0.4,1.4,,1.1,1.3\n0.8,2.8,2.7,1.9,2.6\n"
+    )
+    lorenz96.main([str(data), "--particles", "40", "--moves", "2", "--points", "5", "--output", str(tmp_path)])
+    assert "3 times from 0 to 0.8, with 11 observations" in capsys.readouterr().out
+    assert len(list(tmp_path.glob("lorenz96_*.png"))) == 3
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"time,a,b\n0,1.5,-2\n0.4,,3e-1\n",
+        b"0,1.5,-2\r\n0.4,NA,0.3",
+        "\ufeffRun 7\n\nZeit;Höhe;b;\n0;1,5;−2;\n;;;\n0,4;;0,3;\n".encode(),
+        "Zeit\tHöhe\tb\n0\t1.5\t-2\n0.4\t#N/A\t0.3\n".encode("utf-16"),
+        '# note\n"","t","é","b"\n"1","0","1,5","-2"\n"2","0,4","","0,3"\n'.encode("cp1252"),
+        b"  0    1.5   -2\n  0.4  nan   0.3\n",
+    ],
+)
+def test_a_table_in_any_usual_form(content, tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(content)
+    times, y = read_table(path)
+    np.testing.assert_array_equal(times, [0, 0.4])
+    np.testing.assert_array_equal(y, [[1.5, -2], [np.nan, 0.3]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("time,a\n", "no row with a time"),
+        ("time,a,b\n#DIV/0!,1,2\n1,2,3\n", "line 2 has '#DIV/0!'"),
+        ("time,a\n0,1\n,2\n", "line 3 has no time"),
+        ("time,a,b\n0,1,2\n1,2\n", "line 3 has 2 fields"),
+        ("a,time\n5,0\n6,1\n", "first column"),
+        ("time,a\n1,1\n0,2\n", "times must increase"),
+    ],
+)
+def test_a_bad_table_is_refused_with_its_line(content, message, tmp_path, capsys):
+    (path := tmp_path / "data.csv").write_text(content)
+    with pytest.raises(SystemExit):
+        lorenz96.main([str(path)])
+    assert message in capsys.readouterr().err

@@ -1,0 +1,121 @@
+"""Runs under mpiexec. Each scenario asserts on every rank, and rank 0 prints its name when it has passed."""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from processes import drifting_answer, drifting_data, drifting_model
+from support import (
+    QUIET,
+    Y,
+    assert_evidence,
+    assert_moments,
+    assert_normal_model,
+    assert_same,
+    black_box_model,
+    build_normal_model,
+    fit,
+    normal_model,
+)
+
+import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock
+
+COMM = MPI.COMM_WORLD
+FOLDER = Path(sys.argv[1])
+
+
+def own_clock(ticks):
+    """Each rank's clock has its own origin, and the later ranks are slower."""
+    clock = VirtualClock(tick=(1 + COMM.rank) / ticks)
+    clock.spend(1000.0 * COMM.rank)
+    return clock
+
+
+def assert_shared(idata):
+    assert idata.sample_stats["busy_time"].shape[2] == COMM.size
+    assert_same(idata, COMM.bcast(idata))
+
+
+def tempering():
+    for options in (
+        {"partition": "auto"},
+        {"moves": 10, "partition": 1 + np.arange(COMM.size), "resampling": "residual"},
+    ):
+        idata = fit(normal_model(), clock=own_clock(100_000), comm=COMM, **options)
+        assert_normal_model(idata)
+        assert_shared(idata)
+
+
+def smc_squared():
+    idata = fit(drifting_model(method="bootstrap"), clock=own_clock(2_000_000), comm=COMM)
+    mean, sd, evidence = drifting_answer(drifting_data())
+    assert_moments(idata.posterior["shift"], mean, sd, 0.25)
+    assert_evidence(idata, evidence)
+    assert_shared(idata)
+
+
+def replay():
+    for model in (normal_model(), drifting_model(method="bootstrap")):
+        with warnings.catch_warnings(action="ignore"):
+            first = pma.sample_smc(200, anytime_budget=0.5, model=model, comm=COMM, partition="auto", **QUIET)
+            if COMM.rank == 0:
+                first.to_netcdf(FOLDER / "first.nc")
+            COMM.barrier()
+            assert_same(first, pma.sample_smc(replay=FOLDER / "first.nc", model=model, comm=COMM, **QUIET))
+
+
+def checkpoint():
+    first = fit(normal_model(), comm=COMM, checkpoint=FOLDER / "checkpoint")
+    assert_same(first, fit(normal_model(), comm=COMM, checkpoint=FOLDER / "checkpoint"))
+    if COMM.rank == 0:
+        assert_same(first, fit(normal_model(), checkpoint=FOLDER / "checkpoint"))
+
+
+def refusals():
+    last = COMM.rank == COMM.size - 1
+    with pytest.raises(ValueError, match="differ in: model or data"):
+        fit(build_normal_model(Y + last), comm=COMM)
+    with pytest.raises(ValueError, match="differ in: draws"):
+        fit(normal_model(), comm=COMM, draws=100 + last)
+    with pytest.raises(ValueError, match="anytime_budget"):
+        fit(normal_model(), comm=COMM, anytime_budget=-1 if last else 1)
+    with pytest.raises(ValueError, match="fewer particles"):
+        fit(normal_model(), comm=COMM, particles=COMM.size - 1)
+    with pytest.warns(pma.SamplingWarning, match="comm=MPI.COMM_WORLD"):
+        fit(normal_model())
+
+
+def failing_model(others):
+    calls = []
+
+    def box(x):
+        calls.append(x)
+        if len(calls) == 500:
+            if COMM.rank == 1:
+                raise ZeroDivisionError("only on rank 1")
+            others()
+        return -x * x
+
+    return black_box_model(box)
+
+
+def exception():
+    with pytest.raises(ZeroDivisionError, match="only on rank 1") as caught:
+        fit(failing_model(lambda: None), comm=COMM, ticks=10**7)
+    assert COMM.rank == 1 or "in box" in str(caught.value.__cause__)
+
+
+def exception_while_others_are_stuck():
+    fit(failing_model(lambda: time.sleep(600)), comm=COMM, moves=5)
+
+
+for name in sys.argv[2:]:
+    globals()[name]()
+    COMM.barrier()
+    if COMM.rank == 0:
+        print(f"passed {name}", flush=True)

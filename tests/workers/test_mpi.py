@@ -1,0 +1,58 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import fit, normal_model, subprocess_environment
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the test extra brings no MPI on Windows")
+
+
+def launch(ranks, folder, *scenarios):
+    # -m mpi4py ends all ranks if an assertion fails on one.
+    command = [
+        MPIEXEC,
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-m",
+        "mpi4py",
+        Path(__file__).with_name("on_ranks.py"),
+        folder,
+        *scenarios,
+    ]
+    environment = subprocess_environment() | {"MPIEXEC_TIMEOUT": "300"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=320, check=False)
+
+
+@pytest.mark.parametrize(("ranks", "more"), [(1, []), (2, ["replay", "checkpoint"]), (3, ["refusals", "exception"])])
+def test_ranks_share_one_population(ranks, more, tmp_path):
+    scenarios = ["tempering", "smc_squared", *more]
+    done = launch(ranks, tmp_path, *scenarios)
+    assert done.stdout.split()[1::2] == scenarios, done.stderr[-4000:]
+    assert done.returncode == 0
+
+
+def test_an_exception_ends_ranks_that_do_not_answer(tmp_path):
+    done = launch(2, tmp_path, "exception_while_others_are_stuck")
+    assert done.returncode != 0
+    assert "Rank 1 failed" in done.stderr and "in box" in done.stderr
+
+
+def test_a_launcher_of_another_mpi_library():
+    script = (
+        "from mpi4py import MPI; import os; os.environ['OMPI_COMM_WORLD_SIZE'] = '4'\n"
+        "from pymc_anytime.workers.mpi import MPIGroup; MPIGroup(MPI.COMM_WORLD)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120, check=False)
+    assert "started 4 processes, but each sees a communicator of one" in done.stderr
+
+
+@pytest.mark.parametrize(("option", "module"), [({"comm": object()}, "mpi4py.MPI"), ({"backend": "jax"}, "jax")])
+def test_a_missing_extra_is_named(option, module, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"pymc-anytime\[{module[:3]}\]"):
+        fit(normal_model(), **option)
