@@ -5,6 +5,7 @@ particles and fresh draws of the mixtures fitted to them, and is far more precis
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import expit
@@ -45,12 +46,18 @@ def bridge(posterior: np.ndarray, proposed: np.ndarray, worth: float, group: Gro
     return None
 
 
-def _draw_ratios(stage: Stage, pace: Pace, until: float, most: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return log(target / mixture) at draws of each fold's mixture, made until a time or up to ``most``."""
+def _draw_ratios(
+    stage: Stage, pace: Pace, until: float, interval: float, most: int, rng: np.random.Generator
+) -> Iterator[list[np.ndarray]]:
+    """Draw from each fold's mixture until a time or up to ``most``.
+
+    Yields log(target / mixture) at all draws so far, after each ``interval`` and at the end.
+    """
     keeper, density = pace.keeper, stage.density
     ratios: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
     largest = max(2, 2**17 // density.width)
-    size, made, began = 8, 0, keeper.now()
+    size, made = 8, 0
+    began = reported = keeper.now()
     while made < most and not keeper.stopping:
         (first, first_density), (second, second_density) = (fit.draw(size, rng) for fit in stage.fits)
         evaluation = Evaluation(density, np.stack([first, second], axis=1).reshape(2 * size, -1), keeper.clock)
@@ -62,33 +69,37 @@ def _draw_ratios(stage: Stage, pace: Pace, until: float, most: int, rng: np.rand
             ratios[fold].append(targets[fold::2] - proposal_density[: len(targets[fold::2])])
         made += int(done.moves.sum())
         now = keeper.now()
+        if now > reported + interval:
+            yield [np.concatenate(parts) for parts in ratios]
+            now = reported = keeper.now()
         if pace.timed:
             # Each worker takes as many as it can do in the time, so that none waits for a slower one.
-            affordable = (until - now) * made / max(now - began, 1e-9)
-            if affordable < 1 + 0.02 * made:
+            affordable = min(until - now, interval / 2) * made / max(now - began, 1e-9)
+            if until - now < (now - began) * (0.02 + 1 / max(made, 1)):
                 break
             batch = min(affordable, 20 * made, 2 * largest * keeper.group.size)
             size = 1 + int(batch * pace.speeds[keeper.group.rank] / pace.speeds.sum() / 2)
         else:
             size = min(largest, 1 + (most - made) // (2 * keeper.group.size))
-    return [np.concatenate(parts) for parts in ratios]
+    yield [np.concatenate(parts) for parts in ratios]
 
 
-def bridge_evidence(
-    population: Population, stage: Stage, pace: Pace, until: float, worth: float, rng: np.random.Generator
-) -> list[float] | None:
-    """Return the log evidence and its variance, averaged over the folds, or None if there is no estimate."""
+def bridge_estimates(
+    population: Population, stage: Stage, pace: Pace, until: float, interval: float, worth: float, rng: np.random.Generator
+) -> Iterator[list[float] | None]:
+    """Yield the log evidence and its variance, averaged over the folds, or None if there is no estimate.
+
+    Each improves on the last. They come an ``interval`` apart, so that a checkpoint can keep them.
+    """
     group, dim = population.group, population.dim
-    proposed = _draw_ratios(stage, pace, until, _MOST_DRAWS if pace.timed else 2 * population.size, rng)
-    draws = sum(group.gather(len(proposed[0]) + len(proposed[1])))
-    estimates = []
-    for fold, fit in enumerate(stage.fits):
-        # More particles than draws would cost more time than they save error.
-        stride = 1 + population.size // max(draws, 2000)
-        rows = population.rows[np.nonzero(population.folds == fold)[0][::stride], : dim + 2]
-        ratios = rows[:, dim] + rows[:, dim + 1] - fit.log_density(rows[:, :dim])
-        estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))
-    if estimates[0] is None or estimates[1] is None:
-        return None
-    (first, first_variance), (second, second_variance) = estimates[0], estimates[1]
-    return [(first + second) / 2, (first_variance + second_variance) / 4]
+    for proposed in _draw_ratios(stage, pace, until, interval, _MOST_DRAWS if pace.timed else 2 * population.size, rng):
+        draws = sum(group.gather(len(proposed[0]) + len(proposed[1])))
+        estimates = []
+        for fold, fit in enumerate(stage.fits):
+            # More particles than draws would cost more time than they save error.
+            stride = 1 + population.size // max(draws, 2000)
+            rows = population.rows[np.nonzero(population.folds == fold)[0][::stride], : dim + 2]
+            ratios = rows[:, dim] + rows[:, dim + 1] - fit.log_density(rows[:, :dim])
+            estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))
+        first, second = estimates
+        yield first and second and [(first[0] + second[0]) / 2, (first[1] + second[1]) / 4]

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_anytime.moves.fitting import FoldFits, fold_labels
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.results.record import Ledger
-from pymc_anytime.smc.bridge import bridge_evidence
+from pymc_anytime.smc.bridge import bridge_estimates
 from pymc_anytime.smc.mixing import Memory
 from pymc_anytime.smc.pace import Pace, Plan
 from pymc_anytime.smc.population import Population
@@ -155,7 +155,10 @@ class Sampler:
         began = self._keeper.now()
         stage = self._fit(explore=True)
         worth = 1 / (self.ledger.mean_variance * self.population.size)
-        self.ledger.bridge = bridge_evidence(self.population, stage, self._pace, until, worth, self._rng)
+        interval = self.longest_round if self._pace.timed else math.inf
+        for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):
+            self.ledger.bridge = estimate
+            self.after_round()
         self._pace.charge(self._keeper.now() - began)
         return stage
 

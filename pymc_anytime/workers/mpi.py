@@ -57,7 +57,7 @@ class MPIGroup(Group):
         return [answer for _, answer in answers]
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
-        self._comm.Send(np.ascontiguousarray(rows), destination, _ROWS)
+        self._comm.Send(np.ascontiguousarray(rows, dtype=float), destination, _ROWS)
 
     def _receive(self, source: int, width: int) -> np.ndarray:
         status = self._mpi.Status()

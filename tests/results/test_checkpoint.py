@@ -167,7 +167,7 @@ def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
         checkpoint.Checkpoint, "save", lambda *arguments: saves.append(arguments[2]["spent"]) or save(*arguments)
     )
     assert_normal_model(fit(normal_model(), ticks=300, anytime_budget=400, chains=1, checkpoint=tmp_path))
-    assert np.diff(saves).max() < 61
+    assert np.diff(saves).max() < 41
 
 
 def signal_when(monkeypatch, number, condition):

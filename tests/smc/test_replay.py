@@ -27,7 +27,7 @@ def test_a_timed_run_is_repeated_bit_for_bit(model, options, tmp_path):
     kernel = options.get("kernel")
     assert_same(first, pma.sample_smc(replay=first, kernel=kernel, model=model(), **QUIET))
     # On another clock, which stands for any load.
-    assert_same(first, fit(model(), ticks=10, replay=tmp_path / "first.nc", kernel=kernel))
+    assert_same(first, fit(model(), ticks=10**5, replay=tmp_path / "first.nc", kernel=kernel))
 
 
 def test_refusals(tmp_path):

@@ -24,8 +24,8 @@ def launch(ranks, folder, *scenarios):
         folder,
         *scenarios,
     ]
-    environment = subprocess_environment() | {"MPIEXEC_TIMEOUT": "300"}
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=320, check=False)
+    environment = subprocess_environment() | {"MPIEXEC_TIMEOUT": "200"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=210, check=False)
 
 
 @pytest.mark.parametrize(("ranks", "more"), [(1, []), (2, ["replay", "checkpoint"]), (3, ["refusals", "exception"])])
