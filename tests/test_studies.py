@@ -7,10 +7,10 @@ from pymc_anytime.studies.table import read_table
 
 def test_the_gamma_study_shows_the_bias_and_its_cure():
     chains, degree, size = 2**15, 2, 4
-    waiting, active = gamma.simulate(degree, size, chains, 100, seed=0)
+    waiting, active = gamma.simulate(degree, size, chains, np.array([100]), seed=0)
     assert gamma.distance(waiting[-1], gamma.SHAPE) < 3 * gamma.floor(chains)
     assert gamma.distance((waiting + active)[-1], gamma.SHAPE) == pytest.approx(degree * gamma.SCALE / size, abs=0.02)
-    alone = gamma.simulate(degree, 1, chains, 100, seed=0)[1]
+    alone = gamma.simulate(degree, 1, chains, np.array([100]), seed=0)[1]
     assert gamma.distance(alone[-1], gamma.SHAPE + degree) < 3 * gamma.floor(chains, gamma.SHAPE + degree)
 
 

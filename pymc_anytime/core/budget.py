@@ -136,7 +136,8 @@ def stage_share(budget: Budget, done: int, costs: np.ndarray) -> float:
     if budget.schedule == "auto":
         shares = np.array(costs, dtype=float)
         # The last stage makes the draws and most of the evidence, and absorbs a poor forecast.
-        shares[-1] = max(2.0 * shares[-1], 0.9 * shares[:-1].sum())
+        earlier = done * shares[0] ** 2 / shares[-1]
+        shares[-1] = max(2.0 * shares[-1], 0.75 * (earlier + shares[:-1].sum()))
     elif budget.schedule == "constant":
         shares = np.ones(len(costs))
     elif budget.schedule == "linear":

@@ -83,15 +83,17 @@ def thin(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     The choice is balanced: the means and spreads of the rows chosen follow those of all rows more
     closely than a random subset's would.
     """
-    halvings = min(int(np.log2(len(points) / size)), 4)
-    count = size << halvings
+    count = min(len(points), 16 * size)
     subset = ((np.arange(count) + rng.random()) * (len(points) / count)).astype(np.int64)
     chosen = np.arange(count)
-    if halvings:
+    if count > size:
         scores = points[subset] - points[subset].mean(axis=0)
         spread = scores.std(axis=0)
         scores /= np.where(spread > 0, spread, 1)
         features = np.hstack([scores, 0.4 * np.minimum(scores**2, 25)])
-        for _ in range(halvings):
-            chosen = _compiled_halve(features, chosen, int(rng.integers(2)))
+    while len(chosen) > size:
+        # All are halved, until a last round pairs only as many as there are too many.
+        paired = 2 * min(len(chosen) // 2, len(chosen) - size)
+        chosen = np.roll(chosen, rng.integers(len(chosen)))
+        chosen = np.append(_compiled_halve(features, chosen[:paired], int(rng.integers(2))), chosen[paired:])
     return rng.permutation(subset[chosen])

@@ -19,7 +19,8 @@ class _Workspace(NamedTuple):
     dim: int
     address: int
     handle: int
-    no_gradient: np.ndarray
+    gradients: np.ndarray
+    beta: float
     clock: np.ndarray
 
 
@@ -29,7 +30,7 @@ def _evaluate(w: _Workspace, index: int) -> None:
         if not abs(w.rows[index, j]) < math.inf:
             w.rows[index, w.dim] = w.rows[index, w.dim + 1] = math.nan
             return
-    call_density(w.address, (w.handle, w.rows[index], w.no_gradient, 1.0))
+    call_density(w.address, (w.handle, w.rows[index], w.gradients[index], w.beta))
 
 
 @inlined
@@ -50,15 +51,19 @@ _compiled_evaluate_rows = cached(_evaluate_rows, _nrt=False)
 class Evaluation:
     """Chains whose one move is to be evaluated. Limit their moves to the number of rows.
 
-    ``positions`` may be whole rows, which are then evaluated in place.
+    ``positions`` may be whole rows, which are then evaluated in place. With ``beta``, ``gradients``
+    receives those of base + beta * likelihood.
     """
 
-    def __init__(self, density: Density, positions: np.ndarray, clock: Clock) -> None:
+    def __init__(self, density: Density, positions: np.ndarray, clock: Clock, beta: float | None = None) -> None:
         self.rows = positions
         if positions.shape[1] == density.dim:
             self.rows = np.zeros((len(positions), density.width))
             self.rows[:, : density.dim] = positions
-        self._workspace = _Workspace(self.rows, density.dim, density.address, density.handle, np.empty(0), clock.state)
+        self.gradients = np.full((len(positions), 0 if beta is None else density.dim), np.nan)
+        self._workspace = _Workspace(
+            self.rows, density.dim, density.address, density.handle, self.gradients, float(beta or 1), clock.state
+        )
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
         """Evaluate one row after another."""

@@ -4,13 +4,27 @@ A proposal fitted to the particles that it moves biases the evidence, the more s
 the population is cut into two folds, and each is moved with the other's fit.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_anytime.core.group import Group
 from pymc_anytime.moves.funnel import Funnel, find_funnel
-from pymc_anytime.moves.mixture import Mixture, Sample, choose_tails, first_guess, improve, merge, split
+from pymc_anytime.moves.mixture import (
+    Mixture,
+    Sample,
+    choose_tails,
+    first_guess,
+    improve,
+    match_gradients,
+    merge,
+    split,
+)
 
 _RUNS = 16
+
+# Returns the gradient of the target at each of some points.
+Gradients = Callable[[np.ndarray], np.ndarray]
 
 
 def fold_labels(size: int) -> np.ndarray:
@@ -28,13 +42,16 @@ class FoldFits:
         self._attempts = 0
         self._rest = 0
         self._failures = 0
+        self._gradient_rest = self._gradient_failures = self._gradient_wins = 0
 
     def _sample(self, points: np.ndarray, weights: np.ndarray, members: np.ndarray, most: int) -> Sample:
         chosen = members[:: 1 + len(members) * self._group.size // most]
         total, squares = self._group.sum(np.array([weights[chosen].sum(), weights[chosen] @ weights[chosen]]))
         return Sample(points[chosen], weights[chosen] * (total / squares if squares > 0 else 0), self._group.sum)
 
-    def update(self, points: np.ndarray, weights: np.ndarray, effort: float, explore: bool) -> tuple[Mixture, Mixture]:
+    def update(
+        self, points: np.ndarray, weights: np.ndarray, effort: float, explore: bool, gradients: Gradients | None
+    ) -> tuple[Mixture, Mixture]:
         """Refit to this worker's weighted points, and return the fit for each fold to use.
 
         ``effort`` is how many points of a fold to look at, at most. With ``explore``, the search for
@@ -42,7 +59,7 @@ class FoldFits:
         """
         folds = fold_labels(len(points))
         dim = points.shape[1]
-        most = int(np.clip(effort, 300 + 30 * dim, 5000 + 200 * dim))
+        most = int(np.clip(effort, 300 + (15 if gradients and not explore else 30) * dim, 5000 + 200 * dim))
         samples = [self._sample(points, weights, np.nonzero((folds != f) & (weights > 0))[0], most) for f in (0, 1)]
         sizes = self._group.sum(np.array([sample.weights.sum() for sample in samples]))
         if sizes.min() < 3:
@@ -50,16 +67,13 @@ class FoldFits:
         fresh = not self._mixtures
         if fresh:
             self._mixtures = [first_guess(sample) for sample in samples]
-        for fold, sample in enumerate(samples):
-            for _ in range(3 if fresh else min(2, len(self._mixtures[fold].weights))):
-                self._mixtures[fold] = improve(self._mixtures[fold], sample)
-
-        self._rest -= 1
-        if explore or self._rest < 0:
-            changed = [self._reshape(fold, samples[fold], samples[1 - fold], sizes.min()) for fold in (0, 1)]
-            self._attempts += 1
-            self._failures = 0 if any(changed) else self._failures + 1
-            self._rest = min(self._failures, 2)
+        # Moments alone leave the fit about dim**2 / (4 * size) from a normal target, in Kullback-Leibler divergence.
+        gradients = gradients if dim**2 > 0.4 * sizes.min() > 0.4 * dim else None
+        # While the gradients' fit keeps winning, the moments' is given only every third chance.
+        if explore or not gradients or self._gradient_wins % 3 == 0:
+            self._use_moments(samples, sizes.min(), 3 if fresh else 0, explore)
+        if gradients:
+            self._use_gradients(samples, gradients, explore)
         for fold in (0, 1):
             # Held-out points show how heavy the tails must be to cover the error of the fit, too.
             self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
@@ -69,6 +83,37 @@ class FoldFits:
     def funnels(self, discrete: int) -> tuple[Funnel | None, ...]:
         """Return the funnel for each fold to use, from the points of the last ``update``."""
         return tuple(find_funnel(*pair, discrete) for pair in zip(self._mixtures, self._samples, strict=True))
+
+    def _use_moments(self, samples: list[Sample], size: float, steps: int, explore: bool) -> None:
+        for fold, sample in enumerate(samples):
+            for _ in range(steps or min(2, len(self._mixtures[fold].weights))):
+                self._mixtures[fold] = improve(self._mixtures[fold], sample)
+        self._rest -= 1
+        if explore or self._rest < 0:
+            changed = [self._reshape(fold, samples[fold], samples[1 - fold], size) for fold in (0, 1)]
+            self._attempts += 1
+            self._failures = 0 if any(changed) else self._failures + 1
+            self._rest = min(self._failures, 2)
+
+    def _use_gradients(self, samples: list[Sample], gradients: Gradients, explore: bool) -> None:
+        """Take the fits to the gradients where they suit the other fold better. Rest after failures."""
+        self._gradient_rest -= 1
+        if self._gradient_rest >= 0 and not explore:
+            return
+        dim, won = samples[0].points.shape[1], False
+        for fold, (sample, held_out) in enumerate(zip(samples, samples[::-1], strict=True)):
+            current = self._mixtures[fold]
+            few = slice(
+                None, None, max(1, round(len(sample.points) * self._group.size / ((10 if explore else 3.5) * dim)))
+            )
+            part = Sample(sample.points[few], sample.weights[few], sample.reduce)
+            candidate = match_gradients(current, part, gradients(part.points))
+            # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
+            if candidate and held_out.score(candidate) + dim**2 / 4 > held_out.score(current):
+                self._mixtures[fold], won = candidate, True
+        self._gradient_wins = won * (self._gradient_wins + 1)
+        self._gradient_failures = (not won) * (self._gradient_failures + 1)
+        self._gradient_rest = self._gradient_failures
 
     def _reshape(self, fold: int, fitted: Sample, held_out: Sample, size: float) -> bool:
         """Try one component more, and one in place of all. Return whether either was taken."""

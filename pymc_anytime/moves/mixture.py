@@ -191,3 +191,32 @@ def merge(mixture: Mixture) -> Mixture:
     spread = np.eye(len(mean)) + whitened.T @ (whitened * mixture.weights[:, None])
     spread += 1e-12 * np.diag(spread.diagonal())
     return Mixture(np.ones(1), mean[None], (mixture.pooled_root @ np.linalg.cholesky(spread))[None], mixture.degrees)
+
+
+def match_gradients(mixture: Mixture, sample: Sample, gradients: np.ndarray) -> Mixture | None:
+    """Return one component fitted to the target's ``gradients`` at the points too, or None if that fails.
+
+    Its scale is the geometric mean of the points' covariance and the inverse of the gradients'. For a normal
+    target that is exact with any points that span the space, where moments alone need the square of their number.
+    """
+    root, dim = mixture.pooled_root, gradients.shape[1]
+    centre = mixture.weights @ mixture.means
+    weights = np.where(np.isfinite(gradients).all(axis=1), sample.weights, 0)
+    moments = []
+    for values in ((sample.points - centre) @ mixture.pooled_inverse_root.T, np.nan_to_num(gradients) @ root):
+        terms = np.column_stack([np.ones(len(values)), values]) * np.sqrt(weights)[:, None]
+        sums = sample.reduce(terms.T @ terms)
+        mean = sums[0, 1:] / sums[0, 0]
+        moments += [mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean)]
+    mean, covariance, mean_gradient, information = moments
+    try:
+        lower = np.linalg.cholesky(information)
+        values, vectors = np.linalg.eigh(lower.T @ covariance @ lower)
+        half = _inverse(lower).T @ (vectors * values**0.25)
+        change = np.linalg.cholesky(half @ half.T)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.isfinite(change).all():
+        return None
+    centre = centre + root @ (mean + half @ (half.T @ mean_gradient))
+    return Mixture(np.ones(1), centre[None], (root @ change)[None], max(mixture.degrees, min(2.0 * dim, _DEGREES[-1])))

@@ -20,6 +20,7 @@ from pymc_anytime.target.compat import check_convergence, coords_and_dims_for_in
 from pymc_anytime.target.outputs import DENSITY_GROUPS, Outputs
 
 RESULT_FORMAT = 1
+VERSION = version("pymc-anytime")
 
 
 def padded(rows: Sequence[Any]) -> np.ndarray:
@@ -136,7 +137,7 @@ def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str])
         **attributes,
         "warnings": "\n".join(messages),
         "anytime_format": RESULT_FORMAT,
-        "anytime_version": version("pymc-anytime"),
+        "anytime_version": VERSION,
     }
     for holder in (idata, idata["posterior"], idata["sample_stats"]):
         holder.attrs.update(attributes)

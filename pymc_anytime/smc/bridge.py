@@ -85,7 +85,13 @@ def _draw_ratios(
 
 
 def bridge_estimates(
-    population: Population, stage: Stage, pace: Pace, until: float, interval: float, worth: float, rng: np.random.Generator
+    population: Population,
+    stage: Stage,
+    pace: Pace,
+    until: float,
+    interval: float,
+    worth: float,
+    rng: np.random.Generator,
 ) -> Iterator[list[float] | None]:
     """Yield the log evidence and its variance, averaged over the folds, or None if there is no estimate.
 

@@ -85,9 +85,10 @@ def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
     keeper = pace.keeper
     positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
     seconds = 0.0
-    for size in (1, 10, 200):
+    # A first call is slow, so it is repeated unless that costs much.
+    for size in (1, 1, 10, 200):
         began = keeper.clock.now()
-        if seconds * size < 0.002 * keeper.total and len(positions):
+        if seconds * size < 0.002 + 0.01 * keeper.total and len(positions):
             outputs.function(positions[:size], np.random.default_rng(0))
             seconds = (keeper.clock.now() - began) / len(positions[:size])
     pace.note_output_cost(keeper.tape.share(seconds).max() / keeper.group.size)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.fitting import FoldFits, fold_labels
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.results.record import Ledger
@@ -18,8 +19,8 @@ from pymc_anytime.smc.pace import Pace, Plan
 from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.tempering import Tempering
 
-# The last stage moves, then draws for the bridge, then moves again: these shares of its time mark the changes.
-_BRIDGE_FROM, _BRIDGE_UNTIL = 0.4, 0.65
+# The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
+_BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4
 
 
 class Sampler:
@@ -55,7 +56,8 @@ class Sampler:
                 hurried = pace.hurried(population.size, sequence.owed)
                 self.weight(hurried)
             resumed = False
-            stage = self._fit(explore=sequence.finished)
+            with_bridge = sequence.finished and self.bridged and ledger.bridge is None
+            stage = self._fit(explore=sequence.finished and not (with_bridge and pace.timed))
 
             # Resample, with an extra particle on each worker.
             outlook = sequence.outlook()
@@ -65,10 +67,9 @@ class Sampler:
             )
 
             # Move, and drop the particle that is being moved when the time is up.
-            with_bridge = sequence.finished and self.bridged and ledger.bridge is None
             if with_bridge and pace.timed:
                 self._move(stage, plan.until(_BRIDGE_FROM), spare, last=False)
-                stage = self._bridge(plan.until(_BRIDGE_UNTIL).end)
+                stage = self._bridge(plan.end)
             self._move(stage, plan, spare, last=True)
             if with_bridge and not pace.timed:
                 self._bridge(math.inf)
@@ -96,10 +97,19 @@ class Sampler:
         # The fits may take a few per cent of the time: a point costs them about a microsecond a dimension.
         effort = min(self._keeper.total / 2e-4 / (5 + population.dim), population.size) * (3 if explore else 1)
         population.folds = fold_labels(len(population.rows))
-        fits = self._fits.update(population.positions, population.weights, effort, explore)
         density = self.sequence.density
+        gradients = self._gradients if density.differentiable and not density.discrete else None
+        fits = self._fits.update(population.positions, population.weights, effort, explore, gradients)
         funnels = self._fits.funnels(density.discrete) if self._kernel.follows_funnels else (None, None)
         return Stage(density, self.sequence.beta, fits, funnels, population.likelihood_sd(), self._keeper.clock)
+
+    def _gradients(self, points: np.ndarray) -> np.ndarray:
+        evaluation = Evaluation(self.sequence.density, points, self._keeper.clock, self.sequence.beta)
+        # Those that the time does not reach stay NaN.
+        now = self._keeper.now()
+        done = self._keeper.run(evaluation, max(len(points), 1), 0, now + 0.05 * self._pace.left(now), len(points))
+        evaluation.gradients[int(done.moves[self.population.group.rank]) :] = np.nan
+        return evaluation.gradients
 
     def _move(self, stage: Stage, plan: Plan, spare: int, last: bool) -> None:
         """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
@@ -150,10 +160,12 @@ class Sampler:
         )
         keeper.report(moves=keeper.status["moves"] + moves * population.size, acceptance=record["accept_rate"])
 
-    def _bridge(self, until: float) -> Stage:
+    def _bridge(self, end: float) -> Stage:
         """Refit, estimate the evidence from the final particles, and return the stage with the new fits."""
         began = self._keeper.now()
         stage = self._fit(explore=True)
+        now = self._keeper.now()
+        until = now + _BRIDGE_SHARE * (end - now)
         worth = 1 / (self.ledger.mean_variance * self.population.size)
         interval = self.longest_round if self._pace.timed else math.inf
         for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):

@@ -4,18 +4,18 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.results.assemble import RESULT_FORMAT
+from pymc_anytime.results.assemble import RESULT_FORMAT, VERSION
 from pymc_anytime.target.compat import get_group
 
-
-def _versions() -> dict[str, str]:
-    return {name: version(name) for name in ("pymc-anytime", "pymc", "pytensor", "numba", "numpy", "scipy")}
+_VERSIONS = {"pymc-anytime": VERSION} | {
+    name: import_module(name).__version__ for name in ("pymc", "pytensor", "numba", "numpy", "scipy")
+}
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Recording:
     start: str
     threads: int
     obstacle: str = ""  # why the run cannot be replayed
-    versions: dict[str, str] = field(default_factory=_versions)
+    versions: dict[str, str] = field(default_factory=_VERSIONS.copy)
 
     def dataset(self, tapes: Sequence[np.ndarray]) -> xr.Dataset:
         """Return the ``replay`` group of a result."""
@@ -38,7 +38,7 @@ class Recording:
 
     def changed_versions(self) -> list[str]:
         """Name the packages whose version differs from the recorded one."""
-        return [name for name, installed in _versions().items() if self.versions.get(name) != installed]
+        return [name for name, installed in _VERSIONS.items() if self.versions.get(name) != installed]
 
 
 def _open(replay: Any) -> tuple[xr.Dataset | None, xr.Dataset | None]:

@@ -29,7 +29,7 @@ SIZES = (2, 4, 8, 16, 32)
 
 # States are tabulated against their normal scores, and counted in bins to compare distributions.
 _LARGEST_SCORE, _TABLE_STEP = 8.0, 1 / 1024
-_BIN, _BINS = 1 / 512, 8192
+BIN, _BINS = 1 / 512, 8192
 
 
 class _Chains(NamedTuple):
@@ -67,54 +67,56 @@ _rotate = inlined(serial_schedule(_move, _now))
 
 
 def _count_states(
-    chains: _Chains, rotas: np.ndarray, scores: np.ndarray, clocks: np.ndarray, counts: np.ndarray
+    chains: _Chains, rotas: np.ndarray, scores: np.ndarray, clocks: np.ndarray, counts: np.ndarray, times: np.ndarray
 ) -> None:
-    """Run each row of ``scores`` as one process, and count its waiting and active states at each whole time."""
+    """Run each row of ``scores`` as one process, and count its waiting and active states at the ``times``."""
     size = scores.shape[1]
     for process in range(len(scores)):
         chains.clock[:] = clocks
         chains.scores[:] = scores[process]
         for index in range(size):
             chains.states[index] = _state(chains.table, scores[process, index])
-        for query in range(counts.shape[1]):
-            _rotate(chains, rotas[process], size, query + 1.0, math.inf)
+        for query, moment in enumerate(times):
+            _rotate(chains, rotas[process], size, moment, math.inf)
             for index in range(size):
                 active = index == rotas[process, ACTIVE]
-                counts[int(active), query, min(int(chains.states[-1 if active else index] / _BIN), _BINS - 1)] += 1
+                counts[int(active), query, min(int(chains.states[-1 if active else index] / BIN), _BINS - 1)] += 1
 
 
 _compiled_count_states = cached(_count_states, source_digest("pymc_anytime.studies.gamma"))
 
 
-def simulate(degree: int, size: int, chains: int, horizon: int, seed: int) -> np.ndarray:
-    """Return histograms of the waiting and the active states at each whole time, in processes of ``size`` chains."""
+def simulate(degree: int, size: int, chains: int, times: np.ndarray, seed: int) -> np.ndarray:
+    """Return histograms of the waiting and the active states at the ``times``, in processes of ``size`` chains."""
     rng = np.random.default_rng([seed, degree, size])
     scores = np.arange(-_LARGEST_SCORE, _LARGEST_SCORE + 2 * _TABLE_STEP, _TABLE_STEP)
     table = stats.gamma.isf(stats.norm.sf(scores), SHAPE, scale=SCALE)
-    counts = np.zeros((2, horizon, _BINS), dtype=np.int32)
+    counts = np.zeros((2, len(times), _BINS), dtype=np.int32)
     workspace = _Chains(np.empty(size), np.empty(size + 1), table, degree, VirtualClock().state, rng)
     rotas = np.tile(new_rota(0.0), (chains // size, 1))
-    _compiled_count_states(workspace, rotas, rng.standard_normal((chains // size, size)), VirtualClock().state, counts)
+    _compiled_count_states(
+        workspace, rotas, rng.standard_normal((chains // size, size)), VirtualClock().state, counts, times * 1.0
+    )
     return counts
 
 
 def distance(counts: np.ndarray, shape: float) -> np.ndarray:
     """Return the 1-Wasserstein distance of each histogram from Gamma(shape, theta)."""
-    exact = stats.gamma.cdf(_BIN * np.arange(1, _BINS + 1), shape, scale=SCALE)
-    return _BIN * abs(counts.cumsum(axis=-1) / counts.sum(axis=-1, keepdims=True) - exact).sum(axis=-1)
+    exact = stats.gamma.cdf(BIN * np.arange(1, _BINS + 1), shape, scale=SCALE)
+    return BIN * abs(counts.cumsum(axis=-1) / counts.sum(axis=-1, keepdims=True) - exact).sum(axis=-1)
 
 
 def floor(draws: int, shape: float = SHAPE) -> float:
     """Return the mean distance of so many independent draws from their own distribution."""
-    exact = stats.gamma.cdf(_BIN * np.arange(1, _BINS + 1), shape, scale=SCALE)
-    return float(_BIN * np.sqrt(2 * exact * (1 - exact) / (np.pi * draws)).sum())
+    exact = stats.gamma.cdf(BIN * np.arange(1, _BINS + 1), shape, scale=SCALE)
+    return float(BIN * np.sqrt(2 * exact * (1 - exact) / (np.pi * draws)).sum())
 
 
 def study(chains: int, horizon: int, seed: int = 0) -> dict[tuple[int, int], dict[str, np.ndarray]]:
     """Return the distances over time for each degree p and each number of chains K+1, 1 included."""
 
     def distances(case: tuple[int, int]) -> dict[str, np.ndarray]:
-        waiting, active = simulate(*case, chains, horizon, seed)
+        waiting, active = simulate(*case, chains, 1 + np.arange(horizon), seed)
         if case[1] == 1:
             return {"anytime": distance(active, SHAPE + case[0])}
         return {"uncorrected": distance(waiting + active, SHAPE), "corrected": distance(waiting, SHAPE)}

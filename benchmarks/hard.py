@@ -1,0 +1,106 @@
+"""A problem of many dimensions, and one with a slow black-box likelihood."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+from scipy import stats
+from scipy.integrate import odeint
+
+from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table
+from benchmarks.problems import answers, load, mean_errors, rms
+from benchmarks.static import stock_runs
+
+
+def regression_problem(dim=200, size=500):
+    """Return a regression on correlated columns, with its exact posterior means, sds and log evidence."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(size, dim)) + 0.5 * rng.normal(size=(size, 1))
+    y = design @ rng.normal(size=dim) + rng.normal(size=size)
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Normal("beta", shape=dim), 1, observed=y)
+    covariance = np.linalg.inv(np.eye(dim) + design.T @ design)
+    exact = stats.multivariate_normal(cov=np.eye(size) + design @ design.T).logpdf(y)
+    return model, covariance @ design.T @ y, np.sqrt(covariance.diagonal()), exact
+
+
+def _regression(seed):
+    model, mean, sd, exact = regression_problem()
+    idata = fit(model, 60, seed)
+    draws = idata["posterior"]["beta"].to_numpy()[0]
+    return rms((draws.mean(axis=0) - mean) / sd), evidence(idata)[0] - exact, len(draws), doubts(idata)
+
+
+def regression(options):
+    """200 coefficients and 500 observations; 60 s for one chain on one core."""
+    means, errors, draws, warned = np.array(on_each_core(_regression, [(seed,) for seed in range(options.seeds)])).T
+    print_table(
+        [
+            {
+                "mean error": rms(means),
+                "evidence error": rms(errors),
+                "fewest draws": int(draws.min()),
+                "other warnings": int(warned.sum()),
+            }
+        ]
+    )
+
+
+class Populations(Op):
+    """The Lotka-Volterra equations, solved by SciPy."""
+
+    def __init__(self, times):
+        self.times = np.append(0.0, times)
+
+    def make_node(self, rates, start):
+        return Apply(self, [rates, start], [pt.dmatrix()])
+
+    def perform(self, node, inputs, outputs):
+        a, b, c, d = inputs[0].tolist()
+
+        def slope(state, _):
+            u, v = state.tolist()
+            return (a - b * v) * u, (d * u - c) * v
+
+        states, info = odeint(slope, inputs[1], self.times, rtol=1e-5, atol=1e-3, full_output=True)
+        outputs[0][0] = states[1:] if "successful" in info["message"] else np.full_like(states[1:], np.nan)
+
+
+def lynx_hare_model(reference):
+    data = load(reference, "lynx_hare")
+    with pm.Model() as model:
+        theta = pm.TruncatedNormal("theta", [1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
+        start, sigma = pm.LogNormal("z_init", np.log(10), 1, shape=2), pm.LogNormal("sigma", -1, 1, shape=2)
+        states = Populations(data["ts"])(theta, start)
+        pm.LogNormal("y_init", pt.log(start), sigma, observed=data["y_init"])
+        pm.LogNormal("y", pt.log(pt.switch(states > 1e-9, states, 1e-9)), sigma, observed=data["y"])
+    return model
+
+
+def _lynx_hare(reference, seed, stock):
+    model, answer = lynx_hare_model(reference), answers(reference, "lynx_hare")
+    if stock:
+        idata, seconds = stock_runs(model, 1, seed=seed)
+        return rms(mean_errors(idata["posterior"], answer)), seconds, 0
+    idata = fit(model, 120, seed)
+    return rms(mean_errors(idata["posterior"], answer)), idata.attrs["sampling_time"], doubts(idata)
+
+
+def lynx_hare(options):
+    """One chain on one core. Stock has its defaults, and two seeds."""
+    jobs = [(options.reference, seed, True) for seed in range(2)] + [
+        (options.reference, seed, False) for seed in range(options.seeds)
+    ]
+    runs = np.array(on_each_core(_lynx_hare, jobs))
+    print_table(
+        [
+            {
+                "sampler": name,
+                "seconds": part[:, 1].mean(),
+                "mean error": rms(part[:, 0]),
+                "worst": part[:, 0].max(),
+                "warnings": int(part[:, 2].sum()),
+            }
+            for name, part in (("ours", runs[2:]), ("stock", runs[:2]))
+        ]
+    )

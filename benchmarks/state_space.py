@@ -1,0 +1,175 @@
+"""Particle filters and SMC²."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+import pymc_anytime as pma
+from benchmarks.harness import ask_particles, doubts, evidence, fit, median_times, on_each_core, print_table
+from benchmarks.plain_filters import lorenz_in_numba, volatility_in_jax
+from benchmarks.problems import answers
+
+VOLATILITY = {"mu": -1.5, "rho": 0.9, "sigma": 0.2}
+
+
+def lorenz_data(reference):
+    return pd.read_csv(Path(reference) / "lorenz96_observed.csv", index_col=0)
+
+
+def volatility_data(reference):
+    return 100 * np.diff(np.log(np.loadtxt(Path(reference) / "gbp_usd.txt", skiprows=2, usecols=3, comments="(C)")))
+
+
+def volatility(mu, rho, sigma):
+    return pma.MarkovProcess(
+        pm.Normal.dist(mu, sigma / pt.sqrt(1 - rho**2)),
+        lambda x, t: pm.Normal.dist(mu + rho * (x - mu), sigma),
+        lambda x, t: pm.Normal.dist(0, pt.exp(x / 2)),
+    )
+
+
+def volatility_model(y, n_particles):
+    with pm.Model() as model:
+        process = volatility(pm.Normal("mu", 0, 2), pm.Beta("rho", 9, 1), pm.HalfNormal("sigma", 0.5))
+        pma.StateSpace("y", process, range(len(y)), y, n_particles, "bootstrap")
+    return model
+
+
+def own_lorenz(forcing):
+    def drift(x, t):
+        return pt.stack([x[d - 1] * (x[(d + 1) % 8] - x[d - 2]) - x[d] + forcing for d in range(8)])
+
+    return pma.SDE(pm.Normal.dist(0, 0.01, shape=8), drift, 0.01, lambda x, t: pm.Normal.dist(x[:4], 0.5), 0.05)
+
+
+def _lorenz_speed(options):
+    y, size, rng = lorenz_data(options.reference), 16_384, np.random.default_rng(0)
+    filters = {"plain Numba loop": lambda: lorenz_in_numba(4.88, np.ascontiguousarray(y), size, rng)}
+    for name, process, dtype in (
+        ("lorenz96, float64", pma.lorenz96, "float64"),
+        ("lorenz96, float32", pma.lorenz96, "float32"),
+        ("a user's SDE, float64", own_lorenz, "float64"),
+    ):
+        filters[name] = pm.compile([], process(4.88).loglik(None, y, size, "bootstrap", dtype), mode="NUMBA")
+    filters["lorenz96 under JAX, float64"] = pm.compile(
+        [], pma.lorenz96(4.88).loglik(None, y, size, "bootstrap"), mode="JAX"
+    )
+    times = median_times(filters.values(), options.seeds)
+    return [
+        {"filter": name, "ns": 1e9 * time / size / 200, "speed-up": times[0] / time}
+        for name, time in zip(filters, times, strict=True)
+    ]
+
+
+def _volatility_speed(options):
+    import jax
+
+    y, rows = volatility_data(options.reference), []
+    for size in (1000, 10_000):
+        ours = pm.compile([], volatility(**VOLATILITY).loglik(range(len(y)), y, size, "bootstrap"), mode="NUMBA")
+        jitted = volatility_in_jax(y, size, **VOLATILITY)
+        own, in_jax = median_times([ours, lambda jitted=jitted: float(jitted(jax.random.key(0)))], options.seeds)
+        runs = ask_particles(options, "volatility", y=y, size=size, rounds=options.seeds, **VOLATILITY)
+        theirs = runs and np.median(runs, axis=0)[1]
+        rows.append(
+            {
+                "state particles": size,
+                "ours (ns)": 1e9 * own / size / len(y),
+                "speed-up over particles": runs and theirs / own,
+                "over JAX": in_jax / own,
+            }
+        )
+    return rows
+
+
+def _call(function, options):
+    return function(options)
+
+
+def filter_speed(options):
+    """Bootstrap filters on one core: nanoseconds for one step of one particle. Lorenz '96, then volatility."""
+    for rows in on_each_core(_call, [(_lorenz_speed, options), (_volatility_speed, options)]):
+        print_table(rows)
+
+
+def _against_reference(reference, method, size, stride, seeds):
+    forcing, known = pt.dscalar(), pd.read_csv(Path(reference) / "lorenz96_loglik.csv")
+    known = known[::stride] if method == "twisted" else known[known["F"].between(4.82, 4.94)][::stride]
+    estimate = pm.compile(
+        [forcing], pma.lorenz96(forcing).loglik(None, lorenz_data(reference), size, method), mode="NUMBA", random_seed=0
+    )
+    values = np.array([[estimate(value) for _ in range(seeds)] for value in known["F"]])
+    errors, sds = logsumexp(values, axis=1) - np.log(seeds) - known["loglik"], values.std(axis=1, ddof=1)
+    return {
+        "filter": f"{method}, {size:,}",
+        "values of F": len(known),
+        "mean error": errors.mean(),
+        "largest error": abs(errors).max(),
+        "sd (RMS)": np.sqrt((sds**2).mean()),
+        "largest sd": sds.max(),
+    }
+
+
+def filter_accuracy(options):
+    """The log of the mean estimate less the reference, for Lorenz '96; then the volatility model's, which is -484.030."""
+    jobs = [
+        (options.reference, "twisted", 128, 1, 5 * options.seeds),
+        (options.reference, "bootstrap", 2**18, 6, options.seeds),
+    ]
+    print_table(on_each_core(_against_reference, jobs))
+    y, rows = volatility_data(options.reference), []
+    for method, size in (("bootstrap", 10_000), ("twisted", 128)):
+        graph = volatility(**VOLATILITY).loglik(range(len(y)), y, size, method)
+        values = pm.draw(graph, 5 * options.seeds, random_seed=0, mode="NUMBA")
+        rows.append(
+            {
+                "filter": f"{method}, {size:,}",
+                "log-likelihood": f"{logsumexp(values) - np.log(len(values)):.3f}",
+                "sd": values.std(),
+            }
+        )
+    print_table(rows)
+
+
+def _posteriors(reference, budget, seeds):
+    answer, rows = answers(reference, "lorenz96"), []
+    with pm.Model() as model:
+        pma.StateSpace("y", pma.lorenz96(pm.Uniform("F", 0, 7)), observed=lorenz_data(reference))
+    for seed in range(seeds):
+        idata = fit(model, budget, seed, chains=2, cores=2)
+        draws = idata["posterior"]["F"].to_numpy()
+        mean, sd, log_evidence = draws.mean(), draws.std(), evidence(idata).mean()
+        errors = (
+            mean - answer["posterior"]["F"]["mean"][0],
+            sd / answer["posterior"]["F"]["sd"][0] - 1,
+            log_evidence - answer["log_evidence"],
+        )
+        rows.append(
+            {
+                "seed": seed,
+                "mean": f"{mean:.4f}",
+                "sd": f"{sd:.4f}",
+                "log evidence": f"{log_evidence:.2f}",
+                "draws": draws.size,
+            }
+            | {
+                "within bounds": (np.abs(errors) < [0.008, 0.2, 0.4]).all(),
+                "other warnings": doubts(idata),
+                "seconds": idata.attrs["sampling_time"],
+            }
+        )
+    print_table(rows)
+
+
+def lorenz(options):
+    """The posterior of F with defaults, in 30 s on two cores."""
+    _posteriors(options.reference, 30, options.seeds)
+
+
+def lorenz_long(options):
+    """The same in 300 s, once."""
+    _posteriors(options.reference, 300, 1)

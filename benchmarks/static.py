@@ -1,0 +1,112 @@
+"""The six static problems with a known evidence."""
+
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+import pymc as pm
+
+from benchmarks import problems
+from benchmarks.blackjax_peer import blackjax_runs
+from benchmarks.harness import QUIET, ask_particles, doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
+
+# The most that a reference log evidence is off by, as a standard error. That of two_modes is exact.
+ANSWER_SE = 0.003
+
+
+def _errors(runs, answer):
+    means = rms([mean_errors(idata["posterior"], answer) for idata in runs])
+    return means, np.concatenate([evidence(idata) for idata in runs]) - answer["log_evidence"]
+
+
+def _accuracy(options, name):
+    model, answer = static_model(options.reference, name), answers(options.reference, name)
+    compiling = fit(model, 0.1, 0).attrs["compile_time"]
+    short, long = ([fit(model, budget, seed) for seed in range(options.seeds)] for budget in (0.5, 5))
+    (means, errors), short_errors = _errors(long, answer), _errors(short, answer)[1]
+    own = np.concatenate([evidence(idata, "_se") for idata in long])
+    return {
+        "problem": name,
+        "mean error": means,
+        "evidence error": rms(errors),
+        "reported se": rms(own),
+        "covered": f"{(abs(errors) < 2 * own).sum()}/{len(errors)}",
+        "with the answer's se": f"{(abs(errors) < 2 * np.hypot(own, ANSWER_SE * (name != 'two_modes'))).sum()}/{len(errors)}",
+        "evidence error at 0.5 s": rms(short_errors),
+        "sd over seeds, 0.5 s / 5 s": short_errors.std() / errors.std(),
+        "warnings": sum(len(idata.attrs["warnings"].splitlines()) for idata in long),
+        "compiling (s)": compiling,
+    }
+
+
+def accuracy(options):
+    """5 s for one chain on one core. An error is covered if it is within two standard errors."""
+    print_table(on_each_core(_accuracy, [(options, name) for name in STATIC]))
+
+
+def stock_runs(model, seeds, seed=0, **options):
+    """Return the result of stock ``pm.sample_smc``, and its seconds for a chain without compiling."""
+    with warnings.catch_warnings(action="ignore"):
+        idata = pm.sample_smc(model=model, chains=seeds, cores=1, random_seed=seed, **QUIET, **options)
+    return idata, idata["sample_stats"].attrs["_t_sampling"] / seeds
+
+
+def _peer_data(reference, name):
+    if name == "eight_schools":
+        return {key: problems.load(reference, name)[key] for key in ("y", "sigma")}
+    if name == "blr":
+        return {"design": (data := problems.load(reference, name))["X"], "y": data["y"]}
+    if name == "ark":
+        lags, y = problems.autoregression_data(reference)
+        return {"design": np.column_stack([np.ones(len(y)), lags]), "y": y}
+    return (
+        {}
+        if name == "two_modes"
+        else dict(zip(("design", "y"), problems.classification_data(reference, name), strict=True))
+    )
+
+
+def _race(options, name):
+    model, answer = static_model(options.reference, name), answers(options.reference, name)
+    _, compiling = timed(stock_runs, model, 1, draws=50)
+    stock, seconds = stock_runs(model, options.seeds)
+    ours = [fit(model, seconds / 3, seed) for seed in range(options.seeds)]
+    means, errors = _errors(ours, answer)
+    theirs = [
+        [value for value in np.hstack(row) if value == value][-1] for row in evidence(stock).reshape(options.seeds, -1)
+    ]
+    against_stock = {
+        "problem": name,
+        "stock (s)": seconds,
+        "ours (s)": np.mean([idata.attrs["sampling_time"] for idata in ours]),
+        "stock's mean error": rms(mean_errors(stock["posterior"], answer)),
+        "our mean error": means,
+        "stock's evidence error": rms(np.subtract(theirs, answer["log_evidence"])),
+        "our evidence error": rms(errors),
+        "our warnings": sum(map(doubts, ours)),
+        "stock compiling (s)": compiling,
+    }
+    peers = {
+        "particles": ask_particles(
+            options, "waste_free", name=name, seeds=options.seeds, **_peer_data(options.reference, name)
+        )
+    }
+    peers["BlackJAX"], compiling = blackjax_runs(model, options.seeds) if find_spec("blackjax") else (None, None)
+    against_peers = {"problem": name}
+    for peer, runs in peers.items():
+        against_peers[f"{peer} (s)"] = runs and np.mean(runs, axis=0)[1]
+        against_peers[f"{peer} error"] = runs and rms(np.array(runs)[:, 0] - answer["log_evidence"])
+    quickest = min([against_peers[f"{peer} (s)"] or np.inf for peer in peers] + [seconds])
+    errors = _errors([fit(model, quickest, seed) for seed in range(options.seeds)], answer)[1]
+    return against_stock, against_peers | {
+        "ours (s)": quickest,
+        "our error": rms(errors),
+        "BlackJAX compiling (s)": compiling,
+    }
+
+
+def race(options):
+    """One chain on one core: in a third of stock's time, and then in no more than the quicker peer's."""
+    for rows in zip(*on_each_core(_race, [(options, name) for name in STATIC[::-1]])[::-1], strict=True):
+        print_table(rows)

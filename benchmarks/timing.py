@@ -1,0 +1,190 @@
+"""Deadlines, overheads, start-up and scaling."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+
+import pymc_anytime as pma
+from benchmarks.harness import fit, median_times, on_each_core, print_table, timed
+from benchmarks.problems import static_model
+from benchmarks.state_space import volatility_data, volatility_model
+from pymc_anytime.moves.adaptive import AdaptiveKernel
+from pymc_anytime.moves.metropolis import EVALUATED, SECONDS, TRIED
+from pymc_anytime.target.density import call_density
+
+
+class Slow(Op):
+    """The identity, after a wait."""
+
+    def __init__(self, seconds):
+        self.seconds = seconds
+
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        end = time.perf_counter() + self.seconds
+        while time.perf_counter() < end:
+            pass
+        outputs[0][0] = inputs[0].copy()
+
+
+def _costly_model(cost):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3, shape=2)
+        if cost < 1e-4:
+            columns = np.random.default_rng(0).normal(size=max(1, int(cost / 1e-8) - 10))
+            pm.StudentT("y", nu=4, mu=x[0] + x[1] * columns, observed=columns)
+        else:
+            pm.Normal("y", Slow(cost)(x), 0.5, observed=[1, -1])
+    return model
+
+
+def _deadline(cost, budgets, **options):
+    model, row = _costly_model(cost), {"likelihood (s)": cost}
+    for budget in budgets:
+        idata, seconds = timed(fit, model, budget, 0, chains=3, compute_convergence_checks=True, **options)
+        row[f"{budget} s"] = f"{(seconds - idata.attrs['compile_time']) / budget:.1%}"
+    return row
+
+
+def deadlines(options):
+    """Time from the end of compilation to the return, over the budget, for three chains: on one core, then on two."""
+    print_table(on_each_core(_deadline, [(cost, (1, 5, 60)) for cost in (1e-7, 0.05)]))
+    print_table([_deadline(cost, (1, 5), cores=2) for cost in (1e-7, 1e-5, 1e-3, 0.05)])
+
+
+@numba.njit
+def _bare(address, rows, nothing):
+    for index in range(len(rows)):
+        call_density(address, (0, rows[index], nothing, 1.0))
+
+
+def moves(options):
+    """Microseconds in the last stage of a run: a move with one evaluation of the density, and that density alone."""
+    table, tune = [], AdaptiveKernel.tune
+    for name in ("blr", "ark", "pima", "eight_schools", "two_modes"):
+        seen = {}
+
+        def watch(kernel, tape, seen=seen):
+            seen.update(tally=kernel._workspace.tally, density=kernel._stage.density, rows=kernel._workspace.rows)
+            return tune(kernel, tape)
+
+        AdaptiveKernel.tune = watch
+        fit(static_model(options.reference, name), 2, 0)
+        AdaptiveKernel.tune = tune
+        rows, tally = seen["rows"][:20_000].copy(), seen["tally"]
+        (bare,) = median_times(
+            [lambda seen=seen, rows=rows: _bare(seen["density"].address, rows, np.empty(0))], 5
+        ) / len(rows)
+        single = tally[tally[:, EVALUATED] == tally[:, TRIED]].sum(axis=0)
+        move = single[SECONDS] / single[TRIED]
+        table.append(
+            {
+                "problem": name,
+                "dimensions": seen["density"].dim,
+                "density": 1e6 * bare,
+                "move": 1e6 * move,
+                "more": 1e6 * (move - bare),
+            }
+        )
+    print_table(table)
+
+
+def wrapper(options):
+    """Microseconds for a Metropolis step on eight_schools, alone and within AnytimeStep with an interval of 10 ms."""
+    with static_model(options.reference, "eight_schools") as model:
+        step = pm.CompoundStep([pm.Metropolis(blocked=True)])
+        wrapped = pma.AnytimeStep(step, 0.01)
+    plain_point = point = model.initial_point()
+    times = []
+    for _ in range(41):
+        began, count = time.perf_counter(), 0
+        for _ in range(5):
+            point, statistics = wrapped.step(point)
+            count += statistics[-1]["moves"]
+        middle = time.perf_counter()
+        for _ in range(count):
+            plain_point, _ = step.step(plain_point)
+        times.append([(time.perf_counter() - middle) / count, (middle - began) / count])
+    plain, ours = np.array(times[1:]).T * 1e6
+    print_table(
+        [{"alone": np.median(plain), "wrapped": np.median(ours), "added": f"{np.median(ours / plain) - 1:.1%}"}]
+    )
+
+
+_START = """
+import sys, time, logging
+began = time.perf_counter()
+import pymc as pm
+from benchmarks.problems import static_model
+model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
+logging.disable()
+if sys.argv[3] == "ours":
+    import pymc_anytime
+    options["anytime_budget"] = 0.2
+for _ in range(2):
+    attrs = pm.sample_smc(100, model=model, compute_convergence_checks=False, **options).sample_stats.attrs
+    print(time.perf_counter() - began - attrs.get("_t_sampling", attrs.get("sampling_time")))
+    began = time.perf_counter()
+"""
+
+
+def _start_up(reference, name):
+    row = {"problem": name}
+    for sampler in ("stock", "ours"):
+        command = [sys.executable, "-W", "ignore", "-c", _START, reference, name, sampler]
+        runs = [subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split() for _ in range(3)]
+        row[f"{sampler}, new process"], row[f"{sampler}, second call"] = np.array(runs[1:], dtype=float).mean(axis=0)
+    return row
+
+
+def start_up(options):
+    """Seconds outside sampling, imports included, with a warm cache."""
+    print_table(on_each_core(_start_up, [(options.reference, name) for name in ("eight_schools", "pima")]))
+
+
+def _cost(model, budget, **options):
+    fit(model, 0.1, 0)
+    seconds = fit(model, budget, 0, **options).attrs["sampling_time"]
+    tracemalloc.start()
+    fit(model, budget, 0, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds, peak / 2**20])
+
+
+def _regression(size):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(size, 4))
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pt.dot(design, pm.Normal("beta", shape=4)), observed=rng.random(size) < 0.5)
+    return model
+
+
+def _scaling(reference, work):
+    y, schools = volatility_data(reference), static_model(reference, "eight_schools")
+    small, large = (
+        {
+            "particles": lambda k: _cost(schools, None, moves=5, particles=20_000 * k),
+            "observations": lambda k: _cost(_regression(300 * k), None, moves=5),
+            "budget": lambda k: _cost(schools, k),
+            "SMC², state particles": lambda k: _cost(volatility_model(y[:50], 64 * k), None, moves=2, draws=1000),
+            "SMC², observations": lambda k: _cost(volatility_model(y[: 75 * k], 256), None, moves=2, draws=500),
+        }[work](factor)
+        for factor in (1, 10)
+    )
+    return {"ten times the": work, "time": large[0] / small[0], "memory": large[1] / small[1], "peak (MiB)": large[1]}
+
+
+def scaling(options):
+    """The factor by which sampling time and the peak of allocated arrays grow."""
+    kinds = "budget", "particles", "observations", "SMC², state particles", "SMC², observations"
+    print_table(on_each_core(_scaling, [(options.reference, kind) for kind in kinds]))
