@@ -58,7 +58,7 @@ def _lorenz_speed(options):
     filters["lorenz96 under JAX, float64"] = pm.compile(
         [], pma.lorenz96(4.88).loglik(None, y, size, "bootstrap"), mode="JAX"
     )
-    times = median_times(filters.values(), options.seeds)
+    times = median_times([lambda run=run: float(run()) for run in filters.values()], options.seeds)
     return [
         {"filter": name, "ns": 1e9 * time / size / 200, "speed-up": times[0] / time}
         for name, time in zip(filters, times, strict=True)
@@ -86,14 +86,10 @@ def _volatility_speed(options):
     return rows
 
 
-def _call(function, options):
-    return function(options)
-
-
 def filter_speed(options):
     """Bootstrap filters on one core: nanoseconds for one step of one particle. Lorenz '96, then volatility."""
-    for rows in on_each_core(_call, [(_lorenz_speed, options), (_volatility_speed, options)]):
-        print_table(rows)
+    for function in (_lorenz_speed, _volatility_speed):
+        print_table(on_each_core(function, [(options,)])[0])
 
 
 def _against_reference(reference, method, size, stride, seeds):
@@ -115,7 +111,7 @@ def _against_reference(reference, method, size, stride, seeds):
 
 
 def filter_accuracy(options):
-    """The log of the mean estimate less the reference, for Lorenz '96; then the volatility model's, which is -484.030."""
+    """The log of the mean estimate less the reference, for Lorenz '96; then volatility, which has -484.030."""
     jobs = [
         (options.reference, "twisted", 128, 1, 5 * options.seeds),
         (options.reference, "bootstrap", 2**18, 6, options.seeds),

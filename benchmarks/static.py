@@ -26,13 +26,14 @@ def _accuracy(options, name):
     short, long = ([fit(model, budget, seed) for seed in range(options.seeds)] for budget in (0.5, 5))
     (means, errors), short_errors = _errors(long, answer), _errors(short, answer)[1]
     own = np.concatenate([evidence(idata, "_se") for idata in long])
+    widened = np.hypot(own, ANSWER_SE * (name != "two_modes"))
     return {
         "problem": name,
         "mean error": means,
         "evidence error": rms(errors),
         "reported se": rms(own),
         "covered": f"{(abs(errors) < 2 * own).sum()}/{len(errors)}",
-        "with the answer's se": f"{(abs(errors) < 2 * np.hypot(own, ANSWER_SE * (name != 'two_modes'))).sum()}/{len(errors)}",
+        "with the answer's se": f"{(abs(errors) < 2 * widened).sum()}/{len(errors)}",
         "evidence error at 0.5 s": rms(short_errors),
         "sd over seeds, 0.5 s / 5 s": short_errors.std() / errors.std(),
         "warnings": sum(len(idata.attrs["warnings"].splitlines()) for idata in long),

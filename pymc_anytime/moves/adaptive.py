@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.normals import LANES, STATE_SIZE
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
 from pymc_anytime.moves.funnel import Funnel
@@ -19,6 +20,7 @@ from pymc_anytime.moves.metropolis import (
     JUMPS,
     SECONDS,
     SITE,
+    STRIP,
     TRIED,
     WALK,
     Workspace,
@@ -37,6 +39,12 @@ def _stack(arrays: list[np.ndarray]) -> np.ndarray:
     out = np.zeros((2, max(map(len, arrays)), *arrays[0].shape[1:]))
     for fold, array in enumerate(arrays):
         out[fold, : len(array)] = array
+    return out
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    out = np.zeros((*array.shape[:-1], -(-array.shape[-1] // STRIP) * STRIP))
+    out[..., : array.shape[-1]] = array
     return out
 
 
@@ -114,21 +122,21 @@ class AdaptiveKernel(Kernel):
             thresholds=np.cumsum(probabilities) / np.cumsum(probabilities)[-1],
             scales=self._scales,
             jitter=self._jitter,
-            metric=metric,
-            metric_transposed=metric.transpose(0, 2, 1).copy(),
+            metric=_padded(metric),
+            metric_transposed=_padded(metric.transpose(0, 2, 1)),
             spreads=spreads,
             precisions=np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0),
             components=np.array([len(fit.weights) for fit in fits]),
             component_thresholds=_stack([np.cumsum(fit.weights) for fit in fits]),
             means=_stack([fit.means for fit in fits]),
-            roots_transposed=_stack([fit.roots.transpose(0, 2, 1) for fit in fits]),
-            inverse_roots_transposed=_stack([fit.inverse_roots.transpose(0, 2, 1) for fit in fits]),
+            roots_transposed=_padded(_stack([fit.roots.transpose(0, 2, 1) for fit in fits])),
+            inverse_roots_transposed=_padded(_stack([fit.inverse_roots.transpose(0, 2, 1) for fit in fits])),
             log_heights=_stack([fit.log_heights for fit in fits]),
             degrees=np.array([fit.degrees for fit in fits]),
             funnel_drivers=np.array([funnel.driver for funnel in funnels]),
             funnel_centres=np.array([funnel.centre for funnel in funnels]),
-            funnel_roots_transposed=np.array([funnel.root.T for funnel in funnels], order="C"),
-            funnel_inverse_roots_transposed=np.array([funnel.inverse_root.T for funnel in funnels], order="C"),
+            funnel_roots_transposed=_padded(np.array([funnel.root.T for funnel in funnels])),
+            funnel_inverse_roots_transposed=_padded(np.array([funnel.inverse_root.T for funnel in funnels])),
             funnel_slopes=np.array([funnel.slopes for funnel in funnels]),
             funnel_spreads=np.array([funnel.spread for funnel in funnels]),
             known_proposal_density=np.full(len(rows), np.nan),
@@ -137,6 +145,10 @@ class AdaptiveKernel(Kernel):
             gradient=np.zeros(density.dim),
             no_gradient=np.empty(0),
             noise=np.zeros(density.dim),
+            product=_padded(np.zeros(density.dim)),
+            normals=(normals := np.zeros(LANES * (4 + density.dim // 8))),
+            cursor=np.array([len(normals)]),
+            streams=rng.integers(2**32, size=STATE_SIZE, dtype=np.uint32),
             tally=np.zeros_like(self._history),
             timing=np.zeros(2),
             clock=stage.clock.state,

@@ -11,7 +11,9 @@ import numpy as np
 
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.jit import FAST_MATH, cached, inlined
+from pymc_anytime.core.normals import LANES, fill_row
 from pymc_anytime.core.schedule import serial_schedule
+from pymc_anytime.core.strips import strip_product
 from pymc_anytime.target.density import call_density
 
 WALK, INDEPENDENT, HAMILTONIAN, SITE, FUNNEL = range(5)
@@ -19,6 +21,9 @@ WALK, INDEPENDENT, HAMILTONIAN, SITE, FUNNEL = range(5)
 TRIED, ACCEPTED, EVALUATED, SECONDS, JUMPS = range(5)
 _LAST_READING, _LAST_KIND = range(2)
 _MOST_LEAPS = 48
+# The rows of matrices are padded to a multiple of this.
+STRIP = 16
+_strip = strip_product(STRIP, adds=False)
 
 INFINITE_LIKELIHOOD = (
     "The log-likelihood is +inf at some parameter values, so the posterior cannot be normalised. "
@@ -63,6 +68,10 @@ class Workspace(NamedTuple):
     gradient: np.ndarray
     no_gradient: np.ndarray
     noise: np.ndarray
+    product: np.ndarray
+    normals: np.ndarray  # drawn ahead, and used up to the cursor
+    cursor: np.ndarray
+    streams: np.ndarray
     tally: np.ndarray
     timing: np.ndarray
     clock: np.ndarray
@@ -71,10 +80,33 @@ class Workspace(NamedTuple):
 
 
 @inlined
-def _add_product(out: np.ndarray, transposed: np.ndarray, row: int, factor: float, start: int, stop: int) -> None:
-    # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
-    for j in range(np.uint64(start), np.uint64(stop)):
-        out[j] += transposed[row, j] * factor
+def _multiply(w: Workspace, transposed: np.ndarray, vector: np.ndarray, first: int, factor: float) -> None:
+    """Write ``factor`` times a lower-triangular matrix times ``vector[first:]`` to ``w.product``."""
+    columns = len(w.product)
+    for j in range(0, w.dim, STRIP):
+        _strip(
+            w.product,
+            vector,
+            transposed,
+            (j, first, 1, first * columns + j, columns),
+            min(j + STRIP, w.dim) - first,
+            factor,
+        )
+
+
+@inlined
+def _draw_normals(w: Workspace) -> float:
+    """Fill ``w.noise``, and return its squared length."""
+    if w.cursor[0] + w.dim > len(w.normals):
+        w.cursor[0] = 0
+        for index in range(len(w.normals) // LANES):
+            fill_row(w.normals, index, w.streams)
+    first, total = w.cursor[0], 0.0
+    w.cursor[0] += w.dim
+    for j in range(w.dim):
+        w.noise[j] = draw = w.normals[np.uint64(first + j)]
+        total += draw * draw
+    return total
 
 
 @inlined
@@ -94,11 +126,16 @@ def _stay(w: Workspace, index: int) -> None:
 
 @inlined
 def _walk(w: Workspace, index: int, fold: int) -> None:
-    _stay(w, index)
-    scale = w.scales[WALK] * (1 + w.jitter * (2 * w.rng.random() - 1))
-    metric = w.metric_transposed[fold]
-    for j in range(w.first_walked, w.dim):
-        _add_product(w.proposal, metric, j, scale * w.rng.standard_normal(), j, w.dim)
+    _draw_normals(w)
+    _multiply(
+        w,
+        w.metric_transposed[fold],
+        w.noise,
+        w.first_walked,
+        w.scales[WALK] * (1 + w.jitter * (2 * w.rng.random() - 1)),
+    )
+    for j in range(w.dim):
+        w.proposal[j] = w.rows[index, j] + w.product[j]
 
 
 @inlined
@@ -123,17 +160,17 @@ def _site(w: Workspace, index: int, fold: int) -> None:
 @inlined
 def _funnel(w: Workspace, index: int, fold: int) -> float:
     """Slide along the funnel, and return the log of the Jacobian. The opposite shift undoes it."""
-    _stay(w, index)
     shift = w.funnel_spreads[fold] * w.rng.standard_normal() * (6.0 if w.rng.random() < 0.4 else 2.0)
-    inverse, root = w.funnel_inverse_roots_transposed[fold], w.funnel_roots_transposed[fold]
     for j in range(w.dim):
-        w.noise[j] = 0.0
-    for j in range(w.dim):
-        _add_product(w.noise, inverse, j, w.proposal[j] - w.funnel_centres[fold, j], j, w.dim)
+        w.noise[j] = w.rows[index, j] - w.funnel_centres[fold, j]
+    _multiply(w, w.funnel_inverse_roots_transposed[fold], w.noise, 0, 1.0)
     volume = 0.0
     for j in range(w.dim):
         volume += w.funnel_slopes[fold, j] * shift
-        _add_product(w.proposal, root, j, w.noise[j] * math.expm1(w.funnel_slopes[fold, j] * shift), j, w.dim)
+        w.noise[j] = w.product[j] * (math.exp(w.funnel_slopes[fold, j] * shift) - 1)
+    _multiply(w, w.funnel_roots_transposed[fold], w.noise, 0, 1.0)
+    for j in range(w.dim):
+        w.proposal[j] = w.rows[index, j] + w.product[j]
     w.proposal[w.funnel_drivers[fold]] += shift
     return volume
 
@@ -146,13 +183,12 @@ def _proposal_density(w: Workspace, fold: int, skip: int, skipped_distance: floa
     for k in range(w.components[fold]):
         distance = skipped_distance
         if k != skip:
-            inverse = w.inverse_roots_transposed[fold, k]
             for j in range(w.dim):
-                w.noise[j] = 0.0
+                w.noise[j] = w.proposal[j] - w.means[fold, k, j]
+            _multiply(w, w.inverse_roots_transposed[fold, k], w.noise, 0, 1.0)
             distance = 0.0
             for j in range(w.dim):
-                _add_product(w.noise, inverse, j, w.proposal[j] - w.means[fold, k, j], j, w.dim)
-                distance += w.noise[j] ** 2
+                distance += w.product[j] ** 2
         fall = (degrees + w.dim) * math.log(1 + distance / degrees) if degrees < math.inf else distance
         term = w.log_heights[fold, k] - 0.5 * fall
         if k == 0:
@@ -177,14 +213,10 @@ def _independent(w: Workspace, index: int, fold: int) -> float:
             k += 1
     half = w.degrees[fold] / 2
     stretch = math.sqrt(half / w.rng.standard_gamma(half)) if half < math.inf else 1.0
+    distance = stretch**2 * _draw_normals(w)
+    _multiply(w, w.roots_transposed[fold, k], w.noise, 0, stretch)
     for j in range(w.dim):
-        w.proposal[j] = w.means[fold, k, j]
-    root = w.roots_transposed[fold, k]
-    distance = 0.0
-    for j in range(w.dim):
-        score = stretch * w.rng.standard_normal()
-        distance += score * score
-        _add_product(w.proposal, root, j, score, j, w.dim)
+        w.proposal[j] = w.means[fold, k, j] + w.product[j]
     return _proposal_density(w, fold, k, distance)
 
 
@@ -196,15 +228,20 @@ def _differentiate(w: Workspace) -> None:
 
 @inlined
 def _kick(w: Workspace, fold: int, length: float) -> None:
-    metric = w.metric[fold]
-    for j in range(w.discrete, w.dim):
-        _add_product(w.noise, metric, j, length * w.gradient[j], w.discrete, j + 1)
+    columns = len(w.product)
+    for j in range(0, w.dim, STRIP):
+        first = max(j, w.discrete)
+        _strip(
+            w.product, w.gradient, w.metric[fold], (j, first, 1, first * columns + j, columns), w.dim - first, length
+        )
+    for j in range(w.dim):
+        w.noise[j] += w.product[j]
 
 
 @inlined
 def _kinetic_energy(w: Workspace) -> float:
     energy = 0.0
-    for j in range(w.discrete, w.dim):
+    for j in range(np.uint64(w.discrete), np.uint64(w.dim)):
         energy += 0.5 * w.noise[j] ** 2
     return energy
 
@@ -217,17 +254,17 @@ def _hamiltonian(w: Workspace, index: int, fold: int) -> float:
         _differentiate(w)
         for j in range(w.dim):
             w.known_gradient[index, j] = w.gradient[j]
-    for j in range(w.discrete, w.dim):
+    for j in range(w.dim):
         w.gradient[j] = w.known_gradient[index, j]
-        w.noise[j] = w.rng.standard_normal()
+    _draw_normals(w)
     before = _kinetic_energy(w)
     step = w.scales[HAMILTONIAN] * (0.75 + 0.5 * w.rng.random())
     leaps = int(min(1.6 / step + w.rng.random(), _MOST_LEAPS))
-    metric = w.metric_transposed[fold]
     for leap in range(max(leaps, 1)):
         _kick(w, fold, step if leap else step / 2)
-        for j in range(w.discrete, w.dim):
-            _add_product(w.proposal, metric, j, step * w.noise[j], j, w.dim)
+        _multiply(w, w.metric_transposed[fold], w.noise, w.discrete, step)
+        for j in range(w.dim):
+            w.proposal[j] += w.product[j]
         # A diverging path is cut off before the density sees absurd values.
         if not _kinetic_energy(w) < 1e8 or (leap and read(w.clock) > w.abandon_at):
             return -math.inf

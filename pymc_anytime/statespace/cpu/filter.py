@@ -13,6 +13,7 @@ import numpy as np
 from pymc_anytime.core import vector_math
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.jit import FAST_MATH, cached, inlined, source_digest
+from pymc_anytime.core.normals import LANES, seed
 from pymc_anytime.core.vector_math import bits_of, float_of, select
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
 from pymc_anytime.statespace.cpu.block import (
@@ -29,7 +30,6 @@ from pymc_anytime.statespace.cpu.block import (
     run,
 )
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
-from pymc_anytime.statespace.cpu.normals import LANES, seed
 from pymc_anytime.statespace.cpu.steering import Twist, look_ahead, new_twist, spread, steer
 from pymc_anytime.statespace.cpu.twist import call_find_twist
 from pymc_anytime.statespace.tracing.dynamics import EMIT, OBSERVE

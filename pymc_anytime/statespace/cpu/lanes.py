@@ -12,8 +12,8 @@ import numba
 import numpy as np
 
 from pymc_anytime.core.jit import from_source, source_digest
+from pymc_anytime.core.normals import LANES
 from pymc_anytime.statespace.cpu.functions import FUNCTIONS
-from pymc_anytime.statespace.cpu.normals import LANES
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, EMIT, OBSERVE, Dynamics
 from pymc_anytime.statespace.tracing.scalars import CLOCKED, DRAWS, Code
 

@@ -1,48 +1,14 @@
 """Linear algebra on matrices so small that a call of BLAS would cost more than the work."""
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from pymc_anytime.core.strips import strip_product
 from pymc_anytime.statespace.cpu.block import outlined
 
 _WIDTH = 4
-
-
-def _type_add_strip(_context: Any, *kinds: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        out, left, right = (
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(kinds[:3], values, strict=False)
-        )
-        target, first, stride, column, columns, terms, sign = values[3:]
-        vector = ir.VectorType(ir.DoubleType(), _WIDTH)
-
-        def strip(array: Any, place: Any) -> Any:
-            return builder.bitcast(builder.gep(array, [place]), vector.as_pointer())
-
-        def add_times(total: Any, factor: Any, other: Any) -> None:
-            lone = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
-            factors = builder.shuffle_vector(lone, lone, ir.VectorType(ir.IntType(32), _WIDTH)(None))
-            term = builder.fmul(factors, builder.load(other, align=8), flags=["contract"])
-            builder.store(builder.fadd(builder.load(total, align=8), term, flags=["contract"]), total, align=8)
-
-        total = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range(builder, terms) as loop:
-            factor = builder.load(builder.gep(left, [builder.add(first, builder.mul(loop.index, stride))]))
-            add_times(total, factor, strip(right, builder.add(column, builder.mul(loop.index, columns))))
-        add_times(strip(out, builder.add(target, column)), sign, total)
-
-    return numba.void(*kinds[:3], *[numba.int64] * 6, numba.float64), generate
-
-
-# Four entries of a product as one vector. The compiler leaves loops this short scalar.
-_add_strip = intrinsic(lambda context, a, b, c, d, e, f, g, h, i, j: _type_add_strip(context, a, b, c))
+_add_strip = strip_product(_WIDTH, adds=True)
 
 
 @outlined
@@ -53,7 +19,7 @@ def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, transposed
     for i in range(len(out)):
         first, stride = (i, width) if transposed else (i * width, 1)
         for j in range(0, whole, _WIDTH):
-            _add_strip(out, left, right, i * columns, first, stride, j, columns, terms, sign)
+            _add_strip(out, left, right, (i * columns + j, first, stride, j, columns), terms, sign)
         for j in range(whole, columns):
             total = 0.0
             for k in range(terms):

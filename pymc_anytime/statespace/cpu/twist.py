@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.jit import FAST_MATH, cached, caller, inlined
+from pymc_anytime.core.normals import LANES
 from pymc_anytime.statespace.cpu.block import (
     Block,
     add_noise,
@@ -31,7 +32,6 @@ from pymc_anytime.statespace.cpu.block import (
 from pymc_anytime.statespace.cpu.derivatives import broadcast, expand_observation, linearise
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
 from pymc_anytime.statespace.cpu.matrices import add_product, clear, factorise, invert_upper, product, transpose
-from pymc_anytime.statespace.cpu.normals import LANES
 from pymc_anytime.statespace.cpu.steering import Twist, steer
 from pymc_anytime.statespace.tracing.dynamics import CENTRE, OBSERVE
 
