@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import stats
+from scipy.special import logsumexp
 
 STATIC = ("eight_schools", "ark", "blr", "pima", "two_modes", "sonar")
 
@@ -68,3 +70,26 @@ def mean_errors(posterior, answer):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def log_evidence(reference, name):
+    """Return the best known log evidence and its standard error.
+
+    Three models are linear and Gaussian given one scale, so quadrature does better than the reference's sampling.
+    """
+    if name == "eight_schools":
+        data, prior = load(reference, name), stats.halfcauchy(0, 5)
+        y, fixed = data["y"], 25 + np.diag(data["sigma"] ** 2.0)
+    elif name == "ark":
+        (lags, y), prior = autoregression_data(reference), stats.halfcauchy(0, 2.5)
+        fixed = 100 * (1 + lags @ lags.T)
+    elif name == "blr":
+        data, prior = load(reference, name), stats.halfnorm(0, 10)
+        y, fixed = data["y"], 100 * data["X"] @ data["X"].T
+    else:
+        return answers(reference, name)["log_evidence"], 0.0 if name == "two_modes" else 0.003
+    (values, vectors), (logs, step) = np.linalg.eigh(fixed), np.linspace(-16, 8, 6001, retstep=True)
+    sds = np.sqrt(np.maximum(values, 0) + np.exp(2 * logs)[:, None])
+    return logsumexp(stats.norm.logpdf(y @ vectors, 0, sds).sum(axis=1) + prior.logpdf(np.exp(logs)) + logs) + np.log(
+        step
+    ), 0.0

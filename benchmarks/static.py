@@ -11,8 +11,10 @@ from benchmarks.blackjax_peer import blackjax_runs
 from benchmarks.harness import QUIET, ask_particles, doubts, evidence, fit, on_each_core, print_table, timed
 from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
 
-# The most that a reference log evidence is off by, as a standard error. That of two_modes is exact.
-ANSWER_SE = 0.003
+
+def _problem(reference, name):
+    best, error = problems.log_evidence(reference, name)
+    return static_model(reference, name), answers(reference, name) | {"log_evidence": best, "se": error}
 
 
 def _errors(runs, answer):
@@ -21,12 +23,12 @@ def _errors(runs, answer):
 
 
 def _accuracy(options, name):
-    model, answer = static_model(options.reference, name), answers(options.reference, name)
+    model, answer = _problem(options.reference, name)
     compiling = fit(model, 0.1, 0).attrs["compile_time"]
     short, long = ([fit(model, budget, seed) for seed in range(options.seeds)] for budget in (0.5, 5))
     (means, errors), short_errors = _errors(long, answer), _errors(short, answer)[1]
     own = np.concatenate([evidence(idata, "_se") for idata in long])
-    widened = np.hypot(own, ANSWER_SE * (name != "two_modes"))
+    widened = np.hypot(own, answer["se"])
     return {
         "problem": name,
         "mean error": means,
@@ -35,6 +37,7 @@ def _accuracy(options, name):
         "covered": f"{(abs(errors) < 2 * own).sum()}/{len(errors)}",
         "with the answer's se": f"{(abs(errors) < 2 * widened).sum()}/{len(errors)}",
         "evidence error at 0.5 s": rms(short_errors),
+        "runs that warned at 0.5 s": sum(bool(doubts(idata)) for idata in short),
         "sd over seeds, 0.5 s / 5 s": short_errors.std() / errors.std(),
         "warnings": sum(len(idata.attrs["warnings"].splitlines()) for idata in long),
         "compiling (s)": compiling,
@@ -69,7 +72,7 @@ def _peer_data(reference, name):
 
 
 def _race(options, name):
-    model, answer = static_model(options.reference, name), answers(options.reference, name)
+    model, answer = _problem(options.reference, name)
     _, compiling = timed(stock_runs, model, 1, draws=50)
     stock, seconds = stock_runs(model, options.seeds)
     ours = [fit(model, seconds / 3, seed) for seed in range(options.seeds)]

@@ -1,18 +1,28 @@
 """Anytime Monte Carlo for PyMC: samplers that take a time in place of a number of draws."""
 
-from pymc_anytime.core.budget import Budget
-from pymc_anytime.core.checks import SamplingWarning
-from pymc_anytime.mcmc.api import sample
-from pymc_anytime.mcmc.chains import AnytimeChains
-from pymc_anytime.mcmc.step import AnytimeStep
-from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
-from pymc_anytime.moves.pseudo_marginal import register_step as _register_step
-from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
-from pymc_anytime.results.states import forecast, sample_states
-from pymc_anytime.smc.api import install_hook as _install_hook
-from pymc_anytime.smc.api import sample_smc
-from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
-from pymc_anytime.statespace.variable import StateSpace
+import pymc as _pymc
+
+try:
+    from pymc_anytime.core.budget import Budget
+    from pymc_anytime.core.checks import SamplingWarning
+    from pymc_anytime.mcmc.api import sample
+    from pymc_anytime.mcmc.chains import AnytimeChains
+    from pymc_anytime.mcmc.step import AnytimeStep
+    from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
+    from pymc_anytime.moves.steps import install_assignment as _install_assignment
+    from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
+    from pymc_anytime.results.states import forecast, sample_states
+    from pymc_anytime.smc.api import install_hook as _install_hook
+    from pymc_anytime.smc.api import sample_smc
+    from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
+    from pymc_anytime.statespace.variable import StateSpace
+except (ImportError, AttributeError) as _error:
+    if isinstance(_error, ImportError) and (_error.name or "").split(".")[0] not in ("pymc", "pytensor", "numba"):
+        raise
+    raise ImportError(
+        f"pymc-anytime does not fit the internals of PyMC {_pymc.__version__} and its PyTensor and Numba ({_error}). "
+        'Upgrade pymc-anytime, or install a version that it was tested with: pip install "pymc>=5.28.5,<6.6"'
+    ) from _error
 
 __all__ = [
     "SDE",
@@ -34,4 +44,4 @@ __all__ = [
 ]
 
 _install_hook()
-_register_step()
+_install_assignment()

@@ -50,14 +50,19 @@ class FoldFits:
         return Sample(points[chosen], weights[chosen] * (total / squares if squares > 0 else 0), self._group.sum)
 
     def update(
-        self, points: np.ndarray, weights: np.ndarray, effort: float, explore: bool, gradients: Gradients | None
+        self,
+        points: np.ndarray,
+        weights: np.ndarray,
+        folds: np.ndarray,
+        effort: float,
+        explore: bool,
+        gradients: Gradients | None,
     ) -> tuple[Mixture, Mixture]:
         """Refit to this worker's weighted points, and return the fit for each fold to use.
 
         ``effort`` is how many points of a fold to look at, at most. With ``explore``, the search for
         more components does not rest after failures.
         """
-        folds = fold_labels(len(points))
         dim = points.shape[1]
         most = int(np.clip(effort, 300 + (15 if gradients and not explore else 30) * dim, 5000 + 200 * dim))
         samples = [self._sample(points, weights, np.nonzero((folds != f) & (weights > 0))[0], most) for f in (0, 1)]
@@ -68,12 +73,15 @@ class FoldFits:
         if fresh:
             self._mixtures = [first_guess(sample) for sample in samples]
         # Moments alone leave the fit about dim**2 / (4 * size) from a normal target, in Kullback-Leibler divergence.
-        gradients = gradients if dim**2 > 0.4 * sizes.min() > 0.4 * dim else None
+        error = dim**2 / (4 * max(sizes.min(), 1))
+        gradients = gradients if error > 0.1 else None
+        # With so few particles a fit to the moments follows their accidents, and its proposals keep them there.
+        starved = gradients is not None and error > 2.5 and dim > 10
         # While the gradients' fit keeps winning, the moments' is given only every third chance.
-        if explore or not gradients or self._gradient_wins % 3 == 0:
+        if (not starved and (explore or not gradients or self._gradient_wins % 3 == 0)) or self._gradient_failures:
             self._use_moments(samples, sizes.min(), 3 if fresh else 0, explore)
         if gradients:
-            self._use_gradients(samples, gradients, explore)
+            self._use_gradients(samples, gradients, explore, starved)
         for fold in (0, 1):
             # Held-out points show how heavy the tails must be to cover the error of the fit, too.
             self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
@@ -95,10 +103,10 @@ class FoldFits:
             self._failures = 0 if any(changed) else self._failures + 1
             self._rest = min(self._failures, 2)
 
-    def _use_gradients(self, samples: list[Sample], gradients: Gradients, explore: bool) -> None:
-        """Take the fits to the gradients where they suit the other fold better. Rest after failures."""
+    def _use_gradients(self, samples: list[Sample], gradients: Gradients, explore: bool, always: bool) -> None:
+        """Take the fits to the gradients where they suit the other fold better, or ``always``. Rest after failures."""
         self._gradient_rest -= 1
-        if self._gradient_rest >= 0 and not explore:
+        if self._gradient_rest >= 0 and not (explore or always):
             return
         dim, won = samples[0].points.shape[1], False
         for fold, (sample, held_out) in enumerate(zip(samples, samples[::-1], strict=True)):
@@ -109,7 +117,7 @@ class FoldFits:
             part = Sample(sample.points[few], sample.weights[few], sample.reduce)
             candidate = match_gradients(current, part, gradients(part.points))
             # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
-            if candidate and held_out.score(candidate) + dim**2 / 4 > held_out.score(current):
+            if candidate and (always or held_out.score(candidate) + dim**2 / 4 > held_out.score(current)):
                 self._mixtures[fold], won = candidate, True
         self._gradient_wins = won * (self._gradient_wins + 1)
         self._gradient_failures = (not won) * (self._gradient_failures + 1)

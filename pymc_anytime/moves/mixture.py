@@ -207,7 +207,8 @@ def match_gradients(mixture: Mixture, sample: Sample, gradients: np.ndarray) -> 
         terms = np.column_stack([np.ones(len(values)), values]) * np.sqrt(weights)[:, None]
         sums = sample.reduce(terms.T @ terms)
         mean = sums[0, 1:] / sums[0, 0]
-        moments += [mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean)]
+        # Directions that the points do not span keep their scale.
+        moments += [mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean) + 1e-3 * np.eye(dim)]
     mean, covariance, mean_gradient, information = moments
     try:
         lower = np.linalg.cholesky(information)

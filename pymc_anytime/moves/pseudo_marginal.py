@@ -5,13 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity
-from pymc_anytime.statespace.variable import MODELS, StateSpaceRV, state_spaces
-from pymc_anytime.target.compat import STEP_METHODS
+from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density, GraphDensity
 from pymc_anytime.target.functions import python_only_ops
 from pymc_anytime.target.graphs import FlatModel
@@ -25,7 +24,7 @@ _PROBES = 8
 class PseudoMarginal(BlockedStep):
     """Random-walk Metropolis that keeps the likelihood estimate of its current state, and so is exact.
 
-    PyMC assigns it to every model with a :class:`StateSpace`. It also suits ``pm.Simulator``. While tuning,
+    ``pm.sample`` assigns it to every model with a :class:`StateSpace`. It also suits ``pm.Simulator``. While tuning,
     it learns the shape of its proposal, and the filters and numbers of particles that were left to "auto".
 
     Parameters
@@ -73,15 +72,6 @@ class PseudoMarginal(BlockedStep):
         self._layout, self._first_setup = flat.layout, getattr(self._density, "setup", [])
         self.rng = get_random_generator(rng)
         self.reset_tuning()
-
-    @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
-        """Claim every variable of a model with a ``StateSpace``, and no other."""
-        context = pm.Model.get_context(error_if_none=False)
-        for model in [*MODELS, *([context] if context else [])]:
-            if var in model.rvs_to_values and any(isinstance(rv.owner.op, StateSpaceRV) for rv in model.basic_RVs):
-                return Competence.IDEAL
-        return Competence.INCOMPATIBLE
 
     def reset_tuning(self) -> None:
         """Forget the current state and all tuning."""
@@ -154,8 +144,3 @@ class PseudoMarginal(BlockedStep):
                 size = min(tuning.size_for(size * np.clip(excess**0.7, 0.5, 3)), 2**14)
             setup.append([best, size])
         self._setup = setup
-
-
-def register_step() -> None:
-    """Make PyMC consider the step. Of steps that are equally fit, it takes the first."""
-    STEP_METHODS[:] = [PseudoMarginal, *(method for method in STEP_METHODS if method.name != PseudoMarginal.name)]

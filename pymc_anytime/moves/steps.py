@@ -15,11 +15,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
+from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.compat import (
     Function,
     ValueGradFunction,
     assign_step_methods,
     instantiate_steppers,
+    replace_step_assignment,
     seed_step,
 )
 from pymc_anytime.target.graphs import is_noisy
@@ -58,6 +60,23 @@ def refuse_recomputing(model: pm.Model, step: Step) -> None:
             f"{stock[0]} would recompute the model's noisy likelihood for the current state, which is not exact. "
             "Use pymc_anytime.PseudoMarginal(), which keeps its estimate."
         )
+
+
+def install_assignment() -> None:
+    """Make ``pm.sample`` exact on a model with a ``StateSpace``. Other models are assigned as ever.
+
+    A step's ``competence`` cannot do this, since it sees one variable and not its model.
+    """
+
+    def assign(model: pm.Model, step: Any = None, methods: Any = None) -> Any:
+        if not state_spaces(model):
+            return assign_step_methods(model, step, methods)
+        provided, selected = assign_step_methods(model, step, [PseudoMarginal])
+        for entry in provided:
+            refuse_recomputing(model, entry)
+        return provided, selected
+
+    replace_step_assignment(assign)
 
 
 def independent_copy(step: Step, rng: np.random.Generator) -> Step:

@@ -9,6 +9,7 @@ from pymc_anytime.results.record import Ledger
 _FEWEST_ANCESTORS = 10
 _FEWEST_EFFECTIVE = 50
 _MOST_NOISE = 3.0
+_MOST_ERROR = 0.35
 
 
 def _chains(flags: Sequence[object]) -> str:
@@ -16,7 +17,18 @@ def _chains(flags: Sequence[object]) -> str:
     return f"chain{'s' if len(numbers) > 1 else ''} {', '.join(numbers)}"
 
 
-def diagnose(ledgers: Sequence[Ledger], from_prior: bool, returned: int, draws: int, timed: bool) -> list[str]:
+def _strained(ledger: Ledger, dim: int) -> bool:
+    """Whether few particles for the dimension kept their ancestors' accidents from stage to stage, and to the end.
+
+    They then agree with the proposals fitted to them, so both estimates of the evidence can be wrong together.
+    """
+    stuck = sum(stage["correlation"] > 0.65 and stage["particles"] < 20 * dim for stage in ledger.stages)
+    return stuck > max(3, len(ledger.stages) / 3) and ledger.stages[-1]["correlation"] > 0.15
+
+
+def diagnose(
+    ledgers: Sequence[Ledger], dim: int, from_prior: bool, returned: int, draws: int, timed: bool
+) -> list[str]:
     """Return a message for each kind of trouble in these chains."""
     more = "a larger anytime_budget, or fewer chains for each core" if timed else "more moves and particles"
     messages = []
@@ -41,16 +53,17 @@ def diagnose(ledgers: Sequence[Ledger], from_prior: bool, returned: int, draws: 
     effective = [1 / max(ledger.mean_variance, 1e-300) for ledger in ledgers]
     sizes = [ledger.stages[-1]["particles"] for ledger in ledgers]
     unmixed = [worth < min(_FEWEST_EFFECTIVE, size / 4) for worth, size in zip(effective, sizes, strict=True)]
-    gaps = [max(ledger.discrepancy, 0) * from_prior for ledger in ledgers]
+    unmixed = [few or _strained(ledger, dim) for few, ledger in zip(unmixed, ledgers, strict=True)]
+    gaps = [max(ledger.discrepancy * from_prior, ledger.shortfall) for ledger in ledgers]
     if any(unmixed):
         messages.append(
-            f"The particles did not mix in {_chains(unmixed)}: they are worth about {min(effective):.0f} independent "
-            f"draws. Use {more}, another kernel, or a parametrisation with simpler geometry."
+            f"The particles did not mix in {_chains(unmixed)}: they remain too close to a few ancestors. "
+            f"Use {more}, another kernel, or a parametrisation with simpler geometry."
         )
     elif any(gaps):
         messages.append(
-            f"The particles did not mix in {_chains(gaps)}: the evidence from the stages and that from the final "
-            f"particles differ by {max(gaps):.1f} on the log scale. Use {more}."
+            f"The particles did not mix in {_chains(gaps)}: two estimates of the log evidence differ by "
+            f"{max(gaps):.1f}. Use {more}."
         )
     if (noise := max(np.nan_to_num(ledger.stages[-1].get("loglik_sd", 0)) for ledger in ledgers)) > _MOST_NOISE:
         messages.append(
@@ -58,10 +71,15 @@ def diagnose(ledgers: Sequence[Ledger], from_prior: bool, returned: int, draws: 
             f'move. Raise n_particles or leave it to "auto", try method="twisted", or use {more}.'
         )
     estimates, errors = np.array([ledger.evidence(from_prior) for ledger in ledgers]).T
-    if np.ptp(estimates) > np.clip(7 * errors.max(), 0.5, 3):
+    if np.ptp(estimates) > np.clip((4 + np.log(len(errors))) * errors.max(), 0.5, 3):
         messages.append(
             f"The chains disagree on the log evidence, from {estimates.min():.2f} to {estimates.max():.2f}. "
             f"Some may have missed part of the posterior. Use {more}."
+        )
+    if errors.max() > _MOST_ERROR and not (any(unmixed) or any(gaps) or any(hurried) or any(collapsed)):
+        messages.append(
+            f"The log evidence has a standard error of {errors.max():.1f}. With so few particles and moves the true "
+            f"error, and that of the draws, may be larger still. Use {more}."
         )
     if returned < draws:
         messages.append(

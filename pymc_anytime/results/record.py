@@ -19,6 +19,8 @@ class Ledger:
     # The variance of a mean over the population, for a quantity whose variance is one.
     mean_variance: float = 0.0
     bridge: list[float] | None = None
+    # By how much the bridge is known to be too low, since the particles do not fill the posterior.
+    shortfall: float = 0.0
     prior_draws: int = 0
     invalid_draws: int = 0
     smallest_ess: float | None = None
@@ -59,6 +61,8 @@ class Ledger:
         if self.bridge is None:
             return self.log_evidence, math.sqrt(self.evidence_variance)
         estimate, variance = self.bridge
+        if self.shortfall:
+            return estimate + self.shortfall, max(self.shortfall, self.discrepancy * from_prior) / 2
         if not from_prior or self.discrepancy < 0:
             return estimate, math.sqrt(variance)
         if self.discrepancy:

@@ -113,6 +113,8 @@ class Assimilation(Tempering):
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         began, arrived = pace.keeper.now(), self._arrived
         threshold = 0.0 if hurried else self.threshold
+        # The most of the time left that arrivals may take. Draws of the prior are cheap, and far too many.
+        share = 0.8 if hurried else 0.25 if self._stop or pace.options.particles else 0.03
         log_weights = np.zeros(len(population.rows))
         moved = not hurried and self._exchange(population, pace, log_weights, rng)
         while not self.finished:
@@ -123,7 +125,7 @@ class Assimilation(Tempering):
                 stop = min(self._stop + max(1, int(_BATCH * self._stop * (not self._every_time))), self._arrivals)
                 cost = (self._cost(self._arrivals if hurried else stop) - self._cost(self._stop)) * pace.move_cost
                 now = pace.keeper.now()
-                affordable = ((0.8 if hurried else 0.25) * pace.left(began) - (now - began)) / max(cost, 1e-12)
+                affordable = (share * pace.left(began) - (now - began)) / max(cost, 1e-12)
                 if moved and not hurried and (affordable < population.size or (self._every_time and self._stop)):
                     break
                 if affordable < population.size:

@@ -46,6 +46,18 @@ def bridge(posterior: np.ndarray, proposed: np.ndarray, worth: float, group: Gro
     return None
 
 
+def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
+    """Return by how much the mixture's draws alone prove an ``estimate`` too low, or 0.
+
+    Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
+    """
+    count = sum(group.gather(len(proposed)))
+    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + count / 20)))
+    total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
+    gap = math.log(max(total / count, 1))
+    return gap if gap > 0.2 + 3 * math.sqrt(squares) / max(total, 1) else 0.0
+
+
 def _draw_ratios(
     stage: Stage, pace: Pace, until: float, interval: float, most: int, rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
@@ -92,8 +104,8 @@ def bridge_estimates(
     interval: float,
     worth: float,
     rng: np.random.Generator,
-) -> Iterator[list[float] | None]:
-    """Yield the log evidence and its variance, averaged over the folds, or None if there is no estimate.
+) -> Iterator[tuple[list[float] | None, float]]:
+    """Yield the log evidence and its variance, averaged over the folds, or None; and its ``shortfall``.
 
     Each improves on the last. They come an ``interval`` apart, so that a checkpoint can keep them.
     """
@@ -108,4 +120,5 @@ def bridge_estimates(
             ratios = rows[:, dim] + rows[:, dim + 1] - fit.log_density(rows[:, :dim])
             estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))
         first, second = estimates
-        yield first and second and [(first[0] + second[0]) / 2, (first[1] + second[1]) / 4]
+        estimate = first and second and [(first[0] + second[0]) / 2, (first[1] + second[1]) / 4]
+        yield estimate, shortfall(np.concatenate(proposed), estimate[0], group) if estimate else 0.0

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.fitting import FoldFits, fold_labels
+from pymc_anytime.moves.fitting import FoldFits
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.results.record import Ledger
 from pymc_anytime.smc.bridge import bridge_estimates
@@ -96,10 +96,10 @@ class Sampler:
         population = self.population
         # The fits may take a few per cent of the time: a point costs them about a microsecond a dimension.
         effort = min(self._keeper.total / 2e-4 / (5 + population.dim), population.size) * (3 if explore else 1)
-        population.folds = fold_labels(len(population.rows))
+        population.balance_folds()
         density = self.sequence.density
         gradients = self._gradients if density.differentiable and not density.discrete else None
-        fits = self._fits.update(population.positions, population.weights, effort, explore, gradients)
+        fits = self._fits.update(population.positions, population.weights, population.folds, effort, explore, gradients)
         funnels = self._fits.funnels(density.discrete) if self._kernel.follows_funnels else (None, None)
         return Stage(density, self.sequence.beta, fits, funnels, population.likelihood_sd(), self._keeper.clock)
 
@@ -169,7 +169,7 @@ class Sampler:
         worth = 1 / (self.ledger.mean_variance * self.population.size)
         interval = self.longest_round if self._pace.timed else math.inf
         for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):
-            self.ledger.bridge = estimate
+            self.ledger.bridge, self.ledger.shortfall = estimate
             self.after_round()
         self._pace.charge(self._keeper.now() - began)
         return stage

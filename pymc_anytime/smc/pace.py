@@ -168,7 +168,7 @@ class TimedPace(Pace):
             if final:
                 # What follows the last moves: thinning, and a look at the particles.
                 return max(quota - 0.002 - 4e-8 * dim * min(particles, 16 * self.draws) - 1e-8 * particles * width, 0)
-            return max(quota - self._overhead, 0.3 * quota)
+            return max(quota - share * self._overhead * (len(outlook.costs) + 1), 0.3 * quota)
 
         new_size = self.options.particles or 0
         if not new_size:

@@ -10,6 +10,8 @@ from pymc_anytime.core.weights import normalise
 from pymc_anytime.moves.fitting import fold_labels
 from pymc_anytime.smc.options import Options
 
+_MOST_IMBALANCE = 0.2
+
 
 class Population:
     """Particles as ``rows`` (see ``target.density``). ``spare`` holds those that the last deadline dropped."""
@@ -44,6 +46,14 @@ class Population:
         self.weights = self._all_weights[self.group.rank]
         return log_mean, float(1 / np.dot(weights, weights))
 
+    def balance_folds(self) -> None:
+        """Assign the folds anew if one has lost much of the weight.
+
+        Otherwise offspring stay in their parent's fold: a relative in the other would flatter the fit.
+        """
+        if abs(self.group.sum(np.array([self.weights @ self.folds]))[0] - 0.5) > _MOST_IMBALANCE:
+            self.folds = fold_labels(len(self.rows))
+
     def likelihood_sd(self) -> float:
         """Return the weighted standard deviation of the log-likelihood."""
         weights, values = self.pooled(self.weights, 2000), self.pooled(self.likelihood, 2000)
@@ -59,10 +69,9 @@ class Population:
         counts = offspring_counts(np.concatenate(self._all_weights), int(sizes.sum()), options.resampling, shared_rng)
         parts = np.split(counts, np.cumsum([len(part) for part in self._all_weights[:-1]], dtype=int))
         parents = np.repeat(np.arange(len(self.rows)), parts[group.rank])
-        folds = fold_labels(len(self.rows))
         transfers = plan_transfers(np.array([part.sum() for part in parts]), sizes)
         self.rows = group.redistribute(self.rows, parents, transfers)
-        self.folds = group.redistribute(folds[:, None], parents, transfers)[:, 0].astype(np.int8)
+        self.folds = group.redistribute(self.folds[:, None], parents, transfers)[:, 0].astype(np.int8)
         if options.shuffle:
             order = np.random.default_rng([int(shared_rng.integers(2**62)), group.rank]).permutation(len(self.rows))
             self.rows, self.folds = self.rows[order], self.folds[order]
@@ -94,7 +103,7 @@ class Population:
         """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""
         own = min(len(self.rows), math.ceil(len(self.rows) * size / self.size))
         kept = ((np.arange(own) + rng.random()) * (len(self.rows) / max(own, 1))).astype(np.int64)
-        self.rows, self.size = self.rows[kept], sum(self.group.gather(own))
+        self.rows, self.folds, self.size = self.rows[kept], self.folds[kept], sum(self.group.gather(own))
         return kept
 
     def drop(self, start: int, count: int) -> None:

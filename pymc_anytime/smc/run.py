@@ -115,7 +115,7 @@ class Run:
                     for part in run_locally(job, teams, display, stop, self.resources.context, threads):
                         results |= part
         resumed = any(state["lives"] or not state["finished"] for state in saved.values())
-        return self._result(results, assembler, stop, threads, resumed)
+        return self._result(results, program.density.dim, assembler, stop, threads, resumed)
 
     def _compile(self) -> Program:
         resources = self.resources
@@ -194,7 +194,13 @@ class Run:
         )
 
     def _result(
-        self, results: dict[int, ChainResult], assembler: Assembler, stop: StopFlag, threads: int, resumed: bool
+        self,
+        results: dict[int, ChainResult],
+        dim: int,
+        assembler: Assembler,
+        stop: StopFlag,
+        threads: int,
+        resumed: bool,
     ) -> Any:
         options = self.options
         whole = [results[chain] for chain in sorted(results) if results[chain].values is not None]
@@ -209,7 +215,7 @@ class Run:
         statistics = stage_statistics(ledgers, from_prior)
         asked = min(options.draws, options.particles or options.draws)
         messages = diagnose(
-            ledgers, from_prior, returned, returned if interrupted else asked, options.budget is not None
+            ledgers, dim, from_prior, returned, returned if interrupted else asked, options.budget is not None
         )
         if asked < options.draws:
             messages.append(

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,6 @@ from pymc_anytime.target.functions import interpret
 
 # The particles of model.logp() where n_particles is "auto". The samplers choose their own number.
 _PARTICLES_IN_GRAPHS = 512
-
-# PyMC shows a step method one variable at a time, so the models that hold a StateSpace are noted here.
-MODELS: WeakSet[pm.Model] = WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +160,4 @@ def StateSpace(
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
     op = StateSpaceRV(inputs, [following, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
     op.specification = Specification(process, dynamics, size, method, dtype)
-    rv = model.register_rv(op(rng, theta), name, observed=value, dims=_dims(model, name, dims, dynamics, observed))
-    MODELS.add(model.root)
-    return rv
+    return model.register_rv(op(rng, theta), name, observed=value, dims=_dims(model, name, dims, dynamics, observed))

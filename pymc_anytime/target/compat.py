@@ -7,35 +7,26 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-
-try:
-    from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
-    from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-    from pymc.distributions.distribution import _support_point as support_point_dispatch
-    from pymc.distributions.transforms import _default_transform
-    from pymc.logprob.abstract import _logprob as logp_dispatch
-    from pymc.logprob.utils import replace_rvs_by_values
-    from pymc.model.core import ValueGradFunction
-    from pymc.progress_bar import default_progress_theme
-    from pymc.pytensorf import collect_default_updates
-    from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-    from pymc.sampling.parallel import ExceptionWithTraceback, _initialize_multiprocessing_context
-    from pymc.stats.convergence import log_warnings, run_convergence_checks
-    from pymc.step_methods import STEP_METHODS
-    from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
-    from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
-    from pymc.step_methods.step_sizes import DualAverageAdaptation
-    from pymc.util import _get_seeds_per_chain as seeds_per_chain
-    from pytensor.compile import Function
-    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
-except ImportError as error:
-    raise ImportError(
-        f"pymc-anytime does not fit the internals of PyMC {pm.__version__} ({error}). "
-        'Install a version that it supports: pip install "pymc>=5.28,<7"'
-    ) from error
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import _support_point as support_point_dispatch
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob as logp_dispatch
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.model.core import ValueGradFunction
+from pymc.progress_bar import default_progress_theme
+from pymc.pytensorf import collect_default_updates
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.sampling.parallel import ExceptionWithTraceback, _initialize_multiprocessing_context
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+from pymc.step_methods.step_sizes import DualAverageAdaptation
+from pymc.util import _get_seeds_per_chain as seeds_per_chain
+from pytensor.compile import Function
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 __all__ = [
-    "STEP_METHODS",
     "ExceptionWithTraceback",
     "Function",
     "ValueGradFunction",
@@ -51,6 +42,11 @@ __all__ = [
 ]
 
 PYMC_6 = not pm.__version__.startswith("5.")
+
+
+def replace_step_assignment(assign: Callable[..., Any]) -> None:
+    """Make ``pm.sample`` call ``assign`` in place of ``assign_step_methods``."""
+    import_module("pymc.sampling.mcmc").__dict__["assign_step_methods"] = assign
 
 
 def inlined_outputs(node: Any) -> list[Any]:

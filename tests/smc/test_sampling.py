@@ -142,3 +142,20 @@ def test_chains_that_disagree_say_so(estimates, warned):
     ledgers = [Ledger([{"particles": 1000}], estimate, 0.05**2, mean_variance=1e-3) for estimate in estimates]
     messages = diagnose(ledgers, from_prior=True, returned=1000, draws=1000, timed=True)
     assert ["disagree" in message for message in messages] == [True] * warned
+
+
+def wide_regression(dim=30):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(80, dim)) + rng.normal(size=(80, 1))
+    y = design @ rng.normal(size=dim) + rng.normal(size=80)
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Normal("beta", shape=dim), 1, observed=y)
+    return model, stats.multivariate_normal(cov=np.eye(80) + design @ design.T).logpdf(y)
+
+
+def test_few_particles_for_the_dimension_are_right_with_gradients_and_warn_without():
+    model, exact = wide_regression()
+    assert_evidence(fit(model, moves=4, draws=200), exact)
+    with pytest.warns(pma.SamplingWarning) as caught:
+        fit(model, kernel=pm.smc.MH, moves=10, draws=200)
+    assert any("did not mix" in str(warning.message) for warning in caught)

@@ -115,6 +115,8 @@ def test_refusals():
         fit(drifting_model(), kernel=pm.Metropolis)
     with drifting_model(), pytest.raises(ValueError, match="PseudoMarginal"):
         pma.AnytimeStep(pm.Metropolis(), 1)
+    with drifting_model(), pytest.raises(ValueError, match="PseudoMarginal"):
+        pm.sample(step=pm.Metropolis())
 
 
 def test_warnings_of_a_short_budget_and_of_noisy_filters():
@@ -128,7 +130,9 @@ def test_warnings_of_a_short_budget_and_of_noisy_filters():
 
 
 def test_pm_sample_assigns_an_exact_step():
-    model = drifting_model(method="bootstrap", n_particles=20)
+    with pm.Model() as unobserved:
+        pma.StateSpace("y", drifting_process(pm.Normal("shift")), range(20), method="bootstrap", n_particles=20)
+    model = pm.observe(unobserved, {"y": Y})
     idata = pm.sample(4000, model=model, chains=2, cores=2, random_seed=1, **QUIET)
     assert (idata.sample_stats["n_particles"] == 20).all()
     assert_moments(idata.posterior["shift"], *drifting_answer(Y)[:2], worth=0.05)

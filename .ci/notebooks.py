@@ -1,0 +1,30 @@
+"""Runs the notebooks with shortened budgets, or in full with ``--save``, which keeps their outputs."""
+
+import argparse
+import re
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("paths", nargs="*", type=Path, default=sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")))
+parser.add_argument("--save", action="store_true")
+options = parser.parse_args()
+
+for path in options.paths:
+    notebook = nbformat.read(path, as_version=4)
+    (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
+    if not options.save:
+        parameters.source += "\nseconds /= 5"
+    with tempfile.TemporaryDirectory() as folder:
+        client = NotebookClient(notebook, timeout=900, record_timing=False, store_widget_state=False)
+        client.execute(cwd=folder)
+    if options.save:
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+            if "text" in output:
+                # Warnings begin with a path of this machine.
+                output.text = re.sub(r"^/\S+\.py:\d+: ", "", output.text, flags=re.MULTILINE)
+        nbformat.write(notebook, path)
+    print(f"Ran {path.name}.", flush=True)
