@@ -87,10 +87,8 @@ def _lynx_hare(reference, seed, stock):
 
 
 def lynx_hare(options):
-    """One chain on one core. Stock has its defaults, and two seeds."""
-    jobs = [(options.reference, seed, True) for seed in range(2)] + [
-        (options.reference, seed, False) for seed in range(options.seeds)
-    ]
+    """One chain on one core. Stock has its defaults, and one seed."""
+    jobs = [(options.reference, 0, True)] + [(options.reference, seed, False) for seed in range(options.seeds)]
     runs = np.array(on_each_core(_lynx_hare, jobs))
     print_table(
         [
@@ -101,6 +99,6 @@ def lynx_hare(options):
                 "worst": part[:, 0].max(),
                 "warnings": int(part[:, 2].sum()),
             }
-            for name, part in (("ours", runs[2:]), ("stock", runs[:2]))
+            for name, part in (("ours", runs[1:]), ("stock", runs[:1]))
         ]
     )

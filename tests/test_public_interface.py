@@ -33,7 +33,9 @@ SIGNATURES = {
     "PseudoMarginal": "vars=None, *, model=None, rng=None, initial_point=None, compile_kwargs=None, blocked=True",
     "MarkovProcess": "initial, transition, observation",
     "MarkovProcess.simulate": "times, dtype='float64', *, time_unit=None, rng=None",
-    "MarkovProcess.loglik": "times, observed, n_particles=1024, method='auto', dtype='float64', *, time_unit=None, rng=None",
+    "MarkovProcess.loglik": (
+        "times, observed, n_particles=1024, method='auto', dtype='float64', *, time_unit=None, rng=None"
+    ),
     "SDE": "initial, drift, diffusion, observation, dt",
     "lorenz96": "F, dim=8, sigma=0.01, obs_sigma=0.5, observe=range(0, 4), dt=0.05",
     "StateSpace": (

@@ -139,7 +139,8 @@ def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str])
         "anytime_format": RESULT_FORMAT,
         "anytime_version": VERSION,
     }
-    for holder in (idata, idata["posterior"], idata["sample_stats"]):
+    # Under PyMC 5 a step without statistics leaves no sample_stats.
+    for holder in (idata, *(idata[name] for name in ("posterior", "sample_stats") if name in idata)):
         holder.attrs.update(attributes)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import assert_moments, assert_normal_model, black_box_model, fit, normal_model
+from support import assert_evidence, assert_moments, assert_normal_model, black_box_model, fit, normal_model
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
@@ -140,7 +140,7 @@ def test_particles_that_do_not_mix_say_so():
 @pytest.mark.parametrize(("estimates", "warned"), [((-10.0, -10.1), False), ((-10.0, -12.0), True)])
 def test_chains_that_disagree_say_so(estimates, warned):
     ledgers = [Ledger([{"particles": 1000}], estimate, 0.05**2, mean_variance=1e-3) for estimate in estimates]
-    messages = diagnose(ledgers, from_prior=True, returned=1000, draws=1000, timed=True)
+    messages = diagnose(ledgers, 1, from_prior=True, returned=1000, draws=1000, timed=True)
     assert ["disagree" in message for message in messages] == [True] * warned
 
 
