@@ -8,6 +8,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+BARS = ("Output()", "")
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("paths", nargs="*", type=Path, default=sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")))
 parser.add_argument("--save", action="store_true")
@@ -19,12 +21,14 @@ for path in options.paths:
     if not options.save:
         parameters.source += "\nseconds /= 5"
     with tempfile.TemporaryDirectory() as folder:
-        client = NotebookClient(notebook, timeout=900, record_timing=False, store_widget_state=False)
+        client = NotebookClient(notebook, timeout=900, record_timing=False)
         client.execute(cwd=folder)
     if options.save:
-        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            if "text" in output:
-                # Warnings begin with a path of this machine.
+        # Progress bars are live widgets, and warnings begin with a path of this machine.
+        notebook.metadata.pop("widgets", None)
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            cell.outputs = [output for output in cell.outputs if output.get("data", {}).get("text/plain") not in BARS]
+            for output in (output for output in cell.outputs if "text" in output):
                 output.text = re.sub(r"^/\S+\.py:\d+: ", "", output.text, flags=re.MULTILINE)
         nbformat.write(notebook, path)
     print(f"Ran {path.name}.", flush=True)

@@ -66,7 +66,7 @@ def _kills(reference, in_write):
             arguments = model, folder, seed, in_write * int(rng.integers(1, 50))
             process = multiprocessing.get_context("fork").Process(target=_killed_run, args=arguments)
             process.start()
-            process.join(None if in_write else rng.uniform(0.1, 2.9))
+            process.join(None if in_write else rng.uniform(0.1, 2.4))
             process.kill()
             process.join()
             idata = fit(model, 3, seed, checkpoint=folder)

@@ -152,6 +152,7 @@ def _result(
         statistics[name] = np.stack(
             [np.logical_or.reduceat(*pair) if name == "diverging" else pair[0][pair[1]] for pair in columns]
         )
+    statistics["moves"] = np.array([np.full(length, trace.moves / length) for trace in traces])
     groups = {
         "sample_stats": draws_dataset(dict(sorted(statistics.items())), None, None),
         "final_states": assembler.states(np.stack([trace.final for trace in traces])),

@@ -16,7 +16,13 @@ from pymc.util import get_default_varnames
 from pymc_anytime.core.checks import SamplingWarning
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.results.record import Ledger
-from pymc_anytime.target.compat import check_convergence, coords_and_dims_for_inferencedata, draws_dataset, set_group
+from pymc_anytime.target.compat import (
+    check_convergence,
+    coords_and_dims_for_inferencedata,
+    draws_dataset,
+    few_draws_allowed,
+    set_group,
+)
 from pymc_anytime.target.outputs import DENSITY_GROUPS, Outputs
 
 RESULT_FORMAT = 1
@@ -86,14 +92,11 @@ class Assembler:
         """Label the outputs of one state for each chain."""
         arrays = self._outputs.groups(values[:, None])["posterior"]
         names = get_default_varnames(arrays, self._kwargs.get("include_transformed", False))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
-            return self.dataset({name: arrays[name] for name in names})
+        return self.dataset({name: arrays[name] for name in names})
 
     def idata(self, values: np.ndarray, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
         """Return the ArviZ result of outputs with the axes chain and draw, with further ``groups``."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        with few_draws_allowed():
             idata = pm.to_inference_data(
                 self.trace(values), **{"model": self._model, "save_warmup": False} | self._kwargs
             )
@@ -139,8 +142,7 @@ def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str])
         "anytime_format": RESULT_FORMAT,
         "anytime_version": VERSION,
     }
-    # Under PyMC 5 a step without statistics leaves no sample_stats.
-    for holder in (idata, *(idata[name] for name in ("posterior", "sample_stats") if name in idata)):
+    for holder in (idata, idata["posterior"], idata["sample_stats"]):
         holder.attrs.update(attributes)
 
 

@@ -1,6 +1,8 @@
 """The one place for PyMC's private names and for what differs between its versions."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -115,9 +117,19 @@ def with_logp(model: pm.Model, logp: Callable[..., Any]) -> pm.Model:
     return twin
 
 
+@contextmanager
+def few_draws_allowed() -> Iterator[None]:
+    """Silence ArviZ's guess that a result with fewer draws than chains has its axes swapped."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        yield
+
+
 def draws_dataset(values: Mapping[str, np.ndarray], coords: Any, dims: Any) -> xr.Dataset:
     """Label arrays whose first two axes are chain and draw."""
-    return dict_to_dataset(dict(values), coords=coords, dims=dims, **{"inference_library" if PYMC_6 else "library": pm})
+    with few_draws_allowed():
+        library = {"inference_library" if PYMC_6 else "library": pm}
+        return dict_to_dataset(dict(values), coords=coords, dims=dims, **library)
 
 
 def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:

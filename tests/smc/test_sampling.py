@@ -139,7 +139,10 @@ def test_particles_that_do_not_mix_say_so():
 
 @pytest.mark.parametrize(("estimates", "warned"), [((-10.0, -10.1), False), ((-10.0, -12.0), True)])
 def test_chains_that_disagree_say_so(estimates, warned):
-    ledgers = [Ledger([{"particles": 1000}], estimate, 0.05**2, mean_variance=1e-3) for estimate in estimates]
+    ledgers = [
+        Ledger([{"particles": 1000, "correlation": 0.0}], estimate, 0.05**2, mean_variance=1e-3)
+        for estimate in estimates
+    ]
     messages = diagnose(ledgers, 1, from_prior=True, returned=1000, draws=1000, timed=True)
     assert ["disagree" in message for message in messages] == [True] * warned
 
