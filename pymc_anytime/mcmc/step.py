@@ -116,7 +116,9 @@ class AnytimeStep(BlockedStep):
         before = process.moves
         process.advance(self.interval)
         chain = process.waiting[0]
-        statistics = [dict(entry) for entry in process.statistics[chain]]
+        # A user's step without statistics may return no entry, or an empty one, whatever it declares.
+        declared = len(self._step.stats_dtypes)
+        statistics = [dict(entry) for entry in [*process.statistics[chain], *[{}] * declared][:declared]]
         self._divergences += len(process.divergent) * (not self.tune)
         for entry in statistics:
             if "diverging" in entry:

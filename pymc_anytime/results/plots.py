@@ -168,6 +168,11 @@ def plot_states(
         axis.plot(times, paths[:: -(-len(paths) // 3), :, component].T, color=color, alpha=0.35, linewidth=0.5)
         axis.plot(times, middle, color=color, label="median" if first else None)
         axis.set_ylabel(f"{array.name}[{component}]" if array.ndim > 3 else array.name)
-    axes[len(components) - 1].set_xlabel("date" if times.dtype.kind in "MO" else "time")
+    last, dated = axes[len(components) - 1].xaxis, times.dtype.kind in "MO"
+    last.set_label_text("date" if dated else "time")
+    if dated:
+        from matplotlib.dates import ConciseDateFormatter
+
+        last.set_major_formatter(ConciseDateFormatter(last.get_major_locator()))
     axes[0].legend()
     return axes

@@ -146,3 +146,11 @@ def test_a_snapshot_does_not_wait_for_the_move_in_progress():
     chains._thread.join()
     with pytest.raises(OSError, match="the solver failed"):
         chains.stop()
+
+
+def test_a_step_that_returns_no_statistics():
+    class Silent(CachingWalk):
+        def step(self, point):
+            return super().step(point)[0], []
+
+    assert run(normal_model(), Silent, moves=3).sample_stats["moves"].mean() > 1

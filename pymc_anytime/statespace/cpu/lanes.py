@@ -14,7 +14,7 @@ import numpy as np
 from pymc_anytime.core.jit import from_source, source_digest
 from pymc_anytime.core.normals import LANES
 from pymc_anytime.statespace.cpu.functions import FUNCTIONS
-from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, EMIT, OBSERVE, Dynamics
+from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, DRIFT, EMIT, OBSERVE, Dynamics
 from pymc_anytime.statespace.tracing.scalars import CLOCKED, DRAWS, Code
 
 # Rows, counted from the end of the two states.
@@ -57,7 +57,12 @@ def _piece(piece: int, code: Code, dim: int) -> list[str]:
 
 def compile_lanes(dynamics: Dynamics, real: Any) -> Any:
     """Return the function of ``lane_signature``, not yet compiled."""
-    lines = [line for piece, code in sorted(dynamics.codes.items()) for line in _piece(piece, code, dynamics.dim)]
+    lines = [
+        line
+        for piece, code in sorted(dynamics.codes.items())
+        if piece != DRIFT
+        for line in _piece(piece, code, dynamics.dim)
+    ]
     source = "\n    ".join(["def run_lanes(piece, count, block, out, theta, t, dt, y, rng):", *lines])
     options = {"fastmath": {"contract"}, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     names = FUNCTIONS | {"real": real, "LANES": LANES}

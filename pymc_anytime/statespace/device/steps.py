@@ -9,8 +9,17 @@ import jax.numpy as jnp
 import jax.scipy.special
 import pytensor.link.jax.dispatch  # noqa: F401  It turns on double precision, as PyTensor's configuration asks.
 
-from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, EMIT, INITIAL, OBSERVE, TRANSITION, Dynamics
-from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP
+from pymc_anytime.statespace.tracing.dynamics import CENTRE, DRIFT, EMIT, INITIAL, OBSERVE, TRANSITION, Dynamics
+from pymc_anytime.statespace.tracing.integrator import (
+    ABSOLUTE_TOLERANCE,
+    LEAST_FACTOR,
+    MOST_ATTEMPTS,
+    MOST_FACTOR,
+    RELATIVE_TOLERANCE,
+    SAFETY,
+    SHORTEST_STEP,
+    STAGES,
+)
 from pymc_anytime.statespace.tracing.scalars import array_functions
 
 _FUNCTIONS = array_functions(jnp, jax.scipy.special)
@@ -49,25 +58,34 @@ class Steps:
         real = jnp.result_type(float) if piece in (OBSERVE, EMIT) else self.real
         names = _FUNCTIONS | _samplers(key, x.shape[1:]) | inputs
         names |= {"cast": partial(jnp.asarray, dtype=real), "wide": partial(jnp.asarray, dtype=float)}
-        results = self.dynamics.codes[piece].evaluate(
-            theta=self._theta,
-            x=x.astype(real),
-            t=self._times[step - (piece == ATTEMPT)],
-            dt=self._lengths[step],
-            **names,
-        )
+        names = {"theta": self._theta, "x": x.astype(real), "t": self._times[step], "dt": self._lengths[step]} | names
+        results = self.dynamics.codes[piece].evaluate(**names)
         return jnp.stack([jnp.broadcast_to(result, x.shape[1:]).astype(real) for result in results])
+
+    def _attempt(self, step: Any, x: Any, elapsed: Any, h: Any) -> tuple[Any, Any]:
+        """Do as ``tracing.integrator.attempt``, in a loop: XLA would repeat unrolled stages for each component."""
+
+        def one_stage(carry: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], None]:
+            (stage, result, error, ahead, reached), (a, b, e) = carry, row
+            slope = self._run(DRIFT, step, stage, t=self._times[step - 1] + (elapsed + ahead * h))
+            return (result + a * h * slope, result + b * h * slope, error + e * slope, reached + a, reached + b), None
+
+        zero = jnp.zeros((), self.real)
+        result, error = jax.lax.scan(one_stage, (x, x, jnp.zeros_like(x), zero, zero), jnp.array(STAGES, self.real))[0][
+            1:3
+        ]
+        scaled = h * error / (ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * jnp.maximum(abs(x), abs(result)))
+        return result, jax.lax.stop_gradient((scaled * scaled).mean(axis=0))
 
     def follow_drift(self, step: Any, x: Any) -> Any:
         """Integrate the drift, if there is one. A particle that blows up or stalls becomes NaN."""
-        if ATTEMPT not in self.dynamics.codes:
+        if DRIFT not in self.dynamics.codes:
             return x
         length = self._lengths[step].astype(self.real)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, elapsed, h, count = carry
-            results = self._run(ATTEMPT, step, x, elapsed=elapsed, h=h)
-            error = jax.lax.stop_gradient(results[-1])
+            result, error = self._attempt(step, x, elapsed, h)
             done = jnp.where(error <= 1, h, 0)
             wanted = h * jnp.minimum(
                 jnp.fmax(SAFETY * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(error))), LEAST_FACTOR), MOST_FACTOR
@@ -75,7 +93,7 @@ class Steps:
             moving = (h > 0) & (done < length - elapsed)
             lost = moving & ((wanted < SHORTEST_STEP * length) | (count == MOST_ATTEMPTS))
             h = jnp.where(moving & ~lost, jnp.minimum(wanted, length - (elapsed + done)), 0)
-            return jnp.where(lost, math.nan, jnp.where(done > 0, results[:-1], x)), elapsed + done, h, count + 1
+            return jnp.where(lost, math.nan, jnp.where(done > 0, result, x)), elapsed + done, h, count + 1
 
         first = jnp.where(jnp.isnan(x[0]), 0, length)
         return jax.lax.while_loop(lambda carry: (carry[2] > 0).any(), attempt, (x, jnp.zeros_like(first), first, 1))[0]

@@ -38,8 +38,9 @@ from pymc_anytime.target.graphs import substitute
 from pymc_anytime.target.layout import as_plain_tensor, concatenated, is_discrete
 
 # The pieces of code. INITIAL and TRANSITION draw a state; CENTRE is TRANSITION with its normal draws at
-# zero; ATTEMPT is a step of the drift; OBSERVE is the log density of the data; EMIT draws data.
-INITIAL, TRANSITION, CENTRE, ATTEMPT, OBSERVE, EMIT = range(6)
+# zero; OBSERVE is the log density of the data; EMIT draws data. DRIFT is the drift, and ATTEMPT a whole
+# step of its integrator, which Numba runs in its place.
+INITIAL, TRANSITION, CENTRE, ATTEMPT, OBSERVE, EMIT, DRIFT = range(7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,6 +251,7 @@ def trace(
             with tracer.lowering("drift", {x: values.reshape(shape), clock: time}, Draws(), visited) as lowering:
                 return _require_shape("drift", lowering.value(slope), shape)
 
+        codes[DRIFT] = write_code(slope_at(state, Scalar("t", TIMED)))
         codes[ATTEMPT] = write_code(
             attempt(slope_at, state.ravel(), now, Scalar("elapsed", VARYING), Scalar("h", VARYING))
         )

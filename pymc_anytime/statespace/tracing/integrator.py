@@ -8,7 +8,7 @@ import numpy as np
 from pymc_anytime.statespace.tracing.scalars import apply, each, maximum
 
 # For each stage: A, B, and B less the third-order weights.
-_STAGES = (
+STAGES = (
     (0.225022458725713, 0.0512293066403392, -0.0859880154628801),
     (0.544043312951405, 0.380954825726402, 0.189074063397015),
     (0.144568243493995, -0.373352596392383, -0.144145875232852),
@@ -31,7 +31,7 @@ def attempt(
     stage = result = x
     error = np.zeros(len(x), dtype=object)
     reached = ahead = 0.0
-    for a, b, e in _STAGES:
+    for a, b, e in STAGES:
         slope = drift(stage, began + apply("wide", elapsed + ahead * h))
         error = error + e * slope
         stage, result = result + slope * (a * h), result + slope * (b * h)
