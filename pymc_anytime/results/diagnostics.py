@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_anytime.results.record import Ledger
 
-_FEWEST_ANCESTORS = 10
+FEWEST_ANCESTORS = 10
 _FEWEST_EFFECTIVE = 50
 _MOST_NOISE = 3.0
 _MOST_ERROR = 0.35
@@ -44,7 +44,7 @@ def diagnose(
             f"from beta = {reached:.3g} to the posterior in one step, so the draws and the evidence are not "
             f"reliable. Use {more}."
         )
-    if any(collapsed := [(ledger.smallest_ess or np.inf) < _FEWEST_ANCESTORS for ledger in ledgers]):
+    if any(collapsed := [(ledger.smallest_ess or np.inf) < FEWEST_ANCESTORS for ledger in ledgers]):
         messages.append(
             f"The population collapsed in {_chains(collapsed)}: at one stage it was worth only "
             f"{min(ledger.smallest_ess or np.inf for ledger in ledgers):.1f} particles. Use {more}, or priors that "

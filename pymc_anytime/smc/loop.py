@@ -12,6 +12,7 @@ import numpy as np
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.fitting import FoldFits
 from pymc_anytime.moves.kernel import Kernel, Stage
+from pymc_anytime.results.diagnostics import FEWEST_ANCESTORS
 from pymc_anytime.results.record import Ledger
 from pymc_anytime.smc.bridge import bridge_estimates
 from pymc_anytime.smc.mixing import Memory
@@ -82,7 +83,7 @@ class Sampler:
         reached = sequence.progress
         log_mean, ess = population.weigh(sequence.advance(population, self._pace, hurried, self._rng))
         ledger.add_weights(log_mean, ess, population.size)
-        if hurried and ess < 0.5 * min(self._pace.options.threshold, 0.5) * population.size:
+        if hurried and ess < max(0.5 * min(self._pace.options.threshold, 0.5) * population.size, FEWEST_ANCESTORS):
             ledger.hurried_from = reached
         idle = [0.0] * population.group.size
         ledger.stages.append(

@@ -51,30 +51,11 @@ def _add_filters(w: _Workspace, row: np.ndarray, place: int, carrying: bool, lat
     """Add the filters of one kind to a density of the row, over the latest arrival or all before it."""
     for entry in w.filters:
         start, stop = (entry[_START], entry[_STOP]) if latest else (0, entry[_START])
-        if (
-            start < stop
-            and carrying == (entry[_CARRIED_END] > entry[_CARRIED])
-            and abs(row[w.dim] + row[w.dim + 1]) < math.inf
-        ):
-            theta, data, carried = (
-                w.theta[entry[_THETA] :],
-                w.data[entry[_DATA] :],
-                row[entry[_CARRIED] : entry[_CARRIED_END]],
-            )
-            arguments = (
-                entry[_HANDLE],
-                theta,
-                data,
-                entry[_SIZE],
-                start,
-                stop,
-                carried,
-                row[:0],
-                w.clock,
-                w.control[_DEADLINE],
-                w.rng,
-            )
-            row[place] += call_filter(entry[_ADDRESS], arguments)
+        carried = row[entry[_CARRIED] : entry[_CARRIED_END]]
+        if start < stop and carrying == (len(carried) > 0) and abs(row[w.dim] + row[w.dim + 1]) < math.inf:
+            model = entry[_HANDLE], w.theta[entry[_THETA] :], w.data[entry[_DATA] :]
+            run = entry[_SIZE], start, stop, carried, row[:0], w.clock, w.control[_DEADLINE], w.rng
+            row[place] += call_filter(entry[_ADDRESS], model + run)
 
 
 def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
