@@ -1,6 +1,7 @@
 """Runs a job on the ranks of an MPI communicator, all of them one group."""
 
 import os
+import pickle
 import sys
 import threading
 import time
@@ -19,12 +20,27 @@ T = TypeVar("T")
 
 _ROWS, _STOP = 1, 2
 _PATIENCE = 3.0
+_SHORT, _POLLING = 248, 1e-3
 
 
 def launched_processes() -> int:
     """Return how many copies of this program an MPI launcher started."""
     names = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
     return max((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default=1)
+
+
+def _soon(done: Callable[[], bool]) -> bool:
+    """Poll for a moment. A blocking call yields the core, and a competing job then keeps it for many milliseconds."""
+    end = time.perf_counter() + _POLLING
+    while not done():
+        if time.perf_counter() > end:
+            return False
+    return True
+
+
+def _finish(request: Any) -> None:
+    if not _soon(request.Test):
+        request.Wait()
 
 
 class MPIGroup(Group):
@@ -48,8 +64,19 @@ class MPIGroup(Group):
         self._notices: list[Any] = []
         self._all_know = False
 
+    def _share(self, message: bytes) -> list[bytes]:
+        """Return every rank's message. Short ones, as most are, take one exchange."""
+        heads = np.empty((self.size, 8 + _SHORT), np.uint8)
+        _finish(self._comm.Iallgather(len(message).to_bytes(8, "little") + message[:_SHORT].ljust(_SHORT), heads))
+        lengths = heads[:, :8].copy().view("<i8")[:, 0]
+        if lengths.max() <= _SHORT:
+            return [head[8 : 8 + length].tobytes() for head, length in zip(heads, lengths, strict=True)]
+        whole = np.empty(lengths.sum(), np.uint8)
+        _finish(self._comm.Iallgatherv(message, [whole, lengths.tolist(), self._mpi.BYTE]))
+        return [part.tobytes() for part in np.split(whole, np.cumsum(lengths)[:-1])]
+
     def _gather(self, value: Any, error: tuple[bytes, str] | None = None) -> list[Any]:
-        answers = self._comm.allgather((error, value))
+        answers = [pickle.loads(part) for part in self._share(pickle.dumps((error, value)))]
         for rank, (packed, _) in enumerate(answers):
             if packed is not None and error is None:
                 self._all_know = True
@@ -57,13 +84,14 @@ class MPIGroup(Group):
         return [answer for _, answer in answers]
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
-        self._comm.Send(np.ascontiguousarray(rows, dtype=float), destination, _ROWS)
+        _finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS))
 
     def _receive(self, source: int, width: int) -> np.ndarray:
         status = self._mpi.Status()
-        self._comm.Probe(source, _ROWS, status)
+        if not _soon(lambda: self._comm.Iprobe(source, _ROWS, status)):
+            self._comm.Probe(source, _ROWS, status)
         rows = np.empty((status.Get_count(self._mpi.DOUBLE) // width, width))
-        self._comm.Recv(rows, source, _ROWS)
+        _finish(self._comm.Irecv(rows, source, _ROWS))
         return rows
 
     def should_stop(self, signalled: bool) -> bool:
