@@ -14,7 +14,7 @@ SECTIONS = {
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
-        *(cluster.ranks, cluster.kills, cluster.idle_simulation),
+        *(cluster.slow_rank, cluster.ranks, cluster.kills, cluster.idle_simulation),
     )
 }
 

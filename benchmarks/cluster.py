@@ -24,23 +24,34 @@ from pymc_anytime.core.resampling import offspring_counts, plan_transfers
 from pymc_anytime.core.schedule import ARRIVAL, COMPLETED, new_rota, serial_schedule
 
 
-def _launch(options, ranks, rivals, *settings):
+def _launch(options, ranks, handicap, *settings):
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    arguments = [options.reference, max(options.seeds // 3, 1), rivals, json.dumps(settings)]
+    arguments = [options.reference, max(options.seeds // 3, 1), handicap, json.dumps(settings)]
     command = map(str, [mpiexec, "-n", ranks, sys.executable, "-m", "mpi4py", "-m", "benchmarks.on_ranks", *arguments])
     return json.loads(subprocess.run(list(command), stdout=subprocess.PIPE, check=True, timeout=1200).stdout)
 
 
-def ranks(options):
-    """pima on two ranks. Two competing processes on its core make the second three times slower."""
+def _waiting(options, handicap, particles):
     paces = {
-        "5 moves": (None, {"moves": 5, "particles": 10_000}),
+        "5 moves": (None, {"moves": 5, "particles": particles}),
         "5 s": (5, {}),
         '5 s, partition="auto"': (5, {"partition": "auto"}),
     }
-    runs = _launch(options, 2, 2, *paces.values())
-    print_table([{"pace": name, "waiting": f"{run[0]:.1%}"} for name, run in zip(paces, runs, strict=True)])
-    (one,), (two,) = (_launch(options, count, 0, (5, {})) for count in (1, 2))
+    runs = _launch(options, 2, handicap, *paces.values())
+    print_table(
+        [{"pace": name, f"waiting, {handicap}": f"{run[0]:.1%}"} for name, run in zip(paces, runs, strict=True)]
+    )
+
+
+def slow_rank(options):
+    """Two ranks with a black box that takes 0.1 ms on the first, and 0.3 ms on the second."""
+    _waiting(options, "slow", 1000)
+
+
+def ranks(options):
+    """pima on two ranks: with two competing processes on the second's core, and then without."""
+    _waiting(options, "contested", 10_000)
+    (one,), (two,) = (_launch(options, count, "none", (5, {})) for count in (1, 2))
     print_table([{"moves of one rank in 5 s": one[1], "of two equal ranks": two[1], "ratio": two[1] / one[1]}])
 
 

@@ -10,14 +10,16 @@ from mpi4py import MPI
 
 from benchmarks.harness import fit
 from benchmarks.problems import static_model
+from benchmarks.timing import costly_model
 from pymc_anytime.studies.contention import competing
 
-comm, (reference, seeds, rivals, settings) = MPI.COMM_WORLD, sys.argv[1:]
+comm, (reference, seeds, handicap, settings) = MPI.COMM_WORLD, sys.argv[1:]
 core = sorted(os.sched_getaffinity(0))[comm.rank]
 os.sched_setaffinity(0, {core})
-model, results = static_model(reference, "pima"), []
+model = costly_model(1e-4 * (1 + 2 * comm.rank)) if handicap == "slow" else static_model(reference, "pima")
+results = []
 fit(model, 0.2, 0, comm=comm)
-with competing(core, int(rivals)) if comm.rank == 1 else nullcontext():
+with competing(core, 2) if comm.rank == 1 and handicap == "contested" else nullcontext():
     for budget, options in json.loads(settings):
         runs = []
         for seed in range(int(seeds)):

@@ -36,7 +36,7 @@ class Slow(Op):
         outputs[0][0] = inputs[0].copy()
 
 
-def _costly_model(cost):
+def costly_model(cost):
     with pm.Model() as model:
         x = pm.Normal("x", 0, 3, shape=2)
         if cost < 1e-4:
@@ -48,7 +48,7 @@ def _costly_model(cost):
 
 
 def _deadline(cost, budgets, **options):
-    model, row = _costly_model(cost), {"likelihood (s)": cost}
+    model, row = costly_model(cost), {"likelihood (s)": cost}
     for budget in budgets:
         idata, seconds = timed(fit, model, budget, 0, chains=3, compute_convergence_checks=True, **options)
         row[f"{budget} s"] = f"{(seconds - idata.attrs['compile_time']) / budget:.1%}"
