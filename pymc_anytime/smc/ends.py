@@ -84,14 +84,14 @@ def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
     """Tell the pace what the Deterministics of one draw cost."""
     keeper = pace.keeper
     positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
-    seconds = 0.0
-    # A first call is slow, so it is repeated unless that costs much.
-    for size in (1, 1, 10, 200):
+    costs: list[float] = []
+    # The quickest measurement counts: a first call is slow, and a busy host may pause any of them.
+    for size in (1, 1, 1, 1, 10, 10, 200):
         began = keeper.clock.now()
-        if seconds * size < 0.002 + 0.01 * keeper.total and len(positions):
+        if min(costs, default=0) * size < 0.002 + 0.01 * keeper.total and len(positions):
             outputs.function(positions[:size], np.random.default_rng(0))
-            seconds = (keeper.clock.now() - began) / len(positions[:size])
-    pace.note_output_cost(keeper.tape.share(seconds).max() / keeper.group.size)
+            costs.append((keeper.clock.now() - began) / len(positions[:size]))
+    pace.note_output_cost(keeper.tape.share(min(costs, default=0)).max() / keeper.group.size)
 
 
 def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.random.Generator) -> np.ndarray:
