@@ -7,7 +7,7 @@ turns, and a whole block is spare.
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pytensor
 from pymc.smc.kernels import SMC_KERNEL
 
 from pymc_anytime.moves.kernel import Stage
@@ -67,7 +67,7 @@ class BlockKernel(PythonKernel):
 
     def _show(self, rows: np.ndarray) -> None:
         inner = self._inner
-        inner.tempered_posterior = pm.floatX(rows[:, self._places])
+        inner.tempered_posterior = rows[:, self._places].astype(pytensor.config.floatX)
         inner.prior_logp, inner.likelihood_logp = rows[:, -2].copy(), rows[:, -1].copy()
         inner.tempered_posterior_logp = inner.prior_logp + inner.beta * inner.likelihood_logp
 
