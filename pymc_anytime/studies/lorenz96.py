@@ -62,8 +62,9 @@ def likelihood_figure(
         )
         precise = np.array([twisted(value) for value in grid])
         axes[1].plot(grid, precise, ".", markersize=3, label=f"twisted, {_TWISTED_PARTICLES} particles")
-        if limits is near:
-            axes[1].set_ylim(precise.max() - 40, precise.max() + 3)
+        # A filter that has lost the path is far below the rest.
+        depth = 40 if limits is near else 1.3 * (precise.max() - np.quantile(np.maximum(precise, -1e9), 0.05))
+        axes[1].set_ylim(precise.max() - depth, precise.max() + 0.07 * depth)
         axes[2].plot(grid, 1000 * seconds, ".", color="0.4", markersize=3)
         for axis, label in zip(axes, ("state", "log-likelihood", "time of a bootstrap filter (ms)"), strict=True):
             axis.set_ylabel(label)
