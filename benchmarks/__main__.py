@@ -10,7 +10,7 @@ from benchmarks import cluster, exactness, hard, state_space, static, timing
 SECTIONS = {
     function.__name__: function
     for function in (
-        *(static.accuracy, static.race, hard.regression, hard.lynx_hare),
+        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),

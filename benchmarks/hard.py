@@ -1,4 +1,4 @@
-"""A problem of many dimensions, and one with a slow black-box likelihood."""
+"""A problem of many dimensions, one with a slow black-box likelihood, and models of many shapes."""
 
 import numpy as np
 import pymc as pm
@@ -9,7 +9,8 @@ from scipy.integrate import odeint
 
 from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table
 from benchmarks.problems import answers, load, mean_errors, rms
-from benchmarks.static import stock_runs
+from benchmarks.shapes import SHAPES
+from benchmarks.static import stock_evidence, stock_runs
 
 
 def regression_problem(dim=200, size=500):
@@ -87,8 +88,8 @@ def _lynx_hare(reference, seed, stock):
 
 
 def lynx_hare(options):
-    """One chain on one core. Stock has its defaults, and one seed."""
-    jobs = [(options.reference, 0, True)] + [(options.reference, seed, False) for seed in range(options.seeds)]
+    """One chain on one core. Stock has its defaults."""
+    jobs = [(options.reference, seed, stock) for stock in (False, True) for seed in range(options.seeds)]
     runs = np.array(on_each_core(_lynx_hare, jobs))
     print_table(
         [
@@ -99,6 +100,34 @@ def lynx_hare(options):
                 "worst": part[:, 0].max(),
                 "warnings": int(part[:, 2].sum()),
             }
-            for name, part in (("ours", runs[1:]), ("stock", runs[:1]))
+            for name, part in zip(("ours", "stock"), np.split(runs, 2), strict=True)
         ]
     )
+
+
+def _shape(name, seeds):
+    model, exact, mean, sd = SHAPES[name]()
+
+    def mean_error(runs):
+        return rms([(idata["posterior"]["x"].to_numpy().mean(axis=1) - mean) / sd for idata in runs])
+
+    stock_runs(model, 1, draws=200)
+    stock, seconds = stock_runs(model, seeds)
+    ours = [fit(model, seconds / 3, seed) for seed in range(seeds)]
+    errors = np.concatenate([evidence(idata) for idata in ours]) - exact
+    covered = abs(errors) < 2 * np.concatenate([evidence(idata, "_se") for idata in ours])
+    return {
+        "model": name,
+        "stock (s)": seconds,
+        "stock's mean error": mean_error([stock]),
+        "our mean error": mean_error(ours),
+        "stock's evidence error": rms(stock_evidence(stock) - exact),
+        "our evidence error": rms(errors),
+        "covered": f"{covered.sum()}/{seeds}",
+        "runs that warned": sum(bool(doubts(idata)) for idata in ours),
+    }
+
+
+def shapes(options):
+    """Other models with exact answers. One chain on one core, in a third of stock's time."""
+    print_table(on_each_core(_shape, [(name, options.seeds) for name in SHAPES]))

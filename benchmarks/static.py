@@ -56,6 +56,12 @@ def stock_runs(model, seeds, seed=0, **options):
     return idata, idata["sample_stats"].attrs["_t_sampling"] / seeds
 
 
+def stock_evidence(idata):
+    """Stock keeps a list for each chain, whose last number is the estimate."""
+    rows = evidence(idata).reshape(idata["posterior"].sizes["chain"], -1)
+    return np.array([[value for value in np.hstack(row) if value == value][-1] for row in rows])
+
+
 def _peer_data(reference, name):
     if name == "eight_schools":
         return {key: problems.load(reference, name)[key] for key in ("y", "sigma")}
@@ -77,16 +83,13 @@ def _race(options, name):
     stock, seconds = stock_runs(model, options.seeds)
     ours = [fit(model, seconds / 3, seed) for seed in range(options.seeds)]
     means, errors = _errors(ours, answer)
-    theirs = [
-        [value for value in np.hstack(row) if value == value][-1] for row in evidence(stock).reshape(options.seeds, -1)
-    ]
     against_stock = {
         "problem": name,
         "stock (s)": seconds,
         "ours (s)": np.mean([idata.attrs["sampling_time"] for idata in ours]),
         "stock's mean error": rms(mean_errors(stock["posterior"], answer)),
         "our mean error": means,
-        "stock's evidence error": rms(np.subtract(theirs, answer["log_evidence"])),
+        "stock's evidence error": rms(stock_evidence(stock) - answer["log_evidence"]),
         "our evidence error": rms(errors),
         "our warnings": sum(map(doubts, ours)),
         "stock compiling (s)": compiling,
