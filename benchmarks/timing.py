@@ -16,7 +16,7 @@ from benchmarks.harness import fit, median_times, on_each_core, print_table, tim
 from benchmarks.problems import static_model
 from benchmarks.state_space import volatility_data, volatility_model
 from pymc_anytime.moves.adaptive import AdaptiveKernel
-from pymc_anytime.moves.metropolis import EVALUATED, SECONDS, TRIED
+from pymc_anytime.moves.workspace import EVALUATED, SECONDS, TRIED
 from pymc_anytime.target.density import call_density
 
 

@@ -11,27 +11,28 @@ from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
 from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Kernel, Stage
-from pymc_anytime.moves.metropolis import (
+from pymc_anytime.moves.metropolis import rotate_particles
+from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.moves.workspace import (
     ACCEPTED,
     EVALUATED,
     FUNNEL,
     HAMILTONIAN,
     INDEPENDENT,
     JUMPS,
+    KINDS,
+    PARTIAL,
     SECONDS,
     SITE,
     STRIP,
     TRIED,
     WALK,
     Workspace,
-    rotate_particles,
 )
-from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.target.density import Density
 
-_KINDS = 5
 # Stand in for measured times in a run that must depend on its seed alone.
-_NOMINAL_COSTS = np.array([1.0, 1.2, 2.5, 1.0, 1.1])
+_NOMINAL_COSTS = np.array([1.0, 1.2, 2.5, 1.0, 1.1, 1.3])
 
 
 def _stack(arrays: list[np.ndarray]) -> np.ndarray:
@@ -64,9 +65,9 @@ def best_shares(rates: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 class AdaptiveKernel(Kernel):
-    """Shares the time among five proposals by the squared distance that each jumps in a second."""
+    """Shares the time among six proposals by the squared distance that each jumps in a second."""
 
-    follows_funnels = True
+    follows_funnels = probes_target = True
     _jitter = 0.6
     _walk_target = 0.27
 
@@ -82,19 +83,20 @@ class AdaptiveKernel(Kernel):
     def reset(self, timed: bool) -> None:
         """Forget all tuning."""
         self._timed = timed
-        self._history = np.empty((_KINDS, 0))
+        self._history = np.empty((KINDS, 0))
         self.mixing_time = np.inf
 
     def _usable(self, stage: Stage) -> np.ndarray:
         density = stage.density
-        return np.array(
-            [density.discrete < density.dim, True, density.differentiable, True, any(stage.funnels)], dtype=float
-        )
+        continuous = density.dim - density.discrete
+        # Hamiltonian moves do the work of partial draws better, and in few dimensions the walk does it.
+        partial = continuous >= 5 and not density.differentiable
+        return np.array([continuous > 0, True, density.differentiable, True, any(stage.funnels), partial], dtype=float)
 
     def _begin_tuning(self, stage: Stage) -> None:
         continuous = max(stage.density.dim - stage.density.discrete, 1)
-        self._history = np.zeros((_KINDS, JUMPS + stage.density.dim + 1))
-        self._scales = np.array([2.2 / math.sqrt(continuous), 1.0, 1.2 / continuous**0.25, 1.0, 1.0])
+        self._history = np.zeros((KINDS, JUMPS + stage.density.dim + 1))
+        self._scales = np.array([2.2 / math.sqrt(continuous), 1.0, 1.2 / continuous**0.25, 1.0, 1.0, 0.6])
 
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: Stage, rng: np.random.Generator) -> "AdaptiveKernel":
         """Take charge of ``rows``."""
@@ -131,7 +133,10 @@ class AdaptiveKernel(Kernel):
             means=_stack([fit.means for fit in fits]),
             roots_transposed=_padded(_stack([fit.roots.transpose(0, 2, 1) for fit in fits])),
             inverse_roots_transposed=_padded(_stack([fit.inverse_roots.transpose(0, 2, 1) for fit in fits])),
-            log_heights=_stack([fit.log_heights for fit in fits]),
+            log_tops=np.array([fit.log_heights.max() for fit in fits]),
+            handicaps=_stack(
+                [np.exp(2 * (fit.log_heights.max() - fit.log_heights) / (fit.degrees + density.dim)) for fit in fits]
+            ),
             degrees=np.array([fit.degrees for fit in fits]),
             funnel_drivers=np.array([funnel.driver for funnel in funnels]),
             funnel_centres=np.array([funnel.centre for funnel in funnels]),
@@ -146,8 +151,13 @@ class AdaptiveKernel(Kernel):
             no_gradient=np.empty(0),
             noise=np.zeros(density.dim),
             product=_padded(np.zeros(density.dim)),
+            distances=np.zeros(self.most_components),
+            shares=np.zeros(self.most_components),
             normals=(normals := np.zeros(LANES * (4 + density.dim // 8))),
             cursor=np.array([len(normals)]),
+            stretches=np.zeros((4, LANES)),
+            stretches_left=np.zeros(4, dtype=np.int64),
+            spare_normals=np.zeros(3 * LANES),
             streams=rng.integers(2**32, size=STATE_SIZE, dtype=np.uint32),
             tally=np.zeros_like(self._history),
             timing=np.zeros(2),
@@ -174,16 +184,19 @@ class AdaptiveKernel(Kernel):
     def tune(self, tape: Tape) -> float:
         """Adjust the step sizes and the shares of the proposals."""
         # The tally counts the dropped move, which a replay does not make, so it goes on the tape.
-        tally = tape.share(*self._workspace.tally.ravel()).sum(axis=1).reshape(_KINDS, -1)
+        tally = tape.share(*self._workspace.tally.ravel()).sum(axis=1).reshape(KINDS, -1)
         del self._workspace
         if not self._timed:
             tally[:, SECONDS] = tally[:, EVALUATED] * _NOMINAL_COSTS
-        for kind, target, gain in ((WALK, self._walk_target, 2.5), (HAMILTONIAN, 0.72, 1.1)):
+        for kind, target, gain in ((WALK, self._walk_target, 2.5), (HAMILTONIAN, 0.72, 1.1), (PARTIAL, 0.33, 2.0)):
             error = (tally[kind, ACCEPTED] - target * tally[kind, TRIED]) / (tally[kind, TRIED] + 5)
             self._scales[kind] *= math.exp(gain * error)
         self._scales[HAMILTONIAN] = min(self._scales[HAMILTONIAN], 1.4)
+        self._scales[PARTIAL] = min(self._scales[PARTIAL], 0.7)
         # Old stages count only while the new ones have made few moves of a kind.
         self._history = tally + self._history * np.minimum(0.8, 100 / (self._history[:, [TRIED]] + 1))
+        # A pause of the host can make a kind look so slow that it is never tried again.
+        self._history[tally[:, TRIED] == 0, SECONDS] /= 2
         jumps = tally[:, JUMPS:].sum(axis=0) / max(tally[:, TRIED].sum(), 1)
         self.mixing_time = 2 / jumps[jumps > 0].min() if jumps.any() else np.inf
         return float(tally[:, ACCEPTED].sum() / max(tally[:, TRIED].sum(), 1))
@@ -194,7 +207,7 @@ class AdaptiveKernel(Kernel):
         usable = self._usable(stage)
         measured = usable * (history[:, SECONDS] > 0)
         if not measured.any():
-            return usable * [0.2, 0.4, 0.15, 0.5 if stage.density.discrete else 0.1, 0.2]
+            return usable * [0.2, 0.4, 0.15, 0.5 if stage.density.discrete else 0.1, 0.2, 0.2]
         seconds = np.where(measured, history[:, SECONDS], 1)
         rates = measured[:, None] * history[:, JUMPS:] / seconds[:, None]
         speeds = np.where(measured, history[:, TRIED] / seconds, 0)
@@ -203,6 +216,9 @@ class AdaptiveKernel(Kernel):
         floors = np.where(measured, 0.02, 0.1)
         floors[max((WALK, HAMILTONIAN, SITE), key=lambda kind: rates[kind].sum())] = 0.15
         floors[FUNNEL] = 0.2
+        # Nor does it show that independent draws which seldom succeed leave the tails too thin.
+        if history[INDEPENDENT, ACCEPTED] < 0.4 * history[INDEPENDENT, TRIED]:
+            floors[PARTIAL] = 0.25
         if any(len(fit.weights) > 1 for fit in stage.fits):
             floors[INDEPENDENT] = 0.25
         return np.maximum(best_shares(rates, measured), floors) * usable * np.where(measured, speeds, speeds.max() / 2)
@@ -212,10 +228,10 @@ class IndependentKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.IMH``: proposals from one normal distribution fitted to the population."""
 
     most_components = 1
-    follows_funnels = False
+    follows_funnels = probes_target = False
 
     def _usable(self, stage: Stage) -> np.ndarray:
-        return np.eye(_KINDS)[INDEPENDENT]
+        return np.eye(KINDS)[INDEPENDENT]
 
     def _overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
         # The fit is a Student-t; the normal takes its covariance.
@@ -231,12 +247,12 @@ class WalkKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.MH``: a normal random walk with the population's covariance, scaled."""
 
     most_components = 1
-    follows_funnels = False
+    follows_funnels = probes_target = False
     _jitter = 0.0
     _walk_target = 0.234
 
     def _usable(self, stage: Stage) -> np.ndarray:
-        return np.eye(_KINDS)[WALK]
+        return np.eye(KINDS)[WALK]
 
     def _overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
         return {"first_walked": 0}

@@ -20,6 +20,7 @@ from pymc_anytime.moves.mixture import (
     merge,
     split,
 )
+from pymc_anytime.moves.quadratic import Probe, ValueFit
 
 _RUNS = 16
 
@@ -30,6 +31,11 @@ Gradients = Callable[[np.ndarray], np.ndarray]
 def fold_labels(size: int) -> np.ndarray:
     """Assign particles to folds in long runs, since relatives lie next to each other."""
     return (np.arange(size) * min(_RUNS, size) // max(size, 1) % 2).astype(np.int8)
+
+
+def _suits(held_out: Sample, candidate: Mixture, from_moments: Mixture) -> bool:
+    # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
+    return held_out.score(candidate) + held_out.points.shape[1] ** 2 / 4 > held_out.score(from_moments)
 
 
 class FoldFits:
@@ -43,6 +49,7 @@ class FoldFits:
         self._rest = 0
         self._failures = 0
         self._gradient_rest = self._gradient_failures = self._gradient_wins = 0
+        self._values, self._value_rest, self._value_failures = ValueFit(group), 0, 0
 
     def _sample(self, points: np.ndarray, weights: np.ndarray, members: np.ndarray, most: int) -> Sample:
         chosen = members[:: 1 + len(members) * self._group.size // most]
@@ -57,6 +64,7 @@ class FoldFits:
         effort: float,
         explore: bool,
         gradients: Gradients | None,
+        probe: Probe | None,
     ) -> tuple[Mixture, Mixture]:
         """Refit to this worker's weighted points, and return the fit for each fold to use.
 
@@ -76,12 +84,20 @@ class FoldFits:
         error = dim**2 / (4 * max(sizes.min(), 1))
         gradients = gradients if error > 0.1 else None
         # With so few particles a fit to the moments follows their accidents, and its proposals keep them there.
-        starved = gradients is not None and error > 2.5 and dim > 10
-        # While the gradients' fit keeps winning, the moments' is given only every third chance.
-        if (not starved and (explore or not gradients or self._gradient_wins % 3 == 0)) or self._gradient_failures:
+        starved = error > 2.5 and dim > 10
+
+        def use_moments() -> None:
             self._use_moments(samples, sizes.min(), 3 if fresh else 0, explore)
+
         if gradients:
+            # While the gradients' fit keeps winning, the moments' is given only every third chance.
+            if (not starved and (explore or self._gradient_wins % 3 == 0)) or self._gradient_failures:
+                use_moments()
             self._use_gradients(samples, gradients, explore, starved)
+        elif probe and error > 0.1:
+            self._use_values(samples, probe, use_moments, explore, error if starved else 0.0)
+        else:
+            use_moments()
         for fold in (0, 1):
             # Held-out points show how heavy the tails must be to cover the error of the fit, too.
             self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
@@ -116,12 +132,28 @@ class FoldFits:
             )
             part = Sample(sample.points[few], sample.weights[few], sample.reduce)
             candidate = match_gradients(current, part, gradients(part.points))
-            # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
-            if candidate and (always or held_out.score(candidate) + dim**2 / 4 > held_out.score(current)):
+            if candidate and (always or _suits(held_out, candidate, current)):
                 self._mixtures[fold], won = candidate, True
         self._gradient_wins = won * (self._gradient_wins + 1)
         self._gradient_failures = (not won) * (self._gradient_failures + 1)
         self._gradient_rest = self._gradient_failures
+
+    def _use_values(
+        self, samples: list[Sample], probe: Probe, use_moments: Callable[[], None], explore: bool, tolerated: float
+    ) -> None:
+        """Take the fit to the target's values if its error is ``tolerated``, or where it suits the other fold."""
+        self._value_rest -= 1
+        if self._value_rest >= 0 and not explore:
+            use_moments()
+            return
+        candidate, error = self._values.update(self._mixtures[0], probe) or (None, np.inf)
+        if error >= tolerated:
+            use_moments()
+        won = False
+        for fold, held_out in enumerate(samples[::-1]):
+            if candidate and (error < tolerated or _suits(held_out, candidate, self._mixtures[fold])):
+                self._mixtures[fold], won = candidate, True
+        self._value_rest = self._value_failures = (not won) * (self._value_failures + 1)
 
     def _reshape(self, fold: int, fitted: Sample, held_out: Sample, size: float) -> bool:
         """Try one component more, and one in place of all. Return whether either was taken."""

@@ -42,6 +42,8 @@ class Kernel:
     block = 1
     most_components = 6
     follows_funnels = False
+    # Whether its fits are worth further evaluations of the target.
+    probes_target = False
     # The number of moves after which a particle should have forgotten its start, where that is known.
     mixing_time = np.inf
 

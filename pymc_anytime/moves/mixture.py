@@ -193,6 +193,11 @@ def merge(mixture: Mixture) -> Mixture:
     return Mixture(np.ones(1), mean[None], (mixture.pooled_root @ np.linalg.cholesky(spread))[None], mixture.degrees)
 
 
+def light_tails(mixture: Mixture) -> float:
+    """Return the degrees of freedom for a normal approximation that replaces ``mixture``."""
+    return float(max(mixture.degrees, min(2 * mixture.means.shape[1], _DEGREES[-1])))
+
+
 def match_gradients(mixture: Mixture, sample: Sample, gradients: np.ndarray) -> Mixture | None:
     """Return one component fitted to the target's ``gradients`` at the points too, or None if that fails.
 
@@ -220,4 +225,4 @@ def match_gradients(mixture: Mixture, sample: Sample, gradients: np.ndarray) -> 
     if not np.isfinite(change).all():
         return None
     centre = centre + root @ (mean + half @ (half.T @ mean_gradient))
-    return Mixture(np.ones(1), centre[None], (root @ change)[None], max(mixture.degrees, min(2.0 * dim, _DEGREES[-1])))
+    return Mixture(np.ones(1), centre[None], (root @ change)[None], light_tails(mixture))

@@ -10,6 +10,8 @@ FEWEST_ANCESTORS = 10
 _FEWEST_EFFECTIVE = 50
 _MOST_NOISE = 3.0
 _MOST_ERROR = 0.35
+_LEAST_OVERLAP = 0.45
+_EFFECTIVE_A_DIMENSION = 20
 
 
 def _chains(flags: Sequence[object]) -> str:
@@ -64,6 +66,15 @@ def diagnose(
         messages.append(
             f"The particles did not mix in {_chains(gaps)}: two estimates of the log evidence differ by "
             f"{max(gaps):.1f}. Use {more}."
+        )
+    sparse = [
+        dim >= 10 and ledger.overlap < _LEAST_OVERLAP and worth < _EFFECTIVE_A_DIMENSION * dim
+        for worth, ledger in zip(effective, ledgers, strict=True)
+    ]
+    if any(sparse) and not (any(unmixed) or any(gaps) or any(hurried) or any(collapsed)):
+        messages.append(
+            f"The log evidence may be too low in {_chains(sparse)}, by more than its standard error: the particles "
+            f"are few for a posterior of {dim} dimensions that the proposals fit poorly. Use {more}."
         )
     if (noise := max(np.nan_to_num(ledger.stages[-1].get("loglik_sd", 0)) for ledger in ledgers)) > _MOST_NOISE:
         messages.append(

@@ -21,6 +21,8 @@ class Ledger:
     bridge: list[float] | None = None
     # By how much the bridge is known to be too low, since the particles do not fill the posterior.
     shortfall: float = 0.0
+    # The share of their mass that the posterior and the bridge's mixture have in common.
+    overlap: float = 1.0
     prior_draws: int = 0
     invalid_draws: int = 0
     smallest_ess: float | None = None

@@ -58,6 +58,15 @@ def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
     return gap if gap > 0.2 + 3 * math.sqrt(squares) / max(total, 1) else 0.0
 
 
+def widening(overlap: float) -> float:
+    """Return the factor on the standard error where posterior and mixture share an ``overlap`` of their mass.
+
+    The particles are slow to reach the tails that the mixture misses, so the estimate runs low, and neither
+    sample shows it. On skewed posteriors with an overlap of 0.3, that bias is about twice the sampling error.
+    """
+    return min(1 + 2.5 * (1 - overlap) ** 2, 2.5)
+
+
 def _draw_ratios(
     stage: Stage, pace: Pace, until: float, interval: float, most: int, rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
@@ -104,8 +113,8 @@ def bridge_estimates(
     interval: float,
     worth: float,
     rng: np.random.Generator,
-) -> Iterator[tuple[list[float] | None, float]]:
-    """Yield the log evidence and its variance, averaged over the folds, or None; and its ``shortfall``.
+) -> Iterator[tuple[list[float] | None, float, float]]:
+    """Yield the log evidence and its variance, averaged over the folds, or None; its ``shortfall``; and the overlap.
 
     Each improves on the last. They come an ``interval`` apart, so that a checkpoint can keep them.
     """
@@ -120,5 +129,10 @@ def bridge_estimates(
             ratios = rows[:, dim] + rows[:, dim + 1] - fit.log_density(rows[:, :dim])
             estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))
         first, second = estimates
-        estimate = first and second and [(first[0] + second[0]) / 2, (first[1] + second[1]) / 4]
-        yield estimate, shortfall(np.concatenate(proposed), estimate[0], group) if estimate else 0.0
+        if first is None or second is None:
+            yield None, 0.0, 0.0
+            continue
+        estimate, ratios = (first[0] + second[0]) / 2, np.concatenate(proposed)
+        overlap = float(group.sum(np.exp(np.minimum(ratios - estimate, 0)).sum(keepdims=True))[0] / draws)
+        variance = (first[1] + second[1]) / 4 * widening(overlap) ** 2
+        yield [estimate, variance], shortfall(ratios, estimate, group), overlap

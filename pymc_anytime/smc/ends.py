@@ -14,6 +14,8 @@ from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.tempering import Tempering
 from pymc_anytime.target.outputs import Outputs
 
+_FEWEST_DRAWS = 10
+
 # Given how many positions each worker needs, returns this worker's.
 Positions = Callable[[np.ndarray], np.ndarray]
 
@@ -104,9 +106,9 @@ def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.ra
         positions = population.positions[thin(population.positions, own, rng) if own else []]
         distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
         # Copies that the moves did not part are not passed off as draws.
-        if not pace.timed or distinct >= 0.75 * size:
+        if not pace.timed or distinct >= 0.75 * size or size <= _FEWEST_DRAWS:
             break
-        size = distinct
+        size = max(distinct, _FEWEST_DRAWS)
     parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))
     values, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return values[np.argsort(keys)]

@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.fitting import FoldFits
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.results.diagnostics import FEWEST_ANCESTORS
 from pymc_anytime.results.record import Ledger
 from pymc_anytime.smc.bridge import bridge_estimates
+from pymc_anytime.smc.fitter import Fitter
 from pymc_anytime.smc.mixing import Memory
 from pymc_anytime.smc.pace import Pace, Plan
 from pymc_anytime.smc.population import Population
@@ -39,7 +38,7 @@ class Sampler:
         self.population, self.sequence, self.ledger = population, sequence, ledger
         self._kernel, self._pace, self._keeper = kernel, pace, pace.keeper
         self._shared_rng, self._rng = rngs
-        self._fits = FoldFits(population.group, kernel.most_components)
+        self._fit = Fitter(population, sequence, kernel, pace, self._rng).fit
         self._next_row = 0
         self.bridged = True
         self.longest_round = math.inf
@@ -92,25 +91,6 @@ class Sampler:
             | {"busy_time": idle, "wait_time": idle}
         )
         self._keeper.report(beta=sequence.progress)
-
-    def _fit(self, explore: bool) -> Stage:
-        population = self.population
-        # The fits may take a few per cent of the time: a point costs them about a microsecond a dimension.
-        effort = min(self._keeper.total / 2e-4 / (5 + population.dim), population.size) * (3 if explore else 1)
-        population.balance_folds()
-        density = self.sequence.density
-        gradients = self._gradients if density.differentiable and not density.discrete else None
-        fits = self._fits.update(population.positions, population.weights, population.folds, effort, explore, gradients)
-        funnels = self._fits.funnels(density.discrete) if self._kernel.follows_funnels else (None, None)
-        return Stage(density, self.sequence.beta, fits, funnels, population.likelihood_sd(), self._keeper.clock)
-
-    def _gradients(self, points: np.ndarray) -> np.ndarray:
-        evaluation = Evaluation(self.sequence.density, points, self._keeper.clock, self.sequence.beta)
-        # Those that the time does not reach stay NaN.
-        now = self._keeper.now()
-        done = self._keeper.run(evaluation, max(len(points), 1), 0, now + 0.05 * self._pace.left(now), len(points))
-        evaluation.gradients[int(done.moves[self.population.group.rank]) :] = np.nan
-        return evaluation.gradients
 
     def _move(self, stage: Stage, plan: Plan, spare: int, last: bool) -> None:
         """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
@@ -170,7 +150,7 @@ class Sampler:
         worth = 1 / (self.ledger.mean_variance * self.population.size)
         interval = self.longest_round if self._pace.timed else math.inf
         for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):
-            self.ledger.bridge, self.ledger.shortfall = estimate
+            self.ledger.bridge, self.ledger.shortfall, self.ledger.overlap = estimate
             self.after_round()
         self._pace.charge(self._keeper.now() - began)
         return stage

@@ -84,7 +84,7 @@ def test_the_sampler_drops_the_active_particle(dropped, monkeypatch):
             Population, "drop", lambda self, start, count: drop(self, (start + 1) % len(self.rows), count)
         )
     # A random walk with small steps: the time of a move then depends on the state that it starts from.
-    monkeypatch.setattr("pymc_anytime.smc.loop.FoldFits.update", lambda *_: (FIT, FIT))
+    monkeypatch.setattr("pymc_anytime.moves.fitting.FoldFits.update", lambda *_: (FIT, FIT))
     monkeypatch.setattr("pymc_anytime.moves.adaptive.WalkKernel._walk_target", 0.8)
     clock = VirtualClock()
     idata = fit(
