@@ -173,8 +173,8 @@ class AdaptiveKernel(Kernel):
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
         """Move the particles in place."""
-        workspace = self._workspace._replace(abandon_at=float(self._stage.density.abandon_at))
-        rotate_particles(workspace, rota, deadline, limit)
+        abandon_at = float(self._stage.density.abandon_at)
+        rotate_particles(self._workspace[:-2], abandon_at, self._workspace.rng, rota, deadline, limit)
 
     def acceptance(self) -> float:
         """Return the share of proposals accepted since ``start``."""

@@ -5,6 +5,7 @@ calls Python, unless the density does.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -212,7 +213,11 @@ def _now(w: Workspace) -> float:
 _rotate = inlined(serial_schedule(_move, _now))
 
 
-def _rotate_particles(w: Workspace, rota: np.ndarray, deadline: float, limit: float) -> None:
+def _rotate_particles(
+    fields: tuple[Any, ...], abandon_at: float, rng: Any, rota: np.ndarray, deadline: float, limit: float
+) -> None:
+    # Numba takes half a millisecond to find the type of a tuple that holds a generator, so that comes apart.
+    w = Workspace(*(fields + (abandon_at, rng)))  # noqa: RUF005
     w.timing[_LAST_READING] = read(w.clock)
     _rotate(w, rota, len(w.rows), deadline, limit)
 

@@ -78,7 +78,8 @@ class Mixture:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at each point."""
-        pieces = np.array_split(points, 1 + points.size * len(self.weights) // 50_000)
+        length = 1 + 50_000 // self.means.size
+        pieces = (points[start : start + length] for start in range(0, max(len(points), 1), length))
         return np.concatenate([self.attribute(self.whiten(piece)[1])[0] for piece in pieces])
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -126,13 +127,13 @@ def improve(mixture: Mixture, sample: Sample) -> Mixture:
     firsts = (pulls[:, None] @ scores)[:, 0]
     sums = sample.reduce(np.column_stack([masses.sum(axis=1), pulls.sum(axis=1), firsts, moments]))
     kept = np.nonzero((sums[:, 0] > dim + 4) | (sums[:, 0] == sums[:, 0].max()))[0]
-    mass, pull, first, second = np.split(sums[kept], [1, 2, 2 + dim], axis=1)
+    mass, pull, first, second = sums[kept, :1], sums[kept, 1:2], sums[kept, 2 : 2 + dim], sums[kept, 2 + dim :]
     if not (np.isfinite(sums[kept]).all() and mass.min() > 1.5):
         return mixture
     shift = first / pull
     scatter = (second / pull).reshape(-1, dim, dim) - shift[:, :, None] * shift[:, None, :]
     # Shrink toward the last shape. This keeps a scale positive, and pools the stages' particles.
-    level = np.maximum(np.median(scatter.diagonal(axis1=1, axis2=2), axis=1), 1e-6)[:, None, None]
+    level = np.maximum(np.sort(scatter.diagonal(axis1=1, axis2=2))[:, dim // 2], 1e-6)[:, None, None]
     prior = ((dim + 1) / (mass + dim + 1))[:, :, None]
     try:
         change = np.linalg.cholesky((1 - prior) * scatter + prior * level * np.eye(dim))

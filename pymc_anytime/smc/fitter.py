@@ -1,5 +1,7 @@
 """Fits each stage's proposals, with as much effort and as many evaluations as the pace can spare."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_anytime.moves.evaluation import Evaluation
@@ -12,6 +14,7 @@ from pymc_anytime.smc.tempering import Tempering
 
 # In fewer dimensions the particles alone give a good fit.
 _FEWEST_PROBED = 5
+_MOST_SHARE = 0.25
 
 
 class Fitter:
@@ -23,9 +26,31 @@ class Fitter:
         self._population, self._sequence, self._kernel = population, sequence, kernel
         self._pace, self._keeper, self._rng = pace, pace.keeper, rng
         self._fits = FoldFits(population.group, kernel.most_components)
+        self._last: Stage | None = None
+        self._seconds = self._latest_seconds = 0.0
 
     def fit(self, explore: bool) -> Stage:
-        """Refit to the current target. With ``explore``, take more care, and look for more components."""
+        """Refit to the current target. With ``explore``, take more care, and look for more components.
+
+        Where fits take much of a short budget, each serves two stages.
+        """
+        if not self._pace.timed:
+            return self._refit(explore)
+        began, last = self._keeper.now(), self._last
+        if last and self._can_wait(began, explore):
+            self._last = None
+            return replace(last, beta=self._sequence.beta, likelihood_sd=self._population.likelihood_sd())
+        self._last = stage = self._refit(explore)
+        self._latest_seconds = self._keeper.now() - began
+        self._seconds += self._latest_seconds
+        return stage
+
+    def _can_wait(self, now: float, explore: bool) -> bool:
+        if self._sequence.finished:
+            return explore and self._latest_seconds > 0.15 * self._pace.left(now)
+        return self._seconds > max(_MOST_SHARE * now, 0.03 * self._keeper.total)
+
+    def _refit(self, explore: bool) -> Stage:
         population, density = self._population, self._sequence.density
         # The fits may take a few per cent of the time: a point costs them about a microsecond a dimension.
         effort = min(self._keeper.total / 2e-4 / (5 + population.dim), population.size) * (3 if explore else 1)

@@ -21,6 +21,7 @@ from pymc_anytime.smc.tempering import Tempering
 
 # The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
 _BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4
+_SHORT_STAGE = 0.005
 
 
 class Sampler:
@@ -95,17 +96,20 @@ class Sampler:
     def _move(self, stage: Stage, plan: Plan, spare: int, last: bool) -> None:
         """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
         end, now = plan.end, self._keeper.now()
+        # A very short stage must not lose all of its time to setting up.
+        least = min(end - plan.start, _SHORT_STAGE) if self._pace.timed and not self.sequence.finished else 0.0
         while True:
             until = min(end, now + self.longest_round) if self._pace.timed else math.inf
-            self._round(stage, until, plan.moves, spare, abandon=last and until == end)
-            before, now = now, self._keeper.now()
-            self._pace.charge(now - before)
+            moving = self._round(stage, until, least, plan.moves, spare, abandon=last and until == end)
+            before, now, least = now, self._keeper.now(), 0.0
+            self._pace.charge(now - before, moving)
             if until >= end or now >= end or self._keeper.stopping:
                 return
             self._note_times()
             self.after_round()
 
-    def _round(self, stage: Stage, until: float, sweeps: float, spare: int, abandon: bool) -> None:
+    def _round(self, stage: Stage, until: float, least: float, sweeps: float, spare: int, abandon: bool) -> float:
+        """Move ``until`` a time, but for the ``least`` seconds, or make so many ``sweeps``. Return the seconds."""
         population, kernel, keeper, record = self.population, self._kernel, self._keeper, self.ledger.stages[-1]
         first = self._next_row
         if len(population.spare):
@@ -115,16 +119,15 @@ class Sampler:
         # Streams of its own for each round, since an abandoned move draws an unknown amount.
         rng = np.random.default_rng(self._rng.integers(2**63))
         stage.density.reseed(self._rng)
+        chains, count = (
+            kernel.start(population.rows, population.folds, stage, rng),
+            len(population.rows) // kernel.block,
+        )
+        if least:
+            until = max(until, keeper.now() + least)
         if abandon and self._pace.options.extra == "resample":
             stage.density.abandon_at = keeper.local(until)
-        chains = len(population.rows) // kernel.block
-        done = keeper.run(
-            kernel.start(population.rows, population.folds, stage, rng),
-            chains,
-            first // kernel.block,
-            until,
-            sweeps * chains,
-        )
+        done = keeper.run(chains, count, first // kernel.block, until, sweeps * count)
         stage.density.abandon_at = math.inf
         accepted = kernel.tune(keeper.tape)
         moves = kernel.block * done.moves.sum() / (population.size + spare * population.group.size)
@@ -140,6 +143,7 @@ class Sampler:
             particles=population.size, moves=record["moves"] + moves, correlation=record["correlation"] * correlation
         )
         keeper.report(moves=keeper.status["moves"] + moves * population.size, acceptance=record["accept_rate"])
+        return float(done.seconds.max())
 
     def _bridge(self, end: float) -> Stage:
         """Refit, estimate the evidence from the final particles, and return the stage with the new fits."""
@@ -152,7 +156,7 @@ class Sampler:
         for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):
             self.ledger.bridge, self.ledger.shortfall, self.ledger.overlap = estimate
             self.after_round()
-        self._pace.charge(self._keeper.now() - began)
+        self._pace.charge(self._keeper.now() - began, math.inf)
         return stage
 
     def _note_times(self) -> None:

@@ -86,8 +86,8 @@ class Pace:
     def forget_costs(self) -> None:
         """Let the next spell alone say what a move costs."""
 
-    def charge(self, seconds: float) -> None:
-        """Count ``seconds`` as spent on a move step."""
+    def charge(self, seconds: float, moving: float) -> None:
+        """Count ``seconds`` as spent on a move step. The part that was not spent ``moving`` is overhead."""
 
     def note_output_cost(self, seconds: float) -> None:
         """Take note of the time that the Deterministics of one draw take."""
@@ -199,10 +199,10 @@ class TimedPace(Pace):
         """Let the next spell alone say what a move costs."""
         self._recent[:] = 0
 
-    def charge(self, seconds: float) -> None:
-        """Count ``seconds`` as spent on a move step."""
+    def charge(self, seconds: float, moving: float) -> None:
+        """Count ``seconds`` as spent on a move step. The part that was not spent ``moving`` is overhead."""
         self._moving_left -= seconds
-        self._mark += seconds
+        self._mark += min(moving, seconds)
 
     def mixed(self, moves: float, correlation: float, mixing_time: float) -> None:
         """Take note of how well ``moves`` for each particle decorrelated a stage."""
