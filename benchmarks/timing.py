@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from unittest import mock
 
 import numba
 import numpy as np
@@ -15,8 +16,10 @@ import pymc_anytime as pma
 from benchmarks.harness import fit, median_times, on_each_core, print_table, timed
 from benchmarks.problems import static_model
 from benchmarks.state_space import volatility_data, volatility_model
+from pymc_anytime.core.schedule import COMPLETED, new_rota
 from pymc_anytime.moves.adaptive import AdaptiveKernel
-from pymc_anytime.moves.workspace import EVALUATED, SECONDS, TRIED
+from pymc_anytime.moves.metropolis import rotate_particles
+from pymc_anytime.moves.workspace import HAMILTONIAN, KINDS
 from pymc_anytime.target.density import call_density
 
 
@@ -67,35 +70,40 @@ def _bare(address, rows, nothing):
         call_density(address, (0, rows[index], nothing, 1.0))
 
 
+def _last_workspace(model):
+    seen, tune = [], AdaptiveKernel.tune
+
+    def watch(kernel, tape):
+        seen[:] = [kernel._workspace]
+        return tune(kernel, tape)
+
+    with mock.patch.object(AdaptiveKernel, "tune", watch):
+        fit(model, 2, 0)
+    return seen[0]
+
+
+def _move_cost(reference, name, size=10_000):
+    work = _last_workspace(static_model(reference, name))
+    shares = np.diff(work.thresholds, prepend=0) * (np.arange(KINDS) != HAMILTONIAN)
+    work = work._replace(thresholds=shares.cumsum() / shares.cumsum()[-1])
+    rows, rota = work.rows[:size].copy(), np.array(new_rota(0.0))
+
+    def move():
+        rotate_particles(work[:-2], np.inf, work.rng, rota, np.inf, rota[COMPLETED] + len(rows))
+
+    bare, moving = 1e6 * median_times([lambda: _bare(work.address, rows, np.empty(0)), move], 200) / len(rows)
+    return {
+        "problem": name,
+        "dimensions": work.dim,
+        "components": work.components.max(),
+        "density": bare,
+        "more for a move": moving - bare,
+    }
+
+
 def moves(options):
-    """Microseconds in the last stage of a run: a move with one evaluation of the density, and that density alone."""
-    table, tune = [], AdaptiveKernel.tune
-    for name in ("blr", "ark", "pima", "eight_schools", "two_modes"):
-        seen = {}
-
-        def watch(kernel, tape, seen=seen):
-            seen.update(tally=kernel._workspace.tally, density=kernel._stage.density, rows=kernel._workspace.rows)
-            return tune(kernel, tape)
-
-        AdaptiveKernel.tune = watch
-        fit(static_model(options.reference, name), 2, 0)
-        AdaptiveKernel.tune = tune
-        rows, tally = seen["rows"][:20_000].copy(), seen["tally"]
-        (bare,) = median_times(
-            [lambda seen=seen, rows=rows: _bare(seen["density"].address, rows, np.empty(0))], 5
-        ) / len(rows)
-        single = tally[tally[:, EVALUATED] == tally[:, TRIED]].sum(axis=0)
-        move = single[SECONDS] / single[TRIED]
-        table.append(
-            {
-                "problem": name,
-                "dimensions": seen["density"].dim,
-                "density": 1e6 * bare,
-                "move": 1e6 * move,
-                "more": 1e6 * (move - bare),
-            }
-        )
-    print_table(table)
+    """Microseconds for the density, and for the last stage's mix of moves that evaluate it once, timed in turn."""
+    print_table([_move_cost(options.reference, name) for name in ("blr", "ark", "pima", "two_modes", "eight_schools")])
 
 
 def wrapper(options):

@@ -130,12 +130,13 @@ def _control(block: Block, count: int, length: float, last_chance: bool) -> bool
     """Accept or reject each lane's attempt, and choose its next step. Return whether all have arrived."""
     dim = block.plan.dim
     steps, elapsed, errors = row(block, 2 * dim + STEP), row(block, 2 * dim + ELAPSED), row(block, 2 * dim + ERROR)
+    real = steps.dtype.type
+    whole, zero, shortest = real(length), real(0), real(math.inf if last_chance else SHORTEST_STEP * length)
     for component in range(dim):
         state, result = row(block, component), row(block, dim + component)
         for lane in range(count):
-            state[lane] = select(errors[lane] <= errors.dtype.type(1), result[lane], state[lane])
-    real = steps.dtype.type
-    whole, zero, shortest = real(length), real(0), real(math.inf if last_chance else SHORTEST_STEP * length)
+            # Without the zero this compiles to masked stores, which are slow on AMD's processors.
+            state[lane] = select(errors[lane] <= real(1), result[lane], state[lane]) + zero
     for lane in range(count):
         step, error = steps[lane], errors[lane]
         done = select(error <= real(1), step, zero)

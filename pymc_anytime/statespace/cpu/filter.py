@@ -14,7 +14,7 @@ from pymc_anytime.core import vector_math
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.jit import FAST_MATH, cached, inlined, source_digest
 from pymc_anytime.core.normals import LANES, seed
-from pymc_anytime.core.vector_math import bits_of, float_of, select
+from pymc_anytime.core.vector_math import bits_of, exact, float_of, select
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
 from pymc_anytime.statespace.cpu.block import (
     Block,
@@ -104,6 +104,13 @@ def _advance(block: Block, twist: Twist, count: int, time: int, log_weights: np.
         add_noise(block, count, step)
 
 
+@exact
+def _spread_nan(out: np.ndarray, state: np.ndarray, count: int) -> None:
+    """Write NaN where the state is not finite."""
+    for lane in range(count):
+        out[lane] += state[lane] - state[lane]
+
+
 @outlined
 def _weigh(
     block: Block, twist: Twist, count: int, time: int, y: np.ndarray, log_weights: np.ndarray, ahead: np.ndarray
@@ -117,9 +124,7 @@ def _weigh(
             log_weights[lane] += ahead[lane]
     run(block, OBSERVE, count, block.plan.ends[time], y)
     for component in range(block.plan.dim):
-        state = row(block, component)
-        for lane in range(count):
-            block.out[lane] = select(abs(state[lane]) < math.inf, block.out[lane], math.nan)
+        _spread_nan(block.out, row(block, component), count)
     for lane in range(count):
         total = log_weights[lane] + block.out[lane]
         log_weights[lane] = select(total == total, total, -math.inf)
