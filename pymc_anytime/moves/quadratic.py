@@ -15,6 +15,7 @@ from pymc_anytime.moves.mixture import Mixture, Reduce, light_tails, merge
 # Draws for each term of the regression.
 _LEAST, _MOST = 1.5, 2.5
 _MOST_STEPS = 30
+_LEAST_WEIGHT = 1e-3
 # A fit may double the width of the last one, and no more: the regression says little beyond its draws.
 _LEAST_PRECISION = 0.25
 
@@ -25,7 +26,7 @@ class Probe(NamedTuple):
     evaluate: Callable[[np.ndarray], np.ndarray]  # rows for as many points as the time allows
     beta: float
     usual: float  # evaluations that each stage can spare
-    once: float  # evaluations that can be spared to begin with
+    once: float  # further evaluations that the whole run can spare
     rng: np.random.Generator
 
 
@@ -65,6 +66,11 @@ def regress(points: np.ndarray, values: np.ndarray, weights: np.ndarray, reduce:
     return solution, float(reduce(np.array([weights @ residuals**2], dtype=float))[0])
 
 
+def _weights(distances: np.ndarray, dim: int) -> np.ndarray:
+    """Discount the draws of earlier, wider stages. They lie far out, where a quadratic need not hold."""
+    return np.minimum(1, (dim + 2 * np.sqrt(dim)) / distances) ** 4
+
+
 class ValueFit:
     """Keeps this worker's latest draws with their densities, which serve the next few stages too."""
 
@@ -72,14 +78,17 @@ class ValueFit:
         self._group = group
         self._rows: np.ndarray | None = None
         self._first: Mixture | None = None
+        self._overdrawn = 0.0
 
     def _renew(self, last: Mixture, probe: Probe) -> np.ndarray | None:
         """Add draws of the last fit, and return all that are kept, or None if enough are unaffordable."""
         dim, workers = last.means.shape[1], self._group.size
         terms, rows = terms_in(dim), np.empty((0, dim + 2)) if self._rows is None else self._rows
+        rows = rows[_weights(last.whiten(rows[:, :dim])[1][0], dim) > _LEAST_WEIGHT]
         lacking = _LEAST * terms - sum(self._group.gather(len(rows)))
-        if lacking > max(probe.once, probe.usual):
+        if lacking > probe.usual + max(probe.once - self._overdrawn, 0):
             return None
+        self._overdrawn += max(lacking - probe.usual, 0)
         count = int(max(lacking, min(probe.usual, _LEAST * terms)) / workers) + 1
         fresh = probe.evaluate(probe.rng.standard_normal((count, dim)) @ last.roots[0].T + last.means[0])
         fresh = fresh[np.isfinite(fresh[:, dim] + fresh[:, dim + 1]), : dim + 2]
@@ -108,12 +117,12 @@ class ValueFit:
             return None
         dim = last.means.shape[1]
         (points,), (distances,) = last.whiten(rows[:, :dim])
-        # Draws of earlier, wider stages lie far out, where a quadratic need not hold.
-        weights = np.minimum(1, (dim + 2 * np.sqrt(dim)) / distances) ** 4
+        weights = _weights(distances, dim)
         count, total = reduce(np.array([len(rows), weights.sum()]))
         if count < 1.2 * terms_in(dim):
             return None
         excess = rows[:, dim] + probe.beta * rows[:, dim + 1] + distances / 2
+        # A few draws on a cliff of the target must not decide the fit.
         pooled = [np.concatenate(self._group.gather(part[-500:])) for part in (excess, np.sqrt(weights))]
         middle = np.median(pooled[0])
         limit = (1 + 8 * np.median(abs(pooled[0] - middle) * pooled[1])) / np.sqrt(weights)
@@ -121,7 +130,7 @@ class ValueFit:
         guess, guessed = self._extrapolate(last, points, excess, weights)
         solution, squares = regress(points, excess - guessed, weights, reduce)
         solution += guess
-        if not np.isfinite(solution).all():
+        if not np.isfinite(solution + squares).all():
             return None
         precisions, axes = np.linalg.eigh(np.eye(dim) - 2 * solution[1:, 1:])
         half = axes / np.sqrt(np.clip(precisions, _LEAST_PRECISION, 1e6))

@@ -110,7 +110,7 @@ def stay(w: Workspace, index: int) -> None:
         w.proposal[j] = w.rows[index, j]
 
 
-def fill_stretches(out: np.ndarray, shape: float, normals: np.ndarray, streams: np.ndarray) -> int:
+def _fill_stretches(out: np.ndarray, shape: float, normals: np.ndarray, streams: np.ndarray) -> int:
     """Write up to ``LANES`` inverse roots of gamma draws, and return their number. The ``shape`` is at least 1.
 
     This is Marsaglia and Tsang's method on whole vectors. Two squared normals make each exponential draw.
@@ -133,13 +133,13 @@ def fill_stretches(out: np.ndarray, shape: float, normals: np.ndarray, streams: 
     return count
 
 
-_fill_stretches = inlined(fill_stretches, forceinline=False)
+compiled_fill_stretches = inlined(_fill_stretches, forceinline=False)
 
 
 @inlined
 def draw_stretch(w: Workspace, row: int, shape: float) -> float:
     """Return the inverse root of a gamma draw. Each ``row`` must always have the same shape."""
     while w.stretches_left[row] == 0:
-        w.stretches_left[row] = _fill_stretches(w.stretches[row], shape, w.spare_normals, w.streams)
+        w.stretches_left[row] = compiled_fill_stretches(w.stretches[row], shape, w.spare_normals, w.streams)
     w.stretches_left[row] -= 1
     return w.stretches[row, np.uint64(w.stretches_left[row])]

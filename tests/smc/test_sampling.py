@@ -148,6 +148,13 @@ def test_chains_that_disagree_say_so(estimates, warned):
     assert ["disagree" in message for message in messages] == [True] * warned
 
 
+@pytest.mark.parametrize(("size", "overlap", "warned"), [(300, 0.3, True), (300, 0.8, False), (3000, 0.3, False)])
+def test_few_particles_with_a_poor_fit_doubt_the_evidence(size, overlap, warned):
+    ledger = Ledger([{"particles": size, "correlation": 0.0}], 0, 0.01, mean_variance=1 / size, overlap=overlap)
+    messages = diagnose([ledger], 25, from_prior=True, returned=size, draws=size, timed=True)
+    assert ["may be too low" in message for message in messages] == [True] * warned
+
+
 def wide_regression(dim=30):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(80, dim)) + rng.normal(size=(80, 1))
