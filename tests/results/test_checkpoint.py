@@ -176,7 +176,7 @@ def signal_when(monkeypatch, number, condition):
     def signalling(self, *arguments, **keywords):
         if condition(self):
             os.kill(os.getpid(), number)
-        original(self, *arguments, **keywords)
+        return original(self, *arguments, **keywords)
 
     monkeypatch.setattr(Sampler, "_round", signalling)
 
