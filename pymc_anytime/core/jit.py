@@ -97,6 +97,18 @@ def caller(callee: Any) -> Any:
     return intrinsic(typer)
 
 
+def _type_widen(_context: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, _values: Any) -> None:
+        # llvmlite's own `add` knows no attribute that has a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return numba.void(), generate
+
+
+# Lets the loops of the calling function use AVX-512 where the processor has it. LLVM would keep to half the width.
+use_widest_vectors = intrinsic(_type_widen)
+
+
 def _type_store(_context: Any, address: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         assert context.get_abi_sizeof(values[1].type) <= _PIN_BYTES

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from pymc_anytime.core import normals
-from pymc_anytime.core.jit import FAST_MATH, caller, inlined, loader
+from pymc_anytime.core.jit import FAST_MATH, caller, inlined, loader, use_widest_vectors
 from pymc_anytime.core.normals import LANES
 from pymc_anytime.core.vector_math import exact, select
 from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
@@ -164,6 +164,7 @@ def follow_drift(block: Block, count: int, step: int, lockstep: bool) -> None:
 
     Lanes in ``lockstep`` take the same step sizes, so that their differences are smooth.
     """
+    use_widest_vectors()
     plan = block.plan
     if not (step and plan.has_drift):
         return

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_anytime.core.jit import from_source, source_digest
+from pymc_anytime.core.jit import from_source, source_digest, use_widest_vectors
 from pymc_anytime.core.normals import LANES
 from pymc_anytime.statespace.cpu.functions import FUNCTIONS
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, DRIFT, EMIT, OBSERVE, Dynamics
@@ -63,7 +63,8 @@ def compile_lanes(dynamics: Dynamics, real: Any) -> Any:
         if piece != DRIFT
         for line in _piece(piece, code, dynamics.dim)
     ]
-    source = "\n    ".join(["def run_lanes(piece, count, block, out, theta, t, dt, y, rng):", *lines])
+    head = ["def run_lanes(piece, count, block, out, theta, t, dt, y, rng):", "use_widest_vectors()"]
+    source = "\n    ".join(head + lines)
     options = {"fastmath": {"contract"}, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    names = FUNCTIONS | {"real": real, "LANES": LANES}
+    names = FUNCTIONS | {"real": real, "LANES": LANES, "use_widest_vectors": use_widest_vectors}
     return from_source(source, "run_lanes", names, f"{real.__name__}{source_digest(__name__)}", **options)
