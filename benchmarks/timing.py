@@ -19,7 +19,7 @@ from benchmarks.state_space import volatility_data, volatility_model
 from pymc_anytime.core.schedule import COMPLETED, new_rota
 from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.metropolis import rotate_particles
-from pymc_anytime.moves.workspace import HAMILTONIAN, KINDS
+from pymc_anytime.moves.workspace import HAMILTONIAN, INDEPENDENT, KINDS, SITE, WALK
 from pymc_anytime.target.density import call_density
 
 
@@ -85,24 +85,26 @@ def _last_workspace(model):
 def _move_cost(reference, name, size=10_000):
     work = _last_workspace(static_model(reference, name))
     shares = np.diff(work.thresholds, prepend=0) * (np.arange(KINDS) != HAMILTONIAN)
-    work = work._replace(thresholds=shares.cumsum() / shares.cumsum()[-1])
+    alone = {"one coordinate": SITE, "walk": WALK, "independent": INDEPENDENT}
+    mixes = {"more for a move": shares} | {label: np.arange(KINDS) == kind for label, kind in alone.items()}
     rows, rota = work.rows[:size].copy(), np.array(new_rota(0.0))
 
-    def move():
-        rotate_particles(work[:-2], np.inf, work.rng, rota, np.inf, rota[COMPLETED] + len(rows))
+    def mover(mix):
+        fields = work._replace(thresholds=mix.cumsum() / mix.cumsum()[-1])[:-2]
+        return lambda: rotate_particles(fields, np.inf, work.rng, rota, np.inf, rota[COMPLETED] + len(rows))
 
-    bare, moving = 1e6 * median_times([lambda: _bare(work.address, rows, np.empty(0)), move], 200) / len(rows)
+    functions = [lambda: _bare(work.address, rows, np.empty(0)), *map(mover, mixes.values())]
+    bare, *moving = 1e6 * median_times(functions, 60) / len(rows)
     return {
         "problem": name,
         "dimensions": work.dim,
         "components": work.components.max(),
         "density": bare,
-        "more for a move": moving - bare,
-    }
+    } | {label: cost - bare for label, cost in zip(mixes, moving, strict=True)}
 
 
 def moves(options):
-    """Microseconds for the density, and for the last stage's mix of moves that evaluate it once, timed in turn."""
+    """Microseconds for the density; then more for the last stage's mix of moves that evaluate it once, and for each."""
     print_table([_move_cost(options.reference, name) for name in ("blr", "ark", "pima", "two_modes", "eight_schools")])
 
 
@@ -161,12 +163,15 @@ def start_up(options):
 
 def _cost(model, budget, **options):
     fit(model, 0.1, 0)
-    seconds = fit(model, budget, 0, **options).attrs["sampling_time"]
+    idata = fit(model, budget, 0, **options)
+    # A particle's passes over the data: one to be weighted, and one for each move. SMC² sees only what has arrived.
+    stats = idata["sample_stats"]
+    passes = 1.0 if budget else 1 + float((stats["moves"] * (stats["beta"] if "n_particles" in stats else 1)).sum())
     tracemalloc.start()
     fit(model, budget, 0, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([seconds, peak / 2**20])
+    return np.array([idata.attrs["sampling_time"], peak / 2**20, passes])
 
 
 def _regression(size):
@@ -189,10 +194,11 @@ def _scaling(reference, work):
         }[work](factor)
         for factor in (1, 10)
     )
-    return {"ten times the": work, "time": large[0] / small[0], "memory": large[1] / small[1], "peak (MiB)": large[1]}
+    seconds, memory, passes = large / small
+    return {"ten times the": work, "work": 10 * passes, "time": seconds, "memory": memory, "peak (MiB)": large[1]}
 
 
 def scaling(options):
-    """The factor by which sampling time and the peak of allocated arrays grow."""
+    """The factors by which the likelihood's work, the sampling time and the peak of allocated arrays grow."""
     kinds = "budget", "particles", "observations", "SMC², state particles", "SMC², observations"
     print_table(on_each_core(_scaling, [(options.reference, kind) for kind in kinds]))

@@ -74,4 +74,5 @@ class Options:
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> "Options":
         """Undo ``plain``."""
-        return cls(**fields | {"budget": fields["budget"] and Budget(**fields["budget"])})
+        fields = fields | {"budget": fields["budget"] and Budget(**fields["budget"])}
+        return cls(**fields)
