@@ -50,7 +50,7 @@ def accuracy(options):
 
 
 def stock_runs(model, seeds, seed=0, **options):
-    """Return the result of stock ``pm.sample_smc``, and its seconds for a chain without compiling."""
+    """Return the result of stock ``pm.sample_smc``, and its seconds for a chain. The chains share the compilation."""
     with warnings.catch_warnings(action="ignore"):
         idata = pm.sample_smc(model=model, chains=seeds, cores=1, random_seed=seed, **QUIET, **options)
     return idata, idata["sample_stats"].attrs["_t_sampling"] / seeds

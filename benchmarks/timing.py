@@ -138,26 +138,32 @@ from benchmarks.problems import static_model
 model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
 logging.disable()
 if sys.argv[3] == "ours":
-    import pymc_anytime
-    options["anytime_budget"] = 0.2
+    from pymc_anytime.smc.loop import Sampler as owner
+    options["anytime_budget"], method = 0.2, "weight"
+else:
+    owner, method = pm.smc.IMH, "update_beta_and_weights"
+weigh, stages = getattr(owner, method), []
+setattr(owner, method, lambda *arguments: (stages.append(time.perf_counter()), weigh(*arguments))[1])
 for _ in range(2):
-    attrs = pm.sample_smc(100, model=model, compute_convergence_checks=False, **options).sample_stats.attrs
-    print(time.perf_counter() - began - attrs.get("_t_sampling", attrs.get("sampling_time")))
+    pm.sample_smc(100, model=model, compute_convergence_checks=False, **options)
+    print(stages[0] - began)
+    stages.clear()
     began = time.perf_counter()
 """
 
 
 def _start_up(reference, name):
-    row = {"problem": name}
-    for sampler in ("stock", "ours"):
+    def seconds(sampler):
         command = [sys.executable, "-W", "ignore", "-c", _START, reference, name, sampler]
-        runs = [subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split() for _ in range(3)]
-        row[f"{sampler}, new process"], row[f"{sampler}, second call"] = np.array(runs[1:], dtype=float).mean(axis=0)
-    return row
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
+
+    runs = np.array([[seconds("stock"), seconds("ours")] for _ in range(6)][1:], dtype=float)
+    labels = [f"{sampler}, {call}" for sampler in ("stock", "ours") for call in ("new process", "second call")]
+    return {"problem": name} | dict(zip(labels, np.median(runs, axis=0).ravel(), strict=True))
 
 
 def start_up(options):
-    """Seconds outside sampling, imports included, with a warm cache."""
+    """Seconds until the first stage, imports included, with a warm cache. Each is the median of five runs."""
     print_table(on_each_core(_start_up, [(options.reference, name) for name in ("eight_schools", "pima")]))
 
 

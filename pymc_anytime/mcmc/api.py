@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
+from pymc_anytime.core.garbage import seldom_collecting
 from pymc_anytime.mcmc.chains import starting_points
 from pymc_anytime.mcmc.job import USUAL_TUNING, MCMCJob, Trace
 from pymc_anytime.mcmc.process import Point
@@ -95,7 +96,7 @@ def sample(
     max_draws = None if max_draws is None else count(max_draws, "max_draws", 4)
     sizes = [len(part) + 1 for part in np.array_split(range(chains), min(chains, resources.cores))]
 
-    with model:
+    with model, seldom_collecting():
         flat = FlatModel(model)
         whole, points = _steps(model, step, step_kwargs, initvals, sum(sizes), rng, resources.compile_kwargs)
         outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs)
@@ -105,8 +106,8 @@ def sample(
         teams = [[points.pop() for _ in range(size)] for size in sizes]
         job = MCMCJob(whole, teams, rng.integers(2**62, size=len(sizes)).tolist(), flat.layout, outputs, tune, most)
         job.link()
-    assembler = Assembler(model, outputs, idata_kwargs or {}, compute_convergence_checks)
-    reserve = assembler.rehearse(chains, most, seconds)
+        assembler = Assembler(model, outputs, idata_kwargs or {}, compute_convergence_checks)
+        reserve = assembler.rehearse(chains, most, seconds)
     stop = StopFlag(watch_termination=False)
     with Display(stopwatch, seconds, reserve, _COLUMNS, bool(progressbar), progressbar_theme, "worker") as display:
         parts = run_locally(job, [1] * len(sizes), display, stop, resources.context, resources.threads(len(sizes)))

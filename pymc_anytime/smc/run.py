@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.core.garbage import seldom_collecting
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.results.assemble import Assembler, annotate, stage_statistics, warn
 from pymc_anytime.results.checkpoint import Checkpoint
@@ -90,12 +91,13 @@ class Run:
         self._teams(list(range(options.chains)))
         with ExitStack() as stack:
             saved = self._open_checkpoint(stack, facts)
-            program = self.ranks.in_turn(self._compile) if self.ranks else self._compile()
-            starts = [None if start is None else read_start(start, program.target.layout) for start in self.starts]
-            assembler = Assembler(
-                self.model, program.target.outputs, presentation.idata_kwargs, presentation.convergence_checks
-            )
-            reserve = assembler.rehearse(options.chains, options.draws, self.seconds)
+            with seldom_collecting():
+                program = self.ranks.in_turn(self._compile) if self.ranks else self._compile()
+                starts = [None if start is None else read_start(start, program.target.layout) for start in self.starts]
+                assembler = Assembler(
+                    self.model, program.target.outputs, presentation.idata_kwargs, presentation.convergence_checks
+                )
+                reserve = assembler.rehearse(options.chains, options.draws, self.seconds)
             results = {chain: self._finished(state, program) for chain, state in saved.items() if state["finished"]}
             assigned, teams = self._teams([chain for chain in range(options.chains) if chain not in results])
             spent = max((state["spent"] for state in saved.values()), default=0.0)
