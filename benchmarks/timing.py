@@ -1,5 +1,6 @@
 """Deadlines, overheads, start-up and scaling."""
 
+import compileall
 import subprocess
 import sys
 import time
@@ -164,6 +165,8 @@ def _start_up(reference, name):
 
 def start_up(options):
     """Seconds until the first stage, imports included, with a warm cache. Each is the median of five runs."""
+    # An installed package has its bytecode, which a checkout may lack.
+    compileall.compile_dir(pma.__path__[0], quiet=1)
     print_table(on_each_core(_start_up, [(options.reference, name) for name in ("eight_schools", "pima")]))
 
 

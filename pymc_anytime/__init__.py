@@ -2,20 +2,23 @@
 
 import pymc as _pymc
 
+from pymc_anytime.core.garbage import seldom_collecting as _seldom_collecting
+
 try:
-    from pymc_anytime.core.budget import Budget
-    from pymc_anytime.core.checks import SamplingWarning
-    from pymc_anytime.mcmc.api import sample
-    from pymc_anytime.mcmc.chains import AnytimeChains
-    from pymc_anytime.mcmc.step import AnytimeStep
-    from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
-    from pymc_anytime.moves.steps import install_assignment as _install_assignment
-    from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
-    from pymc_anytime.results.states import forecast, sample_states
-    from pymc_anytime.smc.api import install_hook as _install_hook
-    from pymc_anytime.smc.api import sample_smc
-    from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
-    from pymc_anytime.statespace.variable import StateSpace
+    with _seldom_collecting():
+        from pymc_anytime.core.budget import Budget
+        from pymc_anytime.core.checks import SamplingWarning
+        from pymc_anytime.mcmc.api import sample
+        from pymc_anytime.mcmc.chains import AnytimeChains
+        from pymc_anytime.mcmc.step import AnytimeStep
+        from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
+        from pymc_anytime.moves.steps import install_assignment as _install_assignment
+        from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
+        from pymc_anytime.results.states import forecast, sample_states
+        from pymc_anytime.smc.api import install_hook as _install_hook
+        from pymc_anytime.smc.api import sample_smc
+        from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
+        from pymc_anytime.statespace.variable import StateSpace
 except (ImportError, AttributeError) as _error:
     if isinstance(_error, ImportError) and (_error.name or "").split(".")[0] not in ("pymc", "pytensor", "numba"):
         raise
