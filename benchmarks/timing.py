@@ -139,7 +139,7 @@ from benchmarks.problems import static_model
 model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
 logging.disable()
 if sys.argv[3] == "ours":
-    from pymc_anytime.smc.loop import Sampler as owner
+    from pymc_anytime.smc.algorithm import Sampler as owner
     options["anytime_budget"], method = 0.2, "weight"
 else:
     owner, method = pm.smc.IMH, "update_beta_and_weights"

@@ -2,7 +2,7 @@
 
 import pymc as _pymc
 
-from pymc_anytime.core.garbage import seldom_collecting as _seldom_collecting
+from pymc_anytime.compiled.garbage import seldom_collecting as _seldom_collecting
 
 try:
     with _seldom_collecting():

@@ -1,1 +1,1 @@
-"""Clocks, budgets, the K+1 schedule, weights and resampling. Knows nothing of PyMC."""
+"""The paper: clocks, budgets, the K+1 schedule, weights and resampling. Knows nothing of PyMC."""

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_anytime.core.jit import inlined
+from pymc_anytime.compiled.jit import inlined
 
 _IS_VIRTUAL, _TIME, _TICK = range(3)
 

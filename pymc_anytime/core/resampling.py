@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_anytime.core.jit import FAST_MATH, cached
+from pymc_anytime.compiled.jit import FAST_MATH, cached
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.compiled.garbage import seldom_collecting
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
-from pymc_anytime.core.garbage import seldom_collecting
 from pymc_anytime.mcmc.chains import starting_points
 from pymc_anytime.mcmc.job import USUAL_TUNING, MCMCJob, Trace
 from pymc_anytime.mcmc.process import Point

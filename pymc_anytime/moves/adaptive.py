@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.compiled.normals import LANES, STATE_SIZE
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.core.normals import LANES, STATE_SIZE
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
 from pymc_anytime.moves.funnel import Funnel

@@ -46,7 +46,7 @@ class BlockKernel(PythonKernel):
     def link(self, density: Density, example: np.ndarray) -> None:
         """Evaluate once, since PyTensor compiles at the first call."""
         self._density = density
-        self._row = np.append(example, [0.0, 0.0])
+        self._row = density.blank(example)
         with python_only_ops(), np.errstate(all="ignore"):
             density.evaluate(self._row)
 
@@ -63,12 +63,13 @@ class BlockKernel(PythonKernel):
     def _likelihood(self, position: np.ndarray) -> np.ndarray:
         self._row[self._places] = position
         self._density.evaluate(self._row)
-        return np.asarray(self._row[-1] if np.isfinite(self._row[-1]) else -np.inf)
+        likelihood = self._density.parts(self._row).likelihood
+        return np.where(np.isfinite(likelihood), likelihood, -np.inf)
 
     def _show(self, rows: np.ndarray) -> None:
         inner = self._inner
         inner.tempered_posterior = rows[:, self._places].astype(pytensor.config.floatX)
-        inner.prior_logp, inner.likelihood_logp = rows[:, -2].copy(), rows[:, -1].copy()
+        inner.prior_logp, inner.likelihood_logp = self._density.parts(rows).densities.T.copy()
         inner.tempered_posterior_logp = inner.prior_logp + inner.beta * inner.likelihood_logp
 
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: Stage, rng: np.random.Generator) -> PythonKernel:
@@ -93,4 +94,4 @@ class BlockKernel(PythonKernel):
         self.tried += self.block
         self.changed += int(changed.sum())
         rows[np.ix_(changed, self._places)] = inner.tempered_posterior[changed]
-        rows[:, -2], rows[:, -1] = inner.prior_logp, inner.likelihood_logp
+        self._density.parts(rows).densities[:] = np.column_stack([inner.prior_logp, inner.likelihood_logp])

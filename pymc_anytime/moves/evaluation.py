@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_anytime.compiled.jit import cached, inlined
 from pymc_anytime.core.clock import Clock, read
-from pymc_anytime.core.jit import cached, inlined
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.target.density import Density, call_density
 
@@ -60,6 +60,7 @@ class Evaluation:
         if positions.shape[1] == density.dim:
             self.rows = np.zeros((len(positions), density.width))
             self.rows[:, : density.dim] = positions
+        self.parts = density.parts(self.rows)
         self.gradients = np.full((len(positions), 0 if beta is None else density.dim), np.nan)
         self._workspace = _Workspace(
             self.rows, density.dim, density.address, density.handle, self.gradients, float(beta or 1), clock.state

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined
 from pymc_anytime.core.clock import read
-from pymc_anytime.core.jit import FAST_MATH, cached, inlined
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.moves.mixture_moves import independent, partial
 from pymc_anytime.moves.workspace import (
@@ -34,6 +34,7 @@ from pymc_anytime.moves.workspace import (
     strip,
 )
 from pymc_anytime.target.density import call_density
+from pymc_anytime.target.particles import CELL_WIDTH
 
 _LAST_READING, _LAST_KIND = range(2)
 _MOST_LEAPS = 48
@@ -75,7 +76,7 @@ def _site(w: Workspace, index: int, fold: int) -> None:
     if j < w.discrete:
         # The place within a unit cell is free, so it is drawn afresh first.
         cell = math.floor(w.rows[index, j] + 0.5)
-        offset = 0.999999 * (w.rng.random() - 0.5)
+        offset = CELL_WIDTH * (w.rng.random() - 0.5)
         w.tally[SITE, JUMPS + j] += (cell + offset - w.rows[index, j]) ** 2 * w.precisions[j]
         w.rows[index, j] = cell + offset
         w.known_proposal_density[index] = math.nan

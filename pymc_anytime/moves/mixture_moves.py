@@ -5,7 +5,7 @@ Each writes ``w.proposal``, returns the mixture's log density there, and leaves 
 
 import math
 
-from pymc_anytime.core.jit import inlined
+from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.moves.workspace import PARTIAL, Workspace, draw_normals, draw_stretch, multiply, stay
 
 

@@ -87,12 +87,9 @@ class PseudoMarginal(BlockedStep):
             density.link()
         if isinstance(density, FilteredDensity) and density.setup != self._setup:
             density.configure(self._setup)
-        row = np.append(position, np.zeros(density.width - density.dim))
         density.reseed(self.rng)
         with np.errstate(all="ignore"), python_only_ops():
-            density.evaluate(row)
-        total = row[density.dim] + row[density.dim + 1]
-        return np.append(position, total if total < math.inf else -math.inf)
+            return np.append(position, density.at(position).target())
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one move."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_anytime.core.group import Group
 from pymc_anytime.moves.mixture import Mixture, Reduce, light_tails, merge
+from pymc_anytime.target.particles import Particles
 
 # Draws for each term of the regression.
 _LEAST, _MOST = 1.5, 2.5
@@ -84,15 +85,15 @@ class ValueFit:
         """Add draws of the last fit, and return all that are kept, or None if enough are unaffordable."""
         dim, workers = last.means.shape[1], self._group.size
         terms, rows = terms_in(dim), np.empty((0, dim + 2)) if self._rows is None else self._rows
-        rows = rows[_weights(last.whiten(rows[:, :dim])[1][0], dim) > _LEAST_WEIGHT]
+        rows = rows[_weights(last.whiten(Particles(rows, dim).positions)[1][0], dim) > _LEAST_WEIGHT]
         lacking = _LEAST * terms - sum(self._group.gather(len(rows)))
         if lacking > probe.usual + max(probe.once - self._overdrawn, 0):
             return None
         self._overdrawn += max(lacking - probe.usual, 0)
         count = int(max(lacking, min(probe.usual, _LEAST * terms)) / workers) + 1
         fresh = probe.evaluate(probe.rng.standard_normal((count, dim)) @ last.roots[0].T + last.means[0])
-        fresh = fresh[np.isfinite(fresh[:, dim] + fresh[:, dim + 1]), : dim + 2]
-        self._rows = np.concatenate([rows, fresh])[-int(_MOST * terms / workers + 1) :]
+        parts = Particles(fresh, dim)
+        self._rows = np.concatenate([rows, parts.bare[parts.alive]])[-int(_MOST * terms / workers + 1) :]
         return self._rows
 
     def _extrapolate(
@@ -116,12 +117,12 @@ class ValueFit:
         if (rows := self._renew(last, probe)) is None:
             return None
         dim = last.means.shape[1]
-        (points,), (distances,) = last.whiten(rows[:, :dim])
+        (points,), (distances,) = last.whiten(Particles(rows, dim).positions)
         weights = _weights(distances, dim)
         count, total = reduce(np.array([len(rows), weights.sum()]))
         if count < 1.2 * terms_in(dim):
             return None
-        excess = rows[:, dim] + probe.beta * rows[:, dim + 1] + distances / 2
+        excess = Particles(rows, dim).target(probe.beta) + distances / 2
         # A few draws on a cliff of the target must not decide the fit.
         pooled = [np.concatenate(self._group.gather(part[-500:])) for part in (excess, np.sqrt(weights))]
         middle = np.median(pooled[0])

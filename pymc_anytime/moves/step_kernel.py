@@ -22,6 +22,7 @@ from pymc_anytime.target.compat import set_history, set_metric, with_logp
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.functions import python_only_ops
 from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.particles import within_cells
 from pymc_anytime.target.prior import Origin
 
 
@@ -114,7 +115,7 @@ class StepKernel(PythonKernel):
     def link(self, density: Density, example: np.ndarray) -> None:
         """Make one move, since PyTensor compiles at the first call."""
         with python_only_ops(), np.errstate(all="ignore"), suppress(SamplingError):
-            density.evaluate(np.append(example, [0.0, 0.0]))
+            density.at(example)
             independent_copy(self._step, np.random.default_rng(0)).step(self._layout.split(example))
 
     def reset(self, timed: bool) -> None:
@@ -149,7 +150,7 @@ class StepKernel(PythonKernel):
             self.changed += 1
             row[: density.dim] = after
             density.evaluate(row)
-        row[: density.discrete] = after[: density.discrete] + 0.999999 * (self.rng.random(density.discrete) - 0.5)
+        row[: density.discrete] = after[: density.discrete] + within_cells(density.discrete, self.rng)
 
     def tune(self, tape: Tape) -> float:
         """Scale each step toward its ideal acceptance rate."""

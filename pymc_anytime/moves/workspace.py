@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.core import vector_math
-from pymc_anytime.core.jit import inlined
-from pymc_anytime.core.normals import LANES, fill_row
-from pymc_anytime.core.strips import strip_product
+from pymc_anytime.compiled import vector_math
+from pymc_anytime.compiled.jit import inlined
+from pymc_anytime.compiled.normals import LANES, fill_row
+from pymc_anytime.compiled.strips import strip_product
 
 KINDS = 6
 WALK, INDEPENDENT, HAMILTONIAN, SITE, FUNNEL, PARTIAL = range(KINDS)

@@ -1,1 +1,1 @@
-"""ArviZ output, diagnostics, checkpoints and plots."""
+"""What the user sees: ArviZ output, progress and plots."""

@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymc.util import get_default_varnames
 
 from pymc_anytime.core.checks import SamplingWarning
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.results.record import Ledger
+from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 from pymc_anytime.target.compat import (
     check_convergence,
     coords_and_dims_for_inferencedata,
@@ -24,9 +23,8 @@ from pymc_anytime.target.compat import (
     set_group,
 )
 from pymc_anytime.target.outputs import DENSITY_GROUPS, Outputs
-
-RESULT_FORMAT = 1
-VERSION = version("pymc-anytime")
+from pymc_anytime.trust.evidence import evidence
+from pymc_anytime.trust.ledger import Ledger
 
 
 def padded(rows: Sequence[Any]) -> np.ndarray:
@@ -42,7 +40,7 @@ def padded(rows: Sequence[Any]) -> np.ndarray:
 
 def stage_statistics(ledgers: Sequence[Ledger], from_prior: bool) -> xr.Dataset:
     """Return the ``sample_stats`` of SMC."""
-    estimates, errors = np.array([ledger.evidence(from_prior) for ledger in ledgers]).T
+    estimates, errors = np.array([evidence(ledger, from_prior) for ledger in ledgers]).T
     variables: dict[str, Any] = {
         "log_marginal_likelihood": ("chain", estimates),
         "log_marginal_likelihood_se": ("chain", errors),

@@ -12,12 +12,13 @@ from typing import Any
 import pymc as pm
 
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
-from pymc_anytime.results.checkpoint import Checkpoint
 from pymc_anytime.results.progress import Stopwatch
-from pymc_anytime.smc.kernels import COMPILED, KernelChoice
+from pymc_anytime.smc.call import execute
+from pymc_anytime.smc.kernel_choice import COMPILED, KernelChoice
 from pymc_anytime.smc.options import Options
-from pymc_anytime.smc.replay import read_recording
-from pymc_anytime.smc.run import Presentation, Run
+from pymc_anytime.smc.request import Placement, Presentation, Problem, Request
+from pymc_anytime.storage.checkpoint import Checkpoint
+from pymc_anytime.storage.replay import read_recording
 from pymc_anytime.target.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.workers.mpi import MPIGroup
 from pymc_anytime.workers.resources import read_resources
@@ -116,14 +117,14 @@ def sample_smc(
         if replayed and (store or deadline):
             raise ValueError("A replay takes as long as its moves do and saves nothing: drop checkpoint and deadline.")
         if replayed and kernel is None:
-            kernel = COMPILED.get(replayed[0].options["kernel"])
+            kernel = COMPILED.get(replayed.recording.options["kernel"])
         choice = KernelChoice(kernel, kernel_kwargs)
         threshold = choice.take("threshold", 0.6 if kernel is None else 0.5)
         correlation = choice.take("correlation_threshold", 0.1)
         choice.check([*list(inspect.signature(sample_smc).parameters)[:-1], "threshold", "correlation_threshold"])
 
         if replayed:
-            options, seeds = Options.from_plain(replayed[0].options), replayed[0].seeds
+            options, seeds = Options.from_plain(replayed.recording.options), replayed.recording.seeds
             if options.kernel != choice.name:
                 raise ValueError(f"The result to replay used kernel {options.kernel}. Pass that kernel again.")
         else:
@@ -135,44 +136,38 @@ def sample_smc(
             size: Any = None if isinstance(particles, str) else particles
             shares: Any = partition
             options = Options(
-                draws,
-                chains,
-                budget,
-                moves,
-                size,
-                choice.name,
-                threshold,
-                correlation,
-                resampling,
-                shuffle,
-                extra,
-                shares,
+                draws=draws,
+                chains=chains,
+                budget=budget,
+                moves=moves,
+                particles=size,
+                kernel=choice.name,
+                threshold=threshold,
+                correlation=correlation,
+                resampling=resampling,
+                shuffle=shuffle,
+                extra=extra,
+                partition=shares,
             )
             seeds = [int(seed) for seed in seeds_per_chain(random_seed, options.chains)]
             if ranks:
                 drawn = ranks.gather(seeds)[0]
                 seeds = drawn if random_seed is None else seeds
         whole_run = budget is not None and budget.scope == "run" and anytime_budget is not None and not replayed
-        return Run(
-            model,
-            options,
-            choice,
-            seeds,
-            _read_starts(start, options.chains),
-            budget.total if budget and whole_run else math.inf,
-            stopwatch,
-            resources,
-            Presentation(
-                compute_convergence_checks,
-                return_inferencedata,
-                idata_kwargs or {},
-                bool(progressbar),
-                progressbar_theme,
+        request = Request(
+            problem=Problem(model=model, kernel=choice, seeds=seeds, starts=_read_starts(start, options.chains)),
+            options=options,
+            placement=Placement(resources=resources, ranks=ranks, checkpoint=store, replay=replayed),
+            presentation=Presentation(
+                convergence_checks=compute_convergence_checks,
+                return_inferencedata=return_inferencedata,
+                idata_kwargs=idata_kwargs or {},
+                progressbar=bool(progressbar),
+                theme=progressbar_theme,
             ),
-            ranks,
-            store,
-            replayed,
-        ).execute()
+            seconds=budget.total if budget and whole_run else math.inf,
+        )
+        return execute(request, stopwatch)
 
 
 def _read_budget(anytime_budget: Any, deadline: Any, moves: Any, replay: Any) -> Budget | None:

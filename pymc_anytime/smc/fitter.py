@@ -8,9 +8,9 @@ from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.fitting import FoldFits
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.moves.quadratic import Probe, terms_in
-from pymc_anytime.smc.pace import Pace
+from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.smc.tempering import Tempering
+from pymc_anytime.smc.targets.tempering import Tempering
 
 # In fewer dimensions the particles alone give a good fit.
 _FEWEST_PROBED = 5

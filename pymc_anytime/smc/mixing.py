@@ -24,8 +24,8 @@ class Memory:
         self._start = self._bounded(start)
 
     def _watched(self) -> np.ndarray:
-        dim = self._population.dim
-        return np.delete(self._population.rows[:: self._stride, : dim + 2], dim, axis=1)
+        parts = self._population.parts
+        return np.column_stack([parts.positions[:: self._stride], parts.likelihood[:: self._stride]])
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         """Keep one stranded outlier from deciding a correlation."""

@@ -9,12 +9,13 @@ from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split
 from pymc_anytime.core.weights import normalise
 from pymc_anytime.moves.fitting import fold_labels
 from pymc_anytime.smc.options import Options
+from pymc_anytime.target.particles import Particles
 
 _MOST_IMBALANCE = 0.2
 
 
 class Population:
-    """Particles as ``rows`` (see ``target.density``). ``spare`` holds those that the last deadline dropped."""
+    """Particles as ``rows`` (see ``target.particles``). ``spare`` holds those that the last deadline dropped."""
 
     def __init__(self, rows: np.ndarray, dim: int, group: Group) -> None:
         self.rows, self.dim, self.group = rows, dim, group
@@ -22,17 +23,23 @@ class Population:
         self.folds = fold_labels(len(rows))
         self.size = sum(group.gather(len(rows)))
         self.weights = np.full(len(rows), 1 / self.size)
+        self.next_row = 0  # where the rotation goes on
         self._all_weights: list[np.ndarray] = []
+
+    @property
+    def parts(self) -> Particles:
+        """The particles' parts."""
+        return Particles(self.rows, self.dim)
 
     @property
     def positions(self) -> np.ndarray:
         """The particles' coordinates."""
-        return self.rows[:, : self.dim]
+        return self.parts.positions
 
     @property
     def likelihood(self) -> np.ndarray:
         """The log density that beta multiplies."""
-        return self.rows[:, self.dim + 1]
+        return self.parts.likelihood
 
     def pooled(self, values: np.ndarray, most: int | None = None) -> np.ndarray:
         """Return a value of each particle on all workers, or of about ``most`` evenly spaced ones."""
@@ -79,14 +86,14 @@ class Population:
 
     def resample_for_moves(
         self, size: int, shares: np.ndarray, spare: int, options: Options, shared_rng: np.random.Generator
-    ) -> int:
-        """Resample to ``size`` particles and ``spare`` more on each worker. Return the first row to move.
+    ) -> None:
+        """Resample to ``size`` particles and ``spare`` more on each worker.
 
         Sizes are multiples of ``spare``, which is the kernel's block, or 0 for a fixed number of moves.
         """
         block = max(spare, 1)
         sizes = block * split_evenly(max(-(-size // block), self.group.size), shares)
-        resumable = len(self.spare) == spare and np.isfinite(self.spare[:, self.dim : self.dim + 2]).all()
+        resumable = len(self.spare) == spare and Particles(self.spare, self.dim).alive.all()
         resumed = np.array(self.group.gather(bool(spare and options.extra == "resume" and resumable)))
         self.resample(sizes + spare * ~resumed, options, shared_rng)
         self.size = int(sizes.sum())
@@ -97,7 +104,7 @@ class Population:
             self.restore(first)
             first += spare
         self.spare = self.rows[:0]
-        return first
+        self.next_row = first
 
     def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""

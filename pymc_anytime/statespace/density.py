@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.compiled.jit import Pin, address_of, cached, inlined, loader
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.core.jit import Pin, address_of, cached, inlined, loader
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces

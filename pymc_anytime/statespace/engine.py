@@ -8,8 +8,8 @@ from weakref import WeakValueDictionary
 import numba
 import numpy as np
 
+from pymc_anytime.compiled.jit import Pin, address_of, cached, caller
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.core.jit import Pin, address_of, cached, caller
 from pymc_anytime.statespace.cpu import twist
 from pymc_anytime.statespace.cpu.block import Plan
 from pymc_anytime.statespace.cpu.filter import FILTER, SIMULATION, filter_in, simulation_in

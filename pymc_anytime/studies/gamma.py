@@ -18,8 +18,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy import stats
 
+from pymc_anytime.compiled.jit import cached, inlined, source_digest
 from pymc_anytime.core.clock import VirtualClock, read, spend
-from pymc_anytime.core.jit import cached, inlined, source_digest
 from pymc_anytime.core.schedule import ACTIVE, new_rota, serial_schedule
 from pymc_anytime.workers.local import available_cores
 

@@ -1,9 +1,7 @@
 """Densities that compiled loops can call, whether they are compiled themselves or written in Python.
 
-A particle is one row of floats: its position; the log density ``base``; the log density
-``likelihood``; and whatever else it carries, such as a filter. A stage's target is base + beta *
-likelihood. A density fills a row from its position, and that is the only time it is evaluated: a
-noisy likelihood stays with its particle.
+A density fills a row (see ``target.particles``) from its position, and that is the only time it is evaluated: a noisy
+likelihood stays with its particle.
 """
 
 import math
@@ -14,9 +12,10 @@ import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from pymc_anytime.core.jit import address_of, cached, caller, from_source
+from pymc_anytime.compiled.jit import address_of, cached, caller, from_source
 from pymc_anytime.target.functions import GraphFunction, python_only_ops
 from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.particles import Particles
 from pymc_anytime.target.prior import Origin
 
 # (handle, row, gradient, beta). The gradient is of the stage's target, and is empty when not wanted.
@@ -71,6 +70,19 @@ class Density:
         """What identifies this density to compiled code."""
         _IN_PYTHON[id(self)] = self
         return id(self)
+
+    def parts(self, rows: np.ndarray) -> Particles:
+        """Name the parts of rows."""
+        return Particles(rows, self.dim)
+
+    def blank(self, position: np.ndarray) -> np.ndarray:
+        """Return a row that is yet to be evaluated."""
+        return np.append(position, np.zeros(self.width - self.dim))
+
+    def at(self, position: np.ndarray) -> Particles:
+        """Evaluate one position."""
+        self.evaluate(row := self.blank(position))
+        return self.parts(row)
 
     def link(self) -> None:
         """Finish compiling in this process."""

@@ -14,7 +14,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.core.jit import from_source
+from pymc_anytime.compiled.jit import from_source
 from pymc_anytime.target.compat import numba_cache_key
 from pymc_anytime.target.vectorise import with_vector_math
 

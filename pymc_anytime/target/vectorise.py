@@ -18,8 +18,8 @@ from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_anytime.core import vector_math
-from pymc_anytime.core.jit import source_digest
+from pymc_anytime.compiled import vector_math
+from pymc_anytime.compiled.jit import source_digest
 
 _SHORTEST_LOOP = 16
 

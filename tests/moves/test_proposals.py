@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from pymc_anytime.compiled.normals import LANES, STATE_SIZE
 from pymc_anytime.core.clock import VirtualClock
-from pymc_anytime.core.normals import LANES, STATE_SIZE
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.evaluation import Evaluation

@@ -18,7 +18,7 @@ STORED = Path(__file__).with_name("format_1")
 def checkpoint(tmp_path, monkeypatch):
     """Chain 0 has finished, and chain 1 has not. The model's digest differs between versions of PyMC."""
     digest = json.loads((STORED / "checkpoint" / "run.json").read_text())["content"]["run"]["model or data"]
-    monkeypatch.setattr("pymc_anytime.smc.run.model_digest", lambda _: digest)
+    monkeypatch.setattr("pymc_anytime.smc.call.model_digest", lambda _: digest)
     return shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
 
 

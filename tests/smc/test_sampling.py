@@ -9,10 +9,10 @@ from support import assert_evidence, assert_moments, assert_normal_model, black_
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
-from pymc_anytime.results.diagnostics import diagnose
-from pymc_anytime.results.record import Ledger
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.functions import BatchFunction
+from pymc_anytime.trust.doubts import diagnose
+from pymc_anytime.trust.ledger import Ledger
 
 
 @pytest.mark.parametrize(

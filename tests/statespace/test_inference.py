@@ -47,7 +47,7 @@ def test_smc_squared_under_jax():
 
 
 def test_the_stages_alone_give_the_evidence_through_exchange_steps(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.smc.loop.bridge_estimates", lambda *_: [])
+    monkeypatch.setattr("pymc_anytime.smc.mover.bridge_estimates", lambda *_: [])
     y = drifting_data(200)
     idata = fit(build_drifting_model(y, method="bootstrap"), moves=3, draws=600)
     sizes = idata.sample_stats["n_particles"]

@@ -57,7 +57,7 @@ def test_time_does_not_drift_over_many_steps():
 def test_the_vectorised_normal_draws(dtype):
     import numba
 
-    from pymc_anytime.core import normals
+    from pymc_anytime.compiled import normals
 
     @numba.njit
     def fill(values, rng):

@@ -7,10 +7,10 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from pymc_anytime.core import normals
-from pymc_anytime.core.jit import FAST_MATH, caller, inlined, loader, use_widest_vectors
-from pymc_anytime.core.normals import LANES
-from pymc_anytime.core.vector_math import exact, select
+from pymc_anytime.compiled import normals
+from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined, loader, use_widest_vectors
+from pymc_anytime.compiled.normals import LANES
+from pymc_anytime.compiled.vector_math import exact, select
 from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_anytime.core.jit import inlined
-from pymc_anytime.core.normals import LANES
+from pymc_anytime.compiled.jit import inlined
+from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.statespace.cpu.block import Block, add_noise, follow_drift, noise_start, outlined, padded, row, run
 from pymc_anytime.statespace.cpu.matrices import clear, factorise
 from pymc_anytime.statespace.tracing.dynamics import CENTRE, OBSERVE

@@ -10,11 +10,11 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_anytime.core import vector_math
+from pymc_anytime.compiled import vector_math
+from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined, source_digest
+from pymc_anytime.compiled.normals import LANES, seed
+from pymc_anytime.compiled.vector_math import bits_of, exact, float_of, select
 from pymc_anytime.core.clock import read
-from pymc_anytime.core.jit import FAST_MATH, cached, inlined, source_digest
-from pymc_anytime.core.normals import LANES, seed
-from pymc_anytime.core.vector_math import bits_of, exact, float_of, select
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
 from pymc_anytime.statespace.cpu.block import (
     Block,

@@ -11,8 +11,8 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
-from pymc_anytime.core import vector_math
-from pymc_anytime.core.jit import inlined
+from pymc_anytime.compiled import vector_math
+from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.statespace.tracing.scalars import ELEMENTARY, SPECIAL
 
 exact = vector_math.exact

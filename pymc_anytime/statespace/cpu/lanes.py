@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_anytime.core.jit import from_source, source_digest, use_widest_vectors
-from pymc_anytime.core.normals import LANES
+from pymc_anytime.compiled.jit import from_source, source_digest, use_widest_vectors
+from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.statespace.cpu.functions import FUNCTIONS
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, CENTRE, DRIFT, EMIT, OBSERVE, Dynamics
 from pymc_anytime.statespace.tracing.scalars import CLOCKED, DRAWS, Code

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_anytime.core.strips import strip_product
+from pymc_anytime.compiled.strips import strip_product
 from pymc_anytime.statespace.cpu.block import outlined
 
 _WIDTH = 4

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_anytime.core.jit import inlined
+from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.statespace.cpu.block import Block, Plan, allocating, noise_start, outlined, row, run
 from pymc_anytime.statespace.tracing.dynamics import CENTRE
 

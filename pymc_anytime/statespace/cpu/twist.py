@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined
+from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.core.clock import read
-from pymc_anytime.core.jit import FAST_MATH, cached, caller, inlined
-from pymc_anytime.core.normals import LANES
 from pymc_anytime.statespace.cpu.block import (
     Block,
     add_noise,

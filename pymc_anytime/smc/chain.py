@@ -2,45 +2,42 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.core.clock import Clock, current_clock
+from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.results.checkpoint import Checkpoint
-from pymc_anytime.results.record import ChainResult, Ledger
-from pymc_anytime.smc.ends import Positions, final_draws, first_population, resumed_population, time_outputs
-from pymc_anytime.smc.loop import Sampler
+from pymc_anytime.smc.algorithm import Sampler
+from pymc_anytime.smc.compilation import Program
+from pymc_anytime.smc.draws import final_draws, time_outputs
+from pymc_anytime.smc.first_population import Positions, first_population, resumed_population
+from pymc_anytime.smc.mover import Mover
 from pymc_anytime.smc.options import Options
-from pymc_anytime.smc.pace import Pace, TimedPace
-from pymc_anytime.smc.program import Program
-from pymc_anytime.smc.tempering import Interrupted
-from pymc_anytime.smc.timekeeper import Timekeeper
+from pymc_anytime.smc.pacing.pace import Pace, TimedPace
+from pymc_anytime.smc.pacing.timekeeper import Timekeeper
+from pymc_anytime.smc.saver import Saver, lives_after
+from pymc_anytime.smc.setting import Setting
+from pymc_anytime.smc.targets.tempering import Interrupted
+from pymc_anytime.storage.checkpoint import Checkpoint
+from pymc_anytime.trust.ledger import Ledger
 from pymc_anytime.workers.worker import Worker
 
-# The most seconds of moves that a kill can lose, unless saving is itself slow.
-_SAVE_INTERVAL = 20.0
-# From one save to the next, the run takes at least this multiple of the time of a save.
-_TIME_PER_SAVE = 10
+# An interrupted population that is worth fewer particles at the posterior gives no result.
 _FEWEST_RESCUED = 50
+# However little a saved chain has left to do, it gets this share of a whole chain's time.
+_LEAST_TO_DO = 0.05
 
 
-class _Saver:
-    """Saves one chain when that is due."""
+class ChainResult(NamedTuple):
+    """The end of one chain. ``values`` holds the outputs of its draws, or is None if it has none."""
 
-    def __init__(self, checkpoint: Checkpoint, chain: int, keeper: Timekeeper, spent: Callable[[], float]) -> None:
-        self._checkpoint, self._chain, self._keeper, self._spent = checkpoint, chain, keeper, spent
-        self._due = 0.0
-
-    def save(self, state: dict[str, Any], ledger: Ledger, rows: np.ndarray, forced: bool) -> None:
-        began, group = Clock().now(), self._keeper.group
-        if forced or group.gather(began >= self._due)[0]:
-            state = {**state, "ledger": asdict(ledger), "spent": self._spent()}
-            ledger.save_failure = self._checkpoint.save(self._chain, state, rows, group) or ledger.save_failure
-            self._due = began + _TIME_PER_SAVE * (Clock().now() - began)
+    ledger: Ledger
+    values: np.ndarray | None
+    tape: np.ndarray
+    interrupted: bool = False
 
 
 @dataclass
@@ -67,7 +64,7 @@ class SMCJob:
         clock, budget = current_clock(), self.options.budget
         began = clock.now()
         chains = self.assigned[worker.team]
-        to_do = [max(1 - self.saved.get(chain, {}).get("done", 0.0), 0.05) for chain in chains]
+        to_do = [max(1 - self.saved.get(chain, {}).get("done", 0.0), _LEAST_TO_DO) for chain in chains]
         results = {}
         for place, chain in enumerate(chains):
             keeper = Timekeeper(worker, chain, self.tapes[chain] if self.tapes else None)
@@ -102,7 +99,7 @@ class SMCJob:
     def _run_chain(self, chain: int, pace: Pace, spent: Callable[[], float]) -> ChainResult:
         keeper, program, saved = pace.keeper, self.program, self.saved.get(chain)
         group, outputs = keeper.group, program.target.outputs
-        lives = saved["lives"] + 1 if saved else 0
+        lives = lives_after(saved)
         shared_rng, rng = (np.random.default_rng([self.seeds[chain], lives, stream]) for stream in (0, 1 + group.rank))
         sequence = program.new_sequence(self.options.threshold)
         program.kernel.reset(pace.timed)
@@ -119,42 +116,31 @@ class SMCJob:
         if pace.timed:
             time_outputs(population, outputs, pace)
 
-        sampler = Sampler(population, sequence, program.kernel, pace, ledger, (shared_rng, rng))
-        sampler.bridged = program.target.normalised or self.starts[chain] is not None
-        saver = _Saver(self.checkpoint, chain, keeper, spent) if self.checkpoint else None
-        sampler.longest_round = keeper.tape.share(_SAVE_INTERVAL if saver else math.inf).min()
-        earlier = saved["done"] if saved else 0.0
-
-        def save() -> None:
-            if saver:
-                done = earlier + (1 - earlier) * keeper.share_used()
-                state = {"finished": False, "lives": lives, "done": done, "sequence": sequence.state()}
-                saver.save(state, ledger, population.rows, forced=keeper.stopping)
-
-        sampler.after_round = save
-        sampler.run(resumed=saved is not None)
-        if keeper.stopping and not (sequence.finished or self._rescue(sampler, pace, shared_rng)):
+        setting = Setting(population, sequence, pace, ledger, rng, shared_rng)
+        saver = Saver(self.checkpoint, chain, setting, saved, spent)
+        normalised = program.target.normalised or self.starts[chain] is not None
+        sampler = Sampler(setting, Mover(setting, program.kernel, saver, normalised))
+        if saved and not keeper.stopping:
+            # It first moves again where it is.
+            population.weigh(np.zeros(len(population.rows)))
+            sampler.resample_and_move()
+        sampler.run()
+        if keeper.stopping and not (sequence.finished or _rescue(sampler, setting)):
             return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
         values = final_draws(population, outputs, pace, rng)
-        result = ChainResult(ledger, values, keeper.tape.contents(), keeper.stopping)
-        if saver and not keeper.stopping:
-            state = {"finished": True, "lives": lives, "done": 1.0, "outputs": list(outputs.layout.slots)}
-            saver.save(
-                state | {"tape": result.tape.tolist()},
-                ledger,
-                np.array_split(values, group.size)[group.rank],
-                forced=True,
-            )
+        if not keeper.stopping:
+            saver.save_draws(values, list(outputs.layout.slots))
         keeper.report(done=1.0)
-        return result
+        return ChainResult(ledger, values, keeper.tape.contents(), keeper.stopping)
 
-    def _rescue(self, sampler: Sampler, pace: Pace, shared_rng: np.random.Generator) -> bool:
-        """Weight an interrupted population straight to the posterior, if enough particles survive that."""
-        population, sequence = sampler.population, sampler.sequence
-        worth = effective_size((1 - sequence.beta) * population.pooled(population.likelihood))
-        if sequence.owed or worth < _FEWEST_RESCUED:
-            return False
-        sampler.weight(hurried=True)
-        sampler.ledger.hurried_from = None
-        population.resample(split_evenly(int(worth), pace.shares(), least=0), self.options, shared_rng)
-        return True
+
+def _rescue(sampler: Sampler, setting: Setting) -> bool:
+    """Weight an interrupted population straight to the posterior, if enough particles survive that."""
+    population, sequence, pace, ledger, _, shared_rng = setting
+    worth = effective_size((1 - sequence.beta) * population.pooled(population.likelihood))
+    if sequence.owed or worth < _FEWEST_RESCUED:
+        return False
+    sampler.weight(hurried=True)
+    ledger.hurried_from = None
+    population.resample(split_evenly(int(worth), pace.shares(), least=0), pace.options, shared_rng)
+    return True

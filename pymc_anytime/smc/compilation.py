@@ -1,22 +1,21 @@
 """Compiles all that an SMC run needs, once for each model."""
 
 import logging
+import math
 from collections import OrderedDict
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.kernel import Kernel
-from pymc_anytime.smc.assimilation import Assimilation
-from pymc_anytime.smc.kernels import KernelChoice
-from pymc_anytime.smc.tempering import Tempering
+from pymc_anytime.smc.request import Request
+from pymc_anytime.smc.targets.assimilation import Assimilation
+from pymc_anytime.smc.targets.tempering import Tempering
 from pymc_anytime.statespace.density import FilteredDensity
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density
@@ -57,19 +56,23 @@ class Program:
         )
 
 
-def compile_program(
-    model: pm.Model,
-    digest: str,
-    choice: KernelChoice,
-    drawn: bool,
-    particles: int,
-    idata_kwargs: Mapping[str, Any],
-    compile_kwargs: dict[str, Any],
-) -> Program:
-    """Compile a model, or find it compiled. Its first population is ``drawn`` from the prior, or given.
+def compile_program(request: Request, digest: str) -> Program:
+    """Compile a model, or find it compiled."""
+    model, choice, options, ranks = (
+        request.problem.model,
+        request.problem.kernel,
+        request.options,
+        request.placement.ranks,
+    )
+    idata_kwargs, resources = request.presentation.idata_kwargs, request.placement.resources
+    compile_kwargs, drawn = resources.compile_kwargs, any(start is None for start in request.problem.starts)
+    particles = math.ceil(
+        (options.particles or (options.draws if options.moves else 20)) / (ranks.size if ranks else 1)
+    )
+    if ranks and resources.uses_jax:
+        from pymc_anytime.statespace.device.steps import use_device
 
-    This host must hold at least so many ``particles``.
-    """
+        use_device(ranks.rank_on_host)
     groups = {name: idata_kwargs.get(name) for name in DENSITY_GROUPS}
     # The entry keeps the model alive, so its id cannot pass to another.
     key = (id(model), digest, drawn, choice.gradients, repr(groups), repr(compile_kwargs))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.weights import tempering_step
-from pymc_anytime.smc.pace import Outlook, Pace
+from pymc_anytime.smc.pacing.pace import Outlook, Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.density import Density
 

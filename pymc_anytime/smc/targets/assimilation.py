@@ -12,10 +12,10 @@ import numpy as np
 from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
-from pymc_anytime.smc.filter_tuning import FilterTuner
-from pymc_anytime.smc.pace import Outlook, Pace
+from pymc_anytime.smc.pacing.pace import Outlook, Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.smc.tempering import MOST_STAGES, Interrupted, Tempering
+from pymc_anytime.smc.targets.filter_tuning import FilterTuner
+from pymc_anytime.smc.targets.tempering import MOST_STAGES, Interrupted, Tempering
 from pymc_anytime.statespace.density import FilteredDensity
 
 # Late data arrive in batches of this share of the data so far, since each batch costs a look at all weights.
@@ -96,7 +96,7 @@ class Assimilation(Tempering):
 
     def _run(self, evaluation: Evaluation, pace: Pace, rng: np.random.Generator, cost: float | None) -> np.ndarray:
         """Evaluate all rows, and return them. ``cost`` is what each costs, if the pace may learn from it."""
-        keeper, rows, dim = pace.keeper, evaluation.rows, self.density.dim
+        keeper, rows, parts = pace.keeper, evaluation.rows, evaluation.parts
         self.density.reseed(rng)
         done = keeper.run(evaluation, max(len(rows), 1), 0, math.inf, limit=len(rows))
         keeper.now()
@@ -104,9 +104,9 @@ class Assimilation(Tempering):
             raise Interrupted
         if cost is not None:
             pace.spent(done.moves, done.seconds, cost)
-        if (rows[:, dim : dim + 2] == math.inf).any():
+        if (parts.densities == math.inf).any():
             raise ValueError(INFINITE_LIKELIHOOD)
-        rows[~np.isfinite(rows[:, dim] + rows[:, dim + 1]), dim : dim + 2] = -math.inf
+        parts.densities[~parts.alive] = -math.inf
         return rows
 
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
@@ -165,7 +165,7 @@ class Assimilation(Tempering):
 
     def _exchange(self, population: Population, pace: Pace, log_weights: np.ndarray, rng: np.random.Generator) -> bool:
         """Give each particle new filters if their size should change, and weight it by the ratio of the estimates."""
-        density, dim = self.density, population.dim
+        density = self.density
         setup = self._tuner.resize(population, pace, self._stop, self.beta, self.relative_cost, rng)
         if setup == density.setup:
             return False
@@ -179,12 +179,12 @@ class Assimilation(Tempering):
         ):
             population.shrink(int(max(min(affordable, pace.largest(density.width)), 20)), rng)
             log_weights.resize(len(population.rows), refcheck=False)
-        before = population.rows[:, dim] + self.beta * population.likelihood
+        before = population.parts.target(self.beta)
         pace.forget_costs()
         population.rows = self._run(
             Evaluation(density, population.positions, pace.keeper.clock), pace, rng, self.relative_cost
         )
-        log_weights += population.rows[:, dim] + self.beta * population.likelihood - before
+        log_weights += population.parts.target(self.beta) - before
         return True
 
     def _cost(self, arrivals: Any) -> Any:

@@ -4,18 +4,13 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.results.assemble import RESULT_FORMAT, VERSION
+from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
 from pymc_anytime.target.compat import get_group
-
-_VERSIONS = {"pymc-anytime": VERSION} | {
-    name: import_module(name).__version__ for name in ("pymc", "pytensor", "numba", "numpy", "scipy")
-}
 
 
 @dataclass
@@ -29,7 +24,7 @@ class Recording:
     start: str
     threads: int
     obstacle: str = ""  # why the run cannot be replayed
-    versions: dict[str, str] = field(default_factory=_VERSIONS.copy)
+    versions: dict[str, str] = field(default_factory=VERSIONS.copy)
 
     def dataset(self, tapes: Sequence[np.ndarray]) -> xr.Dataset:
         """Return the ``replay`` group of a result."""
@@ -38,7 +33,15 @@ class Recording:
 
     def changed_versions(self) -> list[str]:
         """Name the packages whose version differs from the recorded one."""
-        return [name for name, installed in _VERSIONS.items() if self.versions.get(name) != installed]
+        return [name for name, installed in VERSIONS.items() if self.versions.get(name) != installed]
+
+
+class Replay(NamedTuple):
+    """An earlier run: its recording, and each chain's tape and log evidence."""
+
+    recording: Recording
+    tapes: list[np.ndarray]
+    log_evidence: np.ndarray
 
 
 def _open(replay: Any) -> tuple[xr.Dataset | None, xr.Dataset | None]:
@@ -53,8 +56,8 @@ def _open(replay: Any) -> tuple[xr.Dataset | None, xr.Dataset | None]:
     return get_group(replay, "replay"), get_group(replay, "sample_stats")
 
 
-def read_recording(replay: Any) -> tuple[Recording, list[np.ndarray], np.ndarray]:
-    """Return the recording, the tapes and the log evidence of an earlier result, or of its NetCDF file."""
+def read_recording(replay: Any) -> Replay:
+    """Read an earlier result, or its NetCDF file."""
     group, statistics = _open(replay)
     if group is None or statistics is None or "run" not in group.attrs:
         raise ValueError('replay must be a result of sample_smc with its "replay" group, or the path of one.')
@@ -67,4 +70,4 @@ def read_recording(replay: Any) -> tuple[Recording, list[np.ndarray], np.ndarray
     if len(lengths) != len(recording.seeds):
         raise ValueError("The result to replay has lost some of its chains. Pass it whole.")
     tapes = np.split(group["tape"].to_numpy(), np.cumsum(lengths)[:-1])
-    return recording, tapes, statistics["log_marginal_likelihood"].to_numpy()
+    return Replay(recording, tapes, statistics["log_marginal_likelihood"].to_numpy())

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pymc_anytime.core.group import Group
-from pymc_anytime.smc.bridge import bridge, shortfall
+from pymc_anytime.trust.bridge import bridge, shortfall
 
 
 @pytest.mark.parametrize(("spread", "faulty"), [(1.0, False), (0.7, True)])

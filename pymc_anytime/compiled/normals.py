@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_anytime.core.vector_math import economised, exact
+from pymc_anytime.compiled.vector_math import economised, exact
 
 LANES = 64
 _STREAMS = LANES // 2

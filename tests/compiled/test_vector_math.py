@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from pymc_anytime.core import vector_math
+from pymc_anytime.compiled import vector_math
 
 EXACT = {"exp": np.exp, "log": np.log, "log1p": np.log1p, "softplus": lambda x: np.logaddexp(0, x), "sigmoid": expit}
 

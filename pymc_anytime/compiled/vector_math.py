@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from pymc_anytime.core.jit import inlined
+from pymc_anytime.compiled.jit import inlined
 
 exact = partial(inlined, fastmath=False)
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_anytime.results.record import Ledger
+from pymc_anytime.trust.evidence import discrepancy, evidence
+from pymc_anytime.trust.ledger import Ledger
 
 FEWEST_ANCESTORS = 10
 _FEWEST_EFFECTIVE = 50
@@ -56,7 +57,7 @@ def diagnose(
     sizes = [ledger.stages[-1]["particles"] for ledger in ledgers]
     unmixed = [worth < min(_FEWEST_EFFECTIVE, size / 4) for worth, size in zip(effective, sizes, strict=True)]
     unmixed = [few or _strained(ledger, dim) for few, ledger in zip(unmixed, ledgers, strict=True)]
-    gaps = [max(ledger.discrepancy * from_prior, ledger.shortfall) for ledger in ledgers]
+    gaps = [max(discrepancy(ledger) * from_prior, ledger.shortfall) for ledger in ledgers]
     if any(unmixed):
         messages.append(
             f"The particles did not mix in {_chains(unmixed)}: they remain too close to a few ancestors. "
@@ -81,7 +82,7 @@ def diagnose(
             f"The filters' log-likelihood has a standard deviation of about {noise:.1f}, so the particles can hardly "
             f'move. Raise n_particles or leave it to "auto", try method="twisted", or use {more}.'
         )
-    estimates, errors = np.array([ledger.evidence(from_prior) for ledger in ledgers]).T
+    estimates, errors = np.array([evidence(ledger, from_prior) for ledger in ledgers]).T
     if np.ptp(estimates) > np.clip((4 + np.log(len(errors))) * errors.max(), 0.5, 3):
         messages.append(
             f"The chains disagree on the log evidence, from {estimates.min():.2f} to {estimates.max():.2f}. "

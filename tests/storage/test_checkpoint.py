@@ -24,8 +24,8 @@ from support import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.results import checkpoint
-from pymc_anytime.smc.loop import Sampler
+from pymc_anytime.smc.mover import Mover
+from pymc_anytime.storage import checkpoint
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="they fork and send signals"),
@@ -60,7 +60,7 @@ def kill_at_write(number, truncate):
 
 @pytest.fixture(autouse=True)
 def save_every_stage(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.smc.job._TIME_PER_SAVE", 0)
+    monkeypatch.setattr("pymc_anytime.smc.saver._TIME_PER_SAVE", 0)
 
 
 @pytest.mark.parametrize(
@@ -171,14 +171,14 @@ def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
 
 
 def signal_when(monkeypatch, number, condition):
-    original = Sampler._round
+    original = Mover._round
 
     def signalling(self, *arguments, **keywords):
         if condition(self):
             os.kill(os.getpid(), number)
         return original(self, *arguments, **keywords)
 
-    monkeypatch.setattr(Sampler, "_round", signalling)
+    monkeypatch.setattr(Mover, "_round", signalling)
 
 
 def test_ctrl_c_returns_what_is_valid_or_says_why_nothing_is(monkeypatch):

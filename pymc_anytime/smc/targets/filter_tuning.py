@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
-from pymc_anytime.smc.pace import Pace
+from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity, Term
@@ -40,10 +40,7 @@ class FilterTuner:
         scored = []
         density.reseed(rng)
         for position in positions:
-            row = np.append(position, np.zeros(density.width - density.dim))
-            if undecided and np.isfinite(position).all():
-                density.evaluate(row)
-            total = row[density.dim] + row[density.dim + 1] if undecided else density.base(row)
+            total = float(density.at(position).target()) if undecided else density.base(density.blank(position))
             scored.append((total if total > -math.inf else -math.inf, position))
             if keeper.now() > 0.015 * keeper.total or keeper.stopping:
                 break

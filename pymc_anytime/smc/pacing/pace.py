@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_anytime.core.budget import stage_share
 from pymc_anytime.smc.options import Options
-from pymc_anytime.smc.timekeeper import Timekeeper
+from pymc_anytime.smc.pacing.timekeeper import Timekeeper
+from pymc_anytime.target.density import Density
 from pymc_anytime.workers.resources import memory_for_a_worker
 
 _BYTES_A_WORKER = 2**28
@@ -76,7 +77,7 @@ class Pace:
         """Return whether the next stage must be the last."""
         return False
 
-    def plan(self, done: int, outlook: Outlook, size: int, dim: int, width: int) -> Plan:
+    def plan(self, done: int, outlook: Outlook, size: int, density: Density) -> Plan:
         """Plan the stage that follows ``done`` others."""
         return Plan(self.options.particles or max(self.draws, 2), 0, math.inf, self.options.moves or 0)
 
@@ -152,9 +153,9 @@ class TimedPace(Pace):
         overhead = self._overhead if self._budget.scope == "run" else 0
         return self._left(self.keeper.now(), size, owed) < 2 * overhead + size * self.move_cost
 
-    def plan(self, done: int, outlook: Outlook, size: int, dim: int, width: int) -> Plan:
+    def plan(self, done: int, outlook: Outlook, size: int, density: Density) -> Plan:
         """Plan the stage that follows ``done`` others."""
-        now = self.keeper.now()
+        now, dim, width = self.keeper.now(), density.dim, density.width
         self._overhead, self._mark = max(now - self._mark, 0), now
         self._moves_wanted = self._moves_wanted or 4 + dim / 5
         share = stage_share(self._budget, done, outlook.costs)

@@ -1,20 +1,18 @@
-"""The two ends of a chain: its first population, and the draws that it returns."""
+"""A chain's first population: new draws, or the rows of a checkpoint."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from pymc_anytime.core.resampling import split_evenly, thin
+from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
-from pymc_anytime.results.record import Ledger
-from pymc_anytime.smc.pace import Pace
+from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.smc.tempering import Tempering
-from pymc_anytime.target.outputs import Outputs
-
-_FEWEST_DRAWS = 10
+from pymc_anytime.smc.targets.tempering import Tempering
+from pymc_anytime.target.particles import within_cells
+from pymc_anytime.trust.ledger import Ledger
 
 # Given how many positions each worker needs, returns this worker's.
 Positions = Callable[[np.ndarray], np.ndarray]
@@ -35,17 +33,17 @@ def first_population(
         sizes = split_evenly(wanted, pace.speeds if pace.timed else pace.shares(), least=0)
         positions = draw(sizes)
         # The place of a discrete value within its unit cell is uniform.
-        positions[:, : density.discrete] += 0.999999 * (rng.random((len(positions), density.discrete)) - 0.5)
+        positions[:, : density.discrete] += within_cells((len(positions), density.discrete), rng)
         evaluation = Evaluation(density, positions, keeper.clock)
         density.reseed(rng)
         done = keeper.run(evaluation, max(len(positions), 1), 0, until, limit=len(positions))
         pace.spent(done.moves, done.seconds, sequence.relative_cost)
         rows = evaluation.rows[: int(done.moves[group.rank])]
-        if (rows[:, dim + 1] == math.inf).any():
+        parts = density.parts(rows)
+        if (parts.likelihood == math.inf).any():
             raise ValueError(INFINITE_LIKELIHOOD)
-        invalid = np.isnan(rows[:, dim]) | np.isnan(rows[:, dim + 1])
-        dead = ~np.isfinite(rows[:, dim] + rows[:, dim + 1])
-        rows[dead, dim : dim + 2] = -math.inf
+        invalid, dead = np.isnan(parts.densities).any(axis=1), ~parts.alive
+        parts.densities[dead] = -math.inf
         batches.append(rows)
         counts = group.sum(np.array([len(rows), len(rows) - dead.sum(), invalid.sum()]))
         have, alive = have + int(counts[0]), alive + int(counts[1])
@@ -80,35 +78,3 @@ def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Pop
                     "It was left as it is; use another path to start afresh."
                 )
     return Population(rows, dim, keeper.group)
-
-
-def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
-    """Tell the pace what the Deterministics of one draw cost."""
-    keeper = pace.keeper
-    positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
-    costs: list[float] = []
-    # The quickest measurement counts: a first call is slow, and a busy host may pause any of them.
-    for size in (1, 1, 1, 1, 10, 10, 200):
-        began = keeper.clock.now()
-        if min(costs, default=0) * size < 0.002 + 0.01 * keeper.total and len(positions):
-            outputs.function(positions[:size], np.random.default_rng(0))
-            costs.append((keeper.clock.now() - began) / len(positions[:size]))
-    pace.note_output_cost(keeper.tape.share(min(costs, default=0)).max() / keeper.group.size)
-
-
-def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.random.Generator) -> np.ndarray:
-    """Return the outputs of the draws of all workers, in random order."""
-    group = population.group
-    held = np.array(group.gather(len(population.rows)))
-    size = min(pace.draws, population.size)
-    while True:
-        own = min(split_evenly(size, held, least=0)[group.rank], len(population.rows))
-        positions = population.positions[thin(population.positions, own, rng) if own else []]
-        distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
-        # Copies that the moves did not part are not passed off as draws.
-        if not pace.timed or distinct >= 0.75 * size or size <= _FEWEST_DRAWS:
-            break
-        size = max(distinct, _FEWEST_DRAWS)
-    parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))
-    values, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return values[np.argsort(keys)]

@@ -1,0 +1,1 @@
+"""Numba and LLVM machinery: caching, addresses, vector arithmetic and random streams."""

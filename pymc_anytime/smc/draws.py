@@ -1,0 +1,42 @@
+"""The draws that a chain returns, and what their outputs cost."""
+
+import numpy as np
+
+from pymc_anytime.core.resampling import split_evenly, thin
+from pymc_anytime.smc.pacing.pace import Pace
+from pymc_anytime.smc.population import Population
+from pymc_anytime.target.outputs import Outputs
+
+_FEWEST_DRAWS = 10
+
+
+def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
+    """Tell the pace what the Deterministics of one draw cost."""
+    keeper = pace.keeper
+    positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
+    costs: list[float] = []
+    # The quickest measurement counts: a first call is slow, and a busy host may pause any of them.
+    for size in (1, 1, 1, 1, 10, 10, 200):
+        began = keeper.clock.now()
+        if min(costs, default=0) * size < 0.002 + 0.01 * keeper.total and len(positions):
+            outputs.function(positions[:size], np.random.default_rng(0))
+            costs.append((keeper.clock.now() - began) / len(positions[:size]))
+    pace.note_output_cost(keeper.tape.share(min(costs, default=0)).max() / keeper.group.size)
+
+
+def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.random.Generator) -> np.ndarray:
+    """Return the outputs of the draws of all workers, in random order."""
+    group = population.group
+    held = np.array(group.gather(len(population.rows)))
+    size = min(pace.draws, population.size)
+    while True:
+        own = min(split_evenly(size, held, least=0)[group.rank], len(population.rows))
+        positions = population.positions[thin(population.positions, own, rng) if own else []]
+        distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
+        # Copies that the moves did not part are not passed off as draws.
+        if not pace.timed or distinct >= 0.75 * size or size <= _FEWEST_DRAWS:
+            break
+        size = max(distinct, _FEWEST_DRAWS)
+    parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))
+    values, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return values[np.argsort(keys)]

@@ -1,0 +1,1 @@
+"""How a chain's time, or its count of moves, is spread over its stages."""

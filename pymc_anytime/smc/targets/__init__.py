@@ -1,0 +1,1 @@
+"""The sequences of targets that lead from the prior to the posterior."""

@@ -1,0 +1,89 @@
+"""Paths of the hidden states, given all the data, for draws of the parameters."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.tracing.dynamics import model_variables
+from pymc_anytime.statespace.variable import data_of
+from pymc_anytime.target.functions import BatchFunction
+from pymc_anytime.target.graphs import frozen, substitute
+from pymc_anytime.target.layout import Layout
+
+# A path from one filter is biased by about the variance of its log-likelihood, in standard deviations.
+_VARIANCE, _MOST_VARIANCE = 0.1, 1.0
+_MOST_PARTICLES, _PROBES, _MOST_TRIES = 2**14, 24, 20
+_BATCH = 256
+
+
+def thetas_of(theta: Any, size: int, posterior: xr.Dataset) -> Iterator[np.ndarray]:
+    """Yield a process's theta at each draw."""
+    used = model_variables(theta)
+    if missing := [variable.name for variable in used if variable.name not in posterior]:
+        raise ValueError(f"The posterior lacks {missing}, which the process depends on. Pass a result of this model.")
+    draws = {variable.name: posterior[variable.name].transpose("chain", "draw", ...).to_numpy() for variable in used}
+    # One entry more, so that a row is never empty.
+    draws[""] = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]))
+    layout, vector = Layout({name: array[0, 0] for name, array in draws.items()}), pt.dvector()
+    (graph,) = frozen(substitute([theta], {rv: layout.symbolic(vector, rv.name).astype(rv.dtype) for rv in used}))
+    function, rows = (
+        BatchFunction(vector, graph, size, {}),
+        layout.join(draws, draws[""].shape).reshape(-1, layout.size),
+    )
+    function.link(rows[0])
+    for start in range(0, len(rows), _BATCH):
+        yield from function(rows[start : start + _BATCH], np.random.default_rng(0))
+
+
+@dataclass
+class Smoother:
+    """Draws a path of each ``StateSpace`` for each draw of the parameters."""
+
+    model: pm.Model
+    posterior: xr.Dataset
+    size: int | None
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.messages: list[str] = []
+
+    def paths(self, rv: Any) -> Iterator[np.ndarray]:
+        """Yield a path for each draw."""
+        given, data = rv.owner.op.specification, data_of(self.model, rv)
+        dynamics, rng = given.dynamics, self.rng
+        stride = math.ceil(self.posterior.sizes["chain"] * self.posterior.sizes["draw"] / _PROBES)
+        probes = [
+            theta
+            for place, theta in enumerate(thetas_of(rv.owner.inputs[1], dynamics.parameters, self.posterior))
+            if place % stride == 0
+        ]
+        probes = list(np.resize(probes, (_PROBES, dynamics.parameters)))
+        engines = tuning.candidates(dynamics, given.method, given.dtype)
+        size = self.size or 4 * tuning.FIRST_SIZE
+        engine = engines[
+            tuning.best_filter(engines, lambda engine: tuning.gaps(engine, probes, data, tuning.FIRST_SIZE, rng))
+        ]
+        variance = tuning.variance(tuning.gaps(engine, probes, data, size, rng))
+        while not self.size and variance > 2 * _VARIANCE and size < _MOST_PARTICLES:
+            size = min(tuning.size_for(size * variance / _VARIANCE), _MOST_PARTICLES)
+            variance = tuning.variance(tuning.gaps(engine, probes, data, size, rng))
+        if variance > _MOST_VARIANCE:
+            self.messages.append(
+                f"The states of {rv.name!r} may be biased: with {size} particles the filter's log-likelihood has a "
+                f"standard deviation of {math.sqrt(variance):.1f}. Raise n_particles."
+            )
+        for theta in thetas_of(rv.owner.inputs[1], dynamics.parameters, self.posterior):
+            path = np.empty(dynamics.shapes[0])
+            if not any(math.isfinite(engine.estimate(theta, data, size, rng, path)) for _ in range(_MOST_TRIES)):
+                raise ValueError(
+                    f"No path of {rv.name!r} fits the data at one of the draws. Pass a result of this model and these "
+                    "data, or raise n_particles."
+                )
+            yield path

@@ -1,0 +1,1 @@
+"""What lasts: checkpoints, replay records, and how a model is recognised."""
