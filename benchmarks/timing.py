@@ -21,7 +21,7 @@ from pymc_anytime.core.schedule import COMPLETED, new_rota
 from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.metropolis import rotate_particles
 from pymc_anytime.moves.workspace import HAMILTONIAN, INDEPENDENT, KINDS, SITE, WALK
-from pymc_anytime.target.density import call_density
+from pymc_anytime.target.signature import call_density
 
 
 class Slow(Op):

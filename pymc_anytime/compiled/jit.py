@@ -5,7 +5,6 @@ as the address of a compiled function, so a new model compiles only its own arit
 """
 
 import re
-import weakref
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
@@ -13,26 +12,33 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
+import pytensor
 from numba.core import cgutils
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+
+from pymc_anytime.compiled.drafts import drafting
 
 # Everything but "no NaN" and "no infinity": both carry meaning in a log density.
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 _ROOT = Path(__file__).parents[2]
-_PIN_BYTES = 2048
+
+
+def _file_of(module: str) -> Path:
+    path = _ROOT.joinpath(*module.split("."))
+    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
 
 
 @cache
 def source_digest(module: str) -> str:
     """Hash a module's source with that of every module of this package that it imports."""
-    text = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8")
+    text = _file_of(module).read_text(encoding="utf-8")
     imported = []
     for origin, names in re.findall(r"^from (pymc_anytime[.\w]+) import (.*)", text, flags=re.MULTILINE):
-        is_package = _ROOT.joinpath(*origin.split(".")).is_dir()
-        imported += [f"{origin}.{name}" for name in names.split(", ")] if is_package else [origin]
+        imported += [f"{origin}.{name}" for name in names.split(", ") if _file_of(f"{origin}.{name}").exists()] or [
+            origin
+        ]
     return sha256("".join([text, *map(source_digest, imported)]).encode()).hexdigest()
 
 
@@ -42,7 +48,11 @@ def cached(function: Callable[..., Any], key: str | None = None, **options: Any)
     Numba's own cache misses a change in a callee that lives in another file.
     """
     CACHED_SRC_FUNCTIONS[function] = key or source_digest(function.__module__)
-    return numba.njit(function, cache=True, **{"error_model": "numpy", "nogil": True, **options})
+    return numba.njit(
+        function,
+        cache=pytensor.config.numba__cache,
+        **{"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options},
+    )
 
 
 def inlined(function: Callable[..., Any], **options: Any) -> Any:
@@ -57,12 +67,16 @@ def from_source(source: str, name: str, names: dict[str, Any], key: str | None, 
     exec(compile(source, "<generated>", "exec"), namespace)
     if key is None:
         return numba.njit(namespace[name], **{"error_model": "numpy", **options})
-    return cached(namespace[name], sha256(f"{key}{source}{name}".encode()).hexdigest(), **options)
+    # An entry names this module, so one of another release must not be found.
+    return cached(
+        namespace[name], sha256(f"{key}{source}{name}{source_digest(__name__)}".encode()).hexdigest(), **options
+    )
 
 
 def address_of(function: Any, signature: Any) -> int:
     """Compile ``function`` and return its address, which is valid while the function lives."""
-    function.compile(signature)
+    with drafting():
+        function.compile(signature)
     result = function.overloads[signature.args]
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
@@ -107,62 +121,3 @@ def _type_widen(_context: Any) -> Any:
 
 # Lets the loops of the calling function use AVX-512 where the processor has it. LLVM would keep to half the width.
 use_widest_vectors = intrinsic(_type_widen)
-
-
-def _type_store(_context: Any, address: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        assert context.get_abi_sizeof(values[1].type) <= _PIN_BYTES
-        context.nrt.incref(builder, value, values[1])
-        builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()))
-
-    return numba.void(numba.int64, value), generate
-
-
-def _type_release(_context: Any, address: Any, like: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        context.nrt.decref(builder, like, builder.load(builder.inttoptr(values[0], values[1].type.as_pointer())))
-
-    return numba.void(numba.int64, like), generate
-
-
-_store, _release = intrinsic(_type_store), intrinsic(_type_release)
-
-
-def _swap(address: int, value: Any, release: bool, store: bool) -> None:
-    if release:
-        _release(address, value)
-    if store:
-        _store(address, value)
-
-
-_compiled_swap = cached(_swap)
-
-
-class Pin:
-    """Keeps a tuple of arrays, numbers and generators at an ``address``, where compiled code can load it."""
-
-    def __init__(self, value: Any) -> None:
-        self._memory = np.zeros(_PIN_BYTES // 8)
-        self.address = address = int(self._memory.ctypes.data)
-        _compiled_swap(address, value, False, True)
-        weakref.finalize(self, lambda _: _compiled_swap(address, value, True, False), self._memory).atexit = False
-
-    def replace(self, value: Any) -> None:
-        """Keep another value of the same type, at the same address."""
-        _compiled_swap(self.address, value, True, True)
-
-
-def loader(example: Any) -> Any:
-    """Return ``load(address)`` for compiled code, which reads a ``Pin`` of values like ``example``."""
-    kind = numba.typeof(example)
-
-    def typer(_context: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            value = builder.load(builder.inttoptr(values[0], context.get_value_type(kind).as_pointer()))
-            if context.enable_nrt:
-                context.nrt.incref(builder, kind, value)
-            return value
-
-        return kind(numba.int64), generate
-
-    return intrinsic(typer)

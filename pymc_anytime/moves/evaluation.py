@@ -11,7 +11,8 @@ import numpy as np
 from pymc_anytime.compiled.jit import cached, inlined
 from pymc_anytime.core.clock import Clock, read
 from pymc_anytime.core.schedule import serial_schedule
-from pymc_anytime.target.density import Density, call_density
+from pymc_anytime.target.density import Density
+from pymc_anytime.target.signature import call_density
 
 
 class _Workspace(NamedTuple):

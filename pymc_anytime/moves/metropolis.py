@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined
+from pymc_anytime.compiled.pins import refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.moves.mixture_moves import independent, partial
@@ -33,8 +34,8 @@ from pymc_anytime.moves.workspace import (
     stay,
     strip,
 )
-from pymc_anytime.target.density import call_density
 from pymc_anytime.target.particles import CELL_WIDTH
+from pymc_anytime.target.signature import call_density
 
 _LAST_READING, _LAST_KIND = range(2)
 _MOST_LEAPS = 48
@@ -218,7 +219,7 @@ def _rotate_particles(
     fields: tuple[Any, ...], abandon_at: float, rng: Any, rota: np.ndarray, deadline: float, limit: float
 ) -> None:
     # Numba takes half a millisecond to find the type of a tuple that holds a generator, so that comes apart.
-    w = Workspace(*(fields + (abandon_at, rng)))  # noqa: RUF005
+    w = refer(Workspace(*(fields + (abandon_at, rng))))  # noqa: RUF005
     w.timing[_LAST_READING] = read(w.clock)
     _rotate(w, rota, len(w.rows), deadline, limit)
 

@@ -11,8 +11,9 @@ from pymc.util import get_random_generator
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity
 from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.density import Density, GraphDensity
+from pymc_anytime.target.density import Density
 from pymc_anytime.target.functions import python_only_ops
+from pymc_anytime.target.graph_density import GraphDensity
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.prior import origin
 

@@ -2,12 +2,11 @@
 
 import logging
 import math
-from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
@@ -21,14 +20,11 @@ from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.outputs import DENSITY_GROUPS
-from pymc_anytime.target.prior import Origin, origin
+from pymc_anytime.target.prior import origin
 from pymc_anytime.target.target import Target
 from pymc_anytime.workers.resources import memory
 
 _log = logging.getLogger("pymc.anytime")
-
-_REMEMBERED = 4
-_compiled: OrderedDict[tuple[Any, ...], tuple[FlatModel, Origin, Target, Density]] = OrderedDict()
 
 
 @dataclass
@@ -74,20 +70,12 @@ def compile_program(request: Request, digest: str) -> Program:
 
         use_device(ranks.rank_on_host)
     groups = {name: idata_kwargs.get(name) for name in DENSITY_GROUPS}
-    # The entry keeps the model alive, so its id cannot pass to another.
-    key = (id(model), digest, drawn, choice.gradients, repr(groups), repr(compile_kwargs))
-    with model:
-        if key not in _compiled:
-            filtered, flat = bool(state_spaces(model)), FlatModel(model)
-            start = origin(flat, drawn)
-            target = Target(flat, start, choice.gradients and not filtered, groups, compile_kwargs)
-            density: Density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
-            _compiled[key] = flat, start, target, density
-            while len(_compiled) > _REMEMBERED:
-                _compiled.popitem(last=False)
-        _compiled.move_to_end(key)
-        flat, start, target, density = _compiled[key]
-        density.reset()
+    with model, drafting():
+        filtered, flat = bool(state_spaces(model)), FlatModel(model)
+        start = origin(flat, drawn)
+        target = Target(flat, start, choice.gradients and not filtered, groups, compile_kwargs)
+        target.density.link()
+        density: Density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
         if (needed := 16 * particles * density.width + density.working_memory) > memory():
             raise MemoryError(
                 f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host "

@@ -12,15 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_anytime.compiled.jit import Pin, address_of, cached, inlined, loader
+from pymc_anytime.compiled.jit import address_of, cached, inlined
+from pymc_anytime.compiled.pins import Pin, loader
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces
-from pymc_anytime.target.density import SIGNATURE, Density, GraphDensity, VectorFunction, call_density
+from pymc_anytime.target.density import Density
 from pymc_anytime.target.functions import uses_jax
+from pymc_anytime.target.graph_density import GraphDensity
 from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.layout import concatenated
+from pymc_anytime.target.signature import SIGNATURE, call_density
+from pymc_anytime.target.vector_function import VectorFunction
 
 # Columns of the table of filters. The latest arrival is of the times from _START up to _STOP.
 _ADDRESS, _HANDLE, _THETA, _DATA, _CARRIED, _CARRIED_END, _SIZE, _START, _STOP = range(9)
@@ -123,9 +126,9 @@ class FilteredDensity(Density):
                     given.size,
                 )
             )
-        (theta,) = flat.on_vector(model.replace_rvs_by_values([concatenated([rv.owner.inputs[1] for rv in variables])]))
-        self._parameters = VectorFunction(flat.vector, theta, compile_kwargs)
-        self.obstacle = "the filters run under JAX" if with_jax else static.obstacle or self._parameters.obstacle
+        thetas = model.replace_rvs_by_values([rv.owner.inputs[1] for rv in variables])
+        self._parameters = VectorFunction(flat, thetas, compile_kwargs)
+        self.obstacle = "the filters run under JAX" if with_jax else ""
         self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
         self._control, self._rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
         self._pin: Pin | None = None
@@ -215,6 +218,7 @@ class FilteredDensity(Density):
         if not self.address:
             self._static.link()
             self._parameters.link()
+            self.obstacle = self.obstacle or self._static.obstacle or self._parameters.obstacle
             theta = self.theta(self._example)
             for term in self.terms:
                 for engine in term.engines:

@@ -8,18 +8,20 @@ from weakref import WeakValueDictionary
 import numba
 import numpy as np
 
-from pymc_anytime.compiled.jit import Pin, address_of, cached, caller
+from pymc_anytime.compiled.jit import address_of, cached, caller
+from pymc_anytime.compiled.pins import Pin
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace.cpu import twist
 from pymc_anytime.statespace.cpu.block import Plan
-from pymc_anytime.statespace.cpu.filter import FILTER, SIMULATION, filter_in, simulation_in
+from pymc_anytime.statespace.cpu.explanations import FILTER, run_filter
+from pymc_anytime.statespace.cpu.filter import SIMULATION, SWEEP, simulation_in, sweep_in
 from pymc_anytime.statespace.cpu.lanes import compile_lanes, lane_signature
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, EMIT, Dynamics
 
 call_filter, call_simulation = caller(FILTER), caller(SIMULATION)
 NOTHING = np.empty(0)
 
-_filter_in, _simulation_in = cache(filter_in), cache(simulation_in)
+_sweep_in, _simulation_in = cache(sweep_in), cache(simulation_in)
 _LANES: dict[tuple[str, Any], Any] = {}
 _IN_PYTHON: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
 
@@ -55,13 +57,14 @@ class Engine:
     # Seconds of compiling that a new number of particles costs.
     resizing_time = 0.0
 
-    def __init__(self, dynamics: Dynamics, twisted: bool, dtype: str) -> None:
-        self.dynamics, self.twisted = dynamics, twisted
+    def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
+        # The search for twists begins from so many paths.
+        self.dynamics, self.starts, self.twisted = dynamics, starts, starts > 0
         # Finite differences, and the weights of a twist, need double precision.
-        self.dtype = "float64" if twisted else dtype
+        self.dtype = "float64" if starts else dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.dynamics, self.twisted, self.dtype)
+        return type(self), (self.dynamics, self.starts, self.dtype)
 
     @property
     def address(self) -> int:
@@ -103,7 +106,9 @@ class NumbaEngine(Engine):
             _LANES[key] = compile_lanes(dynamics, self._real)
         plan = Plan(
             address_of(_LANES[key], lane_signature(self._real)),
+            address_of(_sweep_in(self._real), SWEEP),
             address_of(twist.find_twist, twist.SIGNATURE) if self.twisted else 0,
+            self.starts,
             dynamics.dim,
             math.prod(dynamics.observation_shape),
             dynamics.noises,
@@ -126,7 +131,7 @@ class NumbaEngine(Engine):
     @property
     def address(self) -> int:
         """The address of the compiled function of the type ``FILTER``."""
-        return address_of(_filter_in(self._real), FILTER)
+        return address_of(run_filter, FILTER)
 
     @property
     def simulation_address(self) -> int:
@@ -135,7 +140,9 @@ class NumbaEngine(Engine):
 
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
-        return float(_filter_in(self._real)(self.handle, *arguments))
+        if not run_filter.signatures:
+            address_of(run_filter, FILTER)
+        return float(run_filter(self.handle, *arguments))
 
     def simulate(
         self, theta: np.ndarray, rng: np.random.Generator, past: np.ndarray = NOTHING
@@ -144,6 +151,8 @@ class NumbaEngine(Engine):
         states, observations = (np.full(shape, np.nan) for shape in self.dynamics.shapes)
         states.flat[: past.size] = past.ravel()
         simulate = _simulation_in(self._real)
+        if not simulate.signatures:
+            address_of(simulate, SIMULATION)
         simulate(
             self.handle, np.array(theta, dtype=float), len(past), states.reshape(-1), observations.reshape(-1), rng
         )

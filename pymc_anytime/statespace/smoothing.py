@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.tracing.dynamics import model_variables
 from pymc_anytime.statespace.variable import data_of
-from pymc_anytime.target.functions import BatchFunction
+from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.target.graphs import frozen, substitute
 from pymc_anytime.target.layout import Layout
 

@@ -27,7 +27,7 @@ def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] =
         raise ValueError(f'The twisted filter does not apply to this process: {dynamics.untwistable}. Use "bootstrap".')
     too_large = 32 * len(dynamics.grid.times) * (dynamics.dim + dynamics.noises) ** 2 > _MOST_TWIST_BYTES
     open_ones = [method == "twisted"] if method != "auto" or dynamics.untwistable or too_large else [False, True]
-    return [kind(dynamics, twisted, dtype) for twisted in open_ones]
+    return [kind(dynamics, int(twisted), dtype) for twisted in open_ones]
 
 
 def gaps(

@@ -70,6 +70,12 @@ def is_normalised(rv: Any) -> bool:
     return not custom and not any(family in type(op).__name__ for family in ("LKJ", "Wishart", "CAR"))
 
 
+def draws_in_batches(op: Any) -> bool:
+    """Whether a random variable's ``rng_fn`` is known to broadcast its parameters. A user's function need not."""
+    module = type(op).__module__
+    return module.startswith("pytensor.") or module in ("pymc.distributions.continuous", "pymc.distributions.discrete")
+
+
 def numba_cache_key(function: Any) -> str | None:
     """Return the key under which PyTensor caches a function compiled by Numba, if it does."""
     return CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)

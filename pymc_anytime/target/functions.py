@@ -11,12 +11,26 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.compiled.jit import from_source
 from pymc_anytime.target.compat import numba_cache_key
-from pymc_anytime.target.vectorise import with_vector_math
+from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.target.vectorise import use_vector_math, with_vector_math
+
+# The place in PyTensor's sequence of rewrites after which it only fuses loops and reuses memory.
+_END_OF_ALGEBRA = 10
+# Rewrites that make a Scan keep only its last steps, under the names of both versions of PyTensor.
+_SHORTENING_SCANS = (
+    "scan_save_mem",
+    "scan_save_mem_no_prealloc",
+    "scan_reduce_trace_no_prealloc",
+    "scan_sit_sot_to_untraced",
+)
+# A graph with a Python Op and no more nodes than this runs as quickly uncompiled.
+_FEW_NODES = 8
 
 
 @contextmanager
@@ -36,9 +50,42 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return pm.compile(list(inputs), list(outputs), mode=mode, random_seed=0, on_unused_input="ignore")
 
 
+def evaluate(outputs: Sequence[Any], given: dict[Any, np.ndarray]) -> list[np.ndarray]:
+    """Return the seeded values of graphs that run once."""
+    if not is_interpretable(outputs):
+        return list(interpret(list(given), outputs)(*given.values()))
+    inputs = {variable: Value(array, False) for variable, array in given.items()}
+    values = Interpreter(1, np.random.default_rng(0)).run(outputs, inputs)
+    return [value.array[..., 0] if value.rows else np.asarray(value.array) for value in values]
+
+
 def uses_jax(compile_kwargs: dict[str, Any]) -> bool:
     """Whether functions compiled with these keywords run under JAX."""
     return type(get_mode(compile_kwargs.get("mode")).linker).__name__ == "JAXLinker"
+
+
+def uses_numba(compile_kwargs: dict[str, Any]) -> bool:
+    """Whether these keywords leave the backend to Numba, which is the default here under any PyMC."""
+    return compile_kwargs.get("mode") is None or isinstance(get_mode(compile_kwargs["mode"]).linker, NumbaLinker)
+
+
+def numba_mode(chosen: Any = None) -> Mode:
+    """Return the mode in which PyTensor compiles for this package."""
+    return with_vector_math(get_mode(chosen or "NUMBA"))
+
+
+def simplified(outputs: Sequence[Any], checks: bool, vector_math: bool = False) -> list[Any]:
+    """Return graphs after PyTensor's algebra. Parameters out of range give -inf, if the model ``checks`` them."""
+    rule = "local_check_parameter_to_ninf_switch" if checks else "local_remove_check_parameter"
+    mode = Mode(
+        NumbaLinker(),
+        RewriteDatabaseQuery(["fast_run", rule], exclude=_SHORTENING_SCANS, position_cutoff=_END_OF_ALGEBRA),
+    )
+    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False)
+    mode.optimizer.rewrite(graph)
+    if vector_math:
+        use_vector_math(graph)
+    return list(graph.outputs)
 
 
 class GraphFunction:
@@ -51,8 +98,8 @@ class GraphFunction:
         options = {**compile_kwargs, "on_unused_input": "ignore", "trust_input": True}
         chosen = options.pop("mode", None)
         self.obstacle = ""
-        if chosen is None or isinstance(get_mode(chosen).linker, NumbaLinker):
-            mode = with_vector_math(get_mode(chosen or "NUMBA"))
+        if uses_numba(compile_kwargs):
+            mode = numba_mode(chosen)
             with python_only_ops() as names:
                 self._function = pm.compile(list(inputs), list(outputs), mode=mode, **options)
             if names:
@@ -60,6 +107,8 @@ class GraphFunction:
         else:
             self.obstacle = "the chosen backend is not Numba"
         if self.obstacle:
+            if chosen is None and len(self._function.maker.fgraph.apply_nodes) <= _FEW_NODES:
+                chosen = get_mode("FAST_COMPILE").including("fast_run").excluding("fusion")
             with python_only_ops():
                 self._function = pm.compile(list(inputs), list(outputs), mode=chosen, **options)
 
@@ -105,45 +154,3 @@ class GraphFunction:
     def updates(self) -> dict[int, int]:
         """The input that each further output of ``jitted`` replaces."""
         return dict(self._function.maker.fgraph.update_mapping)
-
-
-class BatchFunction:
-    """Applies a graph from a vector to a vector to many rows. It may be random."""
-
-    def __init__(self, vector: Any, output: Any, width: int, compile_kwargs: dict[str, Any]) -> None:
-        self._function = GraphFunction([vector], [output], compile_kwargs)
-        self.width = width
-        self._loop: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_loop": None}
-
-    def link(self, example: np.ndarray) -> None:
-        """Finish compiling, or load from the disk cache."""
-        function = self._function
-        if not function.obstacle and self._loop is None:
-            streams = "".join(f"stream{index + 1}, " for index in range(len(function.generators)))
-            updated = "".join(f"stream{index}, " for _, index in sorted(function.updates.items()))
-            source = (
-                f"def apply_to_rows(rows, out, {streams}):\n"
-                "    for i in range(len(out)):\n"
-                f"        values, {updated} = function(rows[i], {streams})\n"
-                "        for j in range(len(values)):\n"
-                "            out[i, j] = values[j]\n"
-            )
-            self._loop = from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
-        with python_only_ops():
-            self(example[None], np.random.default_rng(0))
-
-    def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return one row of results for each row."""
-        rows = np.array(rows, dtype=float, order="C")
-        out = np.empty((len(rows), self.width))
-        self._function.reseed(rng)
-        if self._loop is not None:
-            self._loop(rows, out, *(cell.storage[0] for cell in self._function.generators))
-        else:
-            with np.errstate(all="ignore"):
-                for index, row in enumerate(rows):
-                    (out[index],) = self._function(row)
-        return out

@@ -5,7 +5,7 @@ cell, which keeps the posterior and the evidence as they are and lets one set of
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,10 +13,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated, is_discrete
@@ -32,6 +33,15 @@ def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any
     }
     replaced = graph_replace(list(outputs), converted, strict=False)
     return [converted.get(old, new) for old, new in zip(outputs, replaced, strict=True)]
+
+
+def rebuilt(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
+    """Return a copy of graphs from other ``inputs`` on. It suits inner graphs too, which cannot be cloned."""
+    copies = {old: old.type.filter_variable(new) for old, new in inputs.items()}
+    for node in toposort(outputs, blockers=list(inputs)):
+        copy = Apply(node.op, [copies.get(entry, entry) for entry in node.inputs], [out.type() for out in node.outputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(output, output) for output in outputs]
 
 
 def frozen(outputs: Sequence[Any]) -> list[Any]:
@@ -56,6 +66,43 @@ def total(terms: Sequence[Any]) -> Any:
     return sum(sums[1:], start=sums[0]) if sums else pt.constant(0.0, dtype="float64")
 
 
+class NoGradient(Exception):
+    """An Op has no gradient, or none that compiles."""
+
+
+class Flattening(NamedTuple):
+    """How the ``values``, which are a model's value variables, are read from one ``vector``."""
+
+    vector: Any
+    values: list[Any]
+    layout: Layout
+
+    def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
+        """Rewrite graphs of the value variables as graphs of the vector."""
+        parts = {value: self.layout.symbolic(self.vector, value.name) for value in self.values}
+        return frozen(substitute(outputs, parts))
+
+    def joined(self, outputs: Sequence[Any], gradient: bool) -> Any:
+        """Return graphs end to end, on the vector.
+
+        With ``gradient`` they are base and likelihood, and the gradient of base + beta * likelihood follows them.
+        Beta is read from the vector, two places past the last coordinate's.
+        """
+        if gradient:
+            continuous = [value for value in self.values if not is_discrete(value.dtype)]
+            # PyMC's own gradients follow these rewrites too: they turn log(sigmoid(x)) and its like into stable forms.
+            copy = FunctionGraph(outputs=list(outputs), copy_inputs=False)
+            base, likelihood = rewrite_graph(copy, include=("canonicalize", "stabilize")).outputs
+            target = base + self.vector[self.layout.size + 1] * likelihood
+            try:
+                slopes = pt.grad(target, continuous, disconnected_inputs="ignore")
+            except (NotImplementedError, NullTypeGradError) as error:
+                raise NoGradient from error
+            discrete = self.layout.slots[continuous[0].name].start
+            outputs = [base, likelihood, pt.zeros(discrete), *slopes]
+        return self.on_vector([concatenated(outputs)])[0]
+
+
 class FlatModel:
     """The layout of a model's value variables, discrete ones first, and its log densities."""
 
@@ -71,6 +118,7 @@ class FlatModel:
         self.layout = Layout({value.name: self.example[value.name] for value in self.values})
         self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
         self.vector = pt.vector("vector", dtype="float64")
+        self.flattening = Flattening(self.vector, self.values, self.layout)
 
         factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
         terms = model.logp(vars=factors, sum=False)
@@ -93,21 +141,4 @@ class FlatModel:
 
     def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
         """Rewrite graphs of the value variables as graphs of ``self.vector``."""
-        parts = {value: self.layout.symbolic(self.vector, value.name) for value in self.values}
-        return frozen(substitute(outputs, parts))
-
-    def with_gradient(self, base: Any, likelihood: Any) -> list[Any]:
-        """Return both terms and the gradient of base + beta * likelihood, or nothing if there is none.
-
-        Beta is read from the vector, two places past the last coordinate's.
-        """
-        beta = self.vector[self.layout.size + 1]
-        continuous = [value for value in self.values if not is_discrete(value.dtype)]
-        # PyMC's own gradients follow these rewrites too: they turn log(sigmoid(x)) and its like into stable forms.
-        copy = FunctionGraph(outputs=[base, likelihood], copy_inputs=False)
-        base, likelihood = rewrite_graph(copy, include=("canonicalize", "stabilize")).outputs
-        try:
-            slopes = pt.grad(base + beta * likelihood, continuous, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            return []
-        return self.on_vector([base, likelihood, concatenated([pt.zeros(self.discrete), *slopes])])
+        return self.flattening.on_vector(outputs)

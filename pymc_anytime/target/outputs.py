@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.functions import BatchFunction, interpret
+from pymc_anytime.target.batches import BatchFunction
+from pymc_anytime.target.functions import evaluate, simplified
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated
 
@@ -36,10 +37,10 @@ class Outputs:
             if rvs := _selected(idata_kwargs.get(group), group, candidates):
                 terms = model.logp(vars=rvs, jacobian=False, sum=False)
                 graphs |= {f"{group}/{rv.name}": term for rv, term in zip(rvs, terms, strict=True)}
-        outputs = flat.on_vector([as_plain_tensor(graph) for graph in graphs.values()])
+        outputs = simplified(flat.on_vector([as_plain_tensor(graph) for graph in graphs.values()]), model.check_bounds)
         self.example = np.nan_to_num(flat.layout.join(flat.example))
         with np.errstate(all="ignore"):
-            self.layout = Layout(dict(zip(graphs, interpret([flat.vector], outputs)(self.example), strict=True)))
+            self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), self.layout.size, compile_kwargs)
 
     def groups(self, values: np.ndarray) -> dict[str, dict[str, np.ndarray]]:

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_anytime.target.compat import has_own_transform, replace_rvs_by_values
-from pymc_anytime.target.functions import interpret
+from pymc_anytime.target.functions import evaluate, interpret
 from pymc_anytime.target.graphs import FlatModel, frozen, total
 from pymc_anytime.target.layout import as_plain_tensor, concatenated
 
@@ -37,7 +37,7 @@ def _unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
 def _require_draws(model: pm.Model) -> None:
     def failure(variables: list[Any]) -> Exception | None:
         try:
-            interpret([], variables)()
+            evaluate(variables, {})
         except NotImplementedError as error:
             return error
         return None

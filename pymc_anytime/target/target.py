@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.target.compat import is_normalised
-from pymc_anytime.target.density import GraphDensity
-from pymc_anytime.target.functions import BatchFunction, python_only_ops
+from pymc_anytime.target.functions import python_only_ops
+from pymc_anytime.target.graph_density import GraphDensity
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.layout import Layout
 from pymc_anytime.target.outputs import Outputs

@@ -91,6 +91,12 @@ def _use_vector_math(_graph: Any, node: Any) -> list[Any] | None:
     return [replacement(*node.inputs)]
 
 
+def use_vector_math(graph: Any) -> None:
+    """Apply the rewrite to a ``FunctionGraph``."""
+    in2out(_use_vector_math).rewrite(graph)
+    MergeOptimizer().rewrite(graph)
+
+
 def with_vector_math(mode: Mode) -> Mode:
     """Add the rewrite to a Numba mode, after the algebra and before loops are fused."""
     return mode.register((in2out(_use_vector_math, name="vector_math"), 48.9), (MergeOptimizer(), 48.95))

@@ -17,7 +17,7 @@ from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Stage
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.workspace import FUNNEL, INDEPENDENT, KINDS, PARTIAL, compiled_fill_stretches
-from pymc_anytime.target.density import GraphDensity
+from pymc_anytime.target.graph_density import GraphDensity
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.prior import origin
 

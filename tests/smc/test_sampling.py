@@ -10,7 +10,7 @@ import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
 from pymc_anytime.smc.population import Population
-from pymc_anytime.target.functions import BatchFunction
+from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.trust.doubts import diagnose
 from pymc_anytime.trust.ledger import Ledger
 

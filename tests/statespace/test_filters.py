@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -150,11 +151,12 @@ def test_a_seed_repeats_the_draws_and_the_generator_is_not_changed_behind_its_ba
 
 def test_the_tree_of_paths_is_right_and_compact():
     rng, size, times = np.random.default_rng(0), 50, 2000
-    tree, paths = new_tree(size, 1), np.empty((size, 0))
+    plant, grow = numba.njit(lambda size: new_tree(size, 1)), numba.njit(lambda *arguments: extended(*arguments))
+    tree, paths = plant(size), np.empty((size, 0))
     for _ in range(times):
         ancestors, states = rng.integers(size, size=size).astype(np.int32), rng.random((1, size))
-        tree, paths = extended(tree, states, ancestors), np.column_stack([paths[ancestors], states[0]])
+        tree, paths = grow(tree, states, ancestors), np.column_stack([paths[ancestors], states[0]])
     path = np.empty(times)
-    trace_back(tree, 7, path)
+    numba.njit(lambda *arguments: trace_back(*arguments))(tree, 7, path)
     np.testing.assert_array_equal(path, paths[7])
     assert len(tree.states) < times * size / 8

@@ -8,8 +8,9 @@ import numpy as np
 from numba.extending import intrinsic
 
 from pymc_anytime.compiled import normals
-from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined, loader, use_widest_vectors
+from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined, use_widest_vectors
 from pymc_anytime.compiled.normals import LANES
+from pymc_anytime.compiled.pins import field_of, loader
 from pymc_anytime.compiled.vector_math import exact, select
 from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
 from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, INITIAL, TRANSITION
@@ -20,7 +21,9 @@ class Plan(NamedTuple):
     """What compiled code knows of a process over its times."""
 
     lanes: int  # the address of its function
-    find_twist: int  # an address, or 0 for the bootstrap filter
+    sweep: int  # an address
+    find_twist: int  # an address, if there are any starts
+    starts: int  # of the search for twists: none for the bootstrap filter
     dim: int
     seen: int  # the numbers in an observation
     noises: int
@@ -33,12 +36,12 @@ class Plan(NamedTuple):
 
 
 load_plan = loader(
-    Plan(0, 0, 0, 0, 0, 0, False, np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+    Plan(0, 0, 0, 0, 0, 0, 0, 0, False, np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
 )
 
 
 class Block(NamedTuple):
-    """The rows of ``cpu.lanes`` as ``values``, with all that their function needs."""
+    """The rows of ``cpu.lanes`` as ``values``, with all that their function needs. It is passed by ``refer``."""
 
     plan: Plan
     values: np.ndarray
@@ -55,7 +58,7 @@ def outlined(function: Any) -> Any:
 
 def allocating(function: Any) -> Any:
     """Compile a helper that makes arrays."""
-    return numba.njit(function, error_model="numpy", fastmath=FAST_MATH, no_cfunc_wrapper=True)
+    return numba.njit(function, error_model="numpy", fastmath=FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 _call_lanes = caller(lambda arguments: lane_signature(str(arguments[2].dtype)))
@@ -70,15 +73,15 @@ def new_block(plan: Plan, theta: np.ndarray, rng: Any, real: Any) -> Block:
 
 
 def _type_row(_context: Any, block: Any, index: Any) -> Any:
-    place = Block._fields.index("values")
+    kind = block.fields[Block._fields.index("values")]
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        view = context.make_array(block[place])(context, builder, value=builder.extract_value(values[0], place))
+        view = context.make_array(kind)(context, builder, value=field_of(builder, block, values[0], "values"))
         view.data = builder.gep(view.data, [builder.mul(values[1], values[1].type(LANES))])
         view.meminfo = view.meminfo.type(None)
         return view._getvalue()
 
-    return block[place](block, numba.int64), generate
+    return kind(block, numba.int64), generate
 
 
 # row(block, index) points at a row; its length means nothing. A function without reference counts cannot return a view.

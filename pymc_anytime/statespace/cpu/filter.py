@@ -11,8 +11,9 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled import vector_math
-from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined, source_digest
+from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined, source_digest
 from pymc_anytime.compiled.normals import LANES, seed
+from pymc_anytime.compiled.pins import keep, refer
 from pymc_anytime.compiled.vector_math import bits_of, exact, float_of, select
 from pymc_anytime.core.clock import read
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
@@ -30,21 +31,24 @@ from pymc_anytime.statespace.cpu.block import (
     run,
 )
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
-from pymc_anytime.statespace.cpu.steering import Twist, look_ahead, new_twist, spread, steer
-from pymc_anytime.statespace.cpu.twist import call_find_twist
+from pymc_anytime.statespace.cpu.steering import TWIST, Twist, look_ahead, new_twist, spread, steer
 from pymc_anytime.statespace.tracing.dynamics import EMIT, OBSERVE
 
 _INTEGER = numba.int64
-# (plan, theta, data, particles, first time, time after the last, carried, path, clock, deadline, rng).
+# (twist, plan, theta, data, particles, first time, time after the last, carried, path, clock, deadline, rng).
 # It returns the log-likelihood of those times, or -inf if it is abandoned at the deadline. `carried` holds
-# the states and log weights from one call to the next; `path` receives a smoothed path. Either may be empty.
-FILTER = numba.float64(
-    _INTEGER, VECTOR, VECTOR, _INTEGER, _INTEGER, _INTEGER, VECTOR, VECTOR, VECTOR, numba.float64, GENERATOR
+# the states and log weights from one call to the next; `path` receives a smoothed path. Either may be empty,
+# and so is the twist of a bootstrap filter.
+SWEEP = numba.float64(
+    TWIST, _INTEGER, VECTOR, VECTOR, _INTEGER, _INTEGER, _INTEGER, VECTOR, VECTOR, VECTOR, numba.float64, GENERATOR
 )
 # (plan, theta, first time, states, observations, rng). A later start goes on from the state before it.
 SIMULATION = numba.void(_INTEGER, VECTOR, _INTEGER, VECTOR, VECTOR, GENERATOR)
+call_sweep = caller(SWEEP)
 
 RESAMPLE_BELOW = 0.5
+# A twist's log density beyond this has no digits left for the differences that make the weights.
+_WILDEST_TWIST = 1e10
 
 
 @inlined
@@ -121,7 +125,7 @@ def _weigh(
             log_weights[lane] -= ahead[lane]
         look_ahead(block, twist, count, time, ahead)
         for lane in range(count):
-            log_weights[lane] += ahead[lane]
+            log_weights[lane] += select(abs(ahead[lane]) < _WILDEST_TWIST, ahead[lane], -math.inf)
     run(block, OBSERVE, count, block.plan.ends[time], y)
     for component in range(block.plan.dim):
         _spread_nan(block.out, row(block, component), count)
@@ -141,10 +145,11 @@ def _load(
         copy(target, source[first:], count)
 
 
-def filter_in(real: Any) -> Any:
-    """Return the function of type ``FILTER`` for particles of one precision, not yet compiled."""
+def sweep_in(real: Any) -> Any:
+    """Return the function of type ``SWEEP`` for particles of one precision, not yet compiled."""
 
-    def run_filter(
+    def sweep(
+        given: Twist,
         handle: int,
         theta: np.ndarray,
         data: np.ndarray,
@@ -159,10 +164,8 @@ def filter_in(real: Any) -> Any:
     ) -> float:
         plan = load_plan(handle)
         dim, room = plan.dim, (size + 7) // 8 * 8
-        twist = new_twist(plan, plan.ends[stop - 1] + 1, stop) if plan.find_twist else new_twist(plan, 0, 0)
-        if plan.find_twist and not call_find_twist(plan.find_twist, (handle, theta, data, twist, clock, deadline, rng)):
-            twist = new_twist(plan, 0, 0)
-        block, tree = new_block(plan, theta, rng, real), new_tree(size if len(path) else 0, dim)
+        held, tree = new_block(plan, theta, rng, real), new_tree(size if len(path) else 0, dim)
+        block, twist = refer(held), refer(given)
         seed(block.streams, rng)
         states, moved = np.zeros((dim, room), real), np.empty((dim, room), real)
         log_weights, weights = np.zeros(room), np.empty(room)
@@ -179,7 +182,7 @@ def filter_in(real: Any) -> Any:
             resampled = share < RESAMPLE_BELOW
             if resampled:
                 _resample(weights, ancestors, size, rng.random())
-                log_weights[:] = 0.0
+                log_weights.fill(0.0)
             for first in range(0, size, LANES):
                 if read(clock) > deadline:
                     return -math.inf
@@ -209,9 +212,10 @@ def filter_in(real: Any) -> Any:
         if len(path):
             _resample(weights, ancestors, size, rng.random())
             trace_back(tree, ancestors[int(rng.random() * size)], path)
+        keep((held, given))
         return total
 
-    return cached(run_filter, real.__name__ + source_digest(__name__), fastmath=FAST_MATH)
+    return cached(sweep, real.__name__ + source_digest(__name__), fastmath=FAST_MATH, no_cpython_wrapper=True)
 
 
 def simulation_in(real: Any) -> Any:
@@ -221,7 +225,8 @@ def simulation_in(real: Any) -> Any:
         handle: int, theta: np.ndarray, start: int, states: np.ndarray, observations: np.ndarray, rng: Any
     ) -> None:
         plan = load_plan(handle)
-        block, twist = new_block(plan, theta, rng, real), new_twist(plan, 0, 0)
+        held, none = new_block(plan, theta, rng, real), new_twist(plan, 0, 0)
+        block, twist = refer(held), refer(none)
         seed(block.streams, rng)
         for component in range(plan.dim if start else 0):
             row(block, component)[0] = states[(start - 1) * plan.dim + component]
@@ -233,5 +238,6 @@ def simulation_in(real: Any) -> Any:
                 states[time * plan.dim + component] = row(block, component)[0]
             for component in range(plan.seen):
                 observations[time * plan.seen + component] = block.out[component * LANES]
+        keep((held, none))
 
     return cached(simulate, real.__name__ + source_digest(__name__), fastmath=FAST_MATH)

@@ -7,6 +7,7 @@ the densities. Its estimate is thus unbiased whatever the twist is.
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import inlined
@@ -22,19 +23,23 @@ class Twist(NamedTuple):
     """
 
     path: np.ndarray
+    scales: np.ndarray  # the standard deviations of the state, given the data so far
     centres: np.ndarray
     gains: np.ndarray
     roots: np.ndarray  # upper-triangular
     futures: np.ndarray
 
 
+TWIST = numba.typeof(Twist(*(np.empty((0,) * ndim) for ndim in (2, 2, 2, 3, 3, 3))))
+
+
 @allocating
 def new_twist(plan: Plan, steps: int, times: int) -> Twist:
     """Return a twist of zeros."""
     dim, noises = plan.dim, plan.noises
-    path, centres = np.zeros((steps, dim)), np.zeros((steps, dim))
+    path, scales, centres = np.zeros((steps, dim)), np.zeros((steps, dim)), np.zeros((steps, dim))
     gains, roots = np.zeros((steps, noises, dim + 1)), np.zeros((steps, noises, noises))
-    return Twist(path, centres, gains, roots, np.zeros((times, dim + 1, dim + 1)))
+    return Twist(path, scales, centres, gains, roots, np.zeros((times, dim + 1, dim + 1)))
 
 
 @inlined

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined
 from pymc_anytime.compiled.normals import LANES
+from pymc_anytime.compiled.pins import keep, refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.statespace.cpu.block import (
     Block,
@@ -32,7 +33,7 @@ from pymc_anytime.statespace.cpu.block import (
 from pymc_anytime.statespace.cpu.derivatives import broadcast, expand_observation, linearise
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
 from pymc_anytime.statespace.cpu.matrices import add_product, clear, factorise, invert_upper, product, transpose
-from pymc_anytime.statespace.cpu.steering import Twist, steer
+from pymc_anytime.statespace.cpu.steering import TWIST, Twist, steer
 from pymc_anytime.statespace.tracing.dynamics import CENTRE, OBSERVE
 
 STEP_LENGTHS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.0)
@@ -45,9 +46,8 @@ _MOST_ERROR, WINDOW = 30.0, 16
 # Where it had to, the twist gives the observations only this share of their precision, which guards its tails.
 GUARDED_PRECISION = 0.7
 
-_TWIST = numba.typeof(Twist(*(np.empty((0,) * ndim) for ndim in (2, 2, 3, 3, 3))))
-# (plan, theta, data, twist, clock, deadline, rng), and whether a twist was found.
-SIGNATURE = numba.boolean(numba.int64, VECTOR, VECTOR, _TWIST, VECTOR, numba.float64, GENERATOR)
+# (plan, theta, data, twist, the noise of the first guess, clock, deadline, rng), and whether a twist was found.
+SIGNATURE = numba.boolean(numba.int64, VECTOR, VECTOR, TWIST, numba.float64[:, ::1], VECTOR, numba.float64, GENERATOR)
 call_find_twist = caller(SIGNATURE)
 
 
@@ -70,7 +70,6 @@ class _Search(NamedTuple):
     twist: Twist
     data: np.ndarray
     noise: np.ndarray  # of the path
-    scales: np.ndarray  # of the state, for finite differences
     flows: np.ndarray
     loadings: np.ndarray
     gaps: np.ndarray  # where a step leads without noise, less the path
@@ -111,7 +110,14 @@ def _linearise(s: _Search, step: int) -> None:
     before = max(step - 1, 0)
     loading, noise = s.loadings[step], s.noise[step]
     linearise(
-        s.block, step, s.twist.path[before], s.scales[before], noise, s.twist.centres[step], s.flows[step], loading
+        s.block,
+        step,
+        s.twist.path[before],
+        s.twist.scales[before],
+        noise,
+        s.twist.centres[step],
+        s.flows[step],
+        loading,
     )
     for i in range(s.block.plan.dim):
         s.gaps[step, i] = row(s.block, i)[0]
@@ -124,14 +130,15 @@ def _update(s: _Search, time: int, covariance: np.ndarray, iterations: int) -> N
     """Shrink a covariance by an observation. With ``iterations``, move the path to its mode first."""
     block, dim, totals = s.block, s.block.plan.dim, s.totals
     step, y = block.plan.ends[time], s.data[time]
-    x, density, scratch = s.twist.path[step], s.square, _new_scratch(dim, dim)
+    x, density, held = s.twist.path[step], s.square, _new_scratch(dim, dim)
+    scratch = refer(held)
     loading, gain, root = np.zeros((dim + 1, dim)), np.zeros((dim, dim + 1)), np.zeros((dim, dim))
     scores, gap = np.zeros(dim), np.zeros(dim)
     factorise(covariance)
     transpose(loading, covariance)
     for iteration in range(iterations + 1):
         if iterations:
-            expand_observation(block, step, y, x, s.scales[step], s.observations[time])
+            expand_observation(block, step, y, x, s.twist.scales[step], s.observations[time])
         transpose(density, s.observations[time])
         _shift(density, gap)
         _condition(density, loading, gain, root, scratch)
@@ -158,6 +165,7 @@ def _update(s: _Search, time: int, covariance: np.ndarray, iterations: int) -> N
     product(scratch.pulled, root, covariance[:dim], True)
     product(covariance, scratch.pulled, scratch.pulled, True)
     _note_scales(s, step, covariance)
+    keep(held)
 
 
 @outlined
@@ -203,7 +211,7 @@ def _predict(s: _Search, step: int, covariance: np.ndarray) -> None:
 @outlined
 def _note_scales(s: _Search, step: int, covariance: np.ndarray) -> None:
     for i in range(s.block.plan.dim):
-        s.scales[step, i] = math.sqrt(covariance[i, i])
+        s.twist.scales[step, i] = math.sqrt(covariance[i, i])
 
 
 @outlined
@@ -306,7 +314,9 @@ def _refine(s: _Search, first: int, last: int, tolerance: float) -> bool:
             _linearise(s, step)
         for time in range(first, last + 1):
             step = s.block.plan.ends[time]
-            expand_observation(s.block, step, s.data[time], s.twist.path[step], s.scales[step], s.observations[time])
+            expand_observation(
+                s.block, step, s.data[time], s.twist.path[step], s.twist.scales[step], s.observations[time]
+            )
         rise = _solve(s, first, last)
         if rise < tolerance or value < reached + 0.1 * tolerance:
             break
@@ -315,17 +325,26 @@ def _refine(s: _Search, first: int, last: int, tolerance: float) -> bool:
 
 
 def _find_twist(
-    handle: int, theta: np.ndarray, data: np.ndarray, twist: Twist, clock: np.ndarray, deadline: float, rng: Any
+    handle: int,
+    theta: np.ndarray,
+    data: np.ndarray,
+    twist: Twist,
+    scatter: np.ndarray,
+    clock: np.ndarray,
+    deadline: float,
+    rng: Any,
 ) -> bool:
     plan = load_plan(handle)
     dim, noises, steps, times = plan.dim, plan.noises, len(twist.path), len(twist.futures)
     square = (dim + 1, dim + 1)
-    s = _Search(
-        new_block(plan, theta, rng, np.float64),
-        twist,
+    block, scratch = new_block(plan, theta, rng, np.float64), _new_scratch(dim, noises)
+    clear(twist.path, 0.0)
+    clear(twist.scales, 0.0)
+    held = _Search(
+        refer(block),
+        refer(twist),
         data[: times * plan.seen].reshape(times, plan.seen),
         np.zeros((steps, noises)),
-        np.zeros((steps, dim)),
         np.zeros((steps, *square)),
         np.zeros((steps, dim + 1, noises)),
         np.zeros((steps, dim)),
@@ -334,8 +353,9 @@ def _find_twist(
         np.zeros(_TRIALS),
         np.zeros(square),
         np.zeros(square),
-        _new_scratch(dim, noises),
+        refer(scratch),
     )
+    s = refer(held)
     covariance, shift, error, curved = np.zeros(square), np.zeros(dim), 0.0, False
     for time in range(times):
         if read(clock) > deadline:
@@ -344,6 +364,9 @@ def _find_twist(
         for step in range(start, stop):
             _linearise(s, step)
             copy(twist.path[step], s.gaps[step], dim)
+            for i in range(dim):
+                for j in range(noises):
+                    twist.path[step, i] += s.loadings[step, i, j] * scatter[step, j]
             _predict(s, step, covariance)
         _update(s, time, covariance, MOST_ITERATIONS)
         for i in range(dim):
@@ -361,9 +384,11 @@ def _find_twist(
     found = _refine(s, 0, times - 1, TOLERANCE)
     if found and curved:
         for time in range(times):
-            for i, j in np.ndindex(dim, dim):
-                s.observations[time, i, j] *= GUARDED_PRECISION
+            for i in range(dim):
+                for j in range(dim):
+                    s.observations[time, i, j] *= GUARDED_PRECISION
         _solve(s, 0, times - 1)
+    keep((held, block, scratch, twist))
     return found
 
 

@@ -28,6 +28,7 @@ from pymc_anytime.statespace.tracing.scalars import FIXED, apply, as_number, eac
 from pymc_anytime.target.compat import inlined_outputs
 from pymc_anytime.target.functions import interpret
 from pymc_anytime.target.graphs import substitute
+from pymc_anytime.target.interpreter import UNCHANGING, perform
 
 _KNOWN, _PARAMETER, _TRACED = range(3)
 # Longer constants are data: they go in theta, so that the code does not change with them.
@@ -100,11 +101,7 @@ class Lowering:
             if isinstance(node.op, Shape | Shape_i):
                 results = [np.array(self._shape(node.inputs[0]), dtype="int64")[getattr(node.op, "i", ...)]]
             else:
-                cells: list[list[Any]] = [[None] for _ in node.outputs]
-                node.op.prepare_node(node, None, None, "py")
-                with np.errstate(all="ignore"):
-                    node.op.perform(node, [self._constant(entry) for entry in node.inputs], cells)
-                results = [cell[0] for cell in cells]
+                results = perform(node, [self._constant(entry) for entry in node.inputs])
             self._known.update(zip(node.outputs, results, strict=True))
         return self._known[variable]
 
@@ -222,10 +219,7 @@ _ARRANGING: dict[str, Callable[..., Any]] = {
     "SplitDims": lambda low, op, x, shape: low.value(x).reshape(
         *low.value(x).shape[: op.axis], *low._whole(shape), *low.value(x).shape[op.axis + 1 :]
     ),
-    **dict.fromkeys(
-        ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp", "TypeCastingOp"),
-        lambda low, op, x, *_: low.value(x),
-    ),
+    **dict.fromkeys(UNCHANGING, lambda low, op, x, *_: low.value(x)),
 }
 
 

@@ -1,0 +1,88 @@
+"""Functions that are applied to many rows, and seldom: draws of the prior, and the outputs of draws."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.compiled.drafts import drafting
+from pymc_anytime.compiled.jit import from_source
+from pymc_anytime.target.functions import GraphFunction, python_only_ops
+from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
+
+# The interpreter takes so many rows at once that its largest array has about this many numbers.
+_NUMBERS_AT_ONCE = 2**18
+
+
+class _Compiled:
+    """Calls a compiled function for each row."""
+
+    def __init__(self, vector: Any, output: Any, width: int, compile_kwargs: dict[str, Any]) -> None:
+        self._function = GraphFunction([vector], [output], compile_kwargs)
+        self._width = width
+        self._loop: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loop": None}
+
+    def link(self, example: np.ndarray) -> None:
+        """Finish compiling, or load from the disk cache."""
+        function = self._function
+        if not function.obstacle and self._loop is None:
+            streams = "".join(f"stream{index + 1}, " for index in range(len(function.generators)))
+            updated = "".join(f"stream{index}, " for _, index in sorted(function.updates.items()))
+            source = (
+                f"def apply_to_rows(rows, out, {streams}):\n"
+                "    for i in range(len(out)):\n"
+                f"        values, {updated} = function(rows[i], {streams})\n"
+                "        for j in range(len(values)):\n"
+                "            out[i, j] = values[j]\n"
+            )
+            self._loop = from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
+        with python_only_ops(), drafting():
+            self(example[None], np.random.default_rng(0))
+
+    def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return one row of results for each row."""
+        out = np.empty((len(rows), self._width))
+        self._function.reseed(rng)
+        if self._loop is not None:
+            self._loop(rows, out, *(cell.storage[0] for cell in self._function.generators))
+        else:
+            with np.errstate(all="ignore"):
+                for index, row in enumerate(rows):
+                    (out[index],) = self._function(row)
+        return out
+
+
+class BatchFunction:
+    """Applies a graph from a vector to a vector of this ``width`` to many rows. It may be random."""
+
+    def __init__(self, vector: Any, output: Any, width: int, compile_kwargs: dict[str, Any]) -> None:
+        self._vector, self._output, self.width = vector, output, width
+        self._compiled = None if is_interpretable([output]) else _Compiled(vector, output, width, compile_kwargs)
+        self._rows_at_once = 0
+
+    def link(self, example: np.ndarray) -> None:
+        """Finish compiling, or find how many rows to interpret at once."""
+        if self._compiled:
+            self._compiled.link(example)
+        elif not self._rows_at_once:
+            interpreter = Interpreter(1, np.random.default_rng(0))
+            self._interpret(interpreter, example[None])
+            self._rows_at_once = 1 + _NUMBERS_AT_ONCE // interpreter.widest
+
+    def _interpret(self, interpreter: Interpreter, rows: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            (result,) = interpreter.run([self._output], {self._vector: Value(np.ascontiguousarray(rows.T), True)})
+        return np.asarray(result.array).T
+
+    def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return one row of results for each row."""
+        rows = np.array(rows, dtype=float, order="C")
+        if self._compiled:
+            return self._compiled(rows, rng)
+        out = np.empty((len(rows), self.width))
+        for start in range(0, len(rows), self._rows_at_once):
+            part = rows[start : start + self._rows_at_once]
+            out[start : start + len(part)] = self._interpret(Interpreter(len(part), rng), part)
+        return out

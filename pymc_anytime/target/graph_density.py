@@ -1,0 +1,123 @@
+"""The density of a model's graphs."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_anytime.compiled.jit import address_of, cached
+from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.target.density import Density
+from pymc_anytime.target.graphs import FlatModel, NoGradient
+from pymc_anytime.target.prior import Origin
+from pymc_anytime.target.signature import SIGNATURE, call_density
+from pymc_anytime.target.vector_function import VectorFunction
+
+
+class _Functions(NamedTuple):
+    """Each function's address and handle, with room for the values of the last."""
+
+    base: tuple[int, int]
+    likelihood: tuple[int, int]
+    both: tuple[int, int]
+    scratch: np.ndarray
+
+
+_load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0)))
+
+
+def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+    base, likelihood, both, scratch = _load(handle)
+    dim = len(scratch) - 2
+    if len(gradient):
+        row[dim + 1] = beta
+        call_density(both[0], (both[1], row, scratch, beta))
+        row[dim], row[dim + 1] = scratch[0], scratch[1]
+        for j in range(dim):
+            gradient[j] = scratch[2 + j]
+        return
+    call_density(base[0], (base[1], row, row[dim:], beta))
+    row[dim + 1] = -math.inf
+    if row[dim] > -math.inf:
+        call_density(likelihood[0], (likelihood[1], row, row[dim + 1 :], beta))
+
+
+_compiled_evaluate = cached(_evaluate, nogil=False, _nrt=False, no_cpython_wrapper=True)
+
+
+class GraphDensity(Density):
+    """The density of PyTensor graphs. The likelihood is not evaluated outside the prior."""
+
+    def __init__(self, flat: FlatModel, start: Origin, gradients: bool, compile_kwargs: dict[str, Any]) -> None:
+        self.dim, self.discrete = flat.layout.size, flat.discrete
+        self._base, self._likelihood = (VectorFunction(flat, [term], compile_kwargs) for term in start[:2])
+        self._both = VectorFunction(flat, start[:2], compile_kwargs, gradient=True) if gradients else None
+        self._scratch = np.zeros(2 + self.dim)
+        self._pin: Pin | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "address": 0, "_pin": None}
+
+    @property
+    def handle(self) -> int:
+        """What identifies this density to compiled code."""
+        return self._pin.address if self._pin else super().handle
+
+    def link_values(self) -> None:
+        """Compile all but the gradient."""
+        self._base.link()
+        self._likelihood.link()
+        self.noisy = self._base.noisy or self._likelihood.noisy
+        self.obstacle = self._likelihood.obstacle or self._base.obstacle
+
+    def link_gradient(self) -> None:
+        """Compile the gradient, or find that there is none."""
+        try:
+            if self._both and not self.noisy:
+                self._both.link()
+        except NoGradient:
+            self._both = None
+
+    def link(self) -> None:
+        """Finish compiling in this process, or load from the disk cache."""
+        if self.address:
+            return
+        self.link_values()
+        self.link_gradient()
+        # A gradient that alone needs Python is not worth losing the compiled loop for.
+        if self.noisy or (self._both and self._both.obstacle and not self.obstacle):
+            self._both = None
+        self.differentiable = self._both is not None
+        if self.obstacle:
+            super().link()
+            return
+        functions = [(part.address, part.handle) for part in (self._base, self._likelihood, self._both or self._base)]
+        self._pin = Pin(_Functions(functions[0], functions[1], functions[2], self._scratch))
+        self.address = address_of(_compiled_evaluate, SIGNATURE)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Give a noisy density new random streams."""
+        if self.noisy:
+            self._base.reseed(rng)
+            self._likelihood.reseed(rng)
+
+    def base(self, row: np.ndarray) -> float:
+        """Return the log density that beta does not multiply."""
+        self._base.fill(row, self._scratch[:1])
+        return float(self._scratch[0])
+
+    def evaluate(self, row: np.ndarray) -> None:
+        """Fill a row from its position."""
+        densities = row[self.dim : self.dim + 2]
+        densities[:] = self.base(row), -math.inf
+        if densities[0] > -math.inf:
+            self._likelihood.fill(row, densities[1:])
+
+    def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+        """Fill a row, and the gradient of base + beta * likelihood."""
+        assert self._both is not None
+        densities = row[self.dim : self.dim + 2]
+        densities[:] = self.base(row), beta
+        if densities[0] > -math.inf:
+            self._both.fill(row, self._scratch)
+            densities[:], gradient[:] = self._scratch[:2], self._scratch[2:]

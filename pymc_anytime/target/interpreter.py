@@ -1,0 +1,216 @@
+"""Evaluates graphs with NumPy, for many rows at once and without compiling.
+
+Draws of the prior and the outputs of a result are computed once, so compiling them would take longer than they do.
+An array that differs between rows has them as its *last* axis, which indexing and most other Ops then leave alone.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.ifelse import IfElse
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import DenseTensorType
+from scipy import special
+
+from pymc_anytime.target.compat import draws_in_batches
+
+# Ops that return their first input.
+UNCHANGING = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp", "TypeCastingOp")
+
+
+class Value(NamedTuple):
+    """What a variable holds, and whether it has a last axis of rows."""
+
+    array: Any
+    rows: bool
+
+
+def is_plain(node: Any, random: bool) -> bool:
+    """Whether a node works on dense arrays alone and computes all its inputs. It may be ``random`` if so allowed."""
+    for kind in (variable.type for variable in (*node.inputs, *node.outputs)):
+        dense = isinstance(kind, DenseTensorType | ps.ScalarType) and not kind.dtype.startswith("complex")
+        if (hasattr(kind, "dtype") and not dense) or (isinstance(kind, RandomType) and not random):
+            return False
+    return not isinstance(node.op, IfElse)
+
+
+def is_interpretable(outputs: Sequence[Any]) -> bool:
+    """Whether graphs are free of loops, which only compiled code runs quickly, and of unusual Ops."""
+
+    def fits(node: Any) -> bool:
+        if isinstance(node.op, OpFromGraph):
+            return is_interpretable(node.op.inner_outputs)
+        drawing = any(isinstance(variable.type, RandomType) for variable in node.inputs)
+        return is_plain(node, isinstance(node.op, RandomVariable) or not drawing) and not hasattr(
+            node.op, "inner_outputs"
+        )
+
+    return all(map(fits, toposort(outputs)))
+
+
+def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Return the outputs of one node."""
+    if isinstance(node.op, OpFromGraph):
+        given = {inner: Value(value, False) for inner, value in zip(node.op.inner_inputs, inputs, strict=True)}
+        return [value.array for value in Interpreter(0, None).run(node.op.inner_outputs, given)]
+    if type(node.op).__name__ == "AllocEmpty":
+        return [np.zeros([int(length) for length in inputs], node.op.dtype)]
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.prepare_node(node, None, None, "py")
+    with np.errstate(all="ignore"):
+        node.op.perform(node, list(inputs), cells)
+    return [cell[0] for cell in cells]
+
+
+def _spread(value: Value, size: int | None = None) -> np.ndarray:
+    """Return an array with a last axis, which is of length one unless a ``size`` is given."""
+    array = value.array if value.rows else np.asarray(value.array)[..., None]
+    return array if size is None else np.broadcast_to(array, (*array.shape[:-1], size))
+
+
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    ps.Cast: lambda x: x,
+    ps.Identity: lambda x: x,
+    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
+    ps.Softplus: lambda x: np.logaddexp(0, x),
+    ps.Sigmoid: special.expit,
+    ps.Reciprocal: lambda x: 1 / x,
+    ps.Clip: np.clip,
+}
+
+
+def _function_of(op: Any, dtype: str) -> Callable[..., Any]:
+    """Return NumPy's or SciPy's form of a scalar Op."""
+    if type(op) in _FUNCTIONS:
+        return _FUNCTIONS[type(op)]
+    if not getattr(op, "nfunc_spec", None):
+        return np.vectorize(op.impl, [dtype])
+    name, count, _ = op.nfunc_spec
+    function = getattr(special if name.startswith("scipy.special.") else np, name.split(".")[-1])
+    return (lambda *arrays: reduce(function, arrays)) if count == 2 else function
+
+
+class Interpreter:
+    """One evaluation of ``size`` rows, which draws from ``rng``."""
+
+    def __init__(self, size: int, rng: Any) -> None:
+        self._size, self._rng = size, rng
+        self.widest = 1  # the most numbers that an array held for one row
+
+    def run(self, outputs: Sequence[Any], given: dict[Any, Value]) -> list[Value]:
+        """Return the values of some outputs, from those of the inputs."""
+        values = dict(given)
+
+        def value_of(variable: Any) -> Value:
+            if isinstance(variable, Constant):
+                return Value(variable.data, False)
+            return (
+                Value(variable.get_value(borrow=True), False)
+                if isinstance(variable, SharedVariable)
+                else values[variable]
+            )
+
+        for node in toposort(outputs):
+            results = self._apply(node, [value_of(variable) for variable in node.inputs])
+            values.update(zip(node.outputs, results, strict=True))
+            self.widest = max(self.widest, *(value.array.size // self._size if value.rows else 0 for value in results))
+        return [value_of(output) for output in outputs]
+
+    def _apply(self, node: Any, values: list[Value]) -> list[Value]:
+        op = node.op
+        if isinstance(op, OpFromGraph):
+            return self.run(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
+        if isinstance(op, RandomVariable):
+            return [values[0], Value(self._draw(node, values[1], values[2:]), True)]
+        if not any(value.rows for value in values):
+            return [Value(array, False) for array in perform(node, [value.array for value in values])]
+        if type(op).__name__ in ("Shape", "Shape_i"):
+            return [Value(np.array(values[0].array.shape[:-1], dtype="int64")[getattr(op, "i", ...)], False)]
+        if (array := self._at_once(node, values)) is not None:
+            return [Value(_spread(Value(array.astype(node.outputs[0].dtype, copy=False), True), self._size), True)]
+        results = [perform(node, self._row(node.inputs, values, row)) for row in range(self._size)]
+        return [Value(np.stack(arrays, axis=-1), True) for arrays in zip(*results, strict=True)]
+
+    def _row(self, variables: Sequence[Any], values: list[Value], row: int) -> list[Any]:
+        arrays = [value.array[..., row].copy() if value.rows else value.array for value in values]
+        return [
+            array[()] if isinstance(x.type, ps.ScalarType) else array
+            for x, array in zip(variables, arrays, strict=True)
+        ]
+
+    def _draw(self, node: Any, size: Value, parameters: list[Value]) -> np.ndarray:
+        op = node.op
+        if size.rows or not draws_in_batches(op):
+            rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
+            draws = [op.rng_fn(self._rng, *rest, None if shape is None else tuple(shape)) for shape, *rest in rows]
+            return np.stack(draws, axis=-1).astype(op.dtype)
+        arrays = [np.moveaxis(_spread(value), -1, 0) for value in parameters]
+        batches = [array.shape[1 : array.ndim - core] for array, core in zip(arrays, op.ndims_params, strict=True)]
+        batch = np.broadcast_shapes(*batches) if size.array is None else tuple(size.array)
+        arrays = [
+            np.expand_dims(x, tuple(range(1, 1 + len(batch) - len(own))))
+            for x, own in zip(arrays, batches, strict=True)
+        ]
+        return np.moveaxis(np.asarray(op.rng_fn(self._rng, *arrays, (self._size, *batch)), dtype=op.dtype), 0, -1)
+
+    def _at_once(self, node: Any, values: list[Value]) -> np.ndarray | None:
+        """Return the output for all rows, where one call of NumPy gives it."""
+        op, name, size = node.op, type(node.op).__name__, self._size
+        if len(node.outputs) > 1:
+            return None
+        first, rest = values[0].array, [value.array for value in values[1:]]
+        if isinstance(op, Elemwise | ps.ScalarOp):
+            dtype = node.outputs[0].dtype
+            # NumPy would take the logarithm of a small integer in half precision.
+            arrays = [
+                x.astype(dtype) if x.dtype.kind != "f" == np.dtype(dtype).kind else x for x in map(_spread, values)
+            ]
+            return np.asarray(_function_of(getattr(op, "scalar_op", op), dtype)(*arrays))
+        if isinstance(op, CheckAndRaise):
+            return _spread(values[0]) if all(np.all(condition) for condition in rest) else None
+        if name == "MakeVector":
+            return np.stack([_spread(value, size) for value in values])
+        if name == "Join":
+            axis, parts = (op.axis, values) if hasattr(op, "axis") else (int(first), values[1:])
+            return np.concatenate([_spread(part, size) for part in parts], axis % node.outputs[0].ndim)
+        if name == "Dot":
+            left, right = ("ij"[2 - node.inputs[0].ndim :], "jk"[: node.inputs[1].ndim])
+            labels = [f"{axes}{'n' * value.rows}" for axes, value in zip((left, right), values, strict=True)]
+            return np.einsum(f"{labels[0]},{labels[1]}->{left[:-1]}{right[1:]}n", first, rest[0], optimize=True)
+        if "IncSubtensor" in name and not any(value.rows for value in values[2:]):
+            arrays = _spread(values[0], size).copy(), _spread(values[1], size)
+            return np.asarray(perform(node, [*arrays, *rest[1:]])[0]) if name == "IncSubtensor" else None
+        if any(value.rows for value in values[1:]):
+            return None
+        if name in UNCHANGING:
+            return first
+        if name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1") or (
+            name == "CumOp" and (op.axis or -1) >= 0
+        ):
+            return np.asarray(perform(node, [first, *rest])[0])
+        if (
+            isinstance(op, CAReduce)
+            and isinstance(function := getattr(op, "ufunc", None), np.ufunc)
+            and "O" not in function.types[0]
+        ):
+            axes = range(first.ndim - 1) if op.axis is None else op.axis
+            return function.reduce(first, tuple(axes), dtype=op.acc_dtype or node.outputs[0].dtype)
+        if name == "DimShuffle":
+            kept = [axis for axis in op.new_order if axis != "x"]
+            order = kept + [axis for axis in range(first.ndim) if axis not in kept]
+            return first.transpose(order).reshape(
+                *(1 if axis == "x" else first.shape[axis] for axis in op.new_order), size
+            )
+        if name == "Reshape":
+            return first.reshape(*rest[0], size)
+        return np.broadcast_to(first, (*map(int, rest), size)) if name == "Alloc" else None
