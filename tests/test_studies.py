@@ -37,6 +37,8 @@ def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
         "\ufeffRun 7\n\nZeit;Höhe;b;\n0;1,5;−2;\n;;;\n0,4;;0,3;\n".encode(),
         "Zeit\tHöhe\tb\n0\t1.5\t-2\n0.4\t#N/A\t0.3\n".encode("utf-16"),
         '# note\n"","t","é","b"\n"1","0","1,5","-2"\n"2","0,4","","0,3"\n'.encode("cp1252"),
+        b"a,Time (s),b\n1.5,0,-2\n,0.4,0.3\n",
+        b"site,time,a,note,b\nnorth,0,1.5,calm,-2\nnorth,0.4,,,0.3\n",
         b"  0    1.5   -2\n  0.4  nan   0.3\n",
     ],
 )
@@ -48,13 +50,28 @@ def test_a_table_in_any_usual_form(content, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("content", "flows"),
+    [
+        ('year,flow\n1871,"1,120"\n1872,963\n', [1120, 963]),
+        ('year,flow\n1871,"1,120.5"\n1872,"2,000,000"\n', [1120.5, 2e6]),
+        ("year;flow\n1871;1,120\n1872;963\n", [1.12, 963]),
+        ("year;flow\n1871;1.120\n1872;963,5\n", [1120, 963.5]),
+    ],
+)
+def test_commas_that_group_thousands(content, flows, tmp_path):
+    (path := tmp_path / "data.csv").write_text(content)
+    np.testing.assert_array_equal(read_table(path)[1][:, 0], flows)
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         ("time,a\n", "no row with a time"),
         ("time,a,b\n#DIV/0!,1,2\n1,2,3\n", "line 2 has '#DIV/0!'"),
         ("time,a\n0,1\n,2\n", "line 3 has no time"),
         ("time,a,b\n0,1,2\n1,2\n", "line 3 has 2 fields"),
-        ("a,time\n5,0\n6,1\n", "first column"),
+        ("time\ta\n0\t1,120\n", "decimal comma or group thousands"),
+        ('time,a\n0,"1,5"\n1,0.25\n2,0.5\n', "line 2 has '1,5'"),
         ("time,a\n1,1\n0,2\n", "times must increase"),
     ],
 )

@@ -38,6 +38,8 @@ _depth = _Depth()
 class _Library(JITCodeLibrary):
     """Numba's unit of compilation, which stays a draft if it is nested and nothing can call it by address."""
 
+    _shared_module: Any
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._draft = _depth.count > 1

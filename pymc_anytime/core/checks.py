@@ -7,7 +7,7 @@ from typing import Any
 
 
 class SamplingWarning(UserWarning):
-    """A result may be wrong, or is less than was asked for.
+    """A result may be wrong.
 
     Each message is also kept in the result's attributes, under ``warnings``.
     """

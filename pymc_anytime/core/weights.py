@@ -3,6 +3,13 @@
 import numpy as np
 from scipy.optimize import brentq
 
+# A floor is below this, and holds at least this share of the draws within this share of its own size.
+_HIGHEST_FLOOR, _FLOOR_SHARE, _FLOOR_WIDTH = -20.0, 0.1, 1e-4
+# It is looked for at these quantiles of what is left, from the bottom up.
+_FLOOR_QUANTILES = (0.1, 0.5, 0.5)
+# The rise in beta is found to this share of itself.
+_PRECISION = 0.01
+
 
 def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Return weights that sum to one, and the log of their mean before that. One must be positive."""
@@ -20,19 +27,37 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / np.dot(weights, weights))
 
 
+def on_a_floor(log_likelihood: np.ndarray) -> np.ndarray:
+    """Return which values are zero likelihood in all but name, or below such a value.
+
+    People write -1e10 for impossible. Many draws then share that value to several digits, and far above it
+    there are others or none. A likelihood that varies among them gives no such floor.
+    """
+    lost = ~np.isfinite(log_likelihood)
+    for share in _FLOOR_QUANTILES:
+        level = np.quantile(log_likelihood[~lost], share, method="lower") if not lost.all() else 0.0
+        near = abs(log_likelihood - level) <= -_FLOOR_WIDTH * level
+        between = (log_likelihood > level) & (log_likelihood < level / 2) & ~near
+        if level < _HIGHEST_FLOOR and near.sum() >= max(2, _FLOOR_SHARE * len(near)) and not between.any():
+            lost |= near | (log_likelihood < level)
+    return lost
+
+
 def tempering_step(
     log_likelihood: np.ndarray, threshold: float, largest: float, earlier: np.ndarray | None = None
 ) -> float:
     """Return the rise in beta, at most ``largest``, that keeps a ``threshold`` share of effective particles.
 
-    The particles may have ``earlier`` log weights. Those of zero likelihood are lost at any rise, so the share
-    is of the others. The search is on the log scale and has no absolute tolerance: a rise of 1e-20 is as
-    good as any.
+    The particles may have ``earlier`` log weights. Those of zero likelihood are lost at any rise, and those on a
+    floor at any useful one, so the share is of the others. The search is on the log scale and has no absolute
+    tolerance: a rise of 1e-20 is as good as any.
     """
     earlier = np.zeros(len(log_likelihood)) if earlier is None else earlier
     alive = np.isfinite(log_likelihood + earlier)
     if not alive.any():
         return largest
+    if (above := alive & ~on_a_floor(log_likelihood)).any():
+        alive = above
     values, earlier = log_likelihood[alive] - log_likelihood[alive].max(), earlier[alive]
     wanted = threshold * effective_size(earlier)
 
@@ -43,4 +68,4 @@ def tempering_step(
         return largest
     # Weights that change by no more than a factor c keep c squared of their effective number.
     safe = np.log(-np.log(threshold) / 2) - np.log(-values.min())
-    return float(np.exp(brentq(excess, safe, np.log(largest), xtol=0.01)))
+    return float(np.exp(brentq(excess, safe, np.log(largest), xtol=_PRECISION)))

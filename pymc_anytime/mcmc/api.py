@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_anytime.compiled.garbage import seldom_collecting
+from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
 from pymc_anytime.mcmc.chains import starting_points
@@ -22,6 +23,7 @@ from pymc_anytime.results.progress import Display, Stopwatch
 from pymc_anytime.target.compat import assign_step_methods, default_progress_theme, draws_dataset
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.outputs import Outputs
+from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.resources import read_resources
 from pymc_anytime.workers.worker import StopFlag
@@ -96,7 +98,7 @@ def sample(
     max_draws = None if max_draws is None else count(max_draws, "max_draws", 4)
     sizes = [len(part) + 1 for part in np.array_split(range(chains), min(chains, resources.cores))]
 
-    with model, seldom_collecting():
+    with model, seldom_collecting(), compiling("the model and its steps"):
         flat = FlatModel(model)
         whole, points = _steps(model, step, step_kwargs, initvals, sum(sizes), rng, resources.compile_kwargs)
         outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs)
@@ -108,9 +110,10 @@ def sample(
         job.link()
         assembler = Assembler(model, outputs, idata_kwargs or {}, compute_convergence_checks)
         reserve = assembler.rehearse(chains, most, seconds)
+    context = resources.context(calls_jax(model, job.link))
     stop = StopFlag(watch_termination=False)
     with Display(stopwatch, seconds, reserve, _COLUMNS, bool(progressbar), progressbar_theme, "worker") as display:
-        parts = run_locally(job, [1] * len(sizes), display, stop, resources.context, resources.threads(len(sizes)))
+        parts = run_locally(job, [1] * len(sizes), display, stop, context, resources.threads(len(sizes)))
     return _result([trace for part in parts for trace in part], assembler, stopwatch, tune, bool(stop.signal))
 
 

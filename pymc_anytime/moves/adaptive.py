@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.compiled.normals import LANES, STATE_SIZE
+from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
@@ -147,6 +148,7 @@ class AdaptiveKernel(Kernel):
             known_proposal_density=np.full(len(rows), np.nan),
             known_gradient=np.full((len(rows) if probabilities[HAMILTONIAN] else 0, density.dim), np.nan),
             proposal=np.zeros(density.width),
+            infinite_at=np.full(density.dim, np.nan),
             gradient=np.zeros(density.dim),
             no_gradient=np.empty(0),
             noise=np.zeros(density.dim),
@@ -175,6 +177,11 @@ class AdaptiveKernel(Kernel):
         """Move the particles in place."""
         abandon_at = float(self._stage.density.abandon_at)
         rotate_particles(self._workspace[:-2], abandon_at, self._workspace.rng, rota, deadline, limit)
+
+    def infinite_at(self) -> np.ndarray | None:
+        """Return the last position proposed since ``start`` whose likelihood was +inf, if there was one."""
+        position = self._workspace.infinite_at
+        return None if np.isnan(position[0]) else position
 
     def acceptance(self) -> float:
         """Return the share of proposals accepted since ``start``."""
@@ -222,6 +229,15 @@ class AdaptiveKernel(Kernel):
         if any(len(fit.weights) > 1 for fit in stage.fits):
             floors[INDEPENDENT] = 0.25
         return np.maximum(best_shares(rates, measured), floors) * usable * np.where(measured, speeds, speeds.max() / 2)
+
+
+def _compile_moves() -> None:
+    blank = Density()
+    blank.dim = 1
+    AdaptiveKernel().link(blank, np.zeros(1))
+
+
+MOVES = Loop("the sampler's moves", rotate_particles, _compile_moves)
 
 
 class IndependentKernel(AdaptiveKernel):

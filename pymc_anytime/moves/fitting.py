@@ -13,6 +13,7 @@ from pymc_anytime.moves.funnel import Funnel, find_funnel
 from pymc_anytime.moves.mixture import (
     Mixture,
     Sample,
+    blend,
     choose_tails,
     first_guess,
     improve,
@@ -103,6 +104,14 @@ class FoldFits:
             self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
         self._samples = samples
         return self._mixtures[0], self._mixtures[1]
+
+    def adopt(self, component: Mixture, share: float) -> None:
+        """Give a mode that has joined the population a component of its own, if need be in place of the lightest."""
+        for fold, fit in enumerate(self._mixtures):
+            grown = blend(fit, component, share)
+            kept = np.argsort(-grown.weights)[: self._most_components]
+            weights = grown.weights[kept] / grown.weights[kept].sum()
+            self._mixtures[fold] = Mixture(weights, grown.means[kept], grown.roots[kept], grown.degrees)
 
     def funnels(self, discrete: int) -> tuple[Funnel | None, ...]:
         """Return the funnel for each fold to use, from the points of the last ``update``."""

@@ -11,6 +11,9 @@ from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.target.density import Density
 
+# A random walk's best step on a normal target, in standard deviations over the root of the dimension.
+WALK_SCALE = 2.2
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -56,6 +59,10 @@ class Kernel:
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: Stage, rng: np.random.Generator) -> Chains:
         """Take charge of ``rows``, whose length is a multiple of ``block``."""
         raise NotImplementedError
+
+    def infinite_at(self) -> np.ndarray | None:
+        """Return the last position proposed since ``start`` whose likelihood was +inf, if there was one."""
+        return None
 
     def acceptance(self) -> float:
         """Return the share of proposals accepted since ``start``."""

@@ -184,7 +184,8 @@ def _move(w: Workspace, index: int) -> None:
         call_density(w.address, (w.handle, w.proposal, w.no_gradient, w.beta))
         w.tally[kind, EVALUATED] += 1
         if w.proposal[w.dim + 1] == math.inf:
-            raise ValueError(INFINITE_LIKELIHOOD)
+            for j in range(w.dim):
+                w.infinite_at[j] = w.proposal[j]
     log_ratio = _gain(w, index) + correction
     if not (log_ratio >= 0 or -w.rng.standard_exponential() < log_ratio):
         return

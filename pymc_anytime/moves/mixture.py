@@ -194,6 +194,13 @@ def merge(mixture: Mixture) -> Mixture:
     return Mixture(np.ones(1), mean[None], (mixture.pooled_root @ np.linalg.cholesky(spread))[None], mixture.degrees)
 
 
+def blend(mixture: Mixture, other: Mixture, share: float) -> Mixture:
+    """Return the components of both, with this ``share`` of the weight for the ``other``."""
+    weights = np.append((1 - share) * mixture.weights, share * other.weights)
+    means, roots = np.vstack([mixture.means, other.means]), np.concatenate([mixture.roots, other.roots])
+    return Mixture(weights, means, roots, min(mixture.degrees, other.degrees))
+
+
 def light_tails(mixture: Mixture) -> float:
     """Return the degrees of freedom for a normal approximation that replaces ``mixture``."""
     return float(max(mixture.degrees, min(2 * mixture.means.shape[1], _DEGREES[-1])))

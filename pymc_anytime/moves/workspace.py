@@ -54,6 +54,7 @@ class Workspace(NamedTuple):
     known_proposal_density: np.ndarray  # of each particle, or NaN
     known_gradient: np.ndarray  # of each particle, or NaN in the last place
     proposal: np.ndarray
+    infinite_at: np.ndarray  # the last proposal whose likelihood was +inf, or NaN
     gradient: np.ndarray
     no_gradient: np.ndarray
     noise: np.ndarray

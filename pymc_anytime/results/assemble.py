@@ -26,6 +26,13 @@ from pymc_anytime.target.outputs import DENSITY_GROUPS, Outputs
 from pymc_anytime.trust.evidence import evidence
 from pymc_anytime.trust.ledger import Ledger
 
+# A result is rehearsed with at least so many draws and about so many numbers, and given this multiple of that time.
+_FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
+# Convergence checks may take so many seconds, and this share of the budget.
+_CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
+# Whether results with checks, and without, have been built in this process. The first imports much of ArviZ.
+_rehearsed: set[bool] = set()
+
 
 def padded(rows: Sequence[Any]) -> np.ndarray:
     """Stack nested lists of unequal lengths, padding with NaN."""
@@ -121,15 +128,15 @@ class Assembler:
                 self.idata(values, {}, quiet=True)
             return clock.now() - began
 
-        if not self._outputs.rehearsed:
-            seconds_for(100)
-            self._outputs.rehearsed = True
-        size = int(np.clip(2e6 / (chains * self._outputs.layout.size), min(draws, 100), draws))
+        if self.checks not in _rehearsed:
+            seconds_for(_FEW_DRAWS)
+            _rehearsed.add(self.checks)
+        size = int(np.clip(_REHEARSED_NUMBERS / (chains * self._outputs.layout.size), min(draws, _FEW_DRAWS), draws))
         seconds = seconds_for(size) * draws / size
-        if self.checks and seconds > 0.1 + 0.25 * budget:
+        if self.checks and seconds > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
             self.checks = False
             return self.rehearse(chains, draws, budget)
-        return 1.1 * seconds
+        return _MARGIN * seconds
 
 
 def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str]) -> None:

@@ -2,7 +2,8 @@
 
 import gc
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -22,10 +23,23 @@ class Stopwatch:
         self._called = self.began = self._clock.now()
         self._deadline = self._called + until_deadline
         self.end = math.inf
+        self._charged = 0.0
+
+    @property
+    def to_deadline(self) -> float:
+        """Seconds until the deadline, which may be infinite."""
+        return self._deadline - self._clock.now()
+
+    @contextmanager
+    def charging(self) -> Iterator[None]:
+        """Count a block before ``begin`` as sampling."""
+        entered = self._clock.now()
+        yield
+        self._charged += self._clock.now() - entered
 
     def begin(self, budget: float) -> None:
         """Mark the end of compilation."""
-        self.began = self._clock.now()
+        self.began = self._clock.now() - self._charged
         self.end = min(self.began + budget, self._deadline)
         if self.end <= self.began:
             raise TimeoutError(

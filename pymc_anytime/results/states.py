@@ -1,5 +1,6 @@
 """Draws of the hidden states, and forecasts, for the parameters of a result."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,10 @@ def _prepare(
     if draws is not None and count(draws, "draws") < posterior.sizes["draw"]:
         posterior = posterior.isel(draw=np.arange(draws) * posterior.sizes["draw"] // draws)
     size = None if isinstance(n_particles, str) and n_particles == "auto" else count(n_particles, "n_particles")
-    return _Labeller(model, posterior, size, np.random.default_rng(random_seed)), [variables[name] for name in names]
+    filters = json.loads(posterior.attrs.get("filters", "{}"))
+    return _Labeller(model, posterior, filters, size, np.random.default_rng(random_seed)), [
+        variables[name] for name in names
+    ]
 
 
 def sample_states(
@@ -121,12 +125,10 @@ def forecast(
     for rv in variables:
         given = rv.owner.op.specification
         dynamics, theta = given.process._trace(given.dynamics.times.followed_by(times))
-        engine, past = NumbaEngine(dynamics, False, given.dtype), len(given.dynamics.grid.ends)
+        engine, past = NumbaEngine(dynamics, 0, given.dtype), len(given.dynamics.grid.ends)
         runs = [
             [array[past:].copy() for array in engine.simulate(values, smoother.rng, path)]
-            for path, values in zip(
-                smoother.paths(rv), thetas_of(theta, dynamics.parameters, smoother.posterior), strict=True
-            )
+            for path, values in zip(smoother.paths(rv), thetas_of(theta, smoother.posterior), strict=True)
         ]
         states, observations = map(list, zip(*runs, strict=True))
         if lost := sum(not np.isfinite(state).all() for state in states):

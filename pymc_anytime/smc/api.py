@@ -23,6 +23,9 @@ from pymc_anytime.target.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.workers.mpi import MPIGroup
 from pymc_anytime.workers.resources import read_resources
 
+# The defaults of threshold, for our kernel and as in PyMC, and of correlation_threshold.
+_THRESHOLD, _STOCK_THRESHOLD, _CORRELATION = 0.6, 0.5, 0.1
+
 
 def sample_smc(
     draws: int = 2000,
@@ -63,7 +66,7 @@ def sample_smc(
     Parameters
     ----------
     draws : int
-        The draws to return for each chain. Fewer come back, with a warning, if so many are unaffordable.
+        The draws to return for each chain. Fewer come back, and the log says so, if so many are unaffordable.
     kernel : optional
         None for the adaptive compiled kernel; ``pm.smc.IMH``, ``pm.smc.MH`` or another ``SMC_KERNEL``
         subclass; or a step-method class, a function that returns a step method, or a list of them.
@@ -104,7 +107,7 @@ def sample_smc(
     Warns
     -----
     SamplingWarning
-        Where the result may be wrong, or is less than was asked for.
+        Where the result may be wrong.
     """
     ranks = None if comm is None else MPIGroup(comm)
     with ranks.failing_together() if ranks else nullcontext():
@@ -119,8 +122,8 @@ def sample_smc(
         if replayed and kernel is None:
             kernel = COMPILED.get(replayed.recording.options["kernel"])
         choice = KernelChoice(kernel, kernel_kwargs)
-        threshold = choice.take("threshold", 0.6 if kernel is None else 0.5)
-        correlation = choice.take("correlation_threshold", 0.1)
+        threshold = choice.take("threshold", _THRESHOLD if kernel is None else _STOCK_THRESHOLD)
+        correlation = choice.take("correlation_threshold", _CORRELATION)
         choice.check([*list(inspect.signature(sample_smc).parameters)[:-1], "threshold", "correlation_threshold"])
 
         if replayed:
@@ -206,4 +209,6 @@ def install_hook() -> None:
     hooked.__doc__ = (
         f"{original.__doc__}\n    With ``anytime_budget`` or ``deadline``, see ``pymc_anytime.sample_smc``.\n"
     )
-    pm.sample_smc = pm.smc.sample_smc = hooked
+    # Pickle finds a function by these names, and importing this module installs the hook in the other process.
+    hooked.__module__, hooked.__qualname__ = __name__, "_hooked"
+    globals()["_hooked"] = pm.sample_smc = pm.smc.sample_smc = hooked

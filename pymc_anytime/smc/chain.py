@@ -11,12 +11,14 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.core.weights import effective_size
 from pymc_anytime.smc.algorithm import Sampler
+from pymc_anytime.smc.audits import note_final_particles
 from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.draws import final_draws, time_outputs
 from pymc_anytime.smc.first_population import Positions, first_population, resumed_population
 from pymc_anytime.smc.mover import Mover
 from pymc_anytime.smc.options import Options
-from pymc_anytime.smc.pacing.pace import Pace, TimedPace
+from pymc_anytime.smc.pacing.pace import Pace
+from pymc_anytime.smc.pacing.timed import TimedPace
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
 from pymc_anytime.smc.saver import Saver, lives_after
 from pymc_anytime.smc.setting import Setting
@@ -40,7 +42,7 @@ class ChainResult(NamedTuple):
     interrupted: bool = False
 
 
-@dataclass
+@dataclass(kw_only=True)
 class SMCJob:
     """Runs the chains ``assigned`` to each team."""
 
@@ -49,6 +51,7 @@ class SMCJob:
     seeds: list[int]
     assigned: list[list[int]]
     starts: list[np.ndarray | None]
+    filters: list[int]
     tapes: list[np.ndarray] | None = None
     checkpoint: Checkpoint | None = None
     saved: dict[int, dict[str, Any]] = field(default_factory=dict)
@@ -109,8 +112,10 @@ class SMCJob:
             population = resumed_population(sequence, self.checkpoint.rows(saved, group.rank, group.size), pace)
         else:
             ledger = Ledger()
-            sequence.prepare(self._positions(chain, group.rank, rng)[0], pace, rng)
-            population = first_population(sequence, *self._positions(chain, group.rank, rng), pace, ledger, rng)
+            sequence.prepare(self._positions(chain, group.rank, rng)[0], self.filters, pace, rng)
+            population = first_population(
+                sequence, *self._positions(chain, group.rank, rng), program.target.informed, pace, ledger, rng
+            )
         if keeper.stopping:
             return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
         if pace.timed:
@@ -118,8 +123,7 @@ class SMCJob:
 
         setting = Setting(population, sequence, pace, ledger, rng, shared_rng)
         saver = Saver(self.checkpoint, chain, setting, saved, spent)
-        normalised = program.target.normalised or self.starts[chain] is not None
-        sampler = Sampler(setting, Mover(setting, program.kernel, saver, normalised))
+        sampler = Sampler(setting, Mover(setting, program, saver, from_prior=self.starts[chain] is None))
         if saved and not keeper.stopping:
             # It first moves again where it is.
             population.weigh(np.zeros(len(population.rows)))
@@ -127,6 +131,7 @@ class SMCJob:
         sampler.run()
         if keeper.stopping and not (sequence.finished or _rescue(sampler, setting)):
             return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
+        note_final_particles(setting)
         values = final_draws(population, outputs, pace, rng)
         if not keeper.stopping:
             saver.save_draws(values, list(outputs.layout.slots))

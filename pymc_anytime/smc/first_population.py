@@ -6,28 +6,46 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
+from pymc_anytime.core.weights import on_a_floor
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.targets.tempering import Tempering
+from pymc_anytime.storage.identity import agree
 from pymc_anytime.target.particles import within_cells
 from pymc_anytime.trust.ledger import Ledger
+
+# So many draws of each batch show how many lie on a floor.
+_JUDGED = 20_000
+# The particles of a checkpoint that are evaluated again, as far as this share of the time allows.
+_CHECKED, _CHECKING = 8, 0.01
+# Fresh noisy estimates may differ from the stored ones by so many nats on average, besides what their noise explains.
+_NOISY_SLACK, _CHANCE = 1.0, 5
 
 # Given how many positions each worker needs, returns this worker's.
 Positions = Callable[[np.ndarray], np.ndarray]
 
 
 def first_population(
-    sequence: Tempering, draw: Positions, available: float, pace: Pace, ledger: Ledger, rng: np.random.Generator
+    sequence: Tempering,
+    draw: Positions,
+    available: float,
+    informed: bool,
+    pace: Pace,
+    ledger: Ledger,
+    rng: np.random.Generator,
 ) -> Population:
-    """Evaluate positions from ``draw``, of which ``available`` exist, in batches that the pace chooses."""
+    """Evaluate positions from ``draw``, of which ``available`` exist, in batches that the pace chooses.
+
+    The likelihood is ``informed`` if it depends on the parameters at all.
+    """
     keeper, density = pace.keeper, sequence.density
     group, dim = keeper.group, density.dim
     batches = [np.empty((0, density.width))]
-    have = alive = 0
+    have = alive = usable = 0
     while not (have and keeper.stopping):
-        wanted, until = pace.wanted_draws(have, alive, dim, density.width, available)
+        wanted, until = pace.wanted_draws(have, usable, density, available)
         if wanted < 1:
             break
         sizes = split_evenly(wanted, pace.speeds if pace.timed else pace.shares(), least=0)
@@ -48,6 +66,10 @@ def first_population(
         counts = group.sum(np.array([len(rows), len(rows) - dead.sum(), invalid.sum()]))
         have, alive = have + int(counts[0]), alive + int(counts[1])
         ledger.invalid_draws += int(counts[2])
+        values = np.concatenate([density.parts(batch).likelihood[:_JUDGED] for batch in batches])
+        share = group.sum(np.array([(~on_a_floor(values)).sum(), np.isfinite(values).sum()]))
+        # Draws on a floor are no more use than impossible ones. One counts, as they can still give a result.
+        usable = min(alive, 1 + int(alive * share[0] / max(share[1], 1))) if informed else alive
         if counts[0] < wanted:
             break
     ledger.prior_draws = have
@@ -59,22 +81,37 @@ def first_population(
             f"{sequence.explain_failure(population.positions)}. Check that the data are possible under the model with "
             "model.debug(), or use priors, or a start, where the likelihood is not zero."
         )
+    values = population.pooled(population.likelihood, None if usable < alive / 2 else _JUDGED)
+    if informed and alive and on_a_floor(values).all():
+        ledger.floor = float(values.max())
     return population
 
 
 def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Population:
     """Take saved rows, after checking on a few that the model still gives them the same density."""
     keeper, density = pace.keeper, sequence.density
-    dim = density.dim
-    for size in (1, 8):
-        if size * pace.move_cost < 0.01 * keeper.total:
-            evaluation = Evaluation(density, rows[:size, :dim], keeper.clock)
-            done = keeper.run(evaluation, size, 0, math.inf, limit=len(evaluation.rows))
+    refusal = ValueError(
+        "The checkpoint is of another model or other data: its particles now have other densities. "
+        "It was left as it is; use another path to start afresh."
+    )
+    if rows.shape[1] != density.width:
+        raise refusal
+    population = Population(rows, density.dim, keeper.group)
+    for size in (1, _CHECKED):
+        if size * pace.move_cost < _CHECKING * keeper.total:
+            sample = rows[:: max(len(rows) // size, 1)][:size]
+            evaluation = Evaluation(density, density.parts(sample).positions, keeper.clock)
+            done = keeper.run(evaluation, size, 0, math.inf, limit=len(sample))
             pace.spent(done.moves, done.seconds, sequence.relative_cost)
-            fresh = evaluation.rows[: int(done.moves[keeper.group.rank]), dim : dim + 2]
-            if not (density.noisy or np.allclose(fresh, rows[: len(fresh), dim : dim + 2], rtol=1e-4, atol=1e-3)):
-                raise ValueError(
-                    "The checkpoint is of another model or other data: its particles now have other densities. "
-                    "It was left as it is; use another path to start afresh."
-                )
-    return Population(rows, dim, keeper.group)
+            made = int(done.moves[keeper.group.rank])
+            stored, fresh = density.parts(sample[:made]).target(), evaluation.parts.target()[:made]
+            if not (_agree_within_noise(stored - fresh) if density.noisy else agree(fresh, stored).all()):
+                raise refusal
+    return population
+
+
+def _agree_within_noise(gaps: np.ndarray) -> bool:
+    """Moves favour estimates that came out high, so the stored ones exceed fresh ones by about their variance."""
+    if len(gaps) < _CHECKED or not np.isfinite(gaps).all():
+        return True
+    return bool(abs(gaps.mean()) < _NOISY_SLACK + _CHANCE * (gaps.var() + gaps.std()))

@@ -41,6 +41,11 @@ class KernelChoice:
         return next((name for name, kernel in COMPILED.items() if self.kernel is kernel), "")
 
     @property
+    def compiled(self) -> bool:
+        """Whether the kernel is one of the package's own."""
+        return bool(self._compiled_name)
+
+    @property
     def gradients(self) -> bool:
         """Whether the compiled density needs a gradient."""
         return self.kernel is None

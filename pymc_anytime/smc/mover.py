@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
-from pymc_anytime.moves.kernel import Kernel, Stage
+from pymc_anytime.moves.kernel import Stage
+from pymc_anytime.moves.mixture import blend
+from pymc_anytime.smc import audits
 from pymc_anytime.smc.bridging import bridge_estimates
+from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.fitter import Fitter
 from pymc_anytime.smc.mixing import Memory
 from pymc_anytime.smc.pacing.pace import Plan
 from pymc_anytime.smc.saver import Saver
+from pymc_anytime.smc.scouts import Scouts
 from pymc_anytime.smc.setting import Setting
 
 # The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
@@ -19,11 +23,21 @@ _SHORT_STAGE = 0.005
 
 
 class Mover:
-    """Fits a kernel to each stage, and runs it on the K+1 schedule. The bridge needs a ``normalised`` prior."""
+    """Fits a kernel to each stage, and runs it on the K+1 schedule."""
 
-    def __init__(self, setting: Setting, kernel: Kernel, saver: Saver, normalised: bool) -> None:
+    def __init__(self, setting: Setting, program: Program, saver: Saver, from_prior: bool) -> None:
         self.population, self.sequence, self._pace, self.ledger, self._rng, _ = setting
-        self.kernel, self._saver, self._normalised, self._keeper = kernel, saver, normalised, setting.pace.keeper
+        self._setting, self._saver, self._keeper, self._edges = (
+            setting,
+            saver,
+            setting.pace.keeper,
+            program.target.edges,
+        )
+        self.kernel = kernel = program.kernel
+        # The bridge estimates the integral of the density, and the stages its ratio to that of the start.
+        self._normalised = program.target.normalised or not from_prior
+        self._scouts = Scouts(setting, program.target.normalised and from_prior)
+        self._scouts.remember()
         self._fitter = Fitter(self.population, self.sequence, kernel, self._pace, self._rng)
         # The extra particles on each worker.
         self.spare = kernel.block if self._pace.timed or kernel.block > 1 else 0
@@ -34,19 +48,33 @@ class Mover:
 
     def fit(self) -> Stage:
         """Fit proposals to the weighted particles. The last fit before the draws takes the most care."""
-        return self._fitter.fit(explore=self.sequence.finished and not (self._bridge_is_due and self._pace.timed))
+        stage = self._fitter.fit(explore=self.sequence.finished and not (self._bridge_is_due and self._pace.timed))
+        if self.sequence.finished and (modes := self._scouts.search(blend(*stage.fits, 1 / 2))):
+            return self._fitter.refit_with(modes)
+        return stage
 
     def move(self, stage: Stage, plan: Plan) -> None:
         """Move the resampled particles as planned."""
         with_bridge, timed = self._bridge_is_due, self._pace.timed
-        if with_bridge and timed:
+        audits.check_repeatable(self._setting)
+        if self.sequence.finished and timed:
             self._move(stage, plan.until(_BRIDGE_FROM), last=False)
-            stage = self._bridge(plan.end)
+            self._audit()
+            stage = self._bridge(plan.end) if with_bridge else stage
         self._move(stage, plan, last=True)
-        if with_bridge and not timed:
-            self._bridge(math.inf)
+        if not self.sequence.finished:
+            self._scouts.remember()
+        elif not timed:
+            self._audit()
+            if with_bridge:
+                self._bridge(math.inf)
         self._note_times()
         self._saver.save_progress()
+
+    def _audit(self) -> None:
+        """Make the checks that need particles of the posterior."""
+        audits.check_edges(self._setting, self._edges)
+        audits.check_filters(self._setting)
 
     def _move(self, stage: Stage, plan: Plan, last: bool) -> None:
         """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
@@ -84,6 +112,7 @@ class Mover:
             stage.density.abandon_at = keeper.local(until)
         done = keeper.run(chains, count, first // kernel.block, until, sweeps * count)
         stage.density.abandon_at = math.inf
+        audits.check_infinity(kernel.infinite_at(), self._edges)
         accepted = kernel.tune(keeper.tape)
         moves = kernel.block * done.moves.sum() / (population.size + spare * population.group.size)
         correlation = memory.correlation(range(kernel.block * done.active, kernel.block * done.active + spare))
@@ -93,7 +122,7 @@ class Mover:
         self._pace.spent(kernel.block * done.moves, done.seconds, self.sequence.relative_cost)
         self._pace.mixed(moves, correlation, kernel.mixing_time)
         self.ledger.add_moves(correlation, population.size)
-        record["accept_rate"] += (accepted - record["accept_rate"]) * moves / max(record["moves"] + moves, 1e-12)
+        record["accept_rate"] += (accepted - record["accept_rate"]) * moves / (record["moves"] + moves or 1)
         record.update(
             particles=population.size, moves=record["moves"] + moves, correlation=record["correlation"] * correlation
         )

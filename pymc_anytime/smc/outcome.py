@@ -1,5 +1,6 @@
 """Turns the chains of a run into its result, with its warnings."""
 
+import json
 import logging
 import signal
 from dataclasses import replace
@@ -10,9 +11,11 @@ import numpy as np
 from pymc_anytime.results.assemble import Assembler, annotate, stage_statistics
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.smc.chain import ChainResult
+from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.request import Request
+from pymc_anytime.statespace.density import Term
 from pymc_anytime.storage.replay import Recording
-from pymc_anytime.trust.doubts import diagnose
+from pymc_anytime.trust.doubts import Circumstances, diagnose
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -37,8 +40,8 @@ def require_draws(results: list[ChainResult], request: Request, signalled: int) 
 class Outcome:
     """The chains that have draws."""
 
-    def __init__(self, results: list[ChainResult], request: Request) -> None:
-        self._request, self._options = request, request.options
+    def __init__(self, results: list[ChainResult], request: Request, program: Program) -> None:
+        self._request, self._options, self._program = request, request.options, program
         self._whole = [result for result in results if result.values is not None]
         self._ledgers = [result.ledger for result in self._whole]
         self._interrupted = len(self._whole) < self._options.chains or any(chain.interrupted for chain in self._whole)
@@ -47,15 +50,33 @@ class Outcome:
         self._values = np.stack([part[: self._returned] for part in draws])
         self._statistics = stage_statistics(self._ledgers, request.problem.from_prior)
 
-    def doubts(self, dim: int) -> list[str]:
-        """Return the warnings about these chains."""
+    @property
+    def _terms(self) -> list[Term]:
+        return getattr(self._program.density, "terms", [])
+
+    def _circumstances(self) -> Circumstances:
+        """Say what could be changed to get more from this call."""
+        options, placement = self._options, self._request.placement
+        crowded = options.chains > (1 if placement.ranks else placement.resources.cores)
+        more = "a larger anytime_budget" + ", or fewer chains" * crowded if options.budget else "more moves"
+        if options.particles or not options.budget:
+            more = f"more {'particles' if options.particles else 'draws'} and {more}"
+        remedies = ['raise n_particles or leave it to "auto"'] * any(term.fixed_size for term in self._terms)
+        twistable = [not (term.witnesses or term.engine.dynamics.untwistable) for term in self._terms]
+        remedies += ['try method="auto"'] * any(twistable)
+        quieter = ", or ".join([*remedies, f"use {more}"]).capitalize()
+        from_prior = self._request.problem.from_prior
+        return Circumstances(dim=self._program.density.dim, from_prior=from_prior, more=more, quieter=quieter)
+
+    def doubts(self) -> list[str]:
+        """Return the warnings about these chains, and log a mere shortfall of draws."""
         options, returned, replay = self._options, self._returned, self._request.placement.replay
-        asked = min(options.draws, options.particles or options.draws)
-        wanted, from_prior = returned if self._interrupted else asked, self._request.problem.from_prior
-        messages = diagnose(self._ledgers, dim, from_prior, returned, wanted, options.budget is not None)
-        if asked < options.draws:
-            messages.append(
-                f"particles={asked} gives only that many of the {options.draws} draws. Raise particles, or lower draws."
+        circumstances = self._circumstances()
+        messages = self._program.target.doubts + diagnose(self._ledgers, circumstances)
+        if returned < options.draws and not self._interrupted and self._request.placement.leads:
+            remedy = "more particles" if returned == options.particles else circumstances.more
+            _log.info(
+                "Each chain returns %d of the %d draws asked for. For more, use %s.", returned, options.draws, remedy
             )
         if self._interrupted:
             messages.append(
@@ -73,13 +94,16 @@ class Outcome:
         placement, options, statistics = self._request.placement, self._options, self._statistics
         workers = [len(ledger.stages[-1]["busy_time"]) for ledger in self._ledgers]
         obstacle = "interrupted" if self._interrupted else recording.obstacle
-        record = replace(recording, workers=workers, obstacle=obstacle).dataset([chain.tape for chain in self._whole])
+        recording = replace(recording, workers=workers, witnesses=self._ledgers[0].witnesses, obstacle=obstacle)
+        record = recording.dataset([chain.tape for chain in self._whole])
         result = assembler.idata(
             self._values, {"sample_stats": statistics, "replay": record}, quiet=not placement.leads
         )
         sampling, compiling = placement.from_leader((stopwatch.sampling_time, stopwatch.compile_time))
         attributes = {"sampling_time": sampling, "compile_time": compiling, "interrupted": int(self._interrupted)}
         attributes |= {"kernel": options.kernel, "threshold": options.threshold}
+        if terms := [*zip(self._terms, recording.filters, strict=False)]:
+            attributes["filters"] = json.dumps({term.name: term.engines[chosen].label for term, chosen in terms})
         annotate(result, attributes, messages)
         if not self._request.presentation.return_inferencedata:
             result = assembler.trace(self._values)

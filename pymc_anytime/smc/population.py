@@ -11,7 +11,10 @@ from pymc_anytime.moves.fitting import fold_labels
 from pymc_anytime.smc.options import Options
 from pymc_anytime.target.particles import Particles
 
+# The folds are assigned anew once one's share of the weight is this far from a half.
 _MOST_IMBALANCE = 0.2
+# So many particles give a standard deviation.
+_FOR_A_SPREAD = 2000
 
 
 class Population:
@@ -58,12 +61,12 @@ class Population:
 
         Otherwise offspring stay in their parent's fold: a relative in the other would flatter the fit.
         """
-        if abs(self.group.sum(np.array([self.weights @ self.folds]))[0] - 0.5) > _MOST_IMBALANCE:
+        if abs(self.group.sum(np.array([self.weights @ self.folds]))[0] - 1 / 2) > _MOST_IMBALANCE:
             self.folds = fold_labels(len(self.rows))
 
     def likelihood_sd(self) -> float:
         """Return the weighted standard deviation of the log-likelihood."""
-        weights, values = self.pooled(self.weights, 2000), self.pooled(self.likelihood, 2000)
+        weights, values = self.pooled(self.weights, _FOR_A_SPREAD), self.pooled(self.likelihood, _FOR_A_SPREAD)
         weights, values = weights[weights > 0], values[weights > 0]
         return float(np.sqrt(np.cov(values, aweights=weights, ddof=0))) if len(values) > 1 else 0.0
 
@@ -105,6 +108,11 @@ class Population:
             first += spare
         self.spare = self.rows[:0]
         self.next_row = first
+
+    def add(self, rows: np.ndarray) -> None:
+        """Take further particles, which are then weighed with the others."""
+        self.rows, self.folds = np.concatenate([self.rows, rows]), np.append(self.folds, fold_labels(len(rows)))
+        self.size = sum(self.group.gather(len(self.rows)))
 
     def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""

@@ -51,7 +51,11 @@ class Saver:
         if self._checkpoint:
             group = self._keeper.group
             state = {"finished": True, "done": 1.0, "outputs": names, "tape": self._keeper.tape.contents().tolist()}
-            self._save(state, np.array_split(values, group.size)[group.rank], forced=True)
+            self._save(
+                state | {"sequence": self._setting.sequence.state()},
+                np.array_split(values, group.size)[group.rank],
+                forced=True,
+            )
 
     def _save(self, state: dict[str, Any], rows: np.ndarray, forced: bool) -> None:
         assert self._checkpoint is not None

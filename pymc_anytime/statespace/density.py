@@ -16,6 +16,7 @@ from pymc_anytime.compiled.jit import address_of, cached, inlined
 from pymc_anytime.compiled.pins import Pin, loader
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.choosing import WITNESS_SIZE
 from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces
 from pymc_anytime.target.density import Density
@@ -94,6 +95,9 @@ class Term:
     chosen: int = 0
     size: int = 0
 
+    def __post_init__(self) -> None:
+        self.witnesses = tuning.witnesses_for(self.engines)
+
     @property
     def engine(self) -> Engine:
         """The filter in use."""
@@ -162,9 +166,10 @@ class FilteredDensity(Density):
         """Each term's filter and number of particles."""
         return [[term.chosen, term.size] for term in self.terms]
 
-    def reset(self) -> None:
-        """Go back to the first filters and numbers of particles, with all the data."""
-        self.configure([[0, term.fixed_size or tuning.FIRST_SIZE] for term in self.terms])
+    def reset(self, filters: list[int] | None = None) -> None:
+        """Take these filters, or the first, with their first numbers of particles and all the data."""
+        chosen = zip(filters or [0] * len(self.terms), self.terms, strict=True)
+        self.configure([[place, term.fixed_size or tuning.FIRST_SIZE] for place, term in chosen])
 
     def configure(self, setup: list[list[int]], start: int = 0, stop: int | None = None) -> None:
         """Choose the filters, and let the ``arrivals`` from ``start`` up to ``stop`` be the latest."""
@@ -223,6 +228,8 @@ class FilteredDensity(Density):
             for term in self.terms:
                 for engine in term.engines:
                     engine.warm_up(theta[term.theta], term.data, term.fixed_size or tuning.FIRST_SIZE)
+                for witness in term.witnesses[:1]:
+                    witness.warm_up(theta[term.theta], term.data, WITNESS_SIZE)
             self.address = address_of(_compiled_evaluate, SIGNATURE)
             self._publish()
 
@@ -238,6 +245,10 @@ class FilteredDensity(Density):
         theta = np.empty_like(self._theta)
         self._parameters.fill(np.ascontiguousarray(position), theta)
         return theta
+
+    def without_filters(self, position: np.ndarray) -> float:
+        """Return the log density of all else in the model."""
+        return float(self._static.at(position).target())
 
     def base(self, row: np.ndarray) -> float:
         """Return the log density of the prior."""

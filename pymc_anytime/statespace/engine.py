@@ -1,7 +1,7 @@
 """A traced process, ready to filter or to simulate under one backend."""
 
 import math
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached, caller
 from pymc_anytime.compiled.pins import Pin
+from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace.cpu import twist
 from pymc_anytime.statespace.cpu.block import Plan
@@ -56,6 +57,8 @@ class Engine:
 
     # Seconds of compiling that a new number of particles costs.
     resizing_time = 0.0
+    # Whether a twisted filter can follow several paths.
+    holds_several = False
 
     def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
         # The search for twists begins from so many paths.
@@ -77,6 +80,15 @@ class Engine:
         _IN_PYTHON[id(self)] = self
         return id(self)
 
+    @property
+    def label(self) -> str:
+        """What a result calls this filter."""
+        return "bootstrap" if not self.twisted else "twisted" if self.starts == 1 else "twisted from several starts"
+
+    def loops(self) -> list[Loop]:
+        """Return the package's functions that it needs, the slowest to compile first."""
+        return []
+
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
         raise NotImplementedError
@@ -97,6 +109,15 @@ class Engine:
 
 class NumbaEngine(Engine):
     """The engine that runs on blocks of lanes."""
+
+    holds_several = True
+
+    def loops(self) -> list[Loop]:
+        """Return the package's functions that it needs, the slowest to compile first."""
+        sweep = _sweep_in(self._real)
+        wanted = [("the twisted filter", twist.find_twist, twist.SIGNATURE)] * self.twisted
+        wanted += [("the particle filter", sweep, SWEEP), ("the filters' entry", run_filter, FILTER)]
+        return [Loop(what, function, partial(address_of, function, kind)) for what, function, kind in wanted]
 
     @cached_property
     def _plan(self) -> Pin:

@@ -24,9 +24,8 @@ from pymc_anytime.statespace.engine import NumbaEngine, call_filter, call_simula
 class _ProcessOp(RNGConsumerOp):
     """What both Ops share. One with a ``destroy_map`` advances its generator in place."""
 
-    def __init__(self, engine: NumbaEngine, size: int = 0) -> None:
-        self.engine, self.size = engine, size
-        self.digest = f"{type(self).__name__}{engine.dynamics.digest}{engine.twisted}{engine.dtype}{size}"
+    def __init__(self, engine: NumbaEngine, size: int = 0, automatic: bool = False) -> None:
+        self.engine, self.size, self.automatic = engine, size, automatic
         self.destroy_map: dict[int, list[int]] = {}
 
     def update(self, node: Apply) -> dict[Any, Any]:
@@ -139,7 +138,10 @@ def _register_with_jax() -> None:
 
     @jax_funcify.register(_ProcessOp)
     def funcify(op: _ProcessOp, **_: Any) -> Any:
-        engine = op.engine
+        # JAX's twisted filter follows one path. Where that may not do, "auto" means the bootstrap filter.
+        engine = (
+            NumbaEngine(op.engine.dynamics, 0, op.engine.dtype) if op.automatic and op.engine.starts > 1 else op.engine
+        )
 
         def draw(rng: dict[str, Any], theta: Any, observed: Any = None) -> tuple[Any, ...]:
             following, key = jax.random.split(rng["jax_state"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.checks import count
 from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.series import Times, read_observed, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics, trace
@@ -102,15 +104,16 @@ class MarkovProcess:
         dynamics, theta = self._trace(times)
         data = dynamics.checked(read_observed(observed, times, dynamics.observation_shape))
         engines = tuning.candidates(dynamics, method, dtype)
-        try:
-            thetas, pilot = interpret([], [theta])() * 6 if len(engines) > 1 else [], np.random.default_rng(0)
-            chosen = tuning.best_filter(
-                engines, lambda engine: tuning.gaps(engine, thetas, data, tuning.FIRST_SIZE, pilot)
-            )
-        except (MissingInputError, NotImplementedError):
-            chosen = -1
+        # Without a pilot, a twisted filter looks for several explanations.
+        chosen = len(engines) - 1
+        if method == "auto" and chosen:
+            with suppress(MissingInputError, NotImplementedError):
+                probes, trial = [Probe(*interpret([], [theta])())], Trial(data, np.random.default_rng(0))
+                chosen = choose_filter(engines, tuning.witnesses_for(engines), probes, trial)
         value = observed.reshape(data.shape) if isinstance(observed, Variable) else data
-        return LogLikelihood(engines[chosen], size)(new_generator() if rng is None else rng, theta, value)[1]
+        return LogLikelihood(engines[chosen], size, method == "auto")(
+            new_generator() if rng is None else rng, theta, value
+        )[1]
 
 
 class SDE(MarkovProcess):

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
 from pymc_anytime.statespace.tracing.dynamics import model_variables
 from pymc_anytime.statespace.variable import data_of
 from pymc_anytime.target.batches import BatchFunction
@@ -23,7 +24,7 @@ _MOST_PARTICLES, _PROBES, _MOST_TRIES = 2**14, 24, 20
 _BATCH = 256
 
 
-def thetas_of(theta: Any, size: int, posterior: xr.Dataset) -> Iterator[np.ndarray]:
+def thetas_of(theta: Any, posterior: xr.Dataset) -> Iterator[np.ndarray]:
     """Yield a process's theta at each draw."""
     used = model_variables(theta)
     if missing := [variable.name for variable in used if variable.name not in posterior]:
@@ -34,7 +35,7 @@ def thetas_of(theta: Any, size: int, posterior: xr.Dataset) -> Iterator[np.ndarr
     layout, vector = Layout({name: array[0, 0] for name, array in draws.items()}), pt.dvector()
     (graph,) = frozen(substitute([theta], {rv: layout.symbolic(vector, rv.name).astype(rv.dtype) for rv in used}))
     function, rows = (
-        BatchFunction(vector, graph, size, {}),
+        BatchFunction(vector, graph, {}),
         layout.join(draws, draws[""].shape).reshape(-1, layout.size),
     )
     function.link(rows[0])
@@ -48,6 +49,7 @@ class Smoother:
 
     model: pm.Model
     posterior: xr.Dataset
+    filters: dict[str, str]  # the label of each filter that the fit used, where that is known
     size: int | None
     rng: np.random.Generator
 
@@ -60,16 +62,16 @@ class Smoother:
         dynamics, rng = given.dynamics, self.rng
         stride = math.ceil(self.posterior.sizes["chain"] * self.posterior.sizes["draw"] / _PROBES)
         probes = [
-            theta
-            for place, theta in enumerate(thetas_of(rv.owner.inputs[1], dynamics.parameters, self.posterior))
-            if place % stride == 0
+            theta for place, theta in enumerate(thetas_of(rv.owner.inputs[1], self.posterior)) if place % stride == 0
         ]
         probes = list(np.resize(probes, (_PROBES, dynamics.parameters)))
         engines = tuning.candidates(dynamics, given.method, given.dtype)
         size = self.size or 4 * tuning.FIRST_SIZE
-        engine = engines[
-            tuning.best_filter(engines, lambda engine: tuning.gaps(engine, probes, data, tuning.FIRST_SIZE, rng))
-        ]
+        witnesses, trial, tried = tuning.witnesses_for(engines), Trial(data, rng), [*map(Probe, probes)]
+        fitted = [engine for engine in engines if engine.label == self.filters.get(rv.name)]
+        engine = fitted[0] if fitted else engines[choose_filter(engines, witnesses, tried, trial)]
+        if (fitted or engines[0].twisted) and (gap := shortfall(engine, witnesses, tried, trial)):
+            self.messages.append(too_low_message(rv.name, gap))
         variance = tuning.variance(tuning.gaps(engine, probes, data, size, rng))
         while not self.size and variance > 2 * _VARIANCE and size < _MOST_PARTICLES:
             size = min(tuning.size_for(size * variance / _VARIANCE), _MOST_PARTICLES)
@@ -79,7 +81,7 @@ class Smoother:
                 f"The states of {rv.name!r} may be biased: with {size} particles the filter's log-likelihood has a "
                 f"standard deviation of {math.sqrt(variance):.1f}. Raise n_particles."
             )
-        for theta in thetas_of(rv.owner.inputs[1], dynamics.parameters, self.posterior):
+        for theta in thetas_of(rv.owner.inputs[1], self.posterior):
             path = np.empty(dynamics.shapes[0])
             if not any(math.isfinite(engine.estimate(theta, data, size, rng, path)) for _ in range(_MOST_TRIES)):
                 raise ValueError(

@@ -1,7 +1,7 @@
-"""Measures the noise of a filter, to choose between filters and to choose a number of particles."""
+"""The filters that a process allows, and the measurement of their noise."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 FIRST_SIZE = 64
 MOST_PARTICLES = 2**22
 _MOST_TWIST_BYTES = 2**29
-# Stands in for the measured ratio of the two filters' times where the result must depend on the seed alone.
-_NOMINAL_COSTS = np.array([1.0, 6.0])
+# The paths from which the search for several twists begins: one without noise, and two opposite pairs.
+SEVERAL = 5
 
 
 def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
@@ -26,8 +26,15 @@ def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] =
     if method == "twisted" and dynamics.untwistable:
         raise ValueError(f'The twisted filter does not apply to this process: {dynamics.untwistable}. Use "bootstrap".')
     too_large = 32 * len(dynamics.grid.times) * (dynamics.dim + dynamics.noises) ** 2 > _MOST_TWIST_BYTES
-    open_ones = [method == "twisted"] if method != "auto" or dynamics.untwistable or too_large else [False, True]
-    return [kind(dynamics, int(twisted), dtype) for twisted in open_ones]
+    twisted = [1, SEVERAL][: 1 + kind.holds_several]
+    plain = method == "bootstrap" or (method == "auto" and (dynamics.untwistable or too_large))
+    return [kind(dynamics, starts, dtype) for starts in ([0] if plain else [0] * (method == "auto") + twisted)]
+
+
+def witnesses_for(engines: Sequence[Engine]) -> list[Engine]:
+    """Return all filters that a twisted one among these can be compared with, the bootstrap filter first."""
+    first = engines[0]
+    return [type(first)(first.dynamics, 0, "float64")] * first.twisted + list(engines) if engines[-1].twisted else []
 
 
 def gaps(
@@ -44,23 +51,6 @@ def variance(distances: np.ndarray) -> float:
     """Return the variance of an estimate from its ``gaps``. The largest fifth, often outliers, do not count."""
     kept = np.sort(distances)[: math.ceil(0.8 * len(distances))]
     return float((kept.mean() / 0.5586) ** 2 / 2)
-
-
-def best_filter(
-    engines: Sequence[Engine],
-    measure: Callable[[Engine], np.ndarray],
-    now: Callable[[], float] | None = None,
-) -> int:
-    """Return the filter that reaches a useful variance soonest, by the ``gaps`` that ``measure`` gives."""
-    if len(engines) == 1:
-        return 0
-    variances, moments = [], [now() if now else 0.0]
-    for engine in engines:
-        variances.append(variance(measure(engine)))
-        moments.append(now() if now else 0.0)
-    # Above one, a variance falls more slowly than the inverse of the number of particles.
-    efforts = [max(value, 0.5) * max(value, 1) ** 0.25 for value in variances]
-    return int(np.argmin(efforts * (np.diff(moments) if now else _NOMINAL_COSTS)))
 
 
 def size_for(wanted: float) -> int:

@@ -44,12 +44,6 @@ class StateSpaceRV(SymbolicRandomVariable):
     specification: Specification
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
 
-    @property
-    def digest(self) -> str:
-        """What identifies the variable in any process."""
-        given = self.specification
-        return f"{given.dynamics.digest}{given.size}{given.method}{given.dtype}"
-
 
 @logp_dispatch.register(StateSpaceRV)
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:

@@ -18,7 +18,8 @@ from filelock import FileLock, Timeout
 
 from pymc_anytime.core.group import Group
 
-FORMAT = 1
+# Format 1 knew a model by a digest of its graph. Format 2 has its outline and portrait, and more in each ledger.
+FORMAT = 2
 _KIND = "pymc-anytime checkpoint"
 
 
@@ -84,9 +85,9 @@ class Checkpoint:
                 raise self._refuse("holds other files and no run.json: it is damaged, or something else.")
             return None
         stored = self._read("run.json")
-        if stored.get("kind") != _KIND or stored.get("format") != FORMAT:
+        if stored.get("kind") != _KIND or stored.get("format") not in range(1, FORMAT + 1):
             raise self._refuse(
-                f"has format {stored.get('format')}, and this release reads {FORMAT}. Upgrade pymc-anytime."
+                f"has format {stored.get('format')}, and this release reads up to {FORMAT}. Upgrade pymc-anytime."
             )
         return dict(stored["run"])
 
@@ -102,10 +103,8 @@ class Checkpoint:
         except Timeout:
             raise self._refuse("is in use by another run.") from None
         try:
-            stored = self.description()
-            if stored is None:
-                _write(self.path / "run.json", {"kind": _KIND, "format": FORMAT, "run": dict(run)})
-            elif differing := [name for name, value in stored.items() if run.get(name, value) != value]:
+            stored = self.description() or {}
+            if differing := [name for name, value in stored.items() if run.get(name, value) != value]:
                 raise self._refuse(f"is of a run that differs in: {', '.join(differing)}.")
             for chain in range(run["chains"]):
                 for entry in (self.state(chain) or {}).get("shards", []):
@@ -113,6 +112,15 @@ class Checkpoint:
             yield
         finally:
             lock.release()
+
+    def begin(self, run: Mapping[str, Any]) -> None:
+        """Say which run a new checkpoint is of."""
+        _write(self.path / "run.json", {"kind": _KIND, "format": FORMAT, "run": dict(run)})
+
+    def require_same_model(self, difference: str) -> None:
+        """Refuse the checkpoint if its model has any ``difference`` from the one at hand."""
+        if difference:
+            raise self._refuse(f"is of a run that differs in: model or data ({difference}).")
 
     def state(self, chain: int) -> dict[str, Any] | None:
         """Return a chain's saved state, or None if it has none."""

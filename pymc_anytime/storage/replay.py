@@ -13,16 +13,18 @@ from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
 from pymc_anytime.target.compat import get_group
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Recording:
     """All that, with the tapes, decides a run."""
 
     options: dict[str, Any]
     seeds: list[int]
-    workers: list[int]  # of each chain
-    model: str
+    model: dict[str, Any]  # its outline
     start: str
     threads: int
+    filters: list[int]
+    workers: list[int] = field(default_factory=list)  # of each chain
+    witnesses: list[list[float]] = field(default_factory=list)
     obstacle: str = ""  # why the run cannot be replayed
     versions: dict[str, str] = field(default_factory=VERSIONS.copy)
 
@@ -63,6 +65,9 @@ def read_recording(replay: Any) -> Replay:
         raise ValueError('replay must be a result of sample_smc with its "replay" group, or the path of one.')
     if group.attrs["anytime_format"] > RESULT_FORMAT:
         raise ValueError("The result to replay is of a later release. Upgrade pymc-anytime.")
+    if group.attrs["anytime_format"] < RESULT_FORMAT:
+        made_by = json.loads(group.attrs["run"])["versions"]["pymc-anytime"]
+        raise ValueError(f"A replay needs the release that made the result, which was pymc-anytime {made_by}.")
     recording = Recording(**json.loads(group.attrs["run"]))
     if recording.obstacle:
         raise ValueError(f"This result cannot be replayed, because its run was {recording.obstacle}.")

@@ -3,7 +3,8 @@
 from importlib import import_module
 from importlib.metadata import version
 
-RESULT_FORMAT = 1
+# Formats 1 and 2 differ in the record for a replay.
+RESULT_FORMAT = 2
 VERSION = version("pymc-anytime")
 # Of all that decides the bits of a seeded run.
 VERSIONS = {"pymc-anytime": VERSION} | {

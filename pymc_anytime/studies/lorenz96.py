@@ -96,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="python -m pymc_anytime.studies.lorenz96", description=__doc__.splitlines()[0]
     )
     parser.add_argument(
-        "data", nargs="?", type=Path, help="CSV file: the time, then the first components; simulated by default"
+        "data", nargs="?", type=Path, help="CSV file of the time and the first components; simulated by default"
     )
     parser.add_argument("--particles", type=int, default=128, help="parameter particles")
     parser.add_argument(

@@ -16,9 +16,9 @@ _NUMBERS_AT_ONCE = 2**18
 class _Compiled:
     """Calls a compiled function for each row."""
 
-    def __init__(self, vector: Any, output: Any, width: int, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
         self._function = GraphFunction([vector], [output], compile_kwargs)
-        self._width = width
+        self._width = 0
         self._loop: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,7 +39,8 @@ class _Compiled:
             )
             self._loop = from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
         with python_only_ops(), drafting():
-            self(example[None], np.random.default_rng(0))
+            self._width = self._width or len(function(example)[0])
+            self(np.array([example]), np.random.default_rng(0))
 
     def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return one row of results for each row."""
@@ -55,12 +56,14 @@ class _Compiled:
 
 
 class BatchFunction:
-    """Applies a graph from a vector to a vector of this ``width`` to many rows. It may be random."""
+    """Applies a graph from a vector to a vector to many rows. It may be random."""
 
-    def __init__(self, vector: Any, output: Any, width: int, compile_kwargs: dict[str, Any]) -> None:
-        self._vector, self._output, self.width = vector, output, width
-        self._compiled = None if is_interpretable([output]) else _Compiled(vector, output, width, compile_kwargs)
-        self._rows_at_once = 0
+    def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
+        self._vector, self._output = vector, output
+        self._compiled = None if is_interpretable([output]) else _Compiled(vector, output, compile_kwargs)
+        self._rows_at_once = self._width = 0
+        # Whether it needs no Python call for each row.
+        self.quick = True
 
     def link(self, example: np.ndarray) -> None:
         """Finish compiling, or find how many rows to interpret at once."""
@@ -68,7 +71,8 @@ class BatchFunction:
             self._compiled.link(example)
         elif not self._rows_at_once:
             interpreter = Interpreter(1, np.random.default_rng(0))
-            self._interpret(interpreter, example[None])
+            self._width = self._interpret(interpreter, example[None]).shape[-1]
+            self.quick = not interpreter.looped
             self._rows_at_once = 1 + _NUMBERS_AT_ONCE // interpreter.widest
 
     def _interpret(self, interpreter: Interpreter, rows: np.ndarray) -> np.ndarray:
@@ -81,7 +85,7 @@ class BatchFunction:
         rows = np.array(rows, dtype=float, order="C")
         if self._compiled:
             return self._compiled(rows, rng)
-        out = np.empty((len(rows), self.width))
+        out = np.empty((len(rows), self._width))
         for start in range(0, len(rows), self._rows_at_once):
             part = rows[start : start + self._rows_at_once]
             out[start : start + len(part)] = self._interpret(Interpreter(len(part), rng), part)

@@ -80,9 +80,6 @@ class Density:
         """Finish compiling in this process."""
         self.address = address_of(_compiled_call_python, SIGNATURE)
 
-    def reset(self) -> None:
-        """Forget what a run has changed."""
-
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
 

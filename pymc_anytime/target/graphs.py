@@ -21,6 +21,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated, is_discrete
+from pymc_anytime.target.refusals import refuse_minibatches
 
 
 def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
@@ -109,6 +110,7 @@ class FlatModel:
     def __init__(self, model: pm.Model) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
+        refuse_minibatches(model)
         self.model = model
         # Particle filters estimate these variables' densities, outside the graphs.
         self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]

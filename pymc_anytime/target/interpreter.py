@@ -106,6 +106,7 @@ class Interpreter:
     def __init__(self, size: int, rng: Any) -> None:
         self._size, self._rng = size, rng
         self.widest = 1  # the most numbers that an array held for one row
+        self.looped = False  # whether a node took the rows one by one
 
     def run(self, outputs: Sequence[Any], given: dict[Any, Value]) -> list[Value]:
         """Return the values of some outputs, from those of the inputs."""
@@ -142,6 +143,7 @@ class Interpreter:
         return [Value(np.stack(arrays, axis=-1), True) for arrays in zip(*results, strict=True)]
 
     def _row(self, variables: Sequence[Any], values: list[Value], row: int) -> list[Any]:
+        self.looped = True
         arrays = [value.array[..., row].copy() if value.rows else value.array for value in values]
         return [
             array[()] if isinstance(x.type, ps.ScalarType) else array
@@ -187,9 +189,8 @@ class Interpreter:
             left, right = ("ij"[2 - node.inputs[0].ndim :], "jk"[: node.inputs[1].ndim])
             labels = [f"{axes}{'n' * value.rows}" for axes, value in zip((left, right), values, strict=True)]
             return np.einsum(f"{labels[0]},{labels[1]}->{left[:-1]}{right[1:]}n", first, rest[0], optimize=True)
-        if "IncSubtensor" in name and not any(value.rows for value in values[2:]):
-            arrays = _spread(values[0], size).copy(), _spread(values[1], size)
-            return np.asarray(perform(node, [*arrays, *rest[1:]])[0]) if name == "IncSubtensor" else None
+        if name == "IncSubtensor" and not any(value.rows for value in values[2:]):
+            return np.asarray(perform(node, [_spread(values[0], size).copy(), _spread(values[1], size), *rest[1:]])[0])
         if any(value.rows for value in values[1:]):
             return None
         if name in UNCHANGING:

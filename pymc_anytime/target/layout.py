@@ -46,6 +46,11 @@ class Layout:
         parts = [np.reshape(arrays[name], (*leading, slot.stop - slot.start)) for name, slot in self.slots.items()]
         return np.concatenate(parts, axis=-1, dtype=float)
 
+    def reordered(self, vectors: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Return vectors in this layout, from ones whose arrays lie in the order of ``names``."""
+        other = Layout({name: np.empty(self.slots[name].shape, dtype=bool) for name in names}).slots
+        return np.concatenate([vectors[..., other[name].start : other[name].stop] for name in self.slots], axis=-1)
+
     def symbolic(self, vector: Any, name: str) -> Any:
         """Return one array of a symbolic vector."""
         start, stop, shape, dtype = self.slots[name]

@@ -1,6 +1,6 @@
 """What a result reports for each draw: variables, Deterministics and pointwise log densities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,7 @@ def _selected(option: Any, group: str, candidates: Sequence[Any]) -> list[Any]:
 class Outputs:
     """Turns positions into the arrays of a result's groups."""
 
-    # Whether a result has been built from it in this process, which loads ArviZ.
-    rehearsed = False
-
-    def __init__(self, flat: FlatModel, idata_kwargs: dict[str, Any], compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, flat: FlatModel, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any]) -> None:
         model = flat.model
         graphs = {f"posterior/{variable.name}": variable for variable in model.unobserved_value_vars}
         observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]
@@ -41,7 +38,7 @@ class Outputs:
         self.example = np.nan_to_num(flat.layout.join(flat.example))
         with np.errstate(all="ignore"):
             self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
-        self.function = BatchFunction(flat.vector, concatenated(outputs), self.layout.size, compile_kwargs)
+        self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
 
     def groups(self, values: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """Sort the results of ``function``, with any leading axes, by group and name."""

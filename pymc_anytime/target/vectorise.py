@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
@@ -45,9 +45,13 @@ class VectorMath(ps.UnaryScalarOp):
         """Evaluate in Python."""
         return float(getattr(np, self.function.removesuffix("_of_fraction"))(x))
 
-    def supports_c_code(self, inputs: Any, outputs: Any) -> bool:
-        """Say yes, since PyTensor fuses only such Ops. The Op exists in Numba graphs alone."""
-        return True
+    def c_code(self, node: Any, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
+        """Evaluate in C. PyTensor fuses only Ops that can, and may fold constants that way."""
+        return f"{outputs[0]} = {self.function.removesuffix('_of_fraction')}({inputs[0]});"
+
+    def c_code_cache_version(self) -> tuple[int, ...]:
+        """Let PyTensor cache that code."""
+        return (1,)
 
 
 @register_funcify_and_cache_key(VectorMath)
@@ -84,7 +88,7 @@ _REPLACEMENTS: dict[type, Callable[[Any], Any]] = {
 def _use_vector_math(_graph: Any, node: Any) -> list[Any] | None:
     replacement = _REPLACEMENTS.get(type(node.op.scalar_op))
     shape = node.outputs[0].type.shape
-    if replacement is None or node.inputs[0].dtype != "float64":
+    if replacement is None or node.inputs[0].dtype != "float64" or isinstance(node.inputs[0], Constant):
         return None
     if None not in shape and math.prod(shape) < _SHORTEST_LOOP:
         return None

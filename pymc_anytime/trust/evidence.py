@@ -22,6 +22,13 @@ def discrepancy(ledger: Ledger) -> float:
 
 def evidence(ledger: Ledger, from_prior: bool) -> tuple[float, float]:
     """Return the log evidence and its standard error. The stages count only if the particles came ``from_prior``."""
+    estimate, error = _combined(ledger, from_prior)
+    # Neither estimate sees the mass beyond an edge, which is itself known only roughly.
+    missed = math.log1p(ledger.beyond_edges)
+    return estimate + missed, math.hypot(error, missed)
+
+
+def _combined(ledger: Ledger, from_prior: bool) -> tuple[float, float]:
     if ledger.bridge is None:
         return ledger.log_evidence, math.sqrt(ledger.evidence_variance)
     (estimate, variance), gap = ledger.bridge, discrepancy(ledger)

@@ -26,6 +26,17 @@ class Ledger:
     smallest_ess: float | None = None
     hurried_from: float | None = None
     save_failure: str = ""
+    # The largest difference between two evaluations of a density that should have no noise.
+    impurity: float = 0.0
+    # The log-likelihood of the draws, if all lie on a floor.
+    floor: float | None = None
+    # The mass that is too near a bound to compute, as a multiple of the rest.
+    beyond_edges: float = 0.0
+    # By how much each twisted filter that failed its check is too low.
+    low_filters: dict[str, float] = field(default_factory=dict)
+    modes_in_doubt: bool = False
+    # A few final particles, by which to recognise the model. There are none if its density is noisy.
+    witnesses: list[list[float]] = field(default_factory=list)
 
     def add_weights(self, log_mean: float, ess: float, size: int) -> None:
         """Account for one weighting of ``size`` particles."""
@@ -35,6 +46,12 @@ class Ledger:
         self.remembered_error += error
         self.mean_variance = min(1.0, max(self.mean_variance, 1 / size) * size / ess)
         self.smallest_ess = min(ess, self.smallest_ess or ess)
+
+    def add_mode(self, log_gain: float, variance: float, ess: float) -> None:
+        """Account for a lost mode that has come back, after which the population is worth ``ess`` particles."""
+        self.log_evidence += log_gain
+        self.evidence_variance += variance
+        self.mean_variance = max(self.mean_variance, 1 / ess)
 
     def open_stage(self, statistics: dict[str, float], ess: float, size: int, workers: int) -> None:
         """Begin the record of a stage, whose particles have not yet moved."""

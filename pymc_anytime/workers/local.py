@@ -17,6 +17,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_anytime.core.group import Group
+from pymc_anytime.workers.forking import unguarded_script_hidden
 from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker
 
 
@@ -122,7 +123,7 @@ def _collect(workers: dict[Any, Any], expected: str, overseer: Overseer) -> list
             except (EOFError, ConnectionError):
                 workers[pipe].join(1)
                 hint = (
-                    'A script that starts workers with "spawn" needs an `if __name__ == "__main__":` guard.'
+                    'A script that starts workers with "spawn" must sample within `if __name__ == "__main__":`.'
                     if expected == "ready"
                     else "It crashed or was killed, perhaps for lack of memory. Try cores=1 to see the cause."
                 )
@@ -164,8 +165,8 @@ def _run_in_processes(
         for team, group in groups:
             ours, theirs = context.Pipe()
             process = context.Process(target=_work, args=(payload, group, team, stop, threads, theirs), daemon=True)
-            with warnings.catch_warnings():
-                # Python and JAX warn of any fork beside threads. The workers use none of those threads.
+            with warnings.catch_warnings(), unguarded_script_hidden():
+                # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
                 warnings.filterwarnings("ignore", ".*fork.*")
                 process.start()
             workers[ours] = process

@@ -104,10 +104,19 @@ class MPIGroup(Group):
     def require_same(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank unless all hold the same ``facts``."""
         first, *others = self.gather(dict(facts))
-        for rank, theirs in enumerate(others, start=1):
-            if differing := [name for name in first if theirs.get(name) != first[name]]:
+        self._refuse(
+            [", ".join(name for name in first if theirs.get(name) != first[name]) for theirs in (first, *others)]
+        )
+
+    def require_none(self, difference: str) -> None:
+        """Raise on every rank if one names a ``difference`` between its model and that of rank 0."""
+        self._refuse([text and f"model or data ({text})" for text in self.gather(difference)])
+
+    def _refuse(self, differences: list[str]) -> None:
+        for rank, text in enumerate(differences):
+            if text:
                 raise ValueError(
-                    f"Ranks 0 and {rank} differ in: {', '.join(differing)}. Every rank must make the same call "
+                    f"Ranks 0 and {rank} differ in: {text}. Every rank must make the same call "
                     "with the same model and data. Seed any simulated data, or broadcast it."
                 )
 

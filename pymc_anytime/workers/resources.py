@@ -36,9 +36,13 @@ class Resources:
 
     cores: int
     blas_cores: int | None
-    context: Any
+    mp_ctx: Any
     compile_kwargs: dict[str, Any]
     uses_jax: bool
+
+    def context(self, model_uses_jax: bool) -> Any:
+        """Return the multiprocessing context."""
+        return process_context(self.mp_ctx, self.uses_jax or model_uses_jax)
 
     def threads(self, workers: int) -> int:
         """Return the BLAS threads for each of so many workers. More than one only if asked for."""
@@ -60,7 +64,7 @@ def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None
     return Resources(
         available_cores() if cores is None else count(cores, "cores"),
         None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
-        process_context(mp_ctx, with_jax),
+        mp_ctx and process_context(mp_ctx, with_jax),
         compile_kwargs,
         with_jax,
     )

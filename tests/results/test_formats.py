@@ -1,6 +1,5 @@
 """What a release stored must keep opening. The stored files are never made again."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -15,10 +14,8 @@ STORED = Path(__file__).with_name("format_1")
 
 
 @pytest.fixture
-def checkpoint(tmp_path, monkeypatch):
-    """Chain 0 has finished, and chain 1 has not. The model's digest differs between versions of PyMC."""
-    digest = json.loads((STORED / "checkpoint" / "run.json").read_text())["content"]["run"]["model or data"]
-    monkeypatch.setattr("pymc_anytime.smc.call.model_digest", lambda _: digest)
+def checkpoint(tmp_path):
+    """Chain 0 has finished, and chain 1 has not."""
     return shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
 
 

@@ -1,9 +1,11 @@
+import pickle
 from datetime import datetime, timedelta
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from numba.core import event
 from scipy import stats
 from support import QUIET, Y, assert_normal_model, build_normal_model, fit, normal_model
 
@@ -15,6 +17,7 @@ from pymc_anytime.smc.api import install_hook
 def test_a_call_without_a_budget_goes_to_the_original(monkeypatch):
     monkeypatch.setattr(pm, "sample_smc", lambda *args, **kwargs: (args, kwargs))
     monkeypatch.setattr(pm.smc, "sample_smc", pm.sample_smc)
+    monkeypatch.setattr("pymc_anytime.smc.api._hooked", None)
     install_hook()
     install_hook()
     assert pm.sample_smc(7, chains=3) == ((7,), {"chains": 3})
@@ -77,13 +80,19 @@ def test_a_multitrace():
     assert trace.report.log_marginal_likelihood.shape == (2,)
 
 
-def test_a_second_call_compiles_nothing_until_the_data_change(monkeypatch):
+def test_a_second_call_follows_the_data_and_compiles_nothing():
     model = build_normal_model(Y + 5)
     assert float(fit(model).posterior["mu"].mean()) > 5
     pm.set_data({"data": Y}, model)
     assert_normal_model(fit(model))
-    monkeypatch.setattr("pytensor.function", None)
-    assert_normal_model(fit(model))
+    with event.install_recorder("numba:compile") as compilations:
+        assert_normal_model(fit(model))
+        fit(build_normal_model(Y + 0.3))
+    assert not compilations.buffer
+
+
+def test_the_hook_pickles():
+    assert pickle.loads(pickle.dumps(pm.sample_smc)) is pm.sample_smc
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.trust.doubts import diagnose
+from pymc_anytime.trust.doubts import Circumstances, diagnose
 from pymc_anytime.trust.ledger import Ledger
 
 
@@ -112,10 +112,11 @@ def costly(clock, sd=0.5):
     return black_box_model(likelihood)
 
 
-def test_unaffordable_draws_are_not_padded():
+def test_unaffordable_draws_are_not_padded_and_only_logged(caplog):
     clock = VirtualClock()
-    with pytest.warns(pma.SamplingWarning, match=r"Only \d+ of the 2000 draws"):
+    with caplog.at_level("INFO", "pymc"):
         draws = fit(costly(clock), clock=clock, anytime_budget=6, draws=2000).posterior["x"].to_numpy()
+    assert f"{draws.shape[1]} of the 2000 draws" in caplog.text
     assert 100 < draws.shape[1] < 2000
     assert len(np.unique(draws)) > 0.9 * draws.size
     assert_moments(draws, 0.8, 0.2**0.5)
@@ -144,14 +145,14 @@ def test_chains_that_disagree_say_so(estimates, warned):
         Ledger([{"particles": 1000, "correlation": 0.0}], estimate, 0.05**2, mean_variance=1e-3)
         for estimate in estimates
     ]
-    messages = diagnose(ledgers, 1, from_prior=True, returned=1000, draws=1000, timed=True)
+    messages = diagnose(ledgers, Circumstances(dim=1))
     assert ["disagree" in message for message in messages] == [True] * warned
 
 
 @pytest.mark.parametrize(("size", "overlap", "warned"), [(300, 0.3, True), (300, 0.8, False), (3000, 0.3, False)])
 def test_few_particles_with_a_poor_fit_doubt_the_evidence(size, overlap, warned):
     ledger = Ledger([{"particles": size, "correlation": 0.0}], 0, 0.01, mean_variance=1 / size, overlap=overlap)
-    messages = diagnose([ledger], 25, from_prior=True, returned=size, draws=size, timed=True)
+    messages = diagnose([ledger], Circumstances(dim=25))
     assert ["may be too low" in message for message in messages] == [True] * warned
 
 

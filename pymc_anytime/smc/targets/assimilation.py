@@ -13,6 +13,8 @@ from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.pacing.pace import Outlook, Pace
+from pymc_anytime.smc.pacing.sizes import SMALLEST
+from pymc_anytime.smc.pacing.timed import INSTANT
 from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.targets.filter_tuning import FilterTuner
 from pymc_anytime.smc.targets.tempering import MOST_STAGES, Interrupted, Tempering
@@ -20,7 +22,18 @@ from pymc_anytime.statespace.density import FilteredDensity
 
 # Late data arrive in batches of this share of the data so far, since each batch costs a look at all weights.
 _BATCH = 1 / 16
-_USUAL_GROWTH = 0.5
+# The log of the growth of the data from one stage to the next: before it is measured, and at least.
+_USUAL_GROWTH, _LEAST_GROWTH = 0.5, 0.05
+# The threshold for tempering where every time resamples, and the share of the progress that tempering stands for.
+_USUAL_THRESHOLD, _TEMPERED_SHARE = 0.6, 0.5
+# Costs are measured on so many evaluations, if they take no more than this share of the time.
+_TIMED, _TIMING = 8, 0.002
+# The most of the time left that arrivals may take: in a hurry, usually, and for prior draws, which are far too many.
+_HURRIED_ARRIVALS, _ARRIVALS, _FIRST_ARRIVALS = 0.8, 0.25, 0.03
+# The most of the time left that an exchange of filters may take.
+_EXCHANGE = 0.1
+# Taking a filter on through the data costs this much more than running it at once.
+_EXTENDING = 1.2
 
 
 class Assimilation(Tempering):
@@ -30,7 +43,7 @@ class Assimilation(Tempering):
 
     def __init__(self, density: FilteredDensity, threshold: float) -> None:
         self._every_time = threshold == 1
-        super().__init__(density, 0.6 if self._every_time else threshold)
+        super().__init__(density, _USUAL_THRESHOLD if self._every_time else threshold)
         self._tuner = FilterTuner(density)
         self._start = self._stop = 0
         self._data_growth = _USUAL_GROWTH
@@ -78,20 +91,24 @@ class Assimilation(Tempering):
         }
         return super().statistics() | filters | {"loglik_sd": self._tuner.noise(self._stop)}
 
-    def prepare(self, positions: Any, pace: Pace, rng: np.random.Generator) -> None:
-        """Choose the filters in a pilot, and measure how the cost grows with the data."""
+    def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
+        """Take the chosen filters, and measure how the cost grows with the data."""
         density = self.density
-        best = self._tuner.choose_filters(positions, pace, rng)
+        density.reset(filters)
+        drawn = np.concatenate(pace.keeper.group.gather(positions(np.full(pace.keeper.group.size, _TIMED))))
+        best = np.nan_to_num(max(drawn, key=lambda position: np.nan_to_num(density.base(position), nan=-math.inf)))
         seconds = []
         for stop in (0, min(1, self._arrivals), self._arrivals) if pace.timed and self._arrivals else ():
             density.arrive(0, stop)
             pace.forget_costs()
-            for repeats in (1, 8):
-                if repeats == 1 or repeats * pace.move_cost < 0.002 * pace.keeper.total:
+            for repeats in (1, _TIMED):
+                if repeats == 1 or repeats * pace.move_cost < _TIMING * pace.keeper.total:
                     self._run(Evaluation(density, np.tile(best, (repeats, 1)), pace.keeper.clock), pace, rng, 1.0)
             seconds.append(pace.move_cost)
         if seconds:
-            self._costs = np.minimum(np.maximum.accumulate(seconds[:2]) / max(seconds[2], 1e-12), 1).clip(1e-9).tolist()
+            self._costs = (
+                np.minimum(np.maximum.accumulate(seconds[:2]) / max(seconds[2], INSTANT), 1).clip(INSTANT).tolist()
+            )
         density.arrive(0, 0)
 
     def _run(self, evaluation: Evaluation, pace: Pace, rng: np.random.Generator, cost: float | None) -> np.ndarray:
@@ -113,8 +130,7 @@ class Assimilation(Tempering):
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         began, arrived = pace.keeper.now(), self._arrived
         threshold = 0.0 if hurried else self.threshold
-        # The most of the time left that arrivals may take. Draws of the prior are cheap, and far too many.
-        share = 0.8 if hurried else 0.25 if self._stop or pace.options.particles else 0.03
+        share = _HURRIED_ARRIVALS if hurried else _ARRIVALS if self._stop or pace.options.particles else _FIRST_ARRIVALS
         log_weights = np.zeros(len(population.rows))
         moved = not hurried and self._exchange(population, pace, log_weights, rng)
         while not self.finished:
@@ -125,14 +141,14 @@ class Assimilation(Tempering):
                 stop = min(self._stop + max(1, int(_BATCH * self._stop * (not self._every_time))), self._arrivals)
                 cost = (self._cost(self._arrivals if hurried else stop) - self._cost(self._stop)) * pace.move_cost
                 now = pace.keeper.now()
-                affordable = (share * pace.left(began) - (now - began)) / max(cost, 1e-12)
+                affordable = (share * pace.left(began) - (now - began)) / max(cost, INSTANT)
                 if moved and not hurried and (affordable < population.size or (self._every_time and self._stop)):
                     break
                 if affordable < population.size:
                     log_weights = log_weights[population.shrink(int(max(affordable, 2)), rng)]
                 self._arrive(population, stop, pace, rng)
             informative = self._stop or population.pooled(population.likelihood.any(keepdims=True)).any()
-            self._tempered_share = 0.5 if informative and not self._stop else self._tempered_share
+            self._tempered_share = _TEMPERED_SHARE if informative and not self._stop else self._tempered_share
             whole = self._every_time and self._stop
             log_weights += self._temper(population, 0.0 if whole else threshold, log_weights)
             moved = moved or bool(informative)
@@ -150,8 +166,8 @@ class Assimilation(Tempering):
     def _arrive(self, population: Population, stop: int, pace: Pace, rng: np.random.Generator) -> None:
         """Take each particle's filters on to more data."""
         density = self.density
-        self._start, self._stop, self.beta, self.growth = self._stop, stop, 0.0, 0.0
-        earlier = population.positions[np.isfinite(population.likelihood)][:20]
+        self._start, self._stop, self.beta, self.growth, self.unfelt = self._stop, stop, 0.0, 0.0, 0.0
+        earlier = population.positions[np.isfinite(population.likelihood)][:SMALLEST]
         density.arrive(self._start, stop, extending=True)
         try:
             self._run(Evaluation(density, population.rows, pace.keeper.clock), pace, rng, None)
@@ -171,13 +187,15 @@ class Assimilation(Tempering):
             return False
         growth = max(new[1] / old[1] for new, old in zip(setup, density.setup, strict=True))
         density.configure(setup, self._start, self._stop)
-        affordable = 0.1 * pace.left(pace.keeper.now()) / max(growth * self.relative_cost * pace.move_cost, 1e-12)
+        affordable = (
+            _EXCHANGE * pace.left(pace.keeper.now()) / max(growth * self.relative_cost * pace.move_cost, INSTANT)
+        )
         if (
             pace.options.particles is None
             and pace.timed
             and min(affordable, pace.largest(density.width)) < population.size
         ):
-            population.shrink(int(max(min(affordable, pace.largest(density.width)), 20)), rng)
+            population.shrink(int(max(min(affordable, pace.largest(density.width)), SMALLEST)), rng)
             log_weights.resize(len(population.rows), refcheck=False)
         before = population.parts.target(self.beta)
         pace.forget_costs()
@@ -211,7 +229,7 @@ class Assimilation(Tempering):
     @property
     def owed(self) -> float:
         """The evaluations of the posterior's density that each particle still needs to be weighted."""
-        return 1.2 * (1 - self.relative_cost) + 1e-9 if self._stop < self._arrivals else 0.0
+        return _EXTENDING * (1 - self.relative_cost) + INSTANT if self._stop < self._arrivals else 0.0
 
     def outlook(self) -> Outlook:
         """Forecast this stage and those to come. The cost of a move grows linearly with the data."""
@@ -219,11 +237,11 @@ class Assimilation(Tempering):
         if self._every_time:
             stops += range(self._stop + 1, self._arrivals + 1)
         elif self._arrivals and not self.finished:
-            arrived = self._arrived or 0.5
+            arrived = self._arrived or 1 / 2
             stages = np.clip(
-                math.ceil(math.log(self._arrivals / arrived) / max(self._data_growth, 0.05)), 1, MOST_STAGES
+                math.ceil(math.log(self._arrivals / arrived) / max(self._data_growth, _LEAST_GROWTH)), 1, MOST_STAGES
             )
-            stops += np.ceil(np.geomspace(arrived, self._arrivals, stages + 1)[1:] - 1e-9).astype(int).tolist()
+            stops += np.ceil(np.geomspace(arrived, self._arrivals, stages + 1)[1:].round(9)).astype(int).tolist()
         return Outlook(self._cost(np.array(stops)), self.owed)
 
     def explain_failure(self, positions: np.ndarray) -> str:

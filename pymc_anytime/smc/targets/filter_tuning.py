@@ -1,20 +1,30 @@
-"""Chooses SMC²'s filters in a pilot, and their numbers of particles as the data arrive."""
+"""Chooses the numbers of particles in SMC²'s filters as the data arrive."""
 
 import math
 from bisect import bisect_left
-from typing import Any
 
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.smc.pacing.pace import Pace
+from pymc_anytime.smc.pacing.timed import INSTANT
 from pymc_anytime.smc.population import Population
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity, Term
 from pymc_anytime.statespace.engine import Engine
 
-_PILOT_DRAWS = 32
-_PROBES = 24
+# The noise is measured at up to so many particles, if this share of the time allows the fewest.
+_PROBES, _FEWEST_PROBES, _PROBING = 24, 4, 0.004
+# It is measured from this beta on, and again once the data or beta have grown by this factor.
+_FIRST_BETA, _REMEASURED = 0.05, 1.3
+# An earlier measurement counts for half, but for no more than this multiple of the new one.
+_MOST_REMEMBERED = 3
+# Filters grow by a factor within this range or not at all, and shrink if their variance is below this.
+_LEAST_GROWTH, _MOST_GROWTH, _WASTEFUL = 1.7, 32, 0.15
+# They keep their size if compiling for another takes this share of the time left.
+_COMPILING = 0.1
+# So many positions are tried to find the time at which the filters fail.
+_FAILURES = 5
 # An exchange adds the old estimate's noise to the weights. It is made at about this variance, while that is
 # cheap, and provides for this many times the data so far.
 _EXCHANGE_FROM, _HORIZON = 0.3, 16
@@ -30,33 +40,6 @@ class FilterTuner:
         # Of each term: the variance with all its data, times the number of particles.
         self._unit_variances = np.full(len(density.terms), math.nan)
         self._probed = 0.0
-
-    def choose_filters(self, draw: Any, pace: Pace, rng: np.random.Generator) -> np.ndarray:
-        """Choose at the most likely of a few draws of the prior, and return the most likely."""
-        density, keeper = self._density, pace.keeper
-        density.configure([[len(term.engines) - 1, term.fixed_size or tuning.FIRST_SIZE] for term in density.terms])
-        undecided = any(len(term.engines) > 1 for term in density.terms)
-        positions = draw(np.full(keeper.group.size, math.ceil(_PILOT_DRAWS / keeper.group.size)))
-        scored = []
-        density.reseed(rng)
-        for position in positions:
-            total = float(density.at(position).target()) if undecided else density.base(density.blank(position))
-            scored.append((total if total > -math.inf else -math.inf, position))
-            if keeper.now() > 0.015 * keeper.total or keeper.stopping:
-                break
-        scored = sorted((pair for part in keeper.group.gather(scored) for pair in part), key=lambda pair: -pair[0])
-        best = [position for total, position in scored[:3] if total > -math.inf]
-        pairs = math.ceil(max(2, len(scored) / 4) / keeper.group.size)
-        thetas = [density.theta(best[place % len(best)]) for place in range(pairs if best else 0)]
-
-        def choose(term: Term) -> int:
-            def measure(engine: Engine) -> np.ndarray:
-                return self._gaps(term, engine, thetas, len(term.data), term.size, pace, rng)
-
-            return tuning.best_filter(term.engines, measure, keeper.now if pace.timed else None) if best else 0
-
-        density.configure([[choose(term), term.size] for term in density.terms])
-        return np.nan_to_num(scored[0][1])
 
     def _gaps(
         self,
@@ -89,9 +72,9 @@ class FilterTuner:
         density, keeper = self._density, pace.keeper
         shares, sizes = self._shares(arrivals), self._sizes()
         # Early in tempering the particles are too far from the posterior to tell, and the noise hardly matters.
-        level = arrivals + 1 if arrivals else beta * (beta > 0.05)
-        probes = int(min(_PROBES, 0.004 * keeper.total / max(cost * pace.move_cost, 1e-12)))
-        if level <= 1.3 * self._probed or probes < 4:
+        level = arrivals + 1 if arrivals else beta * (beta > _FIRST_BETA)
+        probes = int(min(_PROBES, _PROBING * keeper.total / max(cost * pace.move_cost, INSTANT)))
+        if level <= _REMEASURED * self._probed or probes < _FEWEST_PROBES:
             return density.setup
         self._probed = level
         own = split_evenly(probes, np.ones(keeper.group.size), least=0)[keeper.group.rank]
@@ -104,19 +87,21 @@ class FilterTuner:
                     term, term.engine, thetas, round(shares[place] * len(term.data)), term.size, pace, rng
                 )
                 measured = tuning.variance(gaps) * term.size / shares[place]
-                self._unit_variances[place] = np.nanmean([measured, min(self._unit_variances[place], 3 * measured)])
+                self._unit_variances[place] = np.nanmean(
+                    [measured, min(self._unit_variances[place], _MOST_REMEMBERED * measured)]
+                )
 
         variances = np.nan_to_num(self._unit_variances) * len(sizes) / sizes
         horizons = np.minimum(_HORIZON * shares, 1)
         now = variances * shares * (1 if arrivals else math.sqrt(beta))
         left = pace.left(keeper.now())
-        room = min(left / max(_FEWEST_EVALUATIONS * pace.move_cost, 1e-12), pace.most_width() / density.width)
-        factors = np.minimum(variances * horizons, min(room, 32))
-        due = ((factors > 1.7) & (now > _EXCHANGE_FROM)) | ((variances < 0.15) & (shares > 0))
+        room = min(left / max(_FEWEST_EVALUATIONS * pace.move_cost, INSTANT), pace.most_width() / density.width)
+        factors = np.minimum(variances * horizons, min(room, _MOST_GROWTH))
+        due = ((factors > _LEAST_GROWTH) & (now > _EXCHANGE_FROM)) | ((variances < _WASTEFUL) & (shares > 0))
         resizing_time = keeper.tape.share(sum(term.engine.resizing_time for term in density.terms)).max()
-        if resizing_time > 0.1 * left:
+        if resizing_time > _COMPILING * left:
             return density.setup
-        factors = np.where(variances < 0.15, 2 * variances, factors)
+        factors = np.where(variances < _WASTEFUL, 2 * variances, factors)
         return [
             [term.chosen, tuning.size_for(term.size * factor) if change and not term.fixed_size else term.size]
             for term, factor, change in zip(density.terms, factors, due, strict=True)
@@ -125,7 +110,7 @@ class FilterTuner:
     def explain_failure(self, positions: np.ndarray, arrivals: int) -> str:
         """Return, as a clause, the latest time at which a filter fails at these ``positions``."""
         density, rng = self._density, np.random.default_rng(0)
-        thetas = [density.theta(position) for position in positions[np.isfinite(positions).all(axis=1)][:5]]
+        thetas = [density.theta(position) for position in positions[np.isfinite(positions).all(axis=1)][:_FAILURES]]
         for term in density.terms:
             times = density.times_within(term, arrivals)
 

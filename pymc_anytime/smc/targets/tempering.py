@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.weights import tempering_step
+from pymc_anytime.core.weights import on_a_floor, tempering_step
 from pymc_anytime.smc.pacing.pace import Outlook, Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.density import Density
 
 MOST_STAGES = 300
+# The next beta is chosen from about so many particles, to keep no more than this share of them effective.
+_POOLED, _MOST_KEPT = 4000, 0.99
+# A beta is not felt while it changes the log weights of this best share of the particles by less than so many nats.
+_BEST_SHARE, _UNFELT = 0.1, 0.01
+_SHEDDING = 2
 
 
 class Interrupted(Exception):
@@ -26,6 +31,8 @@ class Tempering:
     threshold: float
     beta: float = 0.0
     growth: float = 0.0  # the log of beta's ratio from one stage to the next, lately
+    # Absurd draws of the prior can make the first betas 1e-88. Stages are forecast from the first that matters.
+    unfelt: float = 0.0
 
     @property
     def finished(self) -> bool:
@@ -49,8 +56,8 @@ class Tempering:
         """Return what ``sample_stats`` says of the current target."""
         return {"beta": self.progress}
 
-    def prepare(self, positions: Any, pace: Pace, rng: np.random.Generator) -> None:
-        """Settle the density before the first draws. ``positions(n)`` gives draws for a pilot."""
+    def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
+        """Settle the density, with the chosen ``filters``. ``positions(sizes)`` gives draws to try it on."""
 
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
@@ -58,11 +65,24 @@ class Tempering:
 
     def _temper(self, population: Population, threshold: float, earlier: np.ndarray | None = None) -> np.ndarray:
         largest = step = 1 - self.beta
+        values = population.pooled(population.likelihood, _POOLED)
+        usable = values[~on_a_floor(values)]
+        if len(usable) < _POOLED / 10 < population.size / 10:
+            # Few of them count, so all are needed.
+            values = population.pooled(population.likelihood)
+            usable = values[~on_a_floor(values)]
         if threshold > 0:
-            pooled = None if earlier is None else population.pooled(earlier, 4000)
-            step = tempering_step(population.pooled(population.likelihood, 4000), min(threshold, 0.99), largest, pooled)
-        if self.beta > 0:
-            growth = math.log1p(step / self.beta)
+            pooled = (
+                None
+                if earlier is None
+                else population.pooled(earlier, None if len(values) == population.size else _POOLED)
+            )
+            step = tempering_step(values, min(threshold, _MOST_KEPT), largest, pooled)
+        before = max(self.beta, self.unfelt)
+        spread = usable.max() - np.quantile(usable, 1 - _BEST_SHARE) if len(usable) else 0.0
+        self.unfelt = min(_UNFELT / spread, 1.0) if spread > 0 else 0.0
+        if self.beta > 0 and self.beta + step > before:
+            growth = math.log((self.beta + step) / before)
             self.growth = (self.growth + growth) / 2 if self.growth else growth
         self.beta = 1.0 if step == largest else min(self.beta + step, 1.0)
         return step * population.likelihood
@@ -71,10 +91,12 @@ class Tempering:
         if self.beta == 1:
             return 0
         # Where the likelihood dominates and is normal, beta grows by a factor that the dimension fixes.
-        loss = min(max(self.threshold, 0.01), 0.99) ** (-2 / self.density.dim) - 1
+        loss = float(np.clip(self.threshold, 1 - _MOST_KEPT, _MOST_KEPT)) ** (-2 / self.density.dim) - 1
         normal = math.log1p(loss + math.sqrt(loss * (1 + loss)))
         growth = self.growth or 2 * normal
-        return min(math.ceil(-math.log(self.beta) / math.sqrt(growth * min(growth, normal))), MOST_STAGES)
+        stages = -math.log(max(self.beta, self.unfelt)) / math.sqrt(growth * min(growth, normal))
+        # A few more shed the worst particles before the best feel anything.
+        return int(np.clip(math.ceil(stages) + _SHEDDING * (self.beta < self.unfelt), 1, MOST_STAGES))
 
     def outlook(self) -> Outlook:
         """Forecast this stage and those to come."""

@@ -6,14 +6,12 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
@@ -41,6 +39,8 @@ from pymc_anytime.target.layout import as_plain_tensor, concatenated, is_discret
 # zero; OBSERVE is the log density of the data; EMIT draws data. DRIFT is the drift, and ATTEMPT a whole
 # step of its integrator, which Numba runs in its place.
 INITIAL, TRANSITION, CENTRE, ATTEMPT, OBSERVE, EMIT, DRIFT = range(7)
+# A function is called so many times more to see that it has no noise of its own. A count may repeat a few times.
+_RETRACES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +86,6 @@ class Dynamics:
         """The components of the state that the observation depends on."""
         return np.unique(np.array(re.findall(r"\bx\[(\d+)]", str(self.codes[OBSERVE])), dtype=np.int64))
 
-    @cached_property
-    def digest(self) -> str:
-        """What identifies the code and the steps in any process."""
-        text = repr((self.codes, self.state_shape, self.observation_shape))
-        return sha256(b"".join([text.encode(), *(part.tobytes() for part in self.grid)])).hexdigest()
-
     def checked(self, observed: np.ndarray) -> np.ndarray:
         """Return the data, unless the observation cannot have produced them by its type."""
         rows = observed.reshape(len(observed), -1)
@@ -126,6 +120,14 @@ def _tensor(value: Any, role: str) -> Any:
         raise TypeError(f"The {role} must be a distribution or a tensor, not {value!r}.") from error
 
 
+def _same_numbers(first: Any, second: Any) -> bool:
+    def numbers(graph: Any) -> list[bytes]:
+        constants = (entry for entry in ancestors([graph]) if isinstance(entry, Constant) and hasattr(entry, "dtype"))
+        return [np.asarray(constant.data).tobytes() for constant in constants]
+
+    return numbers(first) == numbers(second)
+
+
 class _Tracer:
     """Calls the user's functions, and lowers their graphs with one theta."""
 
@@ -140,6 +142,11 @@ class _Tracer:
         output = _tensor(function(*arguments) if arguments else function, role)
         if model and (added := set(model.named_vars) - before):
             raise ValueError(f"The {role} added {sorted(added)} to the model. Use .dist(), as in pm.Normal.dist(x, 1).")
+        if arguments and not all(_same_numbers(output, _tensor(function(*arguments), role)) for _ in range(_RETRACES)):
+            raise ValueError(
+                f"The {role} gives other numbers at each call, as with NumPy's random draws. It is traced once, so "
+                "they would become constants. Write noise with PyMC's distributions, as in x + pm.Normal.dist(0, 1)."
+            )
         for variable in model_variables(output):
             if variable not in self._dummies:
                 self._dummies[variable] = variable.type()

@@ -23,7 +23,7 @@ def _entries(node: Any, first: int, values: Sequence[Any]) -> list[Any]:
         value = given[entry] if isinstance(entry, Variable) else entry
         if isinstance(value, Tensor) and value.known is None:
             raise NotImplementedError
-        return None if value is None else int(getattr(value, "known", value))
+        return None if value is None else int(value.known if isinstance(value, Tensor) else value)
 
     pattern = getattr(node.op, "idx_list", None)
     entries = indices_from_subtensor(node.inputs[first:], pattern) if pattern else node.inputs[first:]

@@ -1,0 +1,93 @@
+"""Checks of what the method assumes, made as a chain runs. They write what they find in its ledger."""
+
+import math
+
+import numpy as np
+
+from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
+from pymc_anytime.smc.probing import evaluate_own
+from pymc_anytime.smc.setting import Setting
+from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
+from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.target.edges import FAR_OUT, Edges
+
+# The share of a chain's time for evaluating particles again at each stage, and the most on each worker.
+_REPEAT_SHARE, _MOST_REPEATS = 0.001, 32
+# Two values of a function differ by no more than so many nats, plus the rounding of single precision.
+_NATS, _ROUNDING = 0.01, 1e-5
+# The share of a chain's time for checking its twisted filters, and the particles on each worker that serve.
+_FILTER_SHARE, _FILTER_PROBES = 0.04, 16
+# Mass at an edge is counted in two bands of the coordinate, each this wide, among so many particles on each worker.
+_BAND, _EDGE_PROBES = 5.0, 1000
+_EDGE_SHARE = 0.02
+_FLOOR_PROBES, _WITNESSES = 200, 3
+
+
+def check_repeatable(setting: Setting) -> None:
+    """Evaluate some particles again. Moves favour values that came out too high, so the highest is among them."""
+    population, sequence, pace, ledger, rng, _ = setting
+    density, keeper = sequence.density, pace.keeper
+    if density.noisy or not (density.obstacle or sequence.finished):
+        return
+    affordable = _REPEAT_SHARE * keeper.total / pace.move_cost if pace.move_cost else math.inf
+    count = int(min(affordable / keeper.group.size + rng.random() + sequence.finished, _MOST_REPEATS))
+    chosen = np.append(population.likelihood.argmax(), rng.integers(len(population.rows), size=count))[:count]
+    fresh = density.parts(evaluate_own(density, population.positions[chosen], keeper)[0]).target()
+    stored = density.parts(population.rows[chosen[: len(fresh)]]).target()
+    gaps = abs(fresh - stored)[~np.isclose(fresh, stored, _ROUNDING, _NATS)]
+    ledger.impurity = max(ledger.impurity, *keeper.group.gather(float(min(gaps.max(initial=0), np.finfo(float).max))))
+
+
+def check_infinity(position: np.ndarray | None, edges: Edges) -> None:
+    """Refuse a likelihood that was +inf at a proposal, unless rounding had put that on a bound."""
+    if position is not None and not edges.saturated(position[None])[0]:
+        raise ValueError(INFINITE_LIKELIHOOD)
+
+
+def check_edges(setting: Setting, edges: Edges) -> None:
+    """Estimate the posterior's mass that is too near a bound for the likelihood to be computed.
+
+    A power law at the bound makes the mass fall by one factor from each band of the coordinate to the next.
+    """
+    population, sequence, pace, ledger, _, _ = setting
+    density, keeper = sequence.density, pace.keeper
+    positions = population.positions[:: 1 + len(population.rows) // _EDGE_PROBES]
+    outward = np.sign(positions) * (edges.transformed & (abs(positions) > FAR_OUT))
+    far = np.nonzero(outward.any(axis=1))[0]
+    if density.filtered or not any(keeper.group.gather(bool(len(far)))):
+        return
+    counts = [float(len(positions))]
+    for bands in (1, 2):
+        moved = positions[far] + bands * _BAND * outward[far]
+        moved = moved[edges.saturated(moved)] if len(far) else moved
+        rows = evaluate_own(density, moved, keeper, until=keeper.now() + _EDGE_SHARE * keeper.total)[0]
+        counts.append(len(moved) * np.mean(~density.parts(rows).alive) if len(rows) else 0.0)
+    total, last, both = keeper.group.sum(np.array(counts))
+    # One particle more in the inner band keeps the ratio of two small counts below one.
+    ratio = last / (max(both - last, 0) + 1)
+    beyond = last / total * ratio / (1 - ratio) if ratio < 1 else math.inf
+    ledger.beyond_edges = float(min(beyond, 1.0))
+
+
+def check_filters(setting: Setting) -> None:
+    """Compare each twisted filter's value with other filters', at particles of the posterior."""
+    population, sequence, pace, ledger, rng, _ = setting
+    density, keeper = sequence.density, pace.keeper
+    if not isinstance(density, FilteredDensity) or not (twisted := [t for t in density.terms if t.engine.twisted]):
+        return
+    thetas = [density.theta(position) for position in rng.choice(population.positions, _FILTER_PROBES)]
+    for term in twisted:
+        until = keeper.now() + _FILTER_SHARE * keeper.total / len(twisted)
+        trial = Trial(term.data, rng, lambda end=until: keeper.now() < end and not keeper.stopping, keeper.group.gather)  # type: ignore[misc]
+        if gap := shortfall(term.engine, term.witnesses, [Probe(theta[term.theta]) for theta in thetas], trial):
+            ledger.low_filters[term.name] = gap
+
+
+def note_final_particles(setting: Setting) -> None:
+    """Keep a few as witnesses of the model, and see whether they have left the floor on which all first draws lay."""
+    population, sequence, _, ledger, _, _ = setting
+    rows = population.pooled(population.parts.bare, _FLOOR_PROBES)
+    if ledger.floor is not None and (sequence.density.parts(rows).likelihood > ledger.floor / 2).any():
+        ledger.floor = None
+    if not (sequence.density.noisy or ledger.impurity):
+        ledger.witnesses = rows[:: 1 + len(rows) // _WITNESSES].tolist()

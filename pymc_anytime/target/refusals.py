@@ -1,0 +1,62 @@
+"""Models whose log density is not what it seems, and that no sampler here can take."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.random.type import RandomType
+
+from pymc_anytime.target.compat import draws_in_batches
+from pymc_anytime.target.layout import Layout, is_discrete
+
+# Parts of the names of Ops that put mass on single values.
+_WITH_ATOMS = ("Censored", "DiracDelta", "Hurdle")
+# Two draws may be equal by chance in single precision, but three are not.
+_TIE = 3
+
+
+def ops_in(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> Iterator[Any]:
+    """Yield the Ops of graphs and of their inner graphs."""
+    for node in toposort(outputs, blockers=blockers):
+        yield node.op
+        yield from ops_in(getattr(node.op, "inner_outputs", []))
+
+
+def refuse_minibatches(model: pm.Model) -> None:
+    """Refuse a likelihood that looks at a random part of the data."""
+    for variable in model.observed_RVs + model.potentials:
+        data = [model.rvs_to_values[variable]] if variable in model.observed_RVs else []
+        drawn = any(isinstance(source.type, RandomType) for source in graph_inputs(data))
+        if drawn or any(type(op).__name__ == "MinibatchOp" for op in ops_in([variable])):
+            raise ValueError(
+                f"{variable.name!r} uses a Minibatch. That estimates the log-likelihood without bias, but not the "
+                "likelihood, so the draws and the evidence would be wrong. Pass all the data, without total_size, or "
+                "use pm.fit."
+            )
+
+
+def _point_mass(name: str, where: str) -> str:
+    return (
+        f"The prior of {name!r} has a point mass{where}, which moves on a continuous scale cannot reach or weigh. "
+        "Write it as a Deterministic of variables without one: pm.math.clip of the uncensored variable, or "
+        "pm.math.switch on a Bernoulli."
+    )
+
+
+def check_point_masses(model: pm.Model, layout: Layout, draws: np.ndarray) -> list[str]:
+    """Refuse a continuous variable whose ``draws`` from the prior repeat. Return warnings of those that might."""
+    doubts, arrays = [], layout.split(draws)
+    for rv in model.free_RVs:
+        if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op):
+            continue
+        values = np.sort(arrays[model.rvs_to_values[rv].name], axis=0)
+        ties = values[_TIE - 1 :][values[_TIE - 1 :] == values[: 1 - _TIE]]
+        if ties.size:
+            where = " at the edge of its range" if model.rvs_to_transforms[rv] else f" at {ties[0]:g}"
+            raise ValueError(_point_mass(rv.name, where))
+        kinds = [type(op).__name__ for op in ops_in([rv], [other for other in model.free_RVs if other is not rv])]
+        if any(part in kind for kind in kinds for part in _WITH_ATOMS):
+            doubts.append(_point_mass(rv.name, " that the result leaves out"))
+    return doubts

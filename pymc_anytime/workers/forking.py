@@ -1,0 +1,56 @@
+"""When worker processes cannot be forked, and how they are then started."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_anytime.target.refusals import ops_in
+
+
+def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
+    """Whether the model has a JAX Op, or calls JAX from Python code in ``evaluate()``.
+
+    JAX's threads do not survive a fork, so a forked worker would wait for them for ever.
+    """
+    noticed = [
+        "jax" in type(op).__name__.lower() for op in ops_in(model.basic_RVs + model.potentials + model.deterministics)
+    ]
+
+    def watch(frame: Any, _event: str, _argument: Any) -> None:
+        if frame.f_globals.get("__name__", "").startswith(("jax.", "jaxlib")):
+            noticed.append(True)
+
+    # Without its threads, JAX does no harm.
+    started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
+    if evaluate and started and not any(noticed) and sys.getprofile() is None:
+        sys.setprofile(watch)
+        try:
+            with np.errstate(all="ignore"):
+                evaluate()
+        finally:
+            sys.setprofile(None)
+    return any(noticed)
+
+
+@contextmanager
+def unguarded_script_hidden() -> Iterator[None]:
+    """Keep a spawned worker from running a script again that has no ``__main__`` guard.
+
+    What the job needs of the script travels with it by value.
+    """
+    main, guarded = sys.modules["__main__"], True
+    with suppress(AttributeError, OSError, TypeError):
+        guarded = bool(re.search(rb"__name__\s*(==|!=|in)|==\s*__name__", Path(main.__file__).read_bytes()))  # type: ignore[arg-type]
+    if not guarded and getattr(main.__spec__, "name", "").rpartition(".")[2] != "__main__":
+        sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
