@@ -5,12 +5,13 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cluster, exactness, hard, state_space, static, timing
+from benchmarks import cluster, dear, exactness, hard, state_space, static, timing
 
 SECTIONS = {
     function.__name__: function
     for function in (
         *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
+        *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
@@ -24,6 +25,7 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="section", help=f"by default all: {', '.join(SECTIONS)}")
     parser.add_argument("--reference", type=Path, required=True, help="folder with the reference data and answers")
     parser.add_argument("--particles-python", type=Path, help="interpreter of an environment with `particles`")
+    parser.add_argument("--nested-python", type=Path, help="interpreter of one with nautilus and pocoMC")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

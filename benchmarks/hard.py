@@ -50,13 +50,14 @@ def regression(options):
 class Populations(Op):
     """The Lotka-Volterra equations, solved by SciPy."""
 
-    def __init__(self, times):
-        self.times = np.append(0.0, times)
+    def __init__(self, times, spend):
+        self.times, self.spend = np.append(0.0, times), spend
 
     def make_node(self, rates, start):
         return Apply(self, [rates, start], [pt.dmatrix()])
 
     def perform(self, node, inputs, outputs):
+        self.spend()
         a, b, c, d = inputs[0].tolist()
 
         def slope(state, _):
@@ -67,12 +68,12 @@ class Populations(Op):
         outputs[0][0] = states[1:] if "successful" in info["message"] else np.full_like(states[1:], np.nan)
 
 
-def lynx_hare_model(reference):
+def lynx_hare_model(reference, spend=lambda: None):
     data = load(reference, "lynx_hare")
     with pm.Model() as model:
         theta = pm.TruncatedNormal("theta", [1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
         start, sigma = pm.LogNormal("z_init", np.log(10), 1, shape=2), pm.LogNormal("sigma", -1, 1, shape=2)
-        states = Populations(data["ts"])(theta, start)
+        states = Populations(data["ts"], spend)(theta, start)
         pm.LogNormal("y_init", pt.log(start), sigma, observed=data["y_init"])
         pm.LogNormal("y", pt.log(pt.switch(states > 1e-9, states, 1e-9)), sigma, observed=data["y"])
     return model

@@ -31,8 +31,7 @@ def evidence(idata, suffix=""):
 
 
 def doubts(idata):
-    """The number of warnings, other than that of fewer draws."""
-    return sum(not line.startswith("Only ") for line in idata.attrs["warnings"].splitlines())
+    return len(idata.attrs["warnings"].splitlines())
 
 
 def _take_a_core(cores):

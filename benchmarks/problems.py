@@ -1,6 +1,8 @@
 """The reference problems as PyMC models, and the measures of error. The data come from --reference."""
 
+import importlib
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,13 @@ STATIC = ("eight_schools", "ark", "blr", "pima", "two_modes", "sonar")
 
 def load(reference, name):
     return {key: np.array(value) for key, value in json.loads((Path(reference) / f"{name}.json").read_text()).items()}
+
+
+def reference_module(reference, name):
+    """Import one of the reference's Python files."""
+    if str(reference) not in sys.path:
+        sys.path.append(str(reference))
+    return importlib.import_module(name)
 
 
 def answers(reference, name):

@@ -19,6 +19,7 @@ try:
         from pymc_anytime.smc.api import sample_smc
         from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
         from pymc_anytime.statespace.variable import StateSpace
+        from pymc_anytime.target.black_box import BlackBox
 except (ImportError, AttributeError) as _error:
     if isinstance(_error, ImportError) and (_error.name or "").split(".")[0] not in ("pymc", "pytensor", "numba"):
         raise
@@ -31,6 +32,7 @@ __all__ = [
     "SDE",
     "AnytimeChains",
     "AnytimeStep",
+    "BlackBox",
     "Budget",
     "MarkovProcess",
     "PseudoMarginal",

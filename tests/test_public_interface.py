@@ -23,6 +23,7 @@ SIGNATURES = {
         "initvals=None, model=None, random_seed=None, blas_cores=None, compute_convergence_checks=True, "
         f"idata_kwargs=None, {DISPLAY}, **step_kwargs"
     ),
+    "BlackBox": "name, function, *inputs, vectorized=False",
     "Budget": "total, scope='run', schedule='auto', offset=0",
     "AnytimeStep": "step, interval, waiting=1, *, model=None, rng=None",
     "AnytimeChains": "step, waiting=1, *, tune=1000, initvals=None, model=None, random_seed=None",

@@ -63,6 +63,8 @@ def spend(clock: np.ndarray, seconds: float) -> None:
 class Clock:
     """The monotonic wall clock, which all processes of a host share."""
 
+    virtual = False
+
     def __init__(self) -> None:
         self.state = np.zeros(3)
 
@@ -70,9 +72,15 @@ class Clock:
         """Return the time in seconds."""
         return _real_time()
 
+    def glance(self) -> float:
+        """Return the time, in a way that takes none on a virtual clock."""
+        return float(self.state[_TIME]) if self.virtual else _real_time()
+
 
 class VirtualClock(Clock):
     """A clock that moves only when told to, and by ``tick`` at each reading."""
+
+    virtual = True
 
     def __init__(self, tick: float = 0.0) -> None:
         self.state = np.array([1.0, 0.0, tick])

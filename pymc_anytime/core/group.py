@@ -1,13 +1,25 @@
 """The workers that share one population, as each of them sees the others."""
 
+import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.resampling import Transfer
+
+
+class Pending(Protocol):
+    """A gather that is under way."""
+
+    def done(self) -> bool:
+        """Return, without waiting, whether all values are here."""
+
+    def result(self) -> list[Any]:
+        """Wait for every worker's value, and return them."""
 
 
 class Group:
@@ -26,6 +38,22 @@ class Group:
             return [value]
         with self._waiting():
             return self._gather(value)
+
+    def post(self, value: Any) -> Pending:
+        """Begin a ``gather`` without waiting for it. No other collective call may come before its ``result``."""
+        future: Future[list[Any]] = Future()
+        if self.size == 1:
+            future.set_result([value])
+            return future
+
+        def exchange() -> None:
+            try:
+                future.set_result(self._gather(value))
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=exchange, daemon=True).start()
+        return future
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum over workers: the same bits on each, and in every run."""

@@ -25,10 +25,13 @@ class Tape:
 
     def share(self, *values: float) -> np.ndarray:
         """Return each of ``values`` for each worker, with shape (values, workers)."""
-        if self._recorded is None:
-            table = np.array(self._group.gather(values), dtype=float).T
-        else:
-            table = self.peek(len(values))
+        return self.note(
+            np.empty((len(values), 0)) if self.replaying else np.array(self._group.gather(values), dtype=float).T
+        )
+
+    def note(self, table: np.ndarray) -> np.ndarray:
+        """Return such a table that the workers have shared already, or the one that was recorded in its place."""
+        table = self.peek(len(table)) if self.replaying else table
         self._entries.append(table.ravel())
         self._position += table.size
         return np.ascontiguousarray(table)

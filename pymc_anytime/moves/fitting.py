@@ -13,10 +13,10 @@ from pymc_anytime.moves.funnel import Funnel, find_funnel
 from pymc_anytime.moves.mixture import (
     Mixture,
     Sample,
-    blend,
     choose_tails,
     first_guess,
     improve,
+    joined,
     match_gradients,
     merge,
     split,
@@ -108,7 +108,7 @@ class FoldFits:
     def adopt(self, component: Mixture, share: float) -> None:
         """Give a mode that has joined the population a component of its own, if need be in place of the lightest."""
         for fold, fit in enumerate(self._mixtures):
-            grown = blend(fit, component, share)
+            grown = joined([fit, component], [1 - share, share])
             kept = np.argsort(-grown.weights)[: self._most_components]
             weights = grown.weights[kept] / grown.weights[kept].sum()
             self._mixtures[fold] = Mixture(weights, grown.means[kept], grown.roots[kept], grown.degrees)

@@ -5,7 +5,7 @@ Each update works in the coordinates that the last fit whitens, so it has no abs
 only sums over particles, so workers need only add theirs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +15,8 @@ from scipy.special import gammaln
 
 Reduce = Callable[[np.ndarray], np.ndarray]
 
+# A mixture does not account for a density that is this many times its own.
+CLAIM = 20.0
 _DEGREES = np.array([3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0, 400.0])
 
 
@@ -82,14 +84,14 @@ class Mixture:
         pieces = (points[start : start + length] for start in range(0, max(len(points), 1), length))
         return np.concatenate([self.attribute(self.whiten(piece)[1])[0] for piece in pieces])
 
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Return independent draws, and the log density at each."""
+    def draw(self, size: int, rng: np.random.Generator, densities: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return independent draws, and their log ``densities`` if those are wanted."""
         points = rng.standard_normal((size, self.means.shape[1]))
         points *= np.sqrt(self.degrees / rng.chisquare(self.degrees, size))[:, None]
         labels = rng.choice(len(self.weights), size, p=self.weights)
         for label, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             points[labels == label] = points[labels == label] @ root.T + mean
-        return points, self.log_density(points)
+        return points, self.log_density(points) if densities else np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -194,11 +196,18 @@ def merge(mixture: Mixture) -> Mixture:
     return Mixture(np.ones(1), mean[None], (mixture.pooled_root @ np.linalg.cholesky(spread))[None], mixture.degrees)
 
 
-def blend(mixture: Mixture, other: Mixture, share: float) -> Mixture:
-    """Return the components of both, with this ``share`` of the weight for the ``other``."""
-    weights = np.append((1 - share) * mixture.weights, share * other.weights)
-    means, roots = np.vstack([mixture.means, other.means]), np.concatenate([mixture.roots, other.roots])
-    return Mixture(weights, means, roots, min(mixture.degrees, other.degrees))
+def joined(mixtures: Sequence[Mixture], shares: Sequence[float] | np.ndarray) -> Mixture:
+    """Return the components of several mixtures, with weights in proportion to these shares."""
+    weights = np.concatenate([share * mixture.weights for share, mixture in zip(shares, mixtures, strict=True)])
+    means, roots = np.vstack([m.means for m in mixtures]), np.concatenate([m.roots for m in mixtures])
+    return Mixture(weights / weights.sum(), means, roots, min(mixture.degrees for mixture in mixtures))
+
+
+def lies_within(mixture: Mixture, points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
+    """Return which points are among a component's usual draws, with no more density than the mixture accounts for."""
+    dim = points.shape[1]
+    inside = mixture.whiten(points)[1].min(axis=0) < dim + 2 * np.sqrt(2 * dim)
+    return np.asarray(inside & (log_densities - mixture.log_density(points) < np.log(CLAIM)))
 
 
 def light_tails(mixture: Mixture) -> float:

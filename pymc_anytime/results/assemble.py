@@ -51,6 +51,7 @@ def stage_statistics(ledgers: Sequence[Ledger], from_prior: bool) -> xr.Dataset:
     variables: dict[str, Any] = {
         "log_marginal_likelihood": ("chain", estimates),
         "log_marginal_likelihood_se": ("chain", errors),
+        "evaluations": ("chain", [ledger.evaluations for ledger in ledgers]),
     }
     for name in ledgers[0].stages[0]:
         values = padded([[stage[name] for stage in ledger.stages] for ledger in ledgers])

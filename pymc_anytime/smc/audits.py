@@ -11,8 +11,8 @@ from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
 from pymc_anytime.statespace.density import FilteredDensity
 from pymc_anytime.target.edges import FAR_OUT, Edges
 
-# The share of a chain's time for evaluating particles again at each stage, and the most on each worker.
-_REPEAT_SHARE, _MOST_REPEATS = 0.001, 32
+# The share of a chain's time for evaluating particles again, at each stage or only once, and the most on each worker.
+_REPEAT_SHARE, _THOROUGH_SHARE, _MOST_REPEATS = 0.001, 0.008, 32
 # Two values of a function differ by no more than so many nats, plus the rounding of single precision.
 _NATS, _ROUNDING = 0.01, 1e-5
 # The share of a chain's time for checking its twisted filters, and the particles on each worker that serve.
@@ -23,14 +23,19 @@ _EDGE_SHARE = 0.02
 _FLOOR_PROBES, _WITNESSES = 200, 3
 
 
-def check_repeatable(setting: Setting) -> None:
-    """Evaluate some particles again. Moves favour values that came out too high, so the highest is among them."""
+def check_repeatable(setting: Setting, thorough: bool = False) -> None:
+    """Evaluate some particles again. Moves favour values that came out too high, so the highest is among them.
+
+    A ``thorough`` check is the only one of its chain.
+    """
     population, sequence, pace, ledger, rng, _ = setting
     density, keeper = sequence.density, pace.keeper
-    if density.noisy or not (density.obstacle or sequence.finished):
+    if density.noisy or not (density.obstacle or sequence.finished or thorough):
         return
-    affordable = _REPEAT_SHARE * keeper.total / pace.move_cost if pace.move_cost else math.inf
-    count = int(min(affordable / keeper.group.size + rng.random() + sequence.finished, _MOST_REPEATS))
+    affordable = (
+        (_THOROUGH_SHARE if thorough else _REPEAT_SHARE) * keeper.total / pace.move_cost if pace.move_cost else math.inf
+    )
+    count = int(min(affordable / keeper.group.size + rng.random() + (sequence.finished or thorough), _MOST_REPEATS))
     chosen = np.append(population.likelihood.argmax(), rng.integers(len(population.rows), size=count))[:count]
     fresh = density.parts(evaluate_own(density, population.positions[chosen], keeper)[0]).target()
     stored = density.parts(population.rows[chosen[: len(fresh)]]).target()

@@ -18,12 +18,15 @@ from pymc_anytime.smc.first_population import Positions, first_population, resum
 from pymc_anytime.smc.mover import Mover
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.pacing.pace import Pace
+from pymc_anytime.smc.pacing.rounds import keeps_archive
 from pymc_anytime.smc.pacing.timed import TimedPace
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
+from pymc_anytime.smc.rounds import Rounds
 from pymc_anytime.smc.saver import Saver, lives_after
 from pymc_anytime.smc.setting import Setting
 from pymc_anytime.smc.targets.tempering import Interrupted
 from pymc_anytime.storage.checkpoint import Checkpoint
+from pymc_anytime.target.density import Density
 from pymc_anytime.trust.ledger import Ledger
 from pymc_anytime.workers.worker import Worker
 
@@ -99,6 +102,19 @@ class SMCJob:
 
         return take, len(start)
 
+    def _keeps_archive(self, density: Density, pace: Pace, have: int) -> bool:
+        """Whether to leave the paper's algorithm, which a user who names any of its settings has asked for."""
+        options, workers = self.options, pace.keeper.group.size
+        usual = options.budget is not None and (options.budget.scope, options.budget.schedule) == ("run", "auto")
+        if not (
+            usual and options.kernel == "adaptive" and options.particles is None and self.program.target.normalised
+        ):
+            return False
+        return bool(
+            pace.move_cost
+            and keeps_archive(density, pace.move_cost * workers, pace.keeper.total / pace.move_cost, have // workers)
+        )
+
     def _run_chain(self, chain: int, pace: Pace, spent: Callable[[], float]) -> ChainResult:
         keeper, program, saved = pace.keeper, self.program, self.saved.get(chain)
         group, outputs = keeper.group, program.target.outputs
@@ -106,16 +122,22 @@ class SMCJob:
         shared_rng, rng = (np.random.default_rng([self.seeds[chain], lives, stream]) for stream in (0, 1 + group.rank))
         sequence = program.new_sequence(self.options.threshold)
         program.kernel.reset(pace.timed)
+        sequence.density.evaluations = 0
+        archived = bool(saved and "archive" in saved)
         if saved and self.checkpoint:
             ledger = Ledger(**saved["ledger"] | {"save_failure": ""})
             sequence.restore(saved["sequence"])
             population = resumed_population(sequence, self.checkpoint.rows(saved, group.rank, group.size), pace)
         else:
-            ledger = Ledger()
+            ledger, (draw, available) = Ledger(evaluations=0), self._positions(chain, group.rank, rng)
             sequence.prepare(self._positions(chain, group.rank, rng)[0], self.filters, pace, rng)
-            population = first_population(
-                sequence, *self._positions(chain, group.rank, rng), program.target.informed, pace, ledger, rng
-            )
+
+            def dear(have: int) -> bool:
+                nonlocal archived
+                archived = available == math.inf and self._keeps_archive(sequence.density, pace, have)
+                return archived
+
+            population = first_population(sequence, draw, available, program.target.informed, pace, ledger, rng, dear)
         if keeper.stopping:
             return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
         if pace.timed:
@@ -124,15 +146,21 @@ class SMCJob:
         setting = Setting(population, sequence, pace, ledger, rng, shared_rng)
         saver = Saver(self.checkpoint, chain, setting, saved, spent)
         sampler = Sampler(setting, Mover(setting, program, saver, from_prior=self.starts[chain] is None))
-        if saved and not keeper.stopping:
-            # It first moves again where it is.
+        complete = archived and Rounds(setting, program.target, saver, saved and saved["archive"]).run()
+        if (saved or archived) and not (complete or keeper.stopping):
+            # It first moves where it is.
             population.weigh(np.zeros(len(population.rows)))
             sampler.resample_and_move()
         sampler.run()
+        if complete and keeper.stopping and 1 / ledger.mean_variance < _FEWEST_RESCUED:
+            ledger.stages[-1]["beta"] = (ledger.archive or {})["beta"]
+            return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
         if keeper.stopping and not (sequence.finished or _rescue(sampler, setting)):
             return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
         note_final_particles(setting)
         values = final_draws(population, outputs, pace, rng)
+        ledger.evaluations += keeper.tape.share(sequence.density.evaluations).sum()
+        sequence.density.evaluations = 0
         if not keeper.stopping:
             saver.save_draws(values, list(outputs.layout.slots))
         keeper.report(done=1.0)

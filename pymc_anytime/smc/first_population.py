@@ -35,10 +35,12 @@ def first_population(
     pace: Pace,
     ledger: Ledger,
     rng: np.random.Generator,
+    enough: Callable[[int], bool],
 ) -> Population:
     """Evaluate positions from ``draw``, of which ``available`` exist, in batches that the pace chooses.
 
-    The likelihood is ``informed`` if it depends on the parameters at all.
+    The likelihood is ``informed`` if it depends on the parameters at all. The batches end early once so many are
+    ``enough``.
     """
     keeper, density = pace.keeper, sequence.density
     group, dim = keeper.group, density.dim
@@ -70,7 +72,7 @@ def first_population(
         share = group.sum(np.array([(~on_a_floor(values)).sum(), np.isfinite(values).sum()]))
         # Draws on a floor are no more use than impossible ones. One counts, as they can still give a result.
         usable = min(alive, 1 + int(alive * share[0] / max(share[1], 1))) if informed else alive
-        if counts[0] < wanted:
+        if counts[0] < wanted or (usable > 1 and enough(have)):
             break
     ledger.prior_draws = have
     keeper.now()

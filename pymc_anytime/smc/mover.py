@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_anytime.moves.kernel import Stage
-from pymc_anytime.moves.mixture import blend
+from pymc_anytime.moves.mixture import joined
 from pymc_anytime.smc import audits
 from pymc_anytime.smc.bridging import bridge_estimates
 from pymc_anytime.smc.compilation import Program
@@ -49,7 +49,7 @@ class Mover:
     def fit(self) -> Stage:
         """Fit proposals to the weighted particles. The last fit before the draws takes the most care."""
         stage = self._fitter.fit(explore=self.sequence.finished and not (self._bridge_is_due and self._pace.timed))
-        if self.sequence.finished and (modes := self._scouts.search(blend(*stage.fits, 1 / 2))):
+        if self.sequence.finished and (modes := self._scouts.search(joined(stage.fits, [1, 1]))):
             return self._fitter.refit_with(modes)
         return stage
 
@@ -144,8 +144,4 @@ class Mover:
         return stage
 
     def _note_times(self) -> None:
-        record = self.ledger.stages[-1]
-        for name, times in zip(("busy_time", "wait_time"), self._keeper.lap(), strict=True):
-            # A resumed stage may have had another number of workers.
-            earlier = (record[name] + [0.0] * len(times))[: len(times)]
-            record[name] = np.add(earlier, times).tolist()
+        self.ledger.add_times(*self._keeper.lap())

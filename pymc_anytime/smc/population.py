@@ -21,11 +21,8 @@ class Population:
     """Particles as ``rows`` (see ``target.particles``). ``spare`` holds those that the last deadline dropped."""
 
     def __init__(self, rows: np.ndarray, dim: int, group: Group) -> None:
-        self.rows, self.dim, self.group = rows, dim, group
-        self.spare = rows[:0]
-        self.folds = fold_labels(len(rows))
-        self.size = sum(group.gather(len(rows)))
-        self.weights = np.full(len(rows), 1 / self.size)
+        self.dim, self.group = dim, group
+        self.replace(rows)
         self.next_row = 0  # where the rotation goes on
         self._all_weights: list[np.ndarray] = []
 
@@ -108,6 +105,12 @@ class Population:
             first += spare
         self.spare = self.rows[:0]
         self.next_row = first
+
+    def replace(self, rows: np.ndarray) -> None:
+        """Take other particles, of equal weight."""
+        self.rows, self.folds, self.spare = rows, fold_labels(len(rows)), rows[:0]
+        self.size = sum(self.group.gather(len(rows)))
+        self.weights = np.full(len(rows), 1 / self.size)
 
     def add(self, rows: np.ndarray) -> None:
         """Take further particles, which are then weighed with the others."""

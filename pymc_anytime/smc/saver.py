@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.group import Group
 from pymc_anytime.smc.setting import Setting
 from pymc_anytime.storage.checkpoint import Checkpoint
 
@@ -42,9 +43,16 @@ class Saver:
     def save_progress(self) -> None:
         """Save the population, unless the last save is too recent."""
         if self._checkpoint:
-            done = self._done_before + (1 - self._done_before) * self._keeper.share_used()
-            state = {"finished": False, "done": done, "sequence": self._setting.sequence.state()}
-            self._save(state, self._setting.population.rows, forced=self._keeper.stopping)
+            self._save(self._progress(), self._setting.population.rows, forced=self._keeper.stopping)
+
+    def save_archive(self, rows: np.ndarray, plain: Callable[[], dict[str, Any]]) -> None:
+        """Save a chain's archive. Every worker holds all of it, so the first saves alone and none waits."""
+        if self._checkpoint and self._keeper.group.rank == 0 and (self._keeper.stopping or Clock().now() >= self._due):
+            self._save(self._progress() | {"archive": plain()}, rows, forced=True, group=Group())
+
+    def _progress(self) -> dict[str, Any]:
+        done = self._done_before + (1 - self._done_before) * self._keeper.share_used()
+        return {"finished": False, "done": done, "sequence": self._setting.sequence.state()}
 
     def save_draws(self, values: np.ndarray, names: list[str]) -> None:
         """Save the outputs of a finished chain's draws."""
@@ -57,10 +65,13 @@ class Saver:
                 forced=True,
             )
 
-    def _save(self, state: dict[str, Any], rows: np.ndarray, forced: bool) -> None:
+    def _save(self, state: dict[str, Any], rows: np.ndarray, forced: bool, group: Group | None = None) -> None:
         assert self._checkpoint is not None
-        began, group, ledger = Clock().now(), self._keeper.group, self._setting.ledger
+        began, group, ledger = Clock().now(), group or self._keeper.group, self._setting.ledger
         if forced or group.gather(began >= self._due)[0]:
-            state = {**state, "lives": self._lives, "ledger": asdict(ledger), "spent": self._spent()}
+            # Where one worker saves alone, its own evaluations stand for those of the others.
+            made = sum(group.gather(self._setting.sequence.density.evaluations)) * self._keeper.group.size / group.size
+            plain = asdict(ledger) | {"evaluations": ledger.evaluations + made}
+            state = {**state, "lives": self._lives, "ledger": plain, "spent": self._spent()}
             ledger.save_failure = self._checkpoint.save(self._chain, state, rows, group) or ledger.save_failure
             self._due = began + _TIME_PER_SAVE * (Clock().now() - began)

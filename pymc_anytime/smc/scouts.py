@@ -14,7 +14,7 @@ from scipy.special import log_expit, logsumexp
 
 from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.climbing import Climbers, isolated_points
-from pymc_anytime.moves.mixture import Mixture, blend
+from pymc_anytime.moves.mixture import CLAIM, Mixture, joined, lies_within
 from pymc_anytime.moves.quadratic import Probe, ValueFit, terms_in
 from pymc_anytime.smc.probing import evaluate_own, evaluate_shared
 from pymc_anytime.smc.setting import Setting
@@ -27,8 +27,6 @@ _SHARE = 0.1
 _STEPS, _STEPS_A_DIMENSION, _PATIENCE = 15, 2, 3
 # Seconds of Python for a step of all scouts.
 _STEP_TIME = 4e-4
-# A point is the new mode's where its proposal has this many times the density of the population's.
-_CLAIM = 20.0
 # A mode whose normal approximation is so many nats lighter than the population is not weighed.
 _HOPELESS = 12.0
 # A mode is brought back if the population lacks this share of the posterior, beyond so many standard errors.
@@ -81,9 +79,7 @@ class Scouts:
 
     def _at_home(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return which points lie well within the population, with no more density than it accounts for."""
-        dim = positions.shape[1]
-        inside = self._known.whiten(positions)[1].min(axis=0) < dim + 2 * math.sqrt(2 * dim)
-        return np.asarray(inside & (values - self._known.log_density(positions) < self._log_mass + math.log(_CLAIM)))
+        return lies_within(self._known, positions, values - self._log_mass)
 
     def search(self, fit: Mixture) -> list[Found]:
         """Return the modes that the weighted population, to which this is the ``fit``, lacked and now has."""
@@ -164,7 +160,7 @@ class Scouts:
         rows = self._own_rows(points, max(until, now + self._setting.pace.left(now) * _SHARE))
 
         def odds(positions: np.ndarray) -> np.ndarray:
-            return proposal.log_density(positions) - self._known.log_density(positions) - math.log(_CLAIM)
+            return proposal.log_density(positions) - self._known.log_density(positions) - math.log(CLAIM)
 
         parts = density.parts(rows)
         arrivals = parts.target() - log_proposal[: len(rows)] + log_expit(odds(parts.positions)) - self._log_mass
@@ -188,5 +184,5 @@ class Scouts:
         share = min(math.exp(log_mass - log_mean), 1 - _LEAST_SHARE)
         ledger.add_mode(log_mean, share**2 / worth, ess)
         ledger.modes_in_doubt |= worth < _FEWEST_EFFECTIVE
-        self._known, self._log_mass = blend(self._known, proposal, share), self._log_mass + log_mean
+        self._known, self._log_mass = joined([self._known, proposal], [1 - share, share]), self._log_mass + log_mean
         return share

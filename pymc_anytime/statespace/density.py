@@ -151,6 +151,15 @@ class FilteredDensity(Density):
         self._control[_DEADLINE] = moment
 
     @property
+    def evaluations(self) -> int:
+        """How often this process has evaluated the likelihood. Taking a filter on to more data does not count."""
+        return self._static.evaluations
+
+    @evaluations.setter
+    def evaluations(self, count: int) -> None:
+        self._static.evaluations = count
+
+    @property
     def handle(self) -> int:
         """What identifies this density to compiled code."""
         assert self._pin is not None

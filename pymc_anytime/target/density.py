@@ -41,6 +41,8 @@ class Density:
     noisy = False
     filtered = False  # Whether it runs particle filters.
     differentiable = False
+    vectorized = False  # Whether `rows_at` is quicker for many positions at once.
+    evaluations = 0  # of the likelihood, in this process
     obstacle = ""
     # An evaluation that is still running then may give up: its particle will be dropped.
     abandon_at = math.inf
@@ -75,6 +77,20 @@ class Density:
         """Evaluate one position."""
         self.evaluate(row := self.blank(position))
         return self.parts(row)
+
+    def rows_at(self, positions: np.ndarray) -> np.ndarray:
+        """Evaluate several positions, and return their rows."""
+        rows = np.zeros((len(positions), self.width))
+        self.parts(rows).positions[:] = positions
+        finite = np.isfinite(positions).all(axis=1)
+        self.parts(rows).densities[~finite] = math.nan
+        self.evaluate_all([row for row, usable in zip(rows, finite, strict=True) if usable])
+        return rows
+
+    def evaluate_all(self, rows: list[np.ndarray]) -> None:
+        """Fill several rows from their positions."""
+        for row in rows:
+            self.evaluate(row)
 
     def link(self) -> None:
         """Finish compiling in this process."""

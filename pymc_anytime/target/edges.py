@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.target.batches import BatchFunction
+from pymc_anytime.target.compat import has_two_bounds
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.layout import concatenated
 
@@ -28,9 +29,11 @@ class Edges:
         bounded = [rv for rv in flat.free if model.rvs_to_transforms[rv] is not None]
         self._vector, self._size = flat.vector, flat.layout.size
         (self._values,) = flat.on_vector(model.replace_rvs_by_values([concatenated(bounded)]))
-        self.transformed = np.zeros(self._size, dtype=bool)
+        # The coordinates that are transformed, and those that are the logits of a place between two bounds.
+        self.transformed, self.logits = np.zeros((2, self._size), dtype=bool)
         for rv in bounded:
-            self.transformed[slice(*flat.layout.slots[model.rvs_to_values[rv].name][:2])] = True
+            own = slice(*flat.layout.slots[model.rvs_to_values[rv].name][:2])
+            self.transformed[own], self.logits[own] = True, has_two_bounds(model, rv)
 
     @cached_property
     def _function(self) -> Any:

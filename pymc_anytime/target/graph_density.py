@@ -7,30 +7,33 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.target.boxed import Boxes
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel, NoGradient
 from pymc_anytime.target.prior import Origin
-from pymc_anytime.target.signature import SIGNATURE, call_density
+from pymc_anytime.target.signature import SIGNATURE, call_density, call_for_each
 from pymc_anytime.target.vector_function import VectorFunction
 
 
 class _Functions(NamedTuple):
-    """Each function's address and handle, with room for the values of the last."""
+    """Each function's address and handle, room for the values of the last, and a count of the evaluations."""
 
     base: tuple[int, int]
     likelihood: tuple[int, int]
     both: tuple[int, int]
     scratch: np.ndarray
+    count: np.ndarray
 
 
-_load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0)))
+_load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0), np.empty(0)))
 
 
 def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
-    base, likelihood, both, scratch = _load(handle)
+    base, likelihood, both, scratch, count = _load(handle)
     dim = len(scratch) - 2
     if len(gradient):
         row[dim + 1] = beta
+        count[0] += 1
         call_density(both[0], (both[1], row, scratch, beta))
         row[dim], row[dim + 1] = scratch[0], scratch[1]
         for j in range(dim):
@@ -39,6 +42,7 @@ def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -
     call_density(base[0], (base[1], row, row[dim:], beta))
     row[dim + 1] = -math.inf
     if row[dim] > -math.inf:
+        count[0] += 1
         call_density(likelihood[0], (likelihood[1], row, row[dim + 1 :], beta))
 
 
@@ -50,9 +54,13 @@ class GraphDensity(Density):
 
     def __init__(self, flat: FlatModel, start: Origin, gradients: bool, compile_kwargs: dict[str, Any]) -> None:
         self.dim, self.discrete = flat.layout.size, flat.discrete
-        self._base, self._likelihood = (VectorFunction(flat, [term], compile_kwargs) for term in start[:2])
+        self._boxes = Boxes(flat, start.boxes, compile_kwargs) if start.boxes else None
+        self.vectorized, gradients = bool(self._boxes and self._boxes.vectorized), gradients and not self._boxes
+        self._base, self._likelihood = (
+            VectorFunction(flat, [term], compile_kwargs) for term in (start.base, start.unboxed)
+        )
         self._both = VectorFunction(flat, start[:2], compile_kwargs, gradient=True) if gradients else None
-        self._scratch = np.zeros(2 + self.dim)
+        self._scratch, self._count = np.zeros(2 + self.dim), np.zeros(1)
         self._pin: Pin | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -63,12 +71,26 @@ class GraphDensity(Density):
         """What identifies this density to compiled code."""
         return self._pin.address if self._pin else super().handle
 
+    @property
+    def evaluations(self) -> int:
+        """How often the likelihood has been evaluated in this process."""
+        return int(self._count[0])
+
+    @evaluations.setter
+    def evaluations(self, count: int) -> None:
+        self._count[0] = count
+
+    @property
+    def _functions(self) -> list[VectorFunction]:
+        return [self._base, self._likelihood] + ([self._boxes.inputs] if self._boxes else [])
+
     def link_values(self) -> None:
         """Compile all but the gradient."""
-        self._base.link()
-        self._likelihood.link()
-        self.noisy = self._base.noisy or self._likelihood.noisy
-        self.obstacle = self._likelihood.obstacle or self._base.obstacle
+        for function in self._functions:
+            function.link()
+        self.noisy = any(function.noisy for function in self._functions)
+        self.obstacle = (self._boxes.obstacle if self._boxes else self._likelihood.obstacle) or self._base.obstacle
+        self.bases(np.empty((0, self.dim)))
 
     def link_gradient(self) -> None:
         """Compile the gradient, or find that there is none."""
@@ -92,26 +114,39 @@ class GraphDensity(Density):
             super().link()
             return
         functions = [(part.address, part.handle) for part in (self._base, self._likelihood, self._both or self._base)]
-        self._pin = Pin(_Functions(functions[0], functions[1], functions[2], self._scratch))
+        self._pin = Pin(_Functions(functions[0], functions[1], functions[2], self._scratch, self._count))
         self.address = address_of(_compiled_evaluate, SIGNATURE)
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
-        if self.noisy:
-            self._base.reseed(rng)
-            self._likelihood.reseed(rng)
+        for function in self._functions if self.noisy else ():
+            function.reseed(rng)
 
     def base(self, row: np.ndarray) -> float:
         """Return the log density that beta does not multiply."""
         self._base.fill(row, self._scratch[:1])
         return float(self._scratch[0])
 
+    def bases(self, positions: np.ndarray) -> np.ndarray:
+        """Return that at many positions."""
+        out = np.empty((len(positions), 1))
+        call_for_each(self._base.address, self._base.handle, np.ascontiguousarray(positions), out)
+        return out[:, 0]
+
+    def evaluate_all(self, rows: list[np.ndarray]) -> None:
+        """Fill several rows from their positions, with one call of each vectorised function."""
+        for row in rows:
+            densities = row[self.dim : self.dim + 2]
+            densities[:] = self.base(row), -math.inf
+            if densities[0] > -math.inf:
+                self._count[0] += 1
+                self._likelihood.fill(row, densities[1:])
+        if self._boxes:
+            self._boxes.add_to(rows, [row[self.dim + 1 : self.dim + 2] for row in rows])
+
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""
-        densities = row[self.dim : self.dim + 2]
-        densities[:] = self.base(row), -math.inf
-        if densities[0] > -math.inf:
-            self._likelihood.fill(row, densities[1:])
+        self.evaluate_all([row])
 
     def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
         """Fill a row, and the gradient of base + beta * likelihood."""
@@ -119,5 +154,6 @@ class GraphDensity(Density):
         densities = row[self.dim : self.dim + 2]
         densities[:] = self.base(row), beta
         if densities[0] > -math.inf:
+            self._count[0] += 1
             self._both.fill(row, self._scratch)
             densities[:], gradient[:] = self._scratch[:2], self._scratch[2:]

@@ -14,7 +14,6 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -41,7 +40,7 @@ def is_plain(node: Any, random: bool) -> bool:
         dense = isinstance(kind, DenseTensorType | ps.ScalarType) and not kind.dtype.startswith("complex")
         if (hasattr(kind, "dtype") and not dense) or (isinstance(kind, RandomType) and not random):
             return False
-    return not isinstance(node.op, IfElse)
+    return type(node.op).__name__ != "IfElse"
 
 
 def is_interpretable(outputs: Sequence[Any]) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_anytime.target.black_box import BlackBoxOp
 from pymc_anytime.target.compat import has_own_transform, replace_rvs_by_values
 from pymc_anytime.target.functions import evaluate, interpret
 from pymc_anytime.target.graphs import FlatModel, frozen, total
@@ -22,11 +23,16 @@ _PILOT_DRAWS = 64
 
 
 class Origin(NamedTuple):
-    """Graphs of the first target: its log density, what beta multiplies, and one draw as a vector."""
+    """Graphs of the first target: its log density, what beta multiplies, and one draw as a vector.
+
+    The likelihood is also given as the terms of ``BlackBox`` and the rest.
+    """
 
     base: Any
     likelihood: Any
     draw: Any
+    boxes: list[Any]
+    unboxed: Any
 
 
 def _unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
@@ -89,4 +95,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
             likelihood.append(term - reference)
         else:
             base.append(term)
-    return Origin(total(base), total(likelihood), draw)
+    boxes = [term for term in likelihood if term.owner and isinstance(term.owner.op, BlackBoxOp)]
+    return Origin(
+        total(base), total(likelihood), draw, boxes, total([term for term in likelihood if term not in boxes])
+    )

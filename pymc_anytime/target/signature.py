@@ -14,5 +14,10 @@ def _call_at(address: int, handle: int, row: np.ndarray, out: np.ndarray, beta: 
     call_density(address, (handle, row, out, beta))
 
 
-# The same call from Python.
-call_at = cached(_call_at, nogil=False)
+def _call_for_each(address: int, handle: int, rows: np.ndarray, out: np.ndarray) -> None:
+    for place in range(len(rows)):
+        call_density(address, (handle, rows[place], out[place], 1.0))
+
+
+# The same call from Python, for one row and for many.
+call_at, call_for_each = cached(_call_at, nogil=False), cached(_call_for_each, nogil=False)

@@ -22,6 +22,8 @@ _MANY_DIMENSIONS, _LEAST_OVERLAP = 10, 0.45
 _MOST_NOISE, _MOST_ERROR = 3.0, 0.35
 # Chains disagree if they span so many standard errors, with that span kept within this range of nats.
 _CHANCE, _DISAGREEMENT = 4, (0.5, 3.0)
+# Importance weights with a Pareto shape above this converge too slowly for their error to be known.
+_HEAVIEST_TAIL = 0.6
 # The share of the posterior that may be too near a bound to compute.
 _MOST_BEYOND = 0.03
 
@@ -90,6 +92,7 @@ def _of_the_model(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str
 
 
 def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str]:
+    yield from _of_the_archive(ledgers, run)
     if any(hurried := [ledger.hurried_from is not None for ledger in ledgers]):
         reached = min(ledger.hurried_from for ledger in ledgers if ledger.hurried_from is not None)
         yield (
@@ -104,7 +107,9 @@ def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterato
             "put more mass where the likelihood is not zero."
         )
     sizes = [np.median([stage["particles"] for stage in ledger.stages]) for ledger in ledgers]
-    if any(small := [size < FEWEST_PARTICLES for size in sizes]) and not any(hurried + collapsed):
+    if any(
+        small := [size < FEWEST_PARTICLES and not ledger.archive for size, ledger in zip(sizes, ledgers, strict=True)]
+    ) and not any(hurried + collapsed):
         yield (
             f"The population was too small to trust in {_chains(small)}: with about {min(sizes):.0f} particles it may "
             f"miss a mode or a tail, so the answer and its error bar may both be wrong. Use {run.more}."
@@ -114,6 +119,7 @@ def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterato
         or _strained(ledger, run.dim)
         for ledger in ledgers
     ]
+    unmixed = [flag and not ledger.archive for flag, ledger in zip(unmixed, ledgers, strict=True)]
     gaps = [max(discrepancy(ledger) * run.from_prior, ledger.shortfall) for ledger in ledgers]
     if any(unmixed):
         yield (
@@ -127,8 +133,23 @@ def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterato
         )
     if any(lacking := [ledger.modes_in_doubt for ledger in ledgers]):
         yield (
-            f"The population had lost modes in {_chains(lacking)}. Some were brought back, but their weights are "
-            f"uncertain, and there may be more. Use {run.more}."
+            f"Modes were found late in {_chains(lacking)}, so their weights are uncertain, and there may be "
+            f"more. Use {run.more}."
+        )
+
+
+def _of_the_archive(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str]:
+    few = [bool(ledger.archive) and _worth(ledger) < FEWEST_PARTICLES for ledger in ledgers]
+    heavy = [bool(ledger.archive and ledger.archive["tail"] > _HEAVIEST_TAIL) for ledger in ledgers]
+    if any(few):
+        yield (
+            f"The evaluations were too few to trust in {_chains(few)}: they are worth only about "
+            f"{min(map(_worth, ledgers)):.0f} draws, so the answer and its error bar may both be wrong. Use {run.more}."
+        )
+    elif any(heavy):
+        yield (
+            f"The weights have a heavy tail in {_chains(heavy)}: the proposals seldom reach part of the posterior, so "
+            f"the answer and its error bar may both be wrong. Use {run.more}."
         )
 
 

@@ -35,6 +35,9 @@ class Ledger:
     # By how much each twisted filter that failed its check is too low.
     low_filters: dict[str, float] = field(default_factory=dict)
     modes_in_doubt: bool = False
+    # If the draws are from an archive: the beta that its proposals reached, and the shape of its weights' tail.
+    archive: dict[str, float] | None = None
+    evaluations: float = math.nan  # of the likelihood; unknown for a checkpoint of format 1
     # A few final particles, by which to recognise the model. There are none if its density is noisy.
     witnesses: list[list[float]] = field(default_factory=list)
 
@@ -57,6 +60,12 @@ class Ledger:
         """Begin the record of a stage, whose particles have not yet moved."""
         unmoved = {"ess": ess, "particles": size, "moves": 0.0, "accept_rate": 0.0, "correlation": 1.0}
         self.stages.append(statistics | unmoved | {"busy_time": [0.0] * workers, "wait_time": [0.0] * workers})
+
+    def add_times(self, busy: list[float], waiting: list[float]) -> None:
+        """Add each worker's seconds to the current stage. A resumed stage may have had another number of workers."""
+        for name, times in (("busy_time", busy), ("wait_time", waiting)):
+            earlier = self.stages[-1][name] + [0.0] * len(times)
+            self.stages[-1][name] = [before + now for before, now in zip(earlier, times, strict=False)]
 
     def add_moves(self, correlation: float, size: int) -> None:
         """Account for moves after which the particles have this ``correlation`` with their starts."""

@@ -5,7 +5,7 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -21,6 +21,8 @@ T = TypeVar("T")
 _ROWS, _STOP = 1, 2
 _PATIENCE = 3.0
 _SHORT, _POLLING = 248, 1e-3
+# A collective takes several steps, and each test of it makes one.
+_TESTS = 16
 
 
 def launched_processes() -> int:
@@ -43,6 +45,34 @@ def _finish(request: Any) -> None:
         request.Wait()
 
 
+class _Exchange:
+    """A gather that MPI advances whenever it is asked about it."""
+
+    def __init__(self, requests: Generator[Any, None, list[bytes]], unpack: Callable[[list[bytes]], list[Any]]) -> None:
+        self._requests, self._unpack, self._request = requests, unpack, next(requests)
+        self._parts: list[bytes] | None = None
+
+    def _next(self) -> None:
+        try:
+            self._request = next(self._requests)
+        except StopIteration as end:
+            self._parts = end.value
+
+    def done(self) -> bool:
+        while self._parts is None and any(self._request.Test() for _ in range(_TESTS)):
+            self._next()
+        return self._parts is not None
+
+    def wait(self) -> list[bytes]:
+        while self._parts is None:
+            _finish(self._request)
+            self._next()
+        return self._parts
+
+    def result(self) -> list[Any]:
+        return self._unpack(self.wait())
+
+
 class MPIGroup(Group):
     """The ranks of a private copy of a communicator."""
 
@@ -63,25 +93,38 @@ class MPIGroup(Group):
         self._stopping = False
         self._notices: list[Any] = []
         self._all_know = False
+        self._latest: _Exchange | None = None
 
-    def _share(self, message: bytes) -> list[bytes]:
-        """Return every rank's message. Short ones, as most are, take one exchange."""
+    def _share(self, message: bytes) -> Generator[Any, None, list[bytes]]:
+        """Yield the requests that bring every rank's message. Short ones, as most are, take one."""
         heads = np.empty((self.size, 8 + _SHORT), np.uint8)
-        _finish(self._comm.Iallgather(len(message).to_bytes(8, "little") + message[:_SHORT].ljust(_SHORT), heads))
+        head = len(message).to_bytes(8, "little") + message[:_SHORT].ljust(_SHORT)
+        yield self._comm.Iallgather(head, heads)
         lengths = heads[:, :8].copy().view("<i8")[:, 0]
         if lengths.max() <= _SHORT:
             return [head[8 : 8 + length].tobytes() for head, length in zip(heads, lengths, strict=True)]
         whole = np.empty(lengths.sum(), np.uint8)
-        _finish(self._comm.Iallgatherv(message, [whole, lengths.tolist(), self._mpi.BYTE]))
+        yield self._comm.Iallgatherv(message, [whole, lengths.tolist(), self._mpi.BYTE])
         return [part.tobytes() for part in np.split(whole, np.cumsum(lengths)[:-1])]
 
+    def post(self, value: Any, error: tuple[bytes, str] | None = None) -> "_Exchange":
+        """Begin a ``gather`` without waiting for it. A rank that has failed sends its ``error``."""
+
+        def unpack(parts: list[bytes]) -> list[Any]:
+            answers = [pickle.loads(part) for part in parts]
+            for rank, (packed, _) in enumerate(answers):
+                if packed is not None and error is None:
+                    self._all_know = True
+                    raise unpack_error(packed, f"rank {rank}")
+            return [answer for _, answer in answers]
+
+        if self._latest:
+            self._latest.wait()
+        self._latest = _Exchange(self._share(pickle.dumps((error, value))), unpack)
+        return self._latest
+
     def _gather(self, value: Any, error: tuple[bytes, str] | None = None) -> list[Any]:
-        answers = [pickle.loads(part) for part in self._share(pickle.dumps((error, value)))]
-        for rank, (packed, _) in enumerate(answers):
-            if packed is not None and error is None:
-                self._all_know = True
-                raise unpack_error(packed, f"rank {rank}")
-        return [answer for _, answer in answers]
+        return self.post(value, error).result()
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
         _finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS))

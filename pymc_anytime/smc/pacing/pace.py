@@ -41,6 +41,7 @@ class Pace:
 
     timed = False
     move_cost = 0.0  # seconds for one move on the posterior, with all workers busy
+    output_cost = 0.0  # seconds for the outputs of one draw
 
     def __init__(self, options: Options, keeper: Timekeeper) -> None:
         self.options, self.keeper = options, keeper

@@ -38,13 +38,12 @@ class TimedPace(Pace):
         self.total = keeper.total = min(self._wall, self._moving_left)
         self._moves_wanted = 0.0  # for each particle, to decorrelate a stage
         self._overhead = 0.0  # seconds that a stage took besides its moves
-        self._output_cost = 0.0  # seconds for the outputs of one draw
         self._mark = 0.0  # when the last plan was made, plus the time spent moving since
         self._recent = np.zeros((2, keeper.group.size))  # each worker's moves and seconds
 
     def note_output_cost(self, seconds: float) -> None:
         """Take note of the time that the Deterministics of one draw take."""
-        self._output_cost = seconds
+        self.output_cost = seconds
         self.draws = int(min(self.draws, max(2, _OUTPUT_SHARE * self._wall / max(seconds, INSTANT))))
 
     def left(self, now: float) -> float:
@@ -69,7 +68,7 @@ class TimedPace(Pace):
 
     def _spare(self, now: float, size: int, owed: float) -> float:
         """Return the seconds for moves and further stages: those left, less what a result needs in any case."""
-        outputs = min(self.draws, size) * self._output_cost
+        outputs = min(self.draws, size) * self.output_cost
         weighting = (self.options.particles or min(size, sizes.SMALLEST)) * owed * self.move_cost
         return min(self._wall - now - (outputs + weighting), self._moving_left)
 

@@ -49,6 +49,14 @@ class Timekeeper:
         self.report()
         return float(seconds)
 
+    def elapsed(self, tick: bool = True) -> float:
+        """Return the seconds since the start by this worker's clock alone. What it decides must go on the tape."""
+        return (self.clock.now() if tick else self.clock.glance()) - self._origin
+
+    def signalled(self) -> bool:
+        """Return, without waiting for the others, whether the run was asked to stop."""
+        return self._worker.should_stop()
+
     def lap(self) -> tuple[list[float], list[float]]:
         """Return each worker's busy and waiting time since the last lap."""
         self.group.gather(None)
@@ -60,7 +68,7 @@ class Timekeeper:
     def report(self, **status: float) -> None:
         """Tell the progress bar. It hears of the end at once, and of the rest now and then."""
         self.status.update(status)
-        now = self.clock.now()
+        now = self.clock.glance()
         if self.group.rank == 0 and (now > self._reported + _SLICE or "done" in status):
             self._reported = now
             self._worker.report(self._chain, self.status | {"done": max(self.status["done"], self.share_used())})
@@ -68,7 +76,7 @@ class Timekeeper:
     def share_used(self) -> float:
         """Return how far the chain is. It is not on the tape, so it must decide nothing in this run."""
         timed = 0 < self.total < math.inf
-        return min((self.clock.now() - self._origin) / self.total, 1) if timed else self.status["beta"]
+        return min(self.elapsed(tick=False) / self.total, 1) if timed else self.status["beta"]
 
     def run(self, chains: Chains, size: int, active: int, until: float, limit: float = math.inf) -> Round:
         """Let ``size`` chains take turns, from ``active`` on, until a time or for ``limit`` moves."""

@@ -179,6 +179,10 @@ class Assimilation(Tempering):
                 "data are possible under the model. If they are only unlikely, raise n_particles."
             )
 
+    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> None:
+        """Resize the filters. An importance sample may mix estimates of any sizes, as each is unbiased."""
+        self.density.configure(self._tuner.resize(population, pace, 0, self.beta, 1.0, rng))
+
     def _exchange(self, population: Population, pace: Pace, log_weights: np.ndarray, rng: np.random.Generator) -> bool:
         """Give each particle new filters if their size should change, and weight it by the ratio of the estimates."""
         density = self.density

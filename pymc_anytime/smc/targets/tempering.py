@@ -59,6 +59,9 @@ class Tempering:
     def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
         """Settle the density, with the chosen ``filters``. ``positions(sizes)`` gives draws to try it on."""
 
+    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> None:
+        """Fit the density to where the particles are, for a chain that does not move them."""
+
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         return self._temper(population, 0.0 if hurried else self.threshold)

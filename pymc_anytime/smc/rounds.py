@@ -1,0 +1,254 @@
+"""The chain for dear evaluations: keep every one, fit a surrogate, and let it choose where to evaluate next.
+
+Each round weights the archive toward the next temperature, fits a proposal, and spends its time on draws of that. The
+chain ends with the archive as its population, or hands that to the Markov moves if the weights stop improving.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.resampling import offspring_counts, split_evenly
+from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
+from pymc_anytime.smc import audits
+from pymc_anytime.smc.harvest import Harvester, News
+from pymc_anytime.smc.pacing import rounds as pacing
+from pymc_anytime.smc.saver import Saver
+from pymc_anytime.smc.setting import Setting
+from pymc_anytime.surrogate.archive import Archive
+from pymc_anytime.surrogate.explorer import Explorer
+from pymc_anytime.surrogate.island import Effort
+from pymc_anytime.surrogate.scouting import Scout, starting_points
+from pymc_anytime.surrogate.stored import from_plain, to_plain
+from pymc_anytime.target.target import Target
+from pymc_anytime.trust.importance import importance_evidence, tail_shape
+
+# The first fit needs so many possible draws for each dimension, unless finding them takes this share of the time.
+_POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
+# Scouts take this share of the evaluations once beta is 1, if this share of the time has not yet passed.
+_SCOUTING, _LAST_SCOUTING = 0.12, 0.7
+# The checks that need particles of the posterior come when this share of the time has passed.
+_AUDIT = 0.7
+# Filters are resized when beta passes these values.
+_RESIZING = (0.3, 1.0)
+# The archive has stalled if so many rounds raised neither beta by this factor, nor the effective points by this share
+# of their evaluations. Markov moves then take over, if they still have this share of the time.
+_PATIENCE, _LEAST_RISE, _LEAST_YIELD, _LEAST_LEFT = 6, 1.1, 0.015, 0.3
+# The draws are no more than leave this share of them distinct, and are thinned from this many times as many copies.
+_DISTINCT, _COPIES = 0.93, 4
+# Seconds for each evaluation in the archive, to turn it into draws.
+_CLOSING = 2e-6
+
+
+class Rounds:
+    """Goes on from the prior draws that are the setting's population, or from a ``saved`` archive."""
+
+    def __init__(self, setting: Setting, target: Target, saver: Saver, saved: dict[str, Any] | None) -> None:
+        population, sequence, pace, _, rng, _ = self._setting = setting
+        self._target, self._saver, self._keeper, self._density = target, saver, pace.keeper, sequence.density
+        self.archive = Archive(self._density.dim)
+        self._explorer = Explorer(self.archive, target.density.bases, target.edges.logits)
+        rows = population.pooled(population.rows)
+        if saved:
+            from_plain(saved, rows, self._explorer)
+        else:
+            self.archive.add(rows, np.zeros(len(rows), dtype=np.int64))
+        self._harvester = Harvester(self._density, self._keeper, rng, pace.move_cost * self._keeper.group.size)
+        self._now = self._keeper.now()
+        self._end = self._now + pace.left(self._now)
+        spent = len(self.archive) * pace.move_cost if saved else 0.0
+        self._planner = pacing.RoundPlanner(self._end + spent, self._density.dim, 1 / pace.move_cost)
+        self._scout: Scout | None = None
+        self._summits: list[Any] = []
+        self._history: list[tuple[float, float, int]] = []  # beta, the effective points there, and all points
+        self._audited = False
+        self._arithmetic = self._own_arithmetic = (
+            0.0  # the seconds of the last fit: the slowest worker's, and this one's
+        )
+
+    @property
+    def _last_start(self) -> float:
+        """When a worker may begin its last evaluation, so that half of those end in time."""
+        closing = (
+            _CLOSING * len(self.archive)
+            + min(len(self.archive), self._setting.pace.draws) * self._setting.pace.output_cost
+        )
+        return self._end - closing - self._keeper.group.size / self._planner.rate / 2
+
+    @property
+    def _over(self) -> bool:
+        return self._keeper.stopping or self._now >= self._last_start or len(self.archive) >= pacing.MOST_EVALUATIONS
+
+    def run(self) -> bool:
+        """Sample until the time is up and return True, or return False when Markov moves would do better."""
+        if not self.archive.proposals:
+            self._draw_prior()
+        else:
+            self._switch()
+        while not self._over and self.archive.parts.alive.any():
+            size, effort, expected = self._planner.plan(len(self.archive), self._explorer.beta < 1)
+            self._fit(size, effort)
+            have = len(self.archive)
+            self._round(size)
+            self._planner.fitted(expected, self._arithmetic)
+            # While the scouts take the time, there is nothing new to fit to.
+            while len(self.archive) < have + size / 2 and not self._over:
+                self._arithmetic = 0.0
+                self._round(size)
+            if self._stalled() and not self._over:
+                self._take(self._harvester.exchange([], 0.0, -math.inf))
+                self._populate(self._explorer.leading_beta)
+                return False
+            self._check()
+        # Whatever was evaluated during the last exchange.
+        self._take(self._harvester.exchange([], 0.0, -math.inf))
+        self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer))
+        self._close()
+        return True
+
+    def _switch(self) -> None:
+        if which := len(self.archive.proposals):
+            self._harvester.switch(which, lambda size, rng: self.archive.proposals[which - 1].draw(size, rng, False)[0])
+        else:
+            self._harvester.switch(0, self._target.draw_prior)
+
+    def _draw_prior(self) -> None:
+        """Draw from the prior until there is enough to fit to."""
+        self._switch()
+        self._open_stage()
+        while not self._over:
+            usable, needed = (
+                (~on_a_floor(self.archive.parts.likelihood)).sum(),
+                _POSSIBLE_A_DIMENSION * (self._density.dim + 1),
+            )
+            lacking = self._planner.first_draws - len(self.archive)
+            if lacking <= 0 and (usable >= needed or self._now > _SEARCHING * self._end):
+                return
+            self._round(max(lacking, len(self.archive) / 4, self._keeper.group.size))
+
+    def _fit(self, size: float, effort: Effort) -> None:
+        _, sequence, _, _, _, shared_rng = self._setting
+        began = self._keeper.elapsed(tick=False)
+        self.archive.proposals.append(self._explorer.propose(size, effort, shared_rng))
+        self._switch()
+        sequence.beta = max(sequence.beta, self._explorer.leading_beta)
+        self._open_stage()
+        if not self._scout and sequence.beta == 1 and not self._density.noisy:
+            group, affordable = self._keeper.group, self._now < _LAST_SCOUTING * self._end
+            starts = starting_points(self.archive)[group.rank :: group.size] if affordable else []
+            evaluations = _SCOUTING * self._planner.evaluations / group.size
+            self._scout = Scout(
+                starts, evaluations, lambda points: self._density.parts(self._density.rows_at(points)).target()
+            )
+        self._own_arithmetic = self._keeper.elapsed(tick=False) - began
+
+    def _open_stage(self) -> None:
+        _, sequence, _, ledger, _, _ = self._setting
+        worth = effective_size(self.archive.log_weights(sequence.beta))
+        ledger.open_stage(sequence.statistics(), worth, len(self.archive), self._keeper.group.size)
+        ledger.stages[-1].update(correlation=0.0, accept_rate=worth / len(self.archive))
+        self._history.append((sequence.beta, worth, len(self.archive)))
+        self._own_arithmetic = 0.0
+        self._keeper.report(beta=sequence.beta, moves=len(self.archive), acceptance=worth / len(self.archive))
+
+    def _climb(self) -> bool:
+        if busy := bool(self._scout and self._scout.busy):
+            self._summits += self._scout.step(self._explorer.at_home)  # type: ignore[union-attr]
+        return busy
+
+    def _round(self, size: float) -> None:
+        """Evaluate about so many draws, with an exchange and a save at each of the checkpoint's intervals."""
+        wanted, workers = len(self.archive) + size, self._keeper.group.size
+        end = self._now + self._arithmetic + size / self._planner.rate
+        # Too little would be left for a round of its own.
+        if self._last_start - end < (end - self._now) / 2:
+            end, wanted = self._last_start, pacing.MOST_EVALUATIONS
+        while True:
+            until = min(end, self._now + self._saver.interval)
+            # Only an archive that would outgrow its limit is stopped by a count.
+            most = (
+                (wanted - len(self.archive)) / workers
+                if self._planner.evaluations >= pacing.MOST_EVALUATIONS
+                else math.inf
+            )
+            self._harvester.work(until, most, self._last_start, self._climb)
+            summits, self._summits = self._summits, []
+            self._take(self._harvester.exchange(summits, self._own_arithmetic, self._last_start))
+            self._harvester.catch_up()
+            self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer))
+            if until >= end or self._now >= end or len(self.archive) >= wanted or self._over:
+                return
+
+    def _take(self, news: News) -> None:
+        ledger, parts = self._setting.ledger, self._density.parts(news.rows)
+        for position in parts.positions[parts.likelihood == math.inf][:1]:
+            audits.check_infinity(position, self._target.edges)
+        ledger.prior_draws += int((news.rounds == 0).sum())
+        ledger.invalid_draws += int(np.isnan(parts.densities[news.rounds == 0]).any(axis=1).sum())
+        parts.likelihood[~parts.alive] = -math.inf
+        parts.base[~np.isfinite(parts.base)] = -math.inf
+        self.archive.add(news.rows, news.rounds)
+        self._explorer.settle([summit for note in news.notes for summit in note])
+        self._now, self._planner.rate, self._arithmetic = news.now, news.rate, news.arithmetic
+        ledger.add_times(news.busy, news.waiting)
+        ledger.stages[-1]["moves"] += len(news.rows) / ledger.stages[-1]["particles"]
+
+    def _stalled(self) -> bool:
+        if len(self._history) <= _PATIENCE or self._now > (1 - _LEAST_LEFT) * self._end:
+            return False
+        cheap = self._keeper.group.size / self._planner.rate < pacing.DEAR / 2 and not self._density.vectorized
+        (beta, worth, size), (last_beta, last_worth, last_size) = self._history[-1 - _PATIENCE], self._history[-1]
+        # Noise hampers Markov moves even more than it does weights.
+        idle = last_beta < _LEAST_RISE * beta and last_worth - worth < _LEAST_YIELD * (last_size - size)
+        return cheap or (idle and not self._density.noisy)
+
+    def _check(self) -> None:
+        """Resize the filters, and make the audits, when that is due. Only here do the workers wait for each other."""
+        population, sequence, pace, _, rng, _ = self._setting
+        before = self._history[-2][0] if len(self._history) > 1 else 0.0
+        resizing = self._density.filtered and any(before < beta <= sequence.beta for beta in _RESIZING)
+        auditing = not self._audited and self._now > _AUDIT * self._end and not self._keeper.stopping
+        if (resizing or auditing) and not self._over:
+            self._resample(self.archive.log_weights(sequence.beta), _COPIES * self._keeper.group.size + pace.draws)
+            if resizing:
+                sequence.retune(population, pace, rng)
+            if auditing:
+                self._audited = True
+                audits.check_repeatable(self._setting, thorough=True)
+                audits.check_edges(self._setting, self._target.edges)
+                audits.check_filters(self._setting)
+            self._now = self._keeper.now()
+
+    def _resample(self, log_weights: np.ndarray, size: int) -> None:
+        """Make the population so many copies of the archive's points, shared among the workers."""
+        population, _, pace, _, _, shared_rng = self._setting
+        group = population.group
+        size = max(size, 2 * group.size)
+        parents = np.repeat(
+            np.arange(len(self.archive)), offspring_counts(normalise(log_weights)[0], size, "systematic", shared_rng)
+        )
+        own = np.split(parents, np.cumsum(split_evenly(size, pace.shares()))[:-1])[group.rank]
+        population.replace(self.archive.rows[own])
+
+    def _populate(self, beta: float) -> tuple[np.ndarray, float]:
+        """Turn the archive into the population and the ledger of a stage. Return its weights and their worth."""
+        _, sequence, _, ledger, _, _ = self._setting
+        sequence.beta, log_weights = beta, self.archive.log_weights(beta)
+        worth = effective_size(log_weights)
+        ledger.log_evidence, ledger.evidence_variance = importance_evidence(log_weights, self.archive.rounds)
+        ledger.mean_variance, ledger.smallest_ess = 1 / worth, worth
+        self._resample(log_weights, int(_COPIES * worth))
+        ledger.stages[-1].update(sequence.statistics(), ess=worth, particles=len(self.archive))
+        return log_weights, worth
+
+    def _close(self) -> None:
+        _, sequence, pace, ledger, _, _ = self._setting
+        reached = sequence.beta
+        log_weights, worth = self._populate(1.0)
+        ledger.archive = {"beta": reached, "tail": min(tail_shape(log_weights, worth), np.finfo(float).max)}
+        ledger.modes_in_doubt = self._explorer.unsettled
+        weights, sizes = normalise(log_weights)[0], np.linspace(0, min(worth, pace.draws), 33)[1:].astype(int)
+        distinct = [size for size in sizes if np.minimum(size * weights, 1).sum() >= _DISTINCT * size]
+        pace.draws = int(max(*distinct, min(2, pace.draws), 1))
+        self._resample(log_weights, _COPIES * pace.draws)

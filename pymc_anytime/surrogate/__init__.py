@@ -1,0 +1,1 @@
+"""The archive of evaluations, and what is fitted to it. For likelihoods so dear that arithmetic is free."""

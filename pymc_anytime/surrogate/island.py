@@ -1,0 +1,167 @@
+"""One cluster of the posterior, with its own temperature, surrogate and proposal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_anytime.core.weights import effective_size, on_a_floor
+from pymc_anytime.moves.mixture import Mixture, joined, merge
+from pymc_anytime.moves.quadratic import terms_in
+from pymc_anytime.surrogate.shaping import fit_mixture, moments
+from pymc_anytime.surrogate.surface import Record, Surface
+from pymc_anytime.target.particles import Particles
+
+# Beta is found by so many halvings of its logarithm, from this value up.
+_HALVINGS, _LEAST_BETA = 15, 1e-300
+# So many draws for each dimension show a surrogate where it must serve.
+_TYPICAL = 60
+# This share of the candidates comes from so many kernels of this width about real points of high weight.
+_ABOUT_POINTS, _KERNELS, _KERNEL_WIDTH = 0.25, 12, 0.6
+# The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension. A tail
+# that a proposal loses is slow to come back.
+_FLATTENING = 0.4
+# This share of the candidates' weights, the largest, are cut down to a common height.
+_EVENED = 0.0125
+# A surrogate whose squared error is one nat says as much as so many real draws for each dimension.
+_WORTH = 100.0
+# A component needs so many effective points for each of its numbers: of candidates, and of real points, which it must
+# not fit so closely that it flatters their weights.
+_CANDIDATES_A_NUMBER, _POINTS_A_NUMBER, _MOST_COMPONENTS = 3.0, 15.0, 24
+# Components are drawn from by this power of their weights, which favours tails and small clusters.
+_EQUALISING = 0.7
+# Beside the fit, there are these shares for one component of this many times its width, and for the vanguard.
+_WIDE_SHARE, _WIDTH, _VANGUARD_SHARE = 0.05, 1.8, 0.15
+# The vanguard is fitted to so many points for each dimension, and is given this share of its mean variance everywhere.
+_ELITE, _LEAST_ELITE = 2, 0.05
+
+
+class Terrain(NamedTuple):
+    """What an island knows besides its evaluations: the prior, and which coordinates are logits."""
+
+    log_prior: Callable[[np.ndarray], np.ndarray]
+    logits: np.ndarray
+
+
+class Effort(NamedTuple):
+    """How much arithmetic a fit may have."""
+
+    centres: int  # of the surrogate
+    candidates: int
+
+
+@dataclass
+class Island:
+    """``grace`` counts the rounds for which an island that a scout found is kept, whatever its weight."""
+
+    mixture: Mixture
+    beta: float = 0.0
+    record: Record = field(default_factory=Record)
+    surface: Surface | None = None
+    vanguard: Mixture | None = None
+    grace: int = 0
+
+    def learn_error(self, fresh: Particles) -> None:
+        """Try the surrogate on evaluations that it has not seen."""
+        possible = np.isfinite(fresh.base)
+        if self.surface is not None and possible.sum() > 1:
+            self.record = self.surface.judged(fresh.positions[possible], fresh.likelihood[possible])
+
+    def heat(self, log_weights: np.ndarray, likelihood: np.ndarray, wanted: float) -> None:
+        """Raise beta as far as leaves the ``wanted`` effective points. The weights are those at beta = 0."""
+        alive = np.isfinite(log_weights)
+        usable = alive if self.beta else alive & ~on_a_floor(likelihood)
+        log_weights, likelihood = (values[usable if usable.any() else alive] for values in (log_weights, likelihood))
+        likelihood = likelihood - likelihood.max(initial=-math.inf)
+        wanted = wanted if self.beta else min(wanted, len(likelihood) / 2)
+
+        def enough(log_beta: float) -> bool:
+            return effective_size(log_weights + math.exp(log_beta) * likelihood) >= wanted
+
+        low, high = 0.0 if self.beta == 1 or enough(0.0) else math.log(self.beta or _LEAST_BETA), 0.0
+        for _ in range(_HALVINGS if low < high else 0):
+            middle = (low + high) / 2
+            low, high = (middle, high) if enough(middle) else (low, middle)
+        self.beta = math.exp(low)
+
+    def refit(
+        self, parts: Particles, log_weights: np.ndarray, terrain: Terrain, effort: Effort, rng: np.random.Generator
+    ) -> None:
+        """Fit the surrogate to the island's evaluations, which have these weights, and the proposal to both."""
+        dim, worth = parts.positions.shape[1], effective_size(log_weights)
+        chosen, self.surface = self._centres(parts, log_weights, effort.centres, rng), None
+        if not worth or len(chosen) <= 2 * dim + 2:
+            return
+        weights, around = np.exp(log_weights - logsumexp(log_weights)), merge(self.mixture)
+        self.vanguard = self._elite(parts, around) if self.beta < 1 and parts.alive.sum() > dim else None
+        typical = self.mixture.draw(_TYPICAL * dim, rng, False)[0]
+        self.surface = Surface(
+            parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, terrain.logits, self.record
+        )
+        source = self._source(parts.positions[rng.choice(len(weights), _KERNELS, p=weights)])
+        candidates, log_source = source.draw(effort.candidates, rng)
+        flattened = (1 - _FLATTENING / math.sqrt(dim)) * self.surface.tempered(candidates)
+        chances = _evened(flattened + terrain.log_prior(candidates) - log_source)
+        effective = 1 / (chances @ chances) if chances.any() else 0.0
+
+        # Real points count as far as the surrogate errs.
+        trusted = min(effective, _WORTH * dim / self.record.error)
+        share = trusted / (trusted + worth * min(self.record.error, 1))
+        noises = np.array([share**2 / max(effective, 1), (1 - share) ** 2 / worth])
+        count = np.clip(1 / (noises @ [_CANDIDATES_A_NUMBER, _POINTS_A_NUMBER] * terms_in(dim)), 1, _MOST_COMPONENTS)
+        masses = np.append(share * chances, (1 - share) * weights) / noises.sum()
+        points = np.vstack([candidates, parts.positions])
+        self.mixture = fit_mixture(points, masses, around, int(count), effort.candidates // 3, rng)
+
+    def _centres(self, parts: Particles, log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Choose the surrogate's points: those of most weight, and some at random nearby, which show the walls."""
+        (possible,) = np.nonzero(np.isfinite(parts.base))
+        if len(possible) <= count:
+            return possible
+        # The latest points lie nearest, so the others need not be measured.
+        nearness, recent = np.full(len(possible), -math.inf), slice(-4 * count, None)
+        nearness[recent] = self.mixture.log_density(parts.positions[possible[recent]])
+        nearness += rng.gumbel(size=len(possible)) * math.sqrt(parts.positions.shape[1])
+        ranks = np.maximum(_ranks(log_weights[possible]), _ranks(nearness))
+        return possible[np.argsort(-ranks, kind="stable")[:count]]
+
+    def _elite(self, parts: Particles, around: Mixture) -> Mixture:
+        """Return one component about the likeliest points, so that a narrow peak is found before it has weight."""
+        dim = parts.positions.shape[1]
+        best = parts.positions[np.argsort(-parts.likelihood)[: min(_ELITE * (dim + 1), parts.alive.sum())]]
+        mean, covariance = moments(around.whiten(best)[0][0], np.log((len(best) + 1) / (1 + np.arange(len(best)))))
+        root = np.linalg.cholesky(
+            covariance + max(_LEAST_ELITE * covariance.trace() / dim, np.finfo(float).eps) * np.eye(dim)
+        )
+        return replace(around, means=around.means + around.roots[0] @ mean, roots=around.roots @ root)
+
+    def _source(self, centres: np.ndarray) -> Mixture:
+        """Return the proposal, with kernels about some points, each shaped as its nearest component."""
+        fit = self.mixture
+        roots = _KERNEL_WIDTH * fit.roots[fit.attribute(fit.whiten(centres)[1])[1].argmax(axis=0)]
+        kernels = Mixture(np.ones(len(centres)) / len(centres), centres, roots, fit.degrees)
+        return joined([self.proposal(), kernels], [1 - _ABOUT_POINTS, _ABOUT_POINTS])
+
+    def proposal(self) -> Mixture:
+        """Return the fit, with a wide component that guards its tails, and the vanguard."""
+        weights, whole = self.mixture.weights**_EQUALISING, merge(self.mixture)
+        parts = [replace(self.mixture, weights=weights / weights.sum()), replace(whole, roots=_WIDTH * whole.roots)]
+        parts += [self.vanguard] if self.vanguard else []
+        return joined(parts, [1, _WIDE_SHARE, _VANGUARD_SHARE][: len(parts)])
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.argsort(np.argsort(values, kind="stable"), kind="stable")
+
+
+def _evened(log_weights: np.ndarray) -> np.ndarray:
+    """Return weights that add up to one. A few spots where the surrogate is too high must not take them all."""
+    log_weights = np.nan_to_num(log_weights, nan=-math.inf, neginf=-math.inf)
+    if not (alive := np.isfinite(log_weights)).any():
+        return np.zeros(len(log_weights))
+    kept = math.ceil(_EVENED * alive.sum())
+    weights = np.exp(np.minimum(log_weights - np.partition(log_weights, -kept)[-kept], 0))
+    return np.asarray(weights / weights.sum())

@@ -1,0 +1,88 @@
+"""``BlackBox``: a log-likelihood in plain Python, with no Op to write."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+
+from pymc_anytime.target.layout import as_plain_tensor
+
+
+class BlackBoxOp(Op):
+    """Calls a user's function of arrays. It has no gradient."""
+
+    def __init__(self, name: str, function: Callable[..., Any], vectorized: bool) -> None:
+        self.name, self._function, self.vectorized = name, function, vectorized
+
+    def __str__(self) -> str:
+        return f"BlackBox {self.name!r}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Apply the Op."""
+        return Apply(
+            self, [as_plain_tensor(x) if isinstance(x, Variable) else pt.as_tensor(x) for x in inputs], [pt.dscalar()]
+        )
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        """Say no: the function may be slow."""
+        return False
+
+    def _numbers(self, result: Any, shape: tuple[int, ...]) -> np.ndarray:
+        values = np.asarray(result)
+        if values.dtype.kind not in "fiu":
+            raise TypeError(f"The function of {self} must return the log-likelihood as a number, not {result!r}.")
+        if values.size != math.prod(shape):
+            wanted = f"one value for each of its {shape[0]} points" if shape else "one value"
+            raise ValueError(
+                f"The function of {self} must return {wanted}, but returned shape {values.shape}. Sum over the data"
+                + (", and not over the points, which are the first axis." if shape else ".")
+            )
+        return values.astype(float).reshape(shape)
+
+    def at_points(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the log-likelihood at each point, for arrays whose first axis is the points. They may be changed."""
+        size = len(arrays[0])
+        if self.vectorized:
+            return self._numbers(self._function(*arrays), (size,))
+        return np.array([self._numbers(self._function(*(x[i, ...] for x in arrays)), ()) for i in range(size)])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate one point."""
+        outputs[0][0] = self.at_points([np.array([array]) for array in inputs])[0, ...]
+
+
+def BlackBox(name: str, function: Callable[..., Any], *inputs: Any, vectorized: bool = False) -> Any:
+    """Add ``function(*arrays)`` to the model in context as a log-likelihood.
+
+    Parameters
+    ----------
+    name : str
+        The name of the term.
+    function : callable
+        It takes a NumPy array for each input, and returns the log-likelihood, which is -inf for what is impossible.
+        The same arrays must give the same value.
+    *inputs : tensors
+        Variables of the model, or expressions of them.
+    vectorized : bool
+        Whether the function takes many points at once. Each array then has a leading axis of points, and the
+        function returns one value for each.
+
+    Returns
+    -------
+    TensorVariable
+        The term, as a ``pm.Potential``.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f'BlackBox takes a name first, as in BlackBox("fit", function, x), not {name!r}.')
+    if isinstance(function, Variable) or not callable(function):
+        raise TypeError(f"function must be a Python function of the inputs' arrays, not {function!r}.")
+    if not inputs:
+        raise TypeError(
+            f"BlackBox {name!r} has no inputs. Pass the variables after the function, one for each argument."
+        )
+    return pm.Potential(name, BlackBoxOp(name, function, bool(vectorized))(*inputs))

@@ -1,0 +1,38 @@
+"""The likelihood of a model with ``BlackBox`` terms: compiled code on either side of a direct call."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.target.functions import evaluate
+from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.layout import Layout
+from pymc_anytime.target.vector_function import VectorFunction
+
+
+class Boxes:
+    """The ``terms`` of a likelihood that a ``BlackBoxOp`` computes."""
+
+    def __init__(self, flat: FlatModel, terms: list[Any], compile_kwargs: dict[str, Any]) -> None:
+        inputs = [entry for term in terms for entry in term.owner.inputs]
+        with np.errstate(all="ignore"):
+            examples = evaluate(flat.on_vector(inputs), {flat.vector: np.nan_to_num(flat.layout.join(flat.example))})
+        self._layout = Layout({str(place): example for place, example in enumerate(examples)})
+        self._ops = [(term.owner.op, len(term.owner.inputs)) for term in terms]
+        self.inputs = VectorFunction(flat, inputs, compile_kwargs)
+        self.vectorized = any(op.vectorized for op, _ in self._ops)
+        self.obstacle = f"{self._ops[0][0]} is a Python function"
+
+    def add_to(self, rows: list[np.ndarray], cells: list[np.ndarray]) -> None:
+        """Add the terms to the ``cells`` that hold the rest of some rows' log-likelihood, unless that is zero."""
+        inputs, first = np.empty((len(rows), self._layout.size)), 0
+        for row, cell, own in zip(rows, cells, inputs, strict=True):
+            if cell[0] > -math.inf:
+                self.inputs.fill(row, own)
+        for op, count in self._ops:
+            if possible := [place for place, cell in enumerate(cells) if cell[0] > -math.inf]:
+                arrays = list(self._layout.split(inputs[possible]).values())
+                for place, value in zip(possible, op.at_points(arrays[first : first + count]), strict=True):
+                    cells[place][0] += value
+            first += count
