@@ -14,7 +14,7 @@ _LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-4
 # A climber has arrived when it expects to gain fewer nats than this, twice in a row.
 _ARRIVED = 0.02
 # The step of a finite difference, in standard deviations of a climber's own normal approximation.
-_NUDGE = 1e-4
+_NUDGE = 1e-3
 
 
 def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

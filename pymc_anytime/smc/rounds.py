@@ -19,15 +19,17 @@ from pymc_anytime.smc.setting import Setting
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.explorer import Explorer
 from pymc_anytime.surrogate.island import Effort
-from pymc_anytime.surrogate.scouting import Scout, starting_points
+from pymc_anytime.surrogate.scouting import Scout, best_point, starting_points
 from pymc_anytime.surrogate.stored import from_plain, to_plain
 from pymc_anytime.target.target import Target
 from pymc_anytime.trust.importance import importance_evidence, tail_shape
 
 # The first fit needs so many possible draws for each dimension, unless finding them takes this share of the time.
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
-# Scouts take this share of the evaluations once beta is 1, if this share of the time has not yet passed.
+# An errand of the scouts takes at most this share of the evaluations, if this share of the time has not yet passed.
 _SCOUTING, _LAST_SCOUTING = 0.12, 0.7
+# Beta is held back if it has hardly risen in so many rounds.
+_STUCK = 2
 # The checks that need particles of the posterior come when this share of the time has passed.
 _AUDIT = 0.7
 # Filters are resized when beta passes these values.
@@ -59,7 +61,8 @@ class Rounds:
         self._end = self._now + pace.left(self._now)
         spent = len(self.archive) * pace.move_cost if saved else 0.0
         self._planner = pacing.RoundPlanner(self._end + spent, self._density.dim, 1 / pace.move_cost)
-        self._scout: Scout | None = None
+        self._scout = Scout(lambda points: self._density.parts(self._density.rows_at(points)).target())
+        self._sent: set[str] = set()
         self._summits: list[Any] = []
         self._history: list[tuple[float, float, int]] = []  # beta, the effective points there, and all points
         self._audited = False
@@ -134,14 +137,18 @@ class Rounds:
         self._switch()
         sequence.beta = max(sequence.beta, self._explorer.leading_beta)
         self._open_stage()
-        if not self._scout and sequence.beta == 1 and not self._density.noisy:
-            group, affordable = self._keeper.group, self._now < _LAST_SCOUTING * self._end
-            starts = starting_points(self.archive)[group.rank :: group.size] if affordable else []
-            evaluations = _SCOUTING * self._planner.evaluations / group.size
-            self._scout = Scout(
-                starts, evaluations, lambda points: self._density.parts(self._density.rows_at(points)).target()
-            )
+        self._send_scouts()
         self._own_arithmetic = self._keeper.elapsed(tick=False) - began
+
+    def _send_scouts(self) -> None:
+        """Climb once to a peak that holds beta back, and once, at beta = 1, to the modes that were left behind."""
+        group, betas = self._keeper.group, [beta for beta, _, _ in self._history[-1 - _STUCK :]]
+        errand = "behind" if betas[-1] == 1 else "ahead" if betas[-1] < _LEAST_RISE * betas[0] else None
+        if errand and errand not in self._sent and not self._density.noisy and self._now < _LAST_SCOUTING * self._end:
+            self._sent.add(errand)
+            starts = starting_points(self.archive) if errand == "behind" else [best_point(self.archive)]
+            evaluations = _SCOUTING * self._planner.evaluations / min(group.size, max(len(starts), 1))
+            self._scout.send(starts[group.rank :: group.size], evaluations)
 
     def _open_stage(self) -> None:
         _, sequence, _, ledger, _, _ = self._setting
@@ -153,8 +160,8 @@ class Rounds:
         self._keeper.report(beta=sequence.beta, moves=len(self.archive), acceptance=worth / len(self.archive))
 
     def _climb(self) -> bool:
-        if busy := bool(self._scout and self._scout.busy):
-            self._summits += self._scout.step(self._explorer.at_home)  # type: ignore[union-attr]
+        if busy := self._scout.busy:
+            self._summits += self._scout.step(self._explorer.at_home)
         return busy
 
     def _round(self, size: float) -> None:

@@ -116,7 +116,7 @@ class Explorer:
         self.unsettled = bool((unknown & (hopes > masses.max() - _NEGLIGIBLE / 2) & (masses < masses.max())).any())
         if count == 1:
             return np.ones(1)
-        now = logsumexp(claims + archive.log_weights(betas.min()), axis=1)
+        now = logsumexp(claims + archive.log_weights(betas[masses.argmax()]), axis=1)
         shares = np.exp((now - now.max()) * (1 / 2 if unknown.any() else 1))
         shares = np.maximum(shares / shares.sum(), np.where(unknown, _UNKNOWN_SHARE, _KNOWN_SHARE) / count)
         shares *= (hopes > masses.max() - _NEGLIGIBLE) | (masses == masses.max()) | (young > 0)
@@ -126,7 +126,8 @@ class Explorer:
         """Part islands that have fallen into clusters, and join those that have met."""
         owners = np.concatenate([[place] * len(island.mixture.weights) for place, island in enumerate(self.islands)])
         whole = joined([island.mixture for island in self.islands], np.ones(len(self.islands)))
-        labels, parts, dim = clusters(replace(whole, degrees=_LIGHT_TAILS)), self.archive.parts, self.archive.dim
+        betas = np.array([island.beta for island in self.islands])[owners]
+        labels, parts, dim = clusters(replace(whole, degrees=_LIGHT_TAILS), betas), self.archive.parts, self.archive.dim
         if labels.max() == owners.max() == 0:
             return
         distances = whole.whiten(parts.positions[parts.alive][-_RECENT:])[1]

@@ -23,8 +23,23 @@ class Summit(NamedTuple):
     covariance: np.ndarray
 
 
-def starting_points(archive: Archive) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return positions from which to climb, each with the scale of its first step, the most promising first."""
+class Start(NamedTuple):
+    """Where a climb begins, with the scale of its first step. One with a ``value`` may begin within an island."""
+
+    position: np.ndarray
+    scale: np.ndarray
+    value: float = -math.inf
+
+
+def best_point(archive: Archive) -> Start:
+    """Return the point of the highest density, with the spread of those that follow it."""
+    values = np.where(archive.parts.alive, archive.parts.target(), -math.inf)
+    best = archive.parts.positions[np.argsort(-values, kind="stable")[: 2 * (archive.dim + 1)]]
+    return Start(best[0], best.std(axis=0) / 2, math.inf)
+
+
+def starting_points(archive: Archive) -> list[Start]:
+    """Return the tops of the early clusters, the most promising first."""
     parts, ranked = archive.parts, {}
     for share in _EARLY_SHARES:
         (early,) = np.nonzero(parts.alive[: math.ceil(share * len(archive))])
@@ -36,27 +51,27 @@ def starting_points(archive: Archive) -> list[tuple[np.ndarray, np.ndarray]]:
             # The first is the best point of all, which the islands have.
             ranked |= {early[top]: (rank, scales / 2) for rank, top in enumerate(tops[1:]) if early[top] not in ranked}
     return [
-        (parts.positions[place], scale) for place, (_, scale) in sorted(ranked.items(), key=lambda item: item[1][0])
+        Start(parts.positions[place], scale)
+        for place, (_, scale) in sorted(ranked.items(), key=lambda item: item[1][0])
     ]
 
 
 class Scout:
-    """One worker's climbs, one after another and a step at a time, so that nobody waits for them."""
+    """One worker's climbs on a log density, one after another and a step at a time, so that nobody waits for them."""
 
-    def __init__(
-        self,
-        starts: list[tuple[np.ndarray, np.ndarray]],
-        evaluations: float,
-        target: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self._starts, self._evaluations, self._target = starts, evaluations, target
+    def __init__(self, target: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._target, self._starts = target, list[Start]()
         self._climber: Climbers | None = None
-        self._steps = 0
+        self._steps, self._evaluations = 0, 0.0
 
     @property
     def busy(self) -> bool:
         """Whether there is more to climb, and evaluations to do it with."""
         return self._evaluations > 0 and bool(self._climber or self._starts)
+
+    def send(self, starts: list[Start], evaluations: float) -> None:
+        """Give it more to climb, with so many evaluations for all."""
+        self._starts, self._evaluations = self._starts + starts, evaluations
 
     def _surface(self, points: np.ndarray, _gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         self._evaluations -= len(points)
@@ -65,8 +80,8 @@ class Scout:
     def step(self, at_home: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> list[Summit]:
         """Make a step, and return the summit if that ends a climb away from home."""
         if self._climber is None:
-            position, scale = self._starts.pop(0)
-            if not at_home(position[None], np.full(1, -math.inf))[0]:
+            position, scale, value = self._starts.pop(0)
+            if not at_home(position[None], np.full(1, value))[0]:
                 self._climber, self._steps = Climbers(position[None], scale[None], self._surface, False), 0
             return []
         climber = self._climber

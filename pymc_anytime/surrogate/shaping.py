@@ -9,6 +9,8 @@ from pymc_anytime.moves.mixture import Mixture, Sample, improve
 _EM_STEPS = 4
 # Components are joined if the density on the line between them never falls so many nats below that of the lower end.
 _VALLEY = 3.0
+# A narrow peak within a hotter plateau needs its own temperature, so their betas must agree within this factor.
+_SAME_HEAT = 1.5
 _ALONG = np.linspace(0, 1, 7)[:, None, None]
 # A new component starts as wide as its points, plus this share of the whole sample's variance.
 _FIRST_WIDTH = 1e-3
@@ -53,13 +55,14 @@ def fit_mixture(
     return fit
 
 
-def clusters(mixture: Mixture) -> np.ndarray:
-    """Label the components, so that no deep valley parts those with one label."""
+def clusters(mixture: Mixture, betas: np.ndarray) -> np.ndarray:
+    """Label the components, so that no deep valley parts those with one label, and no gap in their ``betas``."""
     first, second = np.triu_indices(count := len(mixture.weights), 1)
     lines = mixture.means[first] * (1 - _ALONG) + mixture.means[second] * _ALONG
     heights = mixture.log_density(lines.reshape(-1, lines.shape[2])).reshape(len(_ALONG), -1)
     joined = np.zeros((count, count), dtype=bool)
     joined[first, second] = heights.min(axis=0) > np.minimum(heights[0], heights[-1]) - _VALLEY
+    joined &= (betas < _SAME_HEAT * betas[:, None]) & (betas[:, None] < _SAME_HEAT * betas)
     return np.asarray(connected_components(joined, directed=False)[1])
 
 
