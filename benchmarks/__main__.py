@@ -5,12 +5,13 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cluster, dear, exactness, hard, state_space, static, timing
+from benchmarks import calibration, cluster, dear, exactness, hard, state_space, static, timing
 
 SECTIONS = {
     function.__name__: function
     for function in (
         *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
+        *(calibration.calibration, calibration.hidden_markov),
         *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),

@@ -24,8 +24,6 @@ EVALUATIONS = {
     "two_modes6": 15_000,
     "loggamma10": 15_000,
     "lynx_hare": 10_000,
-    "rosenbrock10": 50_000,
-    "loggamma30": 100_000,
 }
 
 
@@ -80,7 +78,7 @@ def scores(reference, name, evaluations, seeds, cost=COST):
         return [score(fit(model, evaluations * cost, seed), answer) for seed in seeds]
 
 
-def _summary(runs):
+def summary(runs):
     means, errors, ses, draws, made, warned = np.array(runs).T
     return {
         "evaluations": int(made.max()),
@@ -96,7 +94,7 @@ def _summary(runs):
 def evaluations(options):
     """One chain on the virtual clock, at 10 ms a call. Right is both errors below 0.1."""
     runs = on_each_core(scores, [(options.reference, *job, range(options.seeds)) for job in EVALUATIONS.items()])
-    print_table([{"problem": name} | _summary(own) for name, own in zip(EVALUATIONS, runs, strict=True)])
+    print_table([{"problem": name} | summary(own) for name, own in zip(EVALUATIONS, runs, strict=True)])
 
 
 def _peer(options, peer, name):
@@ -124,7 +122,5 @@ def real_clock(options):
     for workers in (1, 2):
         runs = [timed(fit, model, 30, seed, cores=workers) for seed in range(options.seeds)]
         used = max(seconds - idata.attrs["compile_time"] for idata, seconds in runs) / 30
-        rows.append(
-            {"workers": workers} | _summary([score(idata, answer) for idata, _ in runs]) | {"budget used": used}
-        )
+        rows.append({"workers": workers} | summary([score(idata, answer) for idata, _ in runs]) | {"budget used": used})
     print_table(rows)

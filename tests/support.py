@@ -1,18 +1,22 @@
 """Models with exact answers, and helpers that run the samplers on the virtual clock."""
 
 import os
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from pymc.step_methods.arraystep import ArrayStep
 from pytensor.graph import Apply, Op
 from scipy import stats
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.storage.checkpoint import Checkpoint
 
 Y = np.array([[1.2, -0.3], [2.1, 0.4], [1.7, -0.9]])
 MEAN = Y.sum(axis=0) / (3 + 1 / 9)
@@ -133,3 +137,22 @@ class CachingWalk(ArrayStep):
         if (density := logp(proposal)) > self.current - self.rng.exponential():
             point, self.current = proposal, density
         return point, [{}]
+
+
+@contextmanager
+def stop_after(saves):
+    """Let a run die once it has saved its checkpoint so many times."""
+    save, made = Checkpoint.save, []
+
+    def save_and_die(*arguments):
+        made.append(save(*arguments))
+        if len(made) == saves:
+            raise SystemExit
+        return made[-1]
+
+    with (
+        mock.patch.object(Checkpoint, "save", save_and_die),
+        mock.patch("pymc_anytime.smc.saver._TIME_PER_SAVE", 0),
+        pytest.raises(SystemExit),
+    ):
+        yield

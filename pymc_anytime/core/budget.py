@@ -24,6 +24,10 @@ _UNITS = {
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _TERM = rf"({_NUMBER})\s*([a-zµ]+)\s*"
 _SPELLINGS = 'Give seconds, a timedelta, or text such as "500ms", "1.5min", "2h30m" or "01:30:00".'
+# What is kept back of a Slurm job's time: so many seconds or this share, whichever is more, but at most this share.
+_SLURM_SECONDS, _SLURM_SHARE, _SLURM_MOST = 90.0, 0.005, 0.2
+# The last stage gets so many times its cost, and at least this share of what all the others get.
+_LAST_STAGE, _LAST_TO_OTHERS = 2.0, 0.75
 
 
 def _parse(text: str) -> float | None:
@@ -71,7 +75,7 @@ def seconds_until(deadline: datetime | str) -> float:
             )
         left = int(end) - time.time()
         # The script still has to save its result, and Slurm may signal a job up to a minute early.
-        left -= min(0.2 * abs(left), max(90.0, 0.005 * left))
+        left -= min(_SLURM_MOST * abs(left), max(_SLURM_SECONDS, _SLURM_SHARE * left))
     else:
         raise TypeError(f'deadline must be a datetime or "slurm", not {deadline!r}. Durations go in anytime_budget.')
     if left <= 0:
@@ -137,7 +141,7 @@ def stage_share(budget: Budget, done: int, costs: np.ndarray) -> float:
         shares = np.array(costs, dtype=float)
         # The last stage makes the draws and most of the evidence, and absorbs a poor forecast.
         earlier = done * shares[0] ** 2 / shares[-1]
-        shares[-1] = max(2.0 * shares[-1], 0.75 * (earlier + shares[:-1].sum()))
+        shares[-1] = max(_LAST_STAGE * shares[-1], _LAST_TO_OTHERS * (earlier + shares[:-1].sum()))
     elif budget.schedule == "constant":
         shares = np.ones(len(costs))
     elif budget.schedule == "linear":

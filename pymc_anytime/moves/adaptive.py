@@ -34,6 +34,22 @@ from pymc_anytime.target.density import Density
 
 # Stand in for measured times in a run that must depend on its seed alone.
 _NOMINAL_COSTS = np.array([1.0, 1.2, 2.5, 1.0, 1.1, 1.3])
+# How often each kind is made before any is measured, with and without discrete variables.
+_FIRST_SHARES = {False: [0.2, 0.4, 0.15, 0.1, 0.2, 0.2], True: [0.2, 0.4, 0.15, 0.5, 0.2, 0.2]}
+# The first step sizes: of the walk over the root of the dimension, of a leap over its fourth root, of a partial draw.
+_FIRST_WALK, _FIRST_LEAP, _FIRST_PARTIAL = 2.2, 1.2, 0.6
+# A leap is unstable from 2 on, and a partial draw near 1 repeats the independent one.
+_LONGEST_LEAP, _LONGEST_PARTIAL = 1.4, 0.7
+_LEAP_ACCEPTANCE, _PARTIAL_ACCEPTANCE = 0.72, 0.33
+# The log of a step size changes by its gain times the error in acceptance, as if so many more moves had shown none.
+_GAINS, _DAMPING = {WALK: 2.5, HAMILTONIAN: 1.1, PARTIAL: 2.0}, 5
+# Old stages keep at most this weight, and count for at most so many moves of a kind.
+_MEMORY, _REMEMBERED = 0.8, 100
+# The least shares of the time: of a kind that is measured, one that is not, the best local one, and the funnel's.
+_MEASURED, _UNMEASURED, _LOCAL, _FUNNEL = 0.02, 0.1, 0.15, 0.2
+# The least share of a kind whose worth distance does not show, and the acceptance of a poor independent proposal.
+_UNSEEN_WORTH, _SELDOM = 0.25, 0.4
+_PARTIAL_FROM = 5  # dimensions
 
 
 def _stack(arrays: list[np.ndarray]) -> np.ndarray:
@@ -91,13 +107,15 @@ class AdaptiveKernel(Kernel):
         density = stage.density
         continuous = density.dim - density.discrete
         # Hamiltonian moves do the work of partial draws better, and in few dimensions the walk does it.
-        partial = continuous >= 5 and not density.differentiable
+        partial = continuous >= _PARTIAL_FROM and not density.differentiable
         return np.array([continuous > 0, True, density.differentiable, True, any(stage.funnels), partial], dtype=float)
 
     def _begin_tuning(self, stage: Stage) -> None:
         continuous = max(stage.density.dim - stage.density.discrete, 1)
         self._history = np.zeros((KINDS, JUMPS + stage.density.dim + 1))
-        self._scales = np.array([2.2 / math.sqrt(continuous), 1.0, 1.2 / continuous**0.25, 1.0, 1.0, 0.6])
+        self._scales = np.ones(KINDS)
+        self._scales[WALK], self._scales[PARTIAL] = _FIRST_WALK / math.sqrt(continuous), _FIRST_PARTIAL
+        self._scales[HAMILTONIAN] = _FIRST_LEAP / continuous ** (1 / 4)
 
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: Stage, rng: np.random.Generator) -> "AdaptiveKernel":
         """Take charge of ``rows``."""
@@ -195,13 +213,17 @@ class AdaptiveKernel(Kernel):
         del self._workspace
         if not self._timed:
             tally[:, SECONDS] = tally[:, EVALUATED] * _NOMINAL_COSTS
-        for kind, target, gain in ((WALK, self._walk_target, 2.5), (HAMILTONIAN, 0.72, 1.1), (PARTIAL, 0.33, 2.0)):
-            error = (tally[kind, ACCEPTED] - target * tally[kind, TRIED]) / (tally[kind, TRIED] + 5)
-            self._scales[kind] *= math.exp(gain * error)
-        self._scales[HAMILTONIAN] = min(self._scales[HAMILTONIAN], 1.4)
-        self._scales[PARTIAL] = min(self._scales[PARTIAL], 0.7)
+        for kind, target in (
+            (WALK, self._walk_target),
+            (HAMILTONIAN, _LEAP_ACCEPTANCE),
+            (PARTIAL, _PARTIAL_ACCEPTANCE),
+        ):
+            error = (tally[kind, ACCEPTED] - target * tally[kind, TRIED]) / (tally[kind, TRIED] + _DAMPING)
+            self._scales[kind] *= math.exp(_GAINS[kind] * error)
+        self._scales[HAMILTONIAN] = min(self._scales[HAMILTONIAN], _LONGEST_LEAP)
+        self._scales[PARTIAL] = min(self._scales[PARTIAL], _LONGEST_PARTIAL)
         # Old stages count only while the new ones have made few moves of a kind.
-        self._history = tally + self._history * np.minimum(0.8, 100 / (self._history[:, [TRIED]] + 1))
+        self._history = tally + self._history * np.minimum(_MEMORY, _REMEMBERED / (self._history[:, [TRIED]] + 1))
         # A pause of the host can make a kind look so slow that it is never tried again.
         self._history[tally[:, TRIED] == 0, SECONDS] /= 2
         jumps = tally[:, JUMPS:].sum(axis=0) / max(tally[:, TRIED].sum(), 1)
@@ -214,20 +236,20 @@ class AdaptiveKernel(Kernel):
         usable = self._usable(stage)
         measured = usable * (history[:, SECONDS] > 0)
         if not measured.any():
-            return usable * [0.2, 0.4, 0.15, 0.5 if stage.density.discrete else 0.1, 0.2, 0.2]
+            return usable * _FIRST_SHARES[bool(stage.density.discrete)]
         seconds = np.where(measured, history[:, SECONDS], 1)
         rates = measured[:, None] * history[:, JUMPS:] / seconds[:, None]
         speeds = np.where(measured, history[:, TRIED] / seconds, 0)
         # Every kind goes on being measured. Local moves free the particles that an independent proposal
         # strands in the tails. Distance does not show the worth of reaching another mode, or a funnel's neck.
-        floors = np.where(measured, 0.02, 0.1)
-        floors[max((WALK, HAMILTONIAN, SITE), key=lambda kind: rates[kind].sum())] = 0.15
-        floors[FUNNEL] = 0.2
+        floors = np.where(measured, _MEASURED, _UNMEASURED)
+        floors[max((WALK, HAMILTONIAN, SITE), key=lambda kind: rates[kind].sum())] = _LOCAL
+        floors[FUNNEL] = _FUNNEL
         # Nor does it show that independent draws which seldom succeed leave the tails too thin.
-        if history[INDEPENDENT, ACCEPTED] < 0.4 * history[INDEPENDENT, TRIED]:
-            floors[PARTIAL] = 0.25
+        if history[INDEPENDENT, ACCEPTED] < _SELDOM * history[INDEPENDENT, TRIED]:
+            floors[PARTIAL] = _UNSEEN_WORTH
         if any(len(fit.weights) > 1 for fit in stage.fits):
-            floors[INDEPENDENT] = 0.25
+            floors[INDEPENDENT] = _UNSEEN_WORTH
         return np.maximum(best_shares(rates, measured), floors) * usable * np.where(measured, speeds, speeds.max() / 2)
 
 

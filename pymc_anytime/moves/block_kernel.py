@@ -27,6 +27,7 @@ class BlockKernel(PythonKernel):
                     f"{kind.__name__} cannot be wrapped exactly: it overrides {method}, and under a budget the sampler "
                     "draws, weights and resamples by itself. Override only setup_kernel, tune and mutate."
                 )
+        # Such a kernel may fit its proposal to the block, which must then be large for its dimension.
         self.block = max(64, 8 * flat.layout.size)
         with python_only_ops():
             self._inner = kind(

@@ -24,6 +24,20 @@ from pymc_anytime.moves.mixture import (
 from pymc_anytime.moves.quadratic import Probe, ValueFit
 
 _RUNS = 16
+# The points of a fold that a fit looks at. At least so many and so many for each dimension, or half that with
+# gradients; and at most so many and so many for each.
+_FEWEST, _FEWEST_A_DIMENSION, _MOST, _MOST_A_DIMENSION = 300, 30, 5000, 200
+# Moments are helped by gradients or values from this error on, in nats. They are not used at all from this error on,
+# in more than so many dimensions.
+_NEEDING_HELP, _STARVED, _STARVED_FROM = 0.1, 2.5, 10
+# Gradients for each dimension in a quick fit, and in a careful one.
+_FEW_GRADIENTS, _MANY_GRADIENTS = 3.5, 10
+# A component needs so many effective points, and so many for each dimension.
+_COMPONENT, _COMPONENT_A_DIMENSION = 20, 8
+# It must raise the other fold's log-likelihood by so much, and so much for each point.
+_PRICE, _PRICE_A_POINT = 3, 0.02
+# A kernel that takes only the covariance needs a fit whose tails may be light.
+_LIGHT_TAILS = 10
 
 # Returns the gradient of the target at each of some points.
 Gradients = Callable[[np.ndarray], np.ndarray]
@@ -73,7 +87,8 @@ class FoldFits:
         more components does not rest after failures.
         """
         dim = points.shape[1]
-        most = int(np.clip(effort, 300 + (15 if gradients and not explore else 30) * dim, 5000 + 200 * dim))
+        fewest = _FEWEST + _FEWEST_A_DIMENSION * dim // (2 if gradients and not explore else 1)
+        most = int(np.clip(effort, fewest, _MOST + _MOST_A_DIMENSION * dim))
         samples = [self._sample(points, weights, np.nonzero((folds != f) & (weights > 0))[0], most) for f in (0, 1)]
         sizes = self._group.sum(np.array([sample.weights.sum() for sample in samples]))
         if sizes.min() < 3:
@@ -83,9 +98,9 @@ class FoldFits:
             self._mixtures = [first_guess(sample) for sample in samples]
         # Moments alone leave the fit about dim**2 / (4 * size) from a normal target, in Kullback-Leibler divergence.
         error = dim**2 / (4 * max(sizes.min(), 1))
-        gradients = gradients if error > 0.1 else None
+        gradients = gradients if error > _NEEDING_HELP else None
         # With so few particles a fit to the moments follows their accidents, and its proposals keep them there.
-        starved = error > 2.5 and dim > 10
+        starved = error > _STARVED and dim > _STARVED_FROM
 
         def use_moments() -> None:
             self._use_moments(samples, sizes.min(), 3 if fresh else 0, explore)
@@ -95,13 +110,15 @@ class FoldFits:
             if (not starved and (explore or self._gradient_wins % 3 == 0)) or self._gradient_failures:
                 use_moments()
             self._use_gradients(samples, gradients, explore, starved)
-        elif probe and error > 0.1:
+        elif probe and error > _NEEDING_HELP:
             self._use_values(samples, probe, use_moments, explore, error if starved else 0.0)
         else:
             use_moments()
         for fold in (0, 1):
             # Held-out points show how heavy the tails must be to cover the error of the fit, too.
-            self._mixtures[fold] = choose_tails(self._mixtures[fold], samples[1 - fold])
+            self._mixtures[fold] = choose_tails(
+                self._mixtures[fold], samples[1 - fold], _LIGHT_TAILS * (self._most_components == 1)
+            )
         self._samples = samples
         return self._mixtures[0], self._mixtures[1]
 
@@ -136,9 +153,8 @@ class FoldFits:
         dim, won = samples[0].points.shape[1], False
         for fold, (sample, held_out) in enumerate(zip(samples, samples[::-1], strict=True)):
             current = self._mixtures[fold]
-            few = slice(
-                None, None, max(1, round(len(sample.points) * self._group.size / ((10 if explore else 3.5) * dim)))
-            )
+            wanted = (_MANY_GRADIENTS if explore else _FEW_GRADIENTS) * dim
+            few = slice(None, None, max(1, round(len(sample.points) * self._group.size / wanted)))
             part = Sample(sample.points[few], sample.weights[few], sample.reduce)
             candidate = match_gradients(current, part, gradients(part.points))
             if candidate and (always or _suits(held_out, candidate, current)):
@@ -171,13 +187,13 @@ class FoldFits:
         candidates = [current]
         if count > 1:
             candidates.append(improve(merge(current), fitted))
-        if count < self._most_components and size > (count + 1) * (20 + 8 * dim):
+        if count < self._most_components and size > (count + 1) * (_COMPONENT + _COMPONENT_A_DIMENSION * dim):
             candidate = split(current, fitted, int(np.argsort(-current.weights)[self._attempts % count]))
             for _ in range(4):
                 candidate = improve(candidate, fitted)
             candidates.append(candidate)
         if len(candidates) > 1:
             # Each component slows every independent proposal, so it has to earn its place.
-            price = 3 + 0.02 * size
+            price = _PRICE + _PRICE_A_POINT * size
             self._mixtures[fold] = max(candidates, key=lambda fit: held_out.score(fit) - price * len(fit.weights))
         return self._mixtures[fold] is not current

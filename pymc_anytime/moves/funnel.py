@@ -11,6 +11,13 @@ from scipy.linalg import solve_triangular
 
 from pymc_anytime.moves.mixture import Mixture, Sample
 
+# The variance of the log size of a normal score.
+_LOG_SIZE_VARIANCE = 1.23
+# A funnel needs this much evidence, this much more for each dimension, and, to be worth its moves, for each point.
+_EVIDENCE, _EVIDENCE_A_DIMENSION, _EVIDENCE_A_POINT = 10, 2.5, 0.03
+# Outliers count as if they lay so many spreads out, and a width as if it differed by so many e-folds.
+_FARTHEST, _MOST_FOLDS = 6, 3
+
 
 class Funnel(NamedTuple):
     """The scores inverse_root @ (x - centre) widen as exp(slopes * x[driver]), and do not involve x[driver]."""
@@ -43,13 +50,13 @@ def find_funnel(mixture: Mixture, sample: Sample, discrete: int) -> Funnel | Non
     centre, root = mixture.weights @ mixture.means, mixture.pooled_root
     spreads = np.linalg.norm(root, axis=1)
     offsets = sample.points - centre
-    causes = np.clip(offsets / spreads, -6, 6)
+    causes = np.clip(offsets / spreads, -_FARTHEST, _FARTHEST)
     covariances, variances, size = _regress(sample, causes, offsets @ mixture.pooled_inverse_root.T)
     np.fill_diagonal(covariances, 0)
-    # The log size of a normal score has a variance of 1.23, so each term is about chi-squared by chance.
-    evidence = size * (covariances[:, discrete:] ** 2).sum(axis=1) / (1.23 * np.maximum(variances, 1e-12))
+    # Each term is about chi-squared by chance.
+    evidence = size * (covariances[:, discrete:] ** 2).sum(axis=1) / (_LOG_SIZE_VARIANCE * np.maximum(variances, 1e-12))
     driver = discrete + int(np.argmax(evidence[discrete:]))
-    if not evidence[driver] > 10 + 2.5 * dim + 0.03 * size:
+    if not evidence[driver] > _EVIDENCE + _EVIDENCE_A_DIMENSION * dim + _EVIDENCE_A_POINT * size:
         return None
 
     others = np.setdiff1d(np.arange(discrete, dim), driver)
@@ -57,7 +64,9 @@ def find_funnel(mixture: Mixture, sample: Sample, discrete: int) -> Funnel | Non
     slopes = covariances[driver, others] / variances[driver]
     for _ in range(2):
         # The narrow end shows best where the axis is.
-        weights = sample.weights * np.exp(-2 * np.clip(slopes[np.argmax(abs(slopes))] * cause[:, 0], -3, 3))
+        weights = sample.weights * np.exp(
+            -2 * np.clip(slopes[np.argmax(abs(slopes))] * cause[:, 0], -_MOST_FOLDS, _MOST_FOLDS)
+        )
         terms = np.column_stack([np.ones(len(standard)), standard])
         moments = sample.reduce((terms * weights[:, None]).T @ terms)
         mean = moments[0, 1:] / moments[0, 0]

@@ -38,7 +38,15 @@ from pymc_anytime.target.particles import CELL_WIDTH
 from pymc_anytime.target.signature import call_density
 
 _LAST_READING, _LAST_KIND = range(2)
-_MOST_LEAPS = 48
+# A Hamiltonian path is about a quarter of a normal's period long, in at most so many leaps, whose size varies by this
+# share so that it cannot resonate. It has diverged at this energy.
+_PATH, _MOST_LEAPS, _LEAP_JITTER, _DIVERGED = 1.6, 48, 0.5, 1e8
+# The share of one-coordinate moves kept for discrete variables, and their step in spreads.
+_DISCRETE_SHARE, _DISCRETE_STEP = 0.8, 1.5
+# The log of a continuous one's step, in spreads, is at most this, and ranges over this.
+_LOG_LONGEST, _LOG_RANGE = 1.5, 4
+# A slide along a funnel is so many spreads long, or, at this rate, so many.
+_SLIDE, _LONG_SLIDES, _LONG_SLIDE = 2.0, 0.4, 6.0
 
 INFINITE_LIKELIHOOD = (
     "The log-likelihood is +inf at some parameter values, so the posterior cannot be normalised. "
@@ -72,7 +80,7 @@ def _walk(w: Workspace, index: int, fold: int) -> None:
 @inlined
 def _site(w: Workspace, index: int, fold: int) -> None:
     """Change one coordinate, on a random scale. It suits discrete variables and awkward shapes."""
-    j = int(w.rng.random() * (w.discrete if w.discrete and w.rng.random() < 0.8 else w.dim))
+    j = int(w.rng.random() * (w.discrete if w.discrete and w.rng.random() < _DISCRETE_SHARE else w.dim))
     step = w.spreads[fold, j] * w.rng.standard_normal()
     if j < w.discrete:
         # The place within a unit cell is free, so it is drawn afresh first.
@@ -81,9 +89,9 @@ def _site(w: Workspace, index: int, fold: int) -> None:
         w.tally[SITE, JUMPS + j] += (cell + offset - w.rows[index, j]) ** 2 * w.precisions[j]
         w.rows[index, j] = cell + offset
         w.known_proposal_density[index] = math.nan
-        step = math.copysign(1 + math.floor(abs(1.5 * step)), step)
+        step = math.copysign(1 + math.floor(abs(_DISCRETE_STEP * step)), step)
     else:
-        step *= math.exp(1.5 - 4 * w.rng.random() ** 2)
+        step *= math.exp(_LOG_LONGEST - _LOG_RANGE * w.rng.random() ** 2)
     stay(w, index)
     w.proposal[j] += step
 
@@ -91,7 +99,9 @@ def _site(w: Workspace, index: int, fold: int) -> None:
 @inlined
 def _funnel(w: Workspace, index: int, fold: int) -> float:
     """Slide along the funnel, and return the log of the Jacobian. The opposite shift undoes it."""
-    shift = w.funnel_spreads[fold] * w.rng.standard_normal() * (6.0 if w.rng.random() < 0.4 else 2.0)
+    shift = (
+        w.funnel_spreads[fold] * w.rng.standard_normal() * (_LONG_SLIDE if w.rng.random() < _LONG_SLIDES else _SLIDE)
+    )
     for j in range(w.dim):
         w.noise[j] = w.rows[index, j] - w.funnel_centres[fold, j]
     multiply(w, w.funnel_inverse_roots_transposed[fold], w.noise, 0, 1.0)
@@ -142,15 +152,15 @@ def _hamiltonian(w: Workspace, index: int, fold: int) -> float:
         w.gradient[j] = w.known_gradient[index, j]
     draw_normals(w)
     before = _kinetic_energy(w)
-    step = w.scales[HAMILTONIAN] * (0.75 + 0.5 * w.rng.random())
-    leaps = int(min(1.6 / step + w.rng.random(), _MOST_LEAPS))
+    step = w.scales[HAMILTONIAN] * (1 - _LEAP_JITTER / 2 + _LEAP_JITTER * w.rng.random())
+    leaps = int(min(_PATH / step + w.rng.random(), _MOST_LEAPS))
     for leap in range(max(leaps, 1)):
         _kick(w, fold, step if leap else step / 2)
         multiply(w, w.metric_transposed[fold], w.noise, w.discrete, step)
         for j in range(w.dim):
             w.proposal[j] += w.product[j]
         # A diverging path is cut off before the density sees absurd values.
-        if not _kinetic_energy(w) < 1e8 or (leap and read(w.clock) > w.abandon_at):
+        if not _kinetic_energy(w) < _DIVERGED or (leap and read(w.clock) > w.abandon_at):
             return -math.inf
         _differentiate(w)
         if _gain(w, index) == -math.inf:

@@ -18,6 +18,16 @@ Reduce = Callable[[np.ndarray], np.ndarray]
 # A mixture does not account for a density that is this many times its own.
 CLAIM = 20.0
 _DEGREES = np.array([3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0, 400.0])
+# Tails are judged from so many points, and may have so many degrees of freedom for each dimension. In few dimensions
+# heavy tails cost little, and they reach the tail that a population has yet to fill.
+_JUDGED, _DEGREES_A_DIMENSION = 500, 3
+# Below, at and above the middle by one standard deviation of a normal.
+_QUANTILES = [0.0, 0.16, 0.5, 0.84, 1.0]
+# A component needs so many effective points more than it has dimensions, and a lone one this many.
+_SPARE_POINTS, _FEWEST_POINTS = 4, 1.5
+# The halves of a split lie this many widths from the middle, and keep the variance. Scores count up to this.
+_APART, _FARTHEST = 0.8, 8
+_NUMBERS_AT_ONCE = 50_000
 
 
 def _log_constant(degrees: np.ndarray | float, dim: int) -> np.ndarray:
@@ -80,7 +90,7 @@ class Mixture:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at each point."""
-        length = 1 + 50_000 // self.means.size
+        length = 1 + _NUMBERS_AT_ONCE // self.means.size
         pieces = (points[start : start + length] for start in range(0, max(len(points), 1), length))
         return np.concatenate([self.attribute(self.whiten(piece)[1])[0] for piece in pieces])
 
@@ -111,7 +121,7 @@ def first_guess(sample: Sample) -> Mixture:
     """Return one axis-aligned component, placed so that a few far outliers do not matter."""
     points = sample.points[sample.weights > 0]
     dim = sample.points.shape[1]
-    quantiles = np.quantile(points, [0.0, 0.16, 0.5, 0.84, 1.0], axis=0) if len(points) else np.zeros((5, dim))
+    quantiles = np.quantile(points, _QUANTILES, axis=0) if len(points) else np.zeros((5, dim))
     sums = sample.reduce(np.append(quantiles.ravel(), 1.0) * len(points))
     least, low, middle, high, most = (sums[:-1] / max(sums[-1], 1)).reshape(5, dim)
     fallback = np.where(most > least, most - least, np.where(middle != 0, abs(middle) / 100, 1.0))
@@ -128,9 +138,9 @@ def improve(mixture: Mixture, sample: Sample) -> Mixture:
     moments = (weighted.transpose(0, 2, 1) @ scores).reshape(count, -1)
     firsts = (pulls[:, None] @ scores)[:, 0]
     sums = sample.reduce(np.column_stack([masses.sum(axis=1), pulls.sum(axis=1), firsts, moments]))
-    kept = np.nonzero((sums[:, 0] > dim + 4) | (sums[:, 0] == sums[:, 0].max()))[0]
+    kept = np.nonzero((sums[:, 0] > dim + _SPARE_POINTS) | (sums[:, 0] == sums[:, 0].max()))[0]
     mass, pull, first, second = sums[kept, :1], sums[kept, 1:2], sums[kept, 2 : 2 + dim], sums[kept, 2 + dim :]
-    if not (np.isfinite(sums[kept]).all() and mass.min() > 1.5):
+    if not (np.isfinite(sums[kept]).all() and mass.min() > _FEWEST_POINTS):
         return mixture
     shift = first / pull
     scatter = (second / pull).reshape(-1, dim, dim) - shift[:, :, None] * shift[:, None, :]
@@ -146,13 +156,13 @@ def improve(mixture: Mixture, sample: Sample) -> Mixture:
     return Mixture(mass[:, 0] / mass.sum(), means, roots @ change, mixture.degrees)
 
 
-def choose_tails(mixture: Mixture, sample: Sample) -> Mixture:
-    """Choose the degrees of freedom by likelihood, and err toward heavy tails."""
+def choose_tails(mixture: Mixture, sample: Sample, least: float) -> Mixture:
+    """Choose the degrees of freedom by likelihood, and err toward heavy tails. At ``least`` so many are open."""
     dim = mixture.means.shape[1]
-    few = slice(None, None, 1 + len(sample.points) // 500)
+    few = slice(None, None, 1 + len(sample.points) // _JUDGED)
     distances = mixture.whiten(sample.points[few])[1]
     distances = (mixture.attribute(distances)[1] * distances).sum(axis=0)
-    grid = _DEGREES[: np.searchsorted(_DEGREES, 10 + 3 * dim) + 1]
+    grid = _DEGREES[: np.searchsorted(_DEGREES, least + _DEGREES_A_DIMENSION * dim) + 1]
     fits = _log_constant(grid, dim)[:, None] - (grid[:, None] + dim) / 2 * np.log1p(distances / grid[:, None])
     scores = sample.reduce(fits @ sample.weights[few])
     return replace(mixture, degrees=float(grid[np.argmax(scores >= scores.max() - 1)]))
@@ -165,7 +175,7 @@ def split(mixture: Mixture, sample: Sample, label: int) -> Mixture:
     root = mixture.roots[label]
     axes = root / np.linalg.norm(root, axis=1, keepdims=True)
     directions = np.vstack([axes, np.linalg.svd(axes)[2]])
-    along = np.clip(scores[label] @ directions.T, -8, 8)
+    along = np.clip(scores[label] @ directions.T, -_FARTHEST, _FARTHEST)
     square = along * along
     powers = [np.ones_like(along), along, square, square * along, square * square]
     sums = sample.reduce(np.array([masses @ power for power in powers]))
@@ -176,8 +186,10 @@ def split(mixture: Mixture, sample: Sample, label: int) -> Mixture:
     # Sarle's coefficient: 1/3 for a normal, 1 for two points.
     best = np.argmax((skew**2 + 1) / np.maximum(kurtosis, 1))
     direction, width = directions[best], np.sqrt(variance[best])
-    centres = mixture.means[label] + np.outer(mean[best] + 0.8 * width * np.array([-1, 1]), root @ direction)
-    narrow = root @ np.linalg.cholesky(np.eye(len(root)) + (0.36 * width**2 - 1) * np.outer(direction, direction))
+    centres = mixture.means[label] + np.outer(mean[best] + _APART * width * np.array([-1, 1]), root @ direction)
+    narrow = root @ np.linalg.cholesky(
+        np.eye(len(root)) + ((1 - _APART**2) * width**2 - 1) * np.outer(direction, direction)
+    )
     others = np.arange(len(mixture.weights)) != label
     return Mixture(
         np.append(mixture.weights[others], [mixture.weights[label] / 2] * 2),

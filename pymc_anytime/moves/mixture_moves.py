@@ -8,6 +8,9 @@ import math
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.moves.workspace import PARTIAL, Workspace, draw_normals, draw_stretch, multiply, stay
 
+# The share by which the size of a partial draw varies, so that some suit every part of the target.
+_JITTER = 0.8
+
 
 @inlined
 def _root_power(base: float, power: int) -> float:
@@ -83,7 +86,7 @@ def partial(w: Workspace, index: int, fold: int) -> float:
             k += pick > w.shares[passed]
     stretch = math.sqrt((w.degrees[fold] + w.distances[k]) / 2)
     stretch *= draw_stretch(w, 2 + fold, (w.degrees[fold] + w.dim) / 2)
-    step = min(w.scales[PARTIAL] * (0.6 + 0.8 * w.rng.random()), 1.0)
+    step = min(w.scales[PARTIAL] * (1 - _JITTER / 2 + _JITTER * w.rng.random()), 1.0)
     kept = math.sqrt(1 - step * step)
     draw_normals(w)
     multiply(w, w.roots_transposed[fold, k], w.noise, 0, step * stretch)

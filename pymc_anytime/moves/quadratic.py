@@ -18,7 +18,13 @@ _LEAST, _MOST = 1.5, 2.5
 _MOST_STEPS = 30
 _LEAST_WEIGHT = 1e-3
 # A fit may double the width of the last one, and no more: the regression says little beyond its draws.
-_LEAST_PRECISION = 0.25
+_LEAST_PRECISION, _MOST_PRECISION = 0.25, 1e6
+# The regression stops when a step removes less than this share of what is left.
+_CONVERGED = 0.01
+# With fewer draws than this for each term, the time ran out and there is no fit.
+_TOO_FEW = 1.2
+# Values are cut off at so many median deviations, as judged from so many draws on each worker.
+_CLIFF, _JUDGED = 8, 500
 
 
 class Probe(NamedTuple):
@@ -62,7 +68,7 @@ def regress(points: np.ndarray, values: np.ndarray, weights: np.ndarray, reduce:
             break
         solution += size / curvature * direction
         residuals -= np.float32(size / curvature) * change
-        if size**2 / curvature < 0.01 * (squares + total):
+        if size**2 / curvature < _CONVERGED * (squares + total):
             break
     return solution, float(reduce(np.array([weights @ residuals**2], dtype=float))[0])
 
@@ -120,13 +126,13 @@ class ValueFit:
         (points,), (distances,) = last.whiten(Particles(rows, dim).positions)
         weights = _weights(distances, dim)
         count, total = reduce(np.array([len(rows), weights.sum()]))
-        if count < 1.2 * terms_in(dim):
+        if count < _TOO_FEW * terms_in(dim):
             return None
         excess = Particles(rows, dim).target(probe.beta) + distances / 2
         # A few draws on a cliff of the target must not decide the fit.
-        pooled = [np.concatenate(self._group.gather(part[-500:])) for part in (excess, np.sqrt(weights))]
+        pooled = [np.concatenate(self._group.gather(part[-_JUDGED:])) for part in (excess, np.sqrt(weights))]
         middle = np.median(pooled[0])
-        limit = (1 + 8 * np.median(abs(pooled[0] - middle) * pooled[1])) / np.sqrt(weights)
+        limit = (1 + _CLIFF * np.median(abs(pooled[0] - middle) * pooled[1])) / np.sqrt(weights)
         excess = np.clip(excess - middle, -limit, limit)
         guess, guessed = self._extrapolate(last, points, excess, weights)
         solution, squares = regress(points, excess - guessed, weights, reduce)
@@ -134,7 +140,7 @@ class ValueFit:
         if not np.isfinite(solution + squares).all():
             return None
         precisions, axes = np.linalg.eigh(np.eye(dim) - 2 * solution[1:, 1:])
-        half = axes / np.sqrt(np.clip(precisions, _LEAST_PRECISION, 1e6))
+        half = axes / np.sqrt(np.clip(precisions, _LEAST_PRECISION, _MOST_PRECISION))
         mean = last.means[0] + last.roots[0] @ (half @ (half.T @ (2 * solution[0, 1:])))
         root = last.roots[0] @ np.linalg.cholesky(half @ half.T)
         spare = count - terms_in(dim)

@@ -25,6 +25,14 @@ from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.particles import within_cells
 from pymc_anytime.target.prior import Origin
 
+# The best random walk on a normal has this scale, and these acceptance rates in one dimension and in many (Gelman,
+# Roberts and Gilks, 1996). A discrete step that is shorter than this mostly rounds to zero.
+_WALK_SCALE, _ACCEPT_ONE, _ACCEPT_MANY, _LEAST_DISCRETE = 2.38, 0.44, 0.25, 0.8
+# In spreads: a slice's first width, and the noise of differential evolution, which gets a history of so many draws.
+_SLICE_WIDTH, _EVOLUTION_NOISE, _HISTORY = 3, 0.01, 100
+# The log of a scale changes by this times the error in acceptance, as if so many more moves had shown none.
+_GAIN, _DAMPING = 1.5, 5
+
 
 def _instantiate(maker: Any, model: pm.Model, keywords: dict[str, Any], compile_kwargs: dict[str, Any]) -> Any:
     """Call a step-method class with the variables that it is fit for, or call a factory."""
@@ -51,12 +59,12 @@ def _fit_step(leaf: BlockedStep, fit: Mixture, places: np.ndarray, factor: float
         root = fit.pooled_root[places]
         set_metric(leaf, root @ root.T + np.diag(1e-9 * (root**2).sum(axis=1)), factor / len(places) ** 0.25)
     elif isinstance(leaf, pm.Metropolis):
-        leaf.scaling = np.where(leaf.discrete, np.maximum(2.4 * factor * spreads, 0.8), 2.4 * factor * spreads)
+        leaf.scaling = np.maximum(_WALK_SCALE * factor * spreads, _LEAST_DISCRETE * leaf.discrete)
     elif isinstance(leaf, pm.Slice):
-        leaf.w = 3 * spreads
+        leaf.w = _SLICE_WIDTH * spreads
     elif isinstance(leaf, pm.DEMetropolisZ):
-        set_history(leaf, fit.draw(100, leaf.rng)[0][:, places])
-        leaf.scaling, leaf.lamb = 0.01 * spreads, factor * 2.38 / math.sqrt(2 * len(places))
+        set_history(leaf, fit.draw(_HISTORY, leaf.rng)[0][:, places])
+        leaf.scaling, leaf.lamb = _EVOLUTION_NOISE * spreads, factor * _WALK_SCALE / math.sqrt(2 * len(places))
 
 
 def _acceptance_error(leaf: BlockedStep, statistics: dict[str, Any]) -> float:
@@ -64,7 +72,7 @@ def _acceptance_error(leaf: BlockedStep, statistics: dict[str, Any]) -> float:
     if isinstance(leaf, BaseHMC):
         return min(statistics.get("mean_tree_accept", statistics.get("accept", 0.0)), 1) - leaf.target_accept
     if isinstance(leaf, pm.Metropolis | pm.DEMetropolisZ):
-        return statistics["accepted"] - (0.44 if isinstance(leaf, pm.Metropolis) else 0.25)
+        return statistics["accepted"] - (_ACCEPT_ONE if isinstance(leaf, pm.Metropolis) else _ACCEPT_MANY)
     return 0.0
 
 
@@ -155,5 +163,5 @@ class StepKernel(PythonKernel):
     def tune(self, tape: Tape) -> float:
         """Scale each step toward its ideal acceptance rate."""
         tried, *errors = tape.share(self.tried, *self._errors).sum(axis=1)
-        self._factors *= np.exp(1.5 * np.array(errors) / (tried + 5))
+        self._factors *= np.exp(_GAIN * np.array(errors) / (tried + _DAMPING))
         return super().tune(tape)

@@ -68,8 +68,8 @@ def check_edges(setting: Setting, edges: Edges) -> None:
         rows = evaluate_own(density, moved, keeper, until=keeper.now() + _EDGE_SHARE * keeper.total)[0]
         counts.append(len(moved) * np.mean(~density.parts(rows).alive) if len(rows) else 0.0)
     total, last, both = keeper.group.sum(np.array(counts))
-    # One particle more in the inner band keeps the ratio of two small counts below one.
-    ratio = last / (max(both - last, 0) + 1)
+    # Small counts can have any ratio, so the inner band is given two standard errors more.
+    ratio = last / (max(both - last, 0) + 2 * math.sqrt(both) + 1)
     beyond = last / total * ratio / (1 - ratio) if ratio < 1 else math.inf
     ledger.beyond_edges = float(min(beyond, 1.0))
 

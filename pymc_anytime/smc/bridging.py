@@ -10,7 +10,11 @@ from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.trust.bridge import bridge, shortfall, widening
 
-_MOST_DRAWS = 2**22
+_MOST_DRAWS, _NUMBERS_AT_ONCE = 2**22, 2**17
+# The first batch of each fold, the most that a batch adds as a multiple of all so far, and the least.
+_FIRST_BATCH, _MOST_GROWTH, _LEAST_GROWTH = 8, 20, 0.02
+# So many particles are always worth their time.
+_FEWEST_PARTICLES = 2000
 
 
 def _draw_ratios(
@@ -22,8 +26,8 @@ def _draw_ratios(
     """
     keeper, density = pace.keeper, stage.density
     ratios: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
-    largest = max(2, 2**17 // density.width)
-    size, made = 8, 0
+    largest = max(2, _NUMBERS_AT_ONCE // density.width)
+    size, made = _FIRST_BATCH, 0
     began = reported = keeper.now()
     while made < most and not keeper.stopping:
         (first, first_density), (second, second_density) = (fit.draw(size, rng) for fit in stage.fits)
@@ -41,9 +45,9 @@ def _draw_ratios(
         if pace.timed:
             # Each worker takes as many as it can do in the time, so that none waits for a slower one.
             affordable = min(until - now, interval / 2) * made / max(now - began, 1e-9)
-            if until - now < (now - began) * (0.02 + 1 / max(made, 1)):
+            if until - now < (now - began) * (_LEAST_GROWTH + 1 / max(made, 1)):
                 break
-            batch = min(affordable, 20 * made, 2 * largest * keeper.group.size)
+            batch = min(affordable, _MOST_GROWTH * made, 2 * largest * keeper.group.size)
             size = 1 + int(batch * pace.speeds[keeper.group.rank] / pace.speeds.sum() / 2)
         else:
             size = min(largest, 1 + (most - made) // (2 * keeper.group.size))
@@ -69,7 +73,7 @@ def bridge_estimates(
         estimates = []
         for fold, fit in enumerate(stage.fits):
             # More particles than draws would cost more time than they save error.
-            stride = 1 + population.size // max(draws, 2000)
+            stride = 1 + population.size // max(draws, _FEWEST_PARTICLES)
             own = stage.density.parts(population.parts.bare[np.nonzero(population.folds == fold)[0][::stride]])
             ratios = own.target() - fit.log_density(own.positions)
             estimates.append(bridge(ratios, proposed[fold], min(1.0, worth * stride), group))

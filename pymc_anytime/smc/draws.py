@@ -7,18 +7,21 @@ from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.target.outputs import Outputs
 
-_FEWEST_DRAWS = 10
+# At least this share of the draws are distinct, unless there are no more than so many.
+_DISTINCT, _FEWEST_DRAWS = 0.75, 10
+# Outputs are timed on batches of these sizes, while one takes less than so many seconds plus this share of the time.
+_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 1, 10, 10, 200), 0.002, 0.01
 
 
 def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
     """Tell the pace what the Deterministics of one draw cost."""
     keeper = pace.keeper
-    positions = population.positions[:200][np.isfinite(population.likelihood[:200])]
+    positions = population.positions[: _TIMED[-1]][np.isfinite(population.likelihood[: _TIMED[-1]])]
     costs: list[float] = []
     # The quickest measurement counts: a first call is slow, and a busy host may pause any of them.
-    for size in (1, 1, 1, 1, 10, 10, 200):
+    for size in _TIMED:
         began = keeper.clock.now()
-        if min(costs, default=0) * size < 0.002 + 0.01 * keeper.total and len(positions):
+        if min(costs, default=0) * size < _TIMING_SECONDS + _TIMING_SHARE * keeper.total and len(positions):
             outputs.function(positions[:size], np.random.default_rng(0))
             costs.append((keeper.clock.now() - began) / len(positions[:size]))
     pace.note_output_cost(keeper.tape.share(min(costs, default=0)).max() / keeper.group.size)
@@ -34,7 +37,7 @@ def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.ra
         positions = population.positions[thin(population.positions, own, rng) if own else []]
         distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
         # Copies that the moves did not part are not passed off as draws.
-        if not pace.timed or distinct >= 0.75 * size or size <= _FEWEST_DRAWS:
+        if not pace.timed or distinct >= _DISTINCT * size or size <= _FEWEST_DRAWS:
             break
         size = max(distinct, _FEWEST_DRAWS)
     parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))

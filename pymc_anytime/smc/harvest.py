@@ -42,6 +42,7 @@ class Harvester:
         self._cost, self._batch = cost, 1  # seconds for one evaluation; points in one call
         self._counts = np.zeros(3)  # evaluations made early and in the round itself, and the steps of a chore
         self._seconds = self._waited = 0.0
+        self._early = np.zeros((1, keeper.group.size))
         self._lap = keeper.elapsed()
 
     def switch(self, which: int, draw: Callable[[int, np.random.Generator], np.ndarray]) -> None:
@@ -101,7 +102,13 @@ class Harvester:
         parts, rounds, notes, table, stops = zip(*pending.result(), strict=True)
         self._waited = keeper.elapsed(tick=False) - began
         keeper.stopping = keeper.stopping or any(stops)
-        *_, times, rates, fits, busy, waiting = keeper.tape.note(np.array(table).T)
+        early, _, _, times, rates, fits, busy, waiting = keeper.tape.note(np.array(table).T)
+        # How many each worker made meanwhile is known only at the next exchange, but a replay needs it now.
+        if not keeper.tape.replaying:
+            self._early[:] = early
+        self._early = keeper.tape.note(np.zeros((1, keeper.group.size)))
+        if keeper.tape.replaying and (count := int(self._early[0, keeper.group.rank])):
+            self._evaluate(count, early=True)
         which = np.concatenate([np.array(own, dtype=np.int64) for own in rounds])
         return News(
             np.concatenate(parts),
@@ -113,8 +120,3 @@ class Harvester:
             busy.tolist(),
             waiting.tolist(),
         )
-
-    def catch_up(self) -> None:
-        """In a replay, make the evaluations that this worker made during the last exchange."""
-        if self._keeper.tape.replaying and (count := self._replayed(0)):
-            self._evaluate(count, early=True)

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_anytime.smc.population import Population
 
 _WATCHED = 3000
+# Values count up to this many times twice their mean deviation.
+_FARTHEST = 1.5
 
 
 class Memory:
@@ -29,7 +31,7 @@ class Memory:
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         """Keep one stranded outlier from deciding a correlation."""
-        return np.clip((values - self._centre) / self._scale, -1.5, 1.5)
+        return np.clip((values - self._centre) / self._scale, -_FARTHEST, _FARTHEST)
 
     def correlation(self, dropped: range) -> float:
         """Return the largest correlation between then and now, less what chance would give.

@@ -91,7 +91,7 @@ class Rounds:
             self._switch()
         while not self._over and self.archive.parts.alive.any():
             size, effort, expected = self._planner.plan(len(self.archive), self._explorer.beta < 1)
-            self._fit(size, effort)
+            self._fit(effort)
             have = len(self.archive)
             self._round(size)
             self._planner.fitted(expected, self._arithmetic)
@@ -130,10 +130,10 @@ class Rounds:
                 return
             self._round(max(lacking, len(self.archive) / 4, self._keeper.group.size))
 
-    def _fit(self, size: float, effort: Effort) -> None:
+    def _fit(self, effort: Effort) -> None:
         _, sequence, _, _, _, shared_rng = self._setting
         began = self._keeper.elapsed(tick=False)
-        self.archive.proposals.append(self._explorer.propose(size, effort, shared_rng))
+        self.archive.proposals.append(self._explorer.propose(self._planner.least_round, effort, shared_rng))
         self._switch()
         sequence.beta = max(sequence.beta, self._explorer.leading_beta)
         self._open_stage()
@@ -143,7 +143,8 @@ class Rounds:
     def _send_scouts(self) -> None:
         """Climb once to a peak that holds beta back, and once, at beta = 1, to the modes that were left behind."""
         group, betas = self._keeper.group, [beta for beta, _, _ in self._history[-1 - _STUCK :]]
-        errand = "behind" if betas[-1] == 1 else "ahead" if betas[-1] < _LEAST_RISE * betas[0] else None
+        stuck = len(betas) > _STUCK and betas[-1] < _LEAST_RISE * betas[0]
+        errand = "behind" if betas[-1] == 1 else "ahead" if stuck else None
         if errand and errand not in self._sent and not self._density.noisy and self._now < _LAST_SCOUTING * self._end:
             self._sent.add(errand)
             starts = starting_points(self.archive) if errand == "behind" else [best_point(self.archive)]
@@ -182,7 +183,6 @@ class Rounds:
             self._harvester.work(until, most, self._last_start, self._climb)
             summits, self._summits = self._summits, []
             self._take(self._harvester.exchange(summits, self._own_arithmetic, self._last_start))
-            self._harvester.catch_up()
             self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer))
             if until >= end or self._now >= end or len(self.archive) >= wanted or self._over:
                 return

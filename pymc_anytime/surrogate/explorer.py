@@ -61,7 +61,7 @@ class Explorer:
         return Island(improve(replace(first_guess(sample), degrees=max(_LEAST_DEGREES, self.archive.dim)), sample))
 
     def propose(self, evaluations: float, effort: Effort, rng: np.random.Generator) -> Mixture:
-        """Learn from all evaluations so far, and return the proposal for about so many more."""
+        """Learn from all evaluations so far, and return the next proposal. Beta leaves the worth of so many."""
         archive = self.archive
         self.islands = self.islands or [self._first_island()]
         mixtures, at_zero = [island.mixture for island in self.islands], archive.log_weights(0.0)

@@ -84,7 +84,7 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
     ps.Softplus: lambda x: np.logaddexp(0, x),
     ps.Sigmoid: special.expit,
     ps.Reciprocal: lambda x: 1 / x,
-    ps.Clip: np.clip,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),  # low may exceed high
 }
 
 
@@ -104,6 +104,7 @@ class Interpreter:
 
     def __init__(self, size: int, rng: Any) -> None:
         self._size, self._rng = size, rng
+        self._seeds: dict[Any, int] = {}
         self.widest = 1  # the most numbers that an array held for one row
         self.looped = False  # whether a node took the rows one by one
 
@@ -131,7 +132,10 @@ class Interpreter:
         if isinstance(op, OpFromGraph):
             return self.run(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if isinstance(op, RandomVariable):
-            return [values[0], Value(self._draw(node, values[1], values[2:]), True)]
+            # Copies of a node share its generator, and must make the same draws.
+            source = values[0].array
+            rng = np.random.default_rng(self._seeds.setdefault(source, self._rng.integers(2**63)))
+            return [Value((source,), False), Value(self._draw(node, values[1], values[2:], rng), True)]
         if not any(value.rows for value in values):
             return [Value(array, False) for array in perform(node, [value.array for value in values])]
         if type(op).__name__ in ("Shape", "Shape_i"):
@@ -149,11 +153,11 @@ class Interpreter:
             for x, array in zip(variables, arrays, strict=True)
         ]
 
-    def _draw(self, node: Any, size: Value, parameters: list[Value]) -> np.ndarray:
+    def _draw(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> np.ndarray:
         op = node.op
         if size.rows or not draws_in_batches(op):
             rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
-            draws = [op.rng_fn(self._rng, *rest, None if shape is None else tuple(shape)) for shape, *rest in rows]
+            draws = [op.rng_fn(rng, *rest, None if shape is None else tuple(shape)) for shape, *rest in rows]
             return np.stack(draws, axis=-1).astype(op.dtype)
         arrays = [np.moveaxis(_spread(value), -1, 0) for value in parameters]
         batches = [array.shape[1 : array.ndim - core] for array, core in zip(arrays, op.ndims_params, strict=True)]
@@ -162,7 +166,7 @@ class Interpreter:
             np.expand_dims(x, tuple(range(1, 1 + len(batch) - len(own))))
             for x, own in zip(arrays, batches, strict=True)
         ]
-        return np.moveaxis(np.asarray(op.rng_fn(self._rng, *arrays, (self._size, *batch)), dtype=op.dtype), 0, -1)
+        return np.moveaxis(np.asarray(op.rng_fn(rng, *arrays, (self._size, *batch)), dtype=op.dtype), 0, -1)
 
     def _at_once(self, node: Any, values: list[Value]) -> np.ndarray | None:
         """Return the output for all rows, where one call of NumPy gives it."""

@@ -44,10 +44,13 @@ class Target:
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
         self.outputs = Outputs(flat, idata_kwargs, compile_kwargs)
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
-        survey = self._survey()
+        self._called, survey = False, self._survey()
         self.doubts = check_point_masses(flat.model, flat.layout, survey)
         finite = np.where(np.isfinite(survey), survey, 0)
         self._limits = np.array([finite.min(axis=0, initial=0), finite.max(axis=0, initial=0)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_called": False}
 
     def _survey(self) -> np.ndarray:
         if self._prior is None:
@@ -70,7 +73,9 @@ class Target:
             self.outputs.function.link(example)
             if self._prior is not None:
                 self._prior.link(example[:0])
-        if self.density.obstacle:
+        # A first call may compile or load something. It may also take a minute, so there is only one.
+        if self.density.obstacle and not self._called:
+            self._called = True
             with compiling("the model's density"), python_only_ops(), np.errstate(all="ignore"):
                 self.density.at(example)
                 if self.density.differentiable:

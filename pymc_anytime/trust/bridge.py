@@ -13,6 +13,11 @@ from pymc_anytime.core.group import Group
 
 # With fewer effective draws in common, the standard error cannot be trusted.
 _LEAST_OVERLAP = 10
+# Newton's method makes at most so many steps, on at least this slope, and stops within this share of the variance.
+_MOST_STEPS, _LEAST_SLOPE, _CONVERGED = 60, 0.2, 1e-3
+# No ratio counts for more than this share of all. A shortfall must exceed so many nats and so many standard errors.
+_CAP, _HARMLESS, _CHANCE = 0.05, 0.2, 3
+_MOST_WIDENING = 2.5
 
 
 def bridge(posterior: np.ndarray, proposed: np.ndarray, worth: float, group: Group) -> tuple[float, float] | None:
@@ -26,16 +31,16 @@ def bridge(posterior: np.ndarray, proposed: np.ndarray, worth: float, group: Gro
         return None
     offset = math.log(worth * counts[0] / counts[1])
     estimate = counts[2] / counts[0]
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         inward, outward = expit(proposed - (estimate - offset)), expit((estimate - offset) - posterior)
         sums = group.sum(np.array([inward.sum(), inward @ inward, outward.sum(), outward @ outward]))
         if min(sums) <= 0:
             return None
         # Newton's method on the logarithm of the balance between the two sums.
-        step = math.log(sums[0] / (worth * sums[2])) / max(2 - sums[1] / sums[0] - sums[3] / sums[2], 0.2)
+        step = math.log(sums[0] / (worth * sums[2])) / max(2 - sums[1] / sums[0] - sums[3] / sums[2], _LEAST_SLOPE)
         estimate += step
         variance = (sums[1] / sums[0] ** 2 - 1 / counts[1]) + (sums[3] / sums[2] ** 2 - 1 / counts[0]) / worth
-        if step**2 < 1e-3 * variance + 1e-18:
+        if step**2 < _CONVERGED * variance + 1e-18:
             return (float(estimate), max(float(variance), 0.0)) if sums[0] >= _LEAST_OVERLAP else None
     return None
 
@@ -46,10 +51,10 @@ def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
     Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
     """
     count = sum(group.gather(len(proposed)))
-    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + count / 20)))
+    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _CAP * count)))
     total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
     gap = math.log(max(total / count, 1))
-    return gap if gap > 0.2 + 3 * math.sqrt(squares) / max(total, 1) else 0.0
+    return gap if gap > _HARMLESS + _CHANCE * math.sqrt(squares) / max(total, 1) else 0.0
 
 
 def widening(overlap: float) -> float:
@@ -58,4 +63,4 @@ def widening(overlap: float) -> float:
     The particles are slow to reach the tails that the mixture misses, so the estimate runs low, and neither
     sample shows it. On skewed posteriors with an overlap of 0.3, that bias is about twice the sampling error.
     """
-    return min(1 + 2.5 * (1 - overlap) ** 2, 2.5)
+    return min(1 + _MOST_WIDENING * (1 - overlap) ** 2, _MOST_WIDENING)

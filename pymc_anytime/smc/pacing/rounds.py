@@ -53,6 +53,7 @@ class RoundPlanner:
     dim: int
     rate: float  # evaluations a second, of all workers
     slowness: float = 1.0  # the time that arithmetic takes here, over what was expected
+    free: bool = False  # whether it takes none, as on a virtual clock
 
     @property
     def evaluations(self) -> float:
@@ -65,23 +66,30 @@ class RoundPlanner:
         for_terms = min(_FIRST_A_TERM * terms_in(self.dim), _MOST_FIRST * self.evaluations)
         return max(_FIRST_ROUNDS * _ROUND_SHARE * self.evaluations, for_terms)
 
+    @property
+    def least_round(self) -> float:
+        """The evaluations of a round while beta rises, if arithmetic allows. Longer rounds take longer steps."""
+        return max(_ROUND_SHARE * self.evaluations, self.dim + 2)
+
     def _unit(self) -> float:
         return _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
 
     def plan(self, have: int, rising: bool) -> tuple[float, Effort, float]:
         """Return the evaluations of the next round, the effort of its fit, and the seconds expected for that."""
-        size = max(_ROUND_SHARE * self.evaluations, 0 if rising else _GROWTH * have, self.dim + 2)
+        size = max(self.least_round, 0 if rising else _GROWTH * have)
         effort = float(
             np.clip(_ARITHMETIC * max(size / self.rate, _ROUND_SHARE * self.total) / self._unit(), *_EFFORTS)
         )
+        effort = max(effort, 1.0) if self.free else effort
         centres = max(_CENTRES * effort ** _POWERS[0], _CENTRES_A_TERM * terms_in(self.dim))
         seconds = self._unit() * max(effort, (centres / _CENTRES) ** 2 / 3)
         # Where even the least effort is too much, there are fewer rounds.
-        if self.rate * self.total < MOST_EVALUATIONS:
+        if self.rate * self.total < MOST_EVALUATIONS and not self.free:
             size = max(size, min(self.rate * seconds / _ARITHMETIC, _MOST_FIRST * self.evaluations))
         return size, Effort(int(centres), int(_CANDIDATES * effort ** _POWERS[1])), seconds
 
     def fitted(self, expected: float, seconds: float) -> None:
-        """Take note of the time that a fit took. On a virtual clock it takes none, and the expectation stands."""
+        """Take note of the time that a fit took."""
+        self.free = not seconds
         if seconds > expected * _EFFORTS[0] / 2:
             self.slowness *= math.sqrt(seconds / expected)

@@ -17,6 +17,9 @@ from pymc_anytime.target.codegen import Unfit
 from pymc_anytime.target.codegen.tensors import Tensor, Writer, numba_type, whole
 from pymc_anytime.target.functions import numba_mode, python_only_ops
 
+# Compiled code points at the Python objects of the functions that it calls, and a cache stores only those that live.
+_called: list[Any] = []
+
 
 def _as_array(writer: Writer, builder: Any, tensor: Tensor) -> tuple[Any, Any]:
     """Return a Numba array, with its type, that looks at a stored tensor."""
@@ -60,6 +63,7 @@ def call_foreign(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
         function = numba_funcify_ensure_cache(graph)[0]
     if names or any(None in shape for shape in shapes):
         raise Unfit(f"the Op {node.op}")
+    _called.append(function)
     fixed = all(tensor.fixed for tensor in passed.values())
     builder = writer.builder(fixed)
     arrays = [_as_array(writer, builder, tensor) for tensor in passed.values()]
