@@ -8,6 +8,18 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("PYTENSOR_FLAGS", "mode=NUMBA")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quick_compilation():
+    """PyMC's own steps and functions compile in about half the time if their callees stay drafts, as ours do."""
+    from numba.core import event
+    from numba.core.registry import cpu_target
+
+    from pymc_anytime.compiled import drafts
+
+    cpu_target.target_context.codegen()._library_class = drafts._Library
+    event.register("numba:compile", drafts._depth)
+
+
 @pytest.fixture(autouse=True)
 def no_logged_errors():
     """PyTensor logs a failed rewrite and goes on, so the user sees pages of tracebacks and no test fails."""

@@ -105,8 +105,10 @@ FIT = unit_fit()
 
 
 def costly(clock, sd=0.5):
+    """Dear, but not enough for an archive."""
+
     def likelihood(x):
-        clock.spend(0.001)
+        clock.spend(0.0005)
         return -0.5 * ((x - 1) / sd) ** 2
 
     return black_box_model(likelihood)
@@ -115,7 +117,7 @@ def costly(clock, sd=0.5):
 def test_unaffordable_draws_are_not_padded_and_only_logged(caplog):
     clock = VirtualClock()
     with caplog.at_level("INFO", "pymc"):
-        draws = fit(costly(clock), clock=clock, anytime_budget=6, draws=2000).posterior["x"].to_numpy()
+        draws = fit(costly(clock), clock=clock, anytime_budget=3, draws=2000).posterior["x"].to_numpy()
     assert f"{draws.shape[1]} of the 2000 draws" in caplog.text
     assert 100 < draws.shape[1] < 2000
     assert len(np.unique(draws)) > 0.9 * draws.size
@@ -125,12 +127,12 @@ def test_unaffordable_draws_are_not_padded_and_only_logged(caplog):
 def test_a_budget_that_is_too_short_says_so():
     clock = VirtualClock()
     with pytest.warns(pma.SamplingWarning) as caught:
-        idata = fit(costly(clock, sd=1e-5), clock=clock, anytime_budget=0.1)
+        idata = fit(costly(clock, sd=1e-5), clock=clock, anytime_budget=0.05)
     text = " ".join(str(warning.message) for warning in caught)
     assert "too short to reach beta = 1" in text
     assert "collapsed" in text
     assert (idata.sample_stats["beta"].max("stage") == 1).all()
-    assert idata.sample_stats.attrs["sampling_time"] < 0.105
+    assert idata.sample_stats.attrs["sampling_time"] < 0.0525
 
 
 def test_particles_that_do_not_mix_say_so():

@@ -166,7 +166,9 @@ def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
     monkeypatch.setattr(
         checkpoint.Checkpoint, "save", lambda *arguments: saves.append(arguments[2]["spent"]) or save(*arguments)
     )
-    assert_normal_model(fit(normal_model(), ticks=300, anytime_budget=400, chains=1, checkpoint=tmp_path))
+    assert_normal_model(
+        fit(normal_model(), ticks=300, anytime_budget=400, chains=1, particles=2000, checkpoint=tmp_path)
+    )
     assert np.diff(saves).max() < 41
 
 

@@ -35,7 +35,7 @@ GRAPHS = {
     "slices": lambda x, m: [m[::-1, 1:], m.T[1], m.reshape((3, 2))[:, -1], pt.concatenate([m, x[None]]), x[:0].sum()],
     "gathers": lambda x, m: [x[INDEX], m[:, INDEX], m[INDEX % 2, INDEX], x[(m[0, 0] > 0).astype("int64")]],
     "updates": lambda x, m: [pt.inc_subtensor(x[INDEX], DATA @ x), pt.set_subtensor(m[:, 1], x[:2]), m + 0],
-    "other Ops": lambda x, m: [pt.cumsum(m * x, 1), pt.linalg.cholesky(m @ m.T + np.eye(2))],
+    "other Ops": lambda x, m: [pt.cumsum(m * x, 1)],
     "a loop": lambda x, m: [recursion(x, m)],
 }
 

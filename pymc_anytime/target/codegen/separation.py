@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
@@ -70,6 +69,16 @@ def _literal(value: np.ndarray, masks: bool) -> Any:
     return None
 
 
+def _replaced(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
+    """Return copies of graphs. PyTensor 2's ``graph_replace`` fails where one replaced variable feeds another."""
+    copies = {variable: variable.type.filter_variable(new) for variable, new in replacements.items()}
+    for node in toposort(outputs, blockers=replacements):
+        copy = Apply(node.op, [copies.get(x, x) for x in node.inputs], [output.type() for output in node.outputs])
+        for old, new in zip(node.outputs, copy.outputs, strict=True):
+            copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
+
+
 def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
     """Compute all that does not depend on the ``parameters`` now, and make inputs of the results."""
     known: dict[Any, Any] = {}
@@ -100,6 +109,5 @@ def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
             inputs.append(stand_in := pt.tensor(dtype=variable.dtype, shape=value.shape))
             data.append(value)
         replacements[variable] = stand_in
-    fresh = [replacements.get(output, output) for output in outputs]
-    fresh = graph_replace(fresh, replacements, strict=False) if replacements else fresh
+    fresh = _replaced(outputs, replacements)
     return Separated(fresh, inputs, data, _structure(fresh, [*parameters, *inputs]))
