@@ -162,8 +162,9 @@ def _posteriors(reference, budget, seeds):
 
 
 def lorenz(options):
-    """The posterior of F with defaults, in 30 s on two cores."""
-    _posteriors(options.reference, 30, options.seeds)
+    """The posterior of F with defaults, on two cores: in 10 s, and in 30 s."""
+    for budget in (10, 30):
+        _posteriors(options.reference, budget, options.seeds)
 
 
 def lorenz_long(options):

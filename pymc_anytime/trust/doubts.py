@@ -106,7 +106,8 @@ def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterato
             f"{min(ledger.smallest_ess or np.inf for ledger in ledgers):.1f} particles. Use {run.more}, or priors that "
             "put more mass where the likelihood is not zero."
         )
-    sizes = [np.median([stage["particles"] for stage in ledger.stages]) for ledger in ledgers]
+    histories = [[stage["particles"] for stage in ledger.stages] for ledger in ledgers]
+    sizes = [min(np.median(history), history[-1]) for history in histories]
     if any(
         small := [size < FEWEST_PARTICLES and not ledger.archive for size, ledger in zip(sizes, ledgers, strict=True)]
     ) and not any(hurried + collapsed):

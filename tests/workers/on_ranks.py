@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 from mpi4py import MPI
 from processes import drifting_answer, drifting_data, drifting_model
@@ -69,6 +70,20 @@ def replay():
             assert_same(first, pma.sample_smc(replay=FOLDER / "first.nc", model=model, comm=COMM, **QUIET))
 
 
+def archive():
+    """On the real clock, where a rank goes on evaluating during an exchange."""
+
+    def slow(x):
+        time.sleep(0.002 * (1 + COMM.rank))
+        return -8 * (x - 1) ** 2
+
+    with pm.Model(), warnings.catch_warnings(action="ignore"):
+        pma.BlackBox("fit", slow, pm.Normal("x"))
+        first = pma.sample_smc(anytime_budget=1.5, chains=1, comm=COMM, **QUIET)
+        assert_shared(first)
+        assert_same(first, pma.sample_smc(replay=first, comm=COMM, **QUIET))
+
+
 def checkpoint():
     first = fit(normal_model(), comm=COMM, checkpoint=FOLDER / "checkpoint")
     assert_same(first, fit(normal_model(), comm=COMM, checkpoint=FOLDER / "checkpoint"))
@@ -80,6 +95,7 @@ def refusals():
     last = COMM.rank == COMM.size - 1
     with pytest.raises(ValueError, match="differ in: model or data"):
         fit(build_normal_model(Y + last), comm=COMM)
+    assert_shared(fit(build_normal_model(np.nextafter(Y, 9) if last else Y), ticks=20_000, comm=COMM))
     with pytest.raises(ValueError, match="differ in: draws"):
         fit(normal_model(), comm=COMM, draws=100 + last)
     with pytest.raises(ValueError, match="anytime_budget"):

@@ -6,8 +6,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pymc as pm
+import pytensor
 import pytest
 from processes import drifting_answer, drifting_data, drifting_model
+from scipy import stats
 from support import (
     assert_evidence,
     assert_normal_model,
@@ -103,3 +106,11 @@ def test_a_worker_that_crashes_is_reported():
     with pytest.raises(RuntimeError, match="exit code 7"):
         fit(black_box_model(lambda x: -x * x if os.getpid() == parent else os._exit(7)), moves=5, cores=2)
     assert not multiprocessing.active_children()
+
+
+def test_a_model_that_calls_jax_runs_on_two_cores():
+    with pm.Model() as model:
+        double = pytensor.wrap_jax(lambda x: 2 * x)
+        pm.Normal("y", double(pm.Normal("x", shape=1)), 1, observed=[1.0])
+    idata = fit(model, moves=2, draws=500, cores=2)
+    assert_evidence(idata, stats.norm.logpdf(1, 0, 5**0.5))

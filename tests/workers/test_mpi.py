@@ -28,7 +28,9 @@ def launch(ranks, folder, *scenarios):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=210, check=False)
 
 
-@pytest.mark.parametrize(("ranks", "more"), [(1, []), (2, ["replay", "checkpoint"]), (3, ["refusals", "exception"])])
+@pytest.mark.parametrize(
+    ("ranks", "more"), [(1, []), (2, ["replay", "archive", "checkpoint"]), (3, ["refusals", "exception"])]
+)
 def test_ranks_share_one_population(ranks, more, tmp_path):
     scenarios = ["tempering", "smc_squared", *more]
     done = launch(ranks, tmp_path, *scenarios)
