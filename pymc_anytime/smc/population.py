@@ -20,6 +20,10 @@ _FOR_A_SPREAD = 2000
 class Population:
     """Particles as ``rows`` (see ``target.particles``). ``spare`` holds those that the last deadline dropped."""
 
+    rows: np.ndarray
+    spare: np.ndarray
+    folds: np.ndarray
+
     def __init__(self, rows: np.ndarray, dim: int, group: Group) -> None:
         self.dim, self.group = dim, group
         self.replace(rows)

@@ -19,7 +19,7 @@ from pymc_anytime.smc.setting import Setting
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.explorer import Explorer
 from pymc_anytime.surrogate.island import Effort
-from pymc_anytime.surrogate.scouting import Scout, best_point, starting_points
+from pymc_anytime.surrogate.scouting import Scout, best_point
 from pymc_anytime.surrogate.stored import from_plain, to_plain
 from pymc_anytime.target.target import Target
 from pymc_anytime.trust.importance import importance_evidence, tail_shape
@@ -147,7 +147,7 @@ class Rounds:
         errand = "behind" if betas[-1] == 1 else "ahead" if stuck else None
         if errand and errand not in self._sent and not self._density.noisy and self._now < _LAST_SCOUTING * self._end:
             self._sent.add(errand)
-            starts = starting_points(self.archive) if errand == "behind" else [best_point(self.archive)]
+            starts = self._explorer.starting_points() if errand == "behind" else [best_point(self.archive)]
             evaluations = _SCOUTING * self._planner.evaluations / min(group.size, max(len(starts), 1))
             self._scout.send(starts[group.rank :: group.size], evaluations)
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_anytime.moves.mixture import Mixture, Sample, first_guess, improve, joined, lies_within
+from pymc_anytime.moves.mixture import Mixture, Sample, first_guess, improve, joined, lies_within, merge
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.island import Effort, Island, Terrain
-from pymc_anytime.surrogate.scouting import Summit
+from pymc_anytime.surrogate.scouting import Start, Summit, starting_points
 from pymc_anytime.surrogate.shaping import clusters, part_of
 from pymc_anytime.target.particles import Particles
 
@@ -145,6 +145,10 @@ class Explorer:
                 )
                 for members in (labels == label for label in np.unique(labels))
             ]
+
+    def starting_points(self) -> list[Start]:
+        """Return where scouts should look for modes that the islands have left behind."""
+        return starting_points(self.archive, [merge(island.mixture) for island in self.islands], self._logits)
 
     def at_home(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return which points, with these log densities, an island accounts for."""

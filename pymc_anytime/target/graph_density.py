@@ -22,7 +22,7 @@ class _Functions(NamedTuple):
     likelihood: tuple[int, int]
     both: tuple[int, int]
     scratch: np.ndarray
-    count: np.ndarray
+    tally: np.ndarray
 
 
 _load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0), np.empty(0)))
