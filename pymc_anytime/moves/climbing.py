@@ -1,8 +1,11 @@
 """Climbs from several points at once to the modes above them, by the BFGS method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.special import expit
+
+from pymc_anytime.moves.mixture import Mixture
 
 # Given points and whether gradients are wanted, returns the log density at each, and the gradients.
 Surface = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray]]
@@ -15,6 +18,8 @@ _LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-4
 _ARRIVED = 0.02
 # The step of a finite difference, in standard deviations of a climber's own normal approximation.
 _NUDGE = 1e-3
+# So many points for each dimension count as the most surprising.
+_SURPRISING = 3
 
 
 def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -24,6 +29,23 @@ def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.nd
     squares = np.einsum("nd,nd->n", scores, scores)
     distances = np.where(values > values[:, None], squares + squares[:, None] - 2 * scores @ scores.T, np.inf)
     return np.argsort(-distances.min(axis=1), kind="stable")[:count]
+
+
+def surprising_points(
+    points: np.ndarray, values: np.ndarray, homes: Sequence[Mixture], logits: np.ndarray, count: int
+) -> np.ndarray:
+    """Return the places of some points, far apart, that lie much less deep than the ``homes`` explain.
+
+    Coordinates that are ``logits`` are read on the scale of their variables, where a likelihood is simplest.
+    """
+    dim, distances = points.shape[1], np.full(len(points), np.inf)
+    for mean, inverse in (pair for home in homes for pair in zip(home.means, home.inverse_roots, strict=True)):
+        slope = np.maximum(expit(mean) * expit(-mean), np.finfo(float).eps)
+        offsets = np.where(logits, (expit(points) - expit(mean)) / slope, points - mean)
+        distances = np.minimum(distances, ((offsets @ inverse.T) ** 2).sum(axis=1))
+    # A usual depth is added, so that points near the top do not seem shallow by chance.
+    best = np.argsort((2 * dim + values.max() - values) / distances, kind="stable")[: _SURPRISING * (dim + 1)]
+    return best[isolated_points(points[best], values[best], count)]
 
 
 class Climbers:

@@ -36,7 +36,7 @@ class Mover:
         self.kernel = kernel = program.kernel
         # The bridge estimates the integral of the density, and the stages its ratio to that of the start.
         self._normalised = program.target.normalised or not from_prior
-        self._scouts = Scouts(setting, program.target.normalised and from_prior)
+        self._scouts = Scouts(setting, program.target.normalised and from_prior, self._edges.logits)
         self._scouts.remember()
         self._fitter = Fitter(self.population, self.sequence, kernel, self._pace, self._rng)
         # The extra particles on each worker.

@@ -2,8 +2,8 @@
 
 Tempering loses a mode that is narrow, or that gains its weight late, and what is left of the population agrees with
 itself. So the best point of each cluster is kept from every stage. Before the last moves, scouts climb from these
-points. A mode that they find outside the population gets a proposal of its own, importance sampling weighs it, and its
-draws join the population with that weight.
+points, and from those that the population explains least. A mode that they find outside the population gets a proposal
+of its own, importance sampling weighs it, and its draws join the population with that weight.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import log_expit, logsumexp
 
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.moves.climbing import Climbers, isolated_points
+from pymc_anytime.moves.climbing import Climbers, isolated_points, surprising_points
 from pymc_anytime.moves.mixture import CLAIM, Mixture, joined, lies_within
 from pymc_anytime.moves.quadratic import Probe, ValueFit, terms_in
 from pymc_anytime.smc.probing import evaluate_own, evaluate_shared
@@ -46,9 +46,10 @@ class Found(NamedTuple):
 class Scouts:
     """All workers hold the same scouts, and share their evaluations."""
 
-    def __init__(self, setting: Setting, normalised: bool) -> None:
+    def __init__(self, setting: Setting, normalised: bool, logits: np.ndarray) -> None:
         self._setting, self._keeper, self._normalised = setting, setting.pace.keeper, normalised
         self._density = density = setting.sequence.density
+        self._logits, self._watched = logits, list[np.ndarray]()
         self._able = not (density.noisy or density.discrete)
         self._starts: list[tuple[int, np.ndarray, np.ndarray]] = []  # the rank in its stage, position and scale
 
@@ -60,6 +61,7 @@ class Scouts:
         parts = self._density.parts(population.pooled(population.parts.bare, _WATCHED))
         points, values = parts.positions[parts.alive], parts.likelihood[parts.alive]
         if len(points) > 1 and (scales := points.std(axis=0)).all():
+            self._watched.append(parts.bare[parts.alive])
             self._starts += [(rank, points[i], scales) for rank, i in enumerate(isolated_points(points, values, _KEPT))]
 
     def _affordable(self) -> tuple[float, float]:
@@ -84,9 +86,14 @@ class Scouts:
     def search(self, fit: Mixture) -> list[Found]:
         """Return the modes that the weighted population, to which this is the ``fit``, lacked and now has."""
         population, _, _, ledger, _, _ = self._setting
-        density, starts, self._starts = self._density, sorted(self._starts, key=lambda start: start[0]), []
-        if not starts:
+        if not self._starts:
             return []
+        density, seen = self._density, self._density.parts(np.concatenate(self._watched))
+        surprising = surprising_points(seen.positions, seen.likelihood, [fit], self._logits, _KEPT)
+        starts = [
+            (rank - _KEPT // 2, seen.positions[i], seen.positions.std(axis=0)) for rank, i in enumerate(surprising)
+        ]
+        starts, self._starts = sorted(starts + self._starts, key=lambda start: start[0]), []
         self._known, self._log_mass = fit, ledger.log_evidence
         if not self._normalised or ledger.hurried_from is not None:
             own = np.nonzero(population.weights)[0][:_WATCHED]

@@ -5,17 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from pymc_anytime.moves.climbing import Climbers, isolated_points
+from pymc_anytime.moves.climbing import Climbers, isolated_points, surprising_points
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.surrogate.archive import Archive
-from pymc_anytime.surrogate.surface import usual_depth
 
 # So many starts are chosen from the first points of the archive, for each of these shares of it, among about so many.
 _KEPT, _EARLY_SHARES, _MOST_WATCHED = 5, (1 / 2, 1 / 4, 1), 1000
-# So many points for each dimension count as the most surprising.
-_SURPRISING = 3
 # A climb is given up after so many steps, and so many for each dimension.
 _STEPS, _STEPS_A_DIMENSION = 15, 4
 
@@ -43,26 +39,13 @@ def best_point(archive: Archive) -> Start:
     return Start(best[0], best.std(axis=0) / 2, math.inf)
 
 
-def _surprising(archive: Archive, homes: list[Mixture], logits: np.ndarray) -> np.ndarray:
-    """Return the places of points that lie far less deep than the normal approximations ``homes`` explain."""
-    (places,) = np.nonzero(archive.parts.alive)
-    positions, values = archive.parts.positions[places], archive.parts.likelihood[places]
-    distances = np.full(len(places), math.inf)
-    for home in homes:
-        # A likelihood is simplest on the scale of the variables.
-        centre = expit(home.means)
-        straight = home.means + (expit(positions) - centre) / np.maximum(centre * (1 - centre), np.finfo(float).eps)
-        distances = np.minimum(distances, home.whiten(np.where(logits, straight, positions))[1][0])
-    usual = usual_depth(archive.dim)
-    best = np.argsort((usual + values.max() - values) / distances, kind="stable")[: _SURPRISING * (archive.dim + 1)]
-    return np.asarray(places[best[isolated_points(positions[best], values[best], _KEPT)]])
-
-
 def starting_points(archive: Archive, homes: list[Mixture], logits: np.ndarray) -> list[Start]:
     """Return the points that the islands explain least and the tops of the early clusters, the most promising first."""
     parts = archive.parts
     spread = parts.positions[parts.alive].std(axis=0) / 2
-    ranked = {place: (rank, spread) for rank, place in enumerate(_surprising(archive, homes, logits))}
+    (alive,) = np.nonzero(parts.alive)
+    surprising = alive[surprising_points(parts.positions[alive], parts.likelihood[alive], homes, logits, _KEPT)]
+    ranked = {place: (rank, spread) for rank, place in enumerate(surprising)}
     for share in _EARLY_SHARES:
         (early,) = np.nonzero(parts.alive[: math.ceil(share * len(archive))])
         early = early[np.argsort(-parts.likelihood[early], kind="stable")]
