@@ -5,15 +5,15 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import calibration, cluster, dear, exactness, hard, state_space, static, timing
+from benchmarks import calibration, cluster, dear, exactness, hard, state_space, static, timing, waits
 
 SECTIONS = {
     function.__name__: function
     for function in (
-        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
+        *(static.accuracy, static.race, static.picture, hard.regression, hard.lynx_hare, hard.shapes),
         *(calibration.calibration, calibration.hidden_markov),
         *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
-        *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, timing.scaling),
+        *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, waits.waits, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
         *(cluster.slow_rank, cluster.ranks, cluster.kills, cluster.idle_simulation),
