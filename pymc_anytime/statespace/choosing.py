@@ -22,8 +22,6 @@ _MOST_COMPARISONS = 32
 _IRRELEVANT = 8.0
 # A filter is too low if the odds against its value are so high, and it falls short by more than so many nats.
 _ODDS, _HARMLESS = 300.0, 0.1
-# A pilot has few comparisons, and passing over a sound filter costs only time, so these odds do there.
-_PILOT_ODDS = 5.0
 # The shares of a stake that are bet on each comparison. A small one suits a noisy witness.
 _BETS = np.array([[0.1], [0.5], [0.9]])
 # Noise is measured by so many pairs of estimates, at the likeliest few parameters.
@@ -48,7 +46,7 @@ class Trial(NamedTuple):
     gather: Callable[[Any], list[Any]] = lambda value: [value]
 
 
-def _proven_gap(comparisons: np.ndarray, odds: float) -> float:
+def _proven_gap(comparisons: np.ndarray) -> float:
     """Return by how much pairs of estimates are below a witness's, beyond chance, or 0."""
     first, second, witness, rest = comparisons.T
     own = np.logaddexp(first, second) - math.log(2)
@@ -60,14 +58,12 @@ def _proven_gap(comparisons: np.ndarray, odds: float) -> float:
     # The filter's own noise raises the mean ratio. Capped, as a filter that is often far too low is at fault.
     allowance = _HARMLESS + min(np.mean(spreads**2) / 2, 1.0)
     stakes = np.logaddexp(np.log1p(-_BETS), np.log(_BETS) + gaps - allowance).sum(axis=1)
-    if logsumexp(stakes) - math.log(len(stakes)) < math.log(odds):
+    if logsumexp(stakes) - math.log(len(stakes)) < math.log(_ODDS):
         return 0.0
     return float(min(logsumexp(gaps) - math.log(len(gaps)), np.finfo(float).max))
 
 
-def shortfall(
-    engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Probe], trial: Trial, odds: float = _ODDS
-) -> float:
+def shortfall(engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Probe], trial: Trial) -> float:
     """Return by how many nats a twisted filter is proved too low at the likely ones of some parameters, or 0."""
     others = [witness for witness in witnesses if witness.starts != engine.starts and witness.starts != 1]
     rows: list[list[float]] = []
@@ -80,7 +76,7 @@ def shortfall(
             break
     table = np.nan_to_num(np.reshape(rows, (len(rows), 3 + len(others))), nan=-math.inf, neginf=-math.inf)
     with np.errstate(all="ignore"):
-        gaps = [_proven_gap(table[:, [0, 1, 3 + place, 2]], odds) for place in range(len(others) if rows else 0)]
+        gaps = [_proven_gap(table[:, [0, 1, 3 + place, 2]]) for place in range(len(others) if rows else 0)]
     return max(gaps, default=0.0)
 
 
@@ -108,8 +104,7 @@ def choose_filter(
     # Several searches cost as much as so many single ones, and serve only where one fails.
     efforts += [efforts[-1] * engine.starts for engine in engines[2:]]
     order = sorted(range(len(engines)), key=lambda place: (engines[0].twisted and place, efforts[place]))
-    sound = (place for place in order if not shortfall(engines[place], witnesses, probes, trial, _PILOT_ODDS))
-    return next(sound, order[-1])
+    return next((place for place in order if not shortfall(engines[place], witnesses, probes, trial)), order[-1])
 
 
 def too_low_message(name: str, gap: float) -> str:
