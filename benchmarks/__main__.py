@@ -10,7 +10,7 @@ from benchmarks import calibration, cluster, dear, exactness, hard, state_space,
 SECTIONS = {
     function.__name__: function
     for function in (
-        *(static.accuracy, static.race, static.picture, hard.regression, hard.lynx_hare, hard.shapes),
+        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
         *(calibration.calibration, calibration.hidden_markov),
         *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, waits.waits, timing.scaling),

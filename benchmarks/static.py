@@ -2,7 +2,6 @@
 
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -118,40 +117,3 @@ def race(options):
     """One chain on one core: in a third of stock's time, and then in no more than the quicker peer's."""
     for rows in zip(*on_each_core(_race, [(options, name) for name in STATIC[::-1]])[::-1], strict=True):
         print_table(rows)
-
-
-def _curves(options, name):
-    """Return the seconds and the evidence errors of each sampler."""
-    model, answer = _problem(options.reference, name)
-    stock_runs(model, 1, draws=50)
-    curves = {"pymc-anytime": [], "stock pm.sample_smc": []}
-    for budget in (0.1, 0.3, 1, 3):
-        errors = _errors([fit(model, budget, seed) for seed in range(options.seeds)], answer)[1]
-        curves["pymc-anytime"].append((budget, rms(errors)))
-    for draws in (200, 1000):
-        stock, seconds = stock_runs(model, options.seeds, draws=draws)
-        curves["stock pm.sample_smc"].append((seconds, rms(stock_evidence(stock) - answer["log_evidence"])))
-    data = _peer_data(options.reference, name)
-    peers = {
-        "BlackJAX": find_spec("blackjax") and blackjax_runs(model, options.seeds)[0],
-        "particles": ask_particles(options, "waste_free", name=name, seeds=options.seeds, **data),
-    }
-    for peer, runs in peers.items():
-        if runs:
-            curves[peer] = [(np.mean(runs, axis=0)[1], rms(np.array(runs)[:, 0] - answer["log_evidence"]))]
-    return curves
-
-
-def picture(options):
-    """Draws docs/error_against_time.png, from one chain on one core."""
-    import matplotlib.pyplot as plt
-
-    names = ("blr", "two_modes")
-    figure, axes = plt.subplots(1, len(names), figsize=(8, 3), layout="constrained", sharey=True)
-    for name, axis, curves in zip(names, axes, on_each_core(_curves, [(options, name) for name in names]), strict=True):
-        for label, points in curves.items():
-            axis.loglog(*zip(*points, strict=True), "o-", label=label)
-        axis.set(title=name, xlabel="seconds")
-    axes[0].set_ylabel("error of the log evidence")
-    axes[-1].legend()
-    figure.savefig(Path(__file__).parents[1] / "docs" / "error_against_time.png", dpi=110)

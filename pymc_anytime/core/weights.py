@@ -33,14 +33,16 @@ def on_a_floor(log_likelihood: np.ndarray) -> np.ndarray:
     People write -1e10 for impossible. Many draws then share that value to several digits, and far above it
     there are others or none. A likelihood that varies among them gives no such floor.
     """
-    lost = ~np.isfinite(log_likelihood)
+    finite = np.isfinite(log_likelihood)
+    values, lost = np.sort(log_likelihood[finite]), 0
     for share in _FLOOR_QUANTILES:
-        level = np.quantile(log_likelihood[~lost], share, method="lower") if not lost.all() else 0.0
-        near = abs(log_likelihood - level) <= -_FLOOR_WIDTH * level
-        between = (log_likelihood > level) & (log_likelihood < level / 2) & ~near
-        if level < _HIGHEST_FLOOR and near.sum() >= max(2, _FLOOR_SHARE * len(near)) and not between.any():
-            lost |= near | (log_likelihood < level)
-    return lost
+        level = float(values[lost + int(share * (len(values) - lost - 1))]) if lost < len(values) else 0.0
+        if level < _HIGHEST_FLOOR:
+            first, half = values.searchsorted([level * (1 + _FLOOR_WIDTH), level / 2])
+            last = int(values.searchsorted(level * (1 - _FLOOR_WIDTH), "right"))
+            if last - first >= max(2, _FLOOR_SHARE * len(finite)) and last == half:
+                lost = last
+    return ~finite | (log_likelihood <= values[lost - 1]) if lost else ~finite
 
 
 def tempering_step(
