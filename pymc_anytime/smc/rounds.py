@@ -253,6 +253,9 @@ class Rounds:
         _, sequence, pace, ledger, _, _ = self._setting
         reached = sequence.beta
         log_weights, worth = self._populate(1.0)
+        # A long last round may have passed over the audit. This part of it takes little time.
+        if not (self._audited or self._keeper.stopping):
+            audits.check_repeatable(self._setting, thorough=True)
         ledger.archive = {"beta": reached, "tail": min(tail_shape(log_weights, worth), np.finfo(float).max)}
         ledger.modes_in_doubt = self._explorer.unsettled
         weights, sizes = normalise(log_weights)[0], np.linspace(0, min(worth, pace.draws), 33)[1:].astype(int)
