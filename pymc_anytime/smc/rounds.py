@@ -198,6 +198,8 @@ class Rounds:
         self.archive.add(news.rows, news.rounds)
         self._explorer.settle([summit for note in news.notes for summit in note])
         self._now, self._planner.rate, self._arithmetic = news.now, news.rate, news.arithmetic
+        # The first few evaluations, which the pace has seen, are often far slower than the rest.
+        self._setting.pace.move_cost = 1 / news.rate
         ledger.add_times(news.busy, news.waiting)
         ledger.stages[-1]["moves"] += len(news.rows) / ledger.stages[-1]["particles"]
 
