@@ -9,10 +9,12 @@ try:
         from pymc_anytime.core.budget import Budget
         from pymc_anytime.core.checks import SamplingWarning
         from pymc_anytime.mcmc.api import sample
+        from pymc_anytime.mcmc.arguments import install_hook as _install_mcmc_hook
         from pymc_anytime.mcmc.chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
         from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
         from pymc_anytime.moves.steps import install_assignment as _install_assignment
+        from pymc_anytime.results.comparison import compare
         from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
         from pymc_anytime.results.states import forecast, sample_states
         from pymc_anytime.smc.api import install_hook as _install_hook
@@ -38,6 +40,7 @@ __all__ = [
     "PseudoMarginal",
     "SamplingWarning",
     "StateSpace",
+    "compare",
     "forecast",
     "lorenz96",
     "plot_profile",
@@ -49,4 +52,5 @@ __all__ = [
 ]
 
 _install_hook()
+_install_mcmc_hook(sample)
 _install_assignment()

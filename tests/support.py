@@ -97,6 +97,13 @@ def black_box_model(function):
     return model
 
 
+def boxed_model(function, dim=2, width=3):
+    """x ~ N(0, width) with the log-likelihood function(x). All such models of one size share their compiled code."""
+    with pm.Model() as model:
+        pma.BlackBox("box", function, pm.Normal("x", 0, width, shape=dim))
+    return model
+
+
 @cache
 def mixed_model():
     """Independent real, binary and categorical variables, each with one normal observation."""

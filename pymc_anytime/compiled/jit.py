@@ -5,17 +5,20 @@ as the address of a compiled function, so a new model compiles only its own arit
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 import pytensor
+import pytensor.link.numba.cache as pytensor_cache
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
 from pymc_anytime.compiled.drafts import drafting
 
@@ -42,17 +45,37 @@ def source_digest(module: str) -> str:
     return sha256("".join([text, *map(source_digest, imported)]).encode()).hexdigest()
 
 
+@cache
+def _cache_folder() -> Path:
+    name, features = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
+    digest = sha256((get_host_cpu_features() if features is None else features).encode()).hexdigest()
+    return Path(pytensor_cache.NUMBA_CACHE_PATH, f"{name}-{digest[:12]}")
+
+
+@contextmanager
+def cache_of_this_processor() -> Iterator[None]:
+    """Cache the functions that are made meanwhile apart from those of other processors.
+
+    Numba numbers a function's files without a lock, so unlike hosts that share a folder could load each other's code.
+    """
+    earlier, folder = pytensor_cache.NUMBA_CACHE_PATH, _cache_folder()
+    folder.mkdir(parents=True, exist_ok=True)
+    pytensor_cache.NUMBA_CACHE_PATH = folder
+    try:
+        yield
+    finally:
+        pytensor_cache.NUMBA_CACHE_PATH = earlier
+
+
 def cached(function: Callable[..., Any], key: str | None = None, **options: Any) -> Any:
     """Compile lazily, and cache in PyTensor's compile directory.
 
     Numba's own cache misses a change in a callee that lives in another file.
     """
-    CACHED_SRC_FUNCTIONS[function] = key or source_digest(function.__module__)
-    return numba.njit(
-        function,
-        cache=pytensor.config.numba__cache,
-        **{"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options},
-    )
+    pytensor_cache.CACHED_SRC_FUNCTIONS[function] = key or source_digest(function.__module__)
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, **options}
+    with cache_of_this_processor():
+        return numba.njit(function, cache=pytensor.config.numba__cache, **options)
 
 
 def inlined(function: Callable[..., Any], **options: Any) -> Any:

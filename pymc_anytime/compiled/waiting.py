@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,8 +13,11 @@ from typing import Any, NamedTuple
 from numba.core import event
 
 from pymc_anytime.compiled.drafts import drafting
+from pymc_anytime.compiled.jit import cache_of_this_processor
 
 _log = logging.getLogger("pymc.anytime")
+
+_POLL = 0.02  # seconds
 
 
 class _Announcer(event.Listener):
@@ -32,7 +36,7 @@ class _Announcer(event.Listener):
 @contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Log ``what`` is being compiled, unless all of it comes from a cache."""
-    with drafting(), event.install_listener("numba:compile", _Announcer(what)):
+    with drafting(), cache_of_this_processor(), event.install_listener("numba:compile", _Announcer(what)):
         yield
 
 
@@ -70,10 +74,11 @@ def meanwhile(loops: Sequence[Loop], second_core: bool) -> Iterator[None]:
         for loop in missing[bool(child) :]:
             with compiling(f"{loop.what}, once for this machine"):
                 loop.compile()
+        # A plain wait could not be abandoned at a deadline.
+        while child and not os.waitpid(child, os.WNOHANG)[0]:
+            time.sleep(_POLL)
     except BaseException:
         if child:
             os.kill(child, signal.SIGKILL)
-        raise
-    finally:
-        if child:
             os.waitpid(child, 0)
+        raise

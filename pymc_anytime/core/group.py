@@ -25,7 +25,8 @@ class Pending(Protocol):
 class Group:
     """A worker that is alone. Subclasses connect it to others.
 
-    Every worker of a group runs the same code, and makes the same collective calls in the same order.
+    Every worker of a group runs the same code, and makes the same collective calls in the same order. What a
+    ``gather`` brings grows with the group, so it is for a few numbers, or for a sample of a fixed total size.
     """
 
     rank = 0
@@ -55,26 +56,43 @@ class Group:
         threading.Thread(target=exchange, daemon=True).start()
         return future
 
+    def broadcast(self, value: Any) -> Any:
+        """Return the first worker's value to every worker."""
+        return self.gather(None if self.rank else value)[0]
+
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum over workers: the same bits on each, and in every run."""
-        return values if self.size == 1 else np.sum(self.gather(values), axis=0)
+        return values if self.size == 1 else self._reduced(values, np.add)
 
-    def redistribute(self, rows: np.ndarray, parents: np.ndarray, transfers: Sequence[Transfer]) -> np.ndarray:
-        """Return this worker's rows after the transfers of the offspring ``rows[parents]``.
+    def count(self, number: int) -> int:
+        """Return the sum of one whole number over workers."""
+        return number if self.size == 1 else int(self._reduced([number], np.add)[0])
 
-        A particle with many offspring on one destination travels once.
+    def max(self, *values: float) -> np.ndarray:
+        """Return the largest over workers of each of some numbers."""
+        return np.array(values, dtype=float) if self.size == 1 else self._reduced(values, np.maximum)
+
+    def _reduced(self, values: Any, operation: np.ufunc) -> np.ndarray:
+        with self._waiting():
+            return self._reduce(np.array(values, dtype=float, order="C"), operation)
+
+    def redistribute(self, rows: np.ndarray, counts: np.ndarray, transfers: Sequence[Transfer]) -> np.ndarray:
+        """Return this worker's rows after the transfers of their offspring, of which each row has ``counts``.
+
+        A particle with many offspring on one destination travels once, and is never copied before it leaves.
         """
-        kept, arrived = len(parents), []
+        edges = np.append(0, np.cumsum(counts))
+        kept, arrived = edges[-1], []
         for source, destination, start, stop in transfers:
             if source == self.rank:
                 kept = min(kept, start)
-                distinct, counts = np.unique(parents[start:stop], return_counts=True)
-                self._send(np.column_stack([rows[distinct], counts]), destination)
+                leaving = np.diff(edges.clip(start, stop))
+                self._send(np.column_stack([rows[leaving > 0], leaving[leaving > 0]]), destination)
             elif destination == self.rank:
                 with self._waiting():
                     packed = self._receive(source, rows.shape[1] + 1)
                 arrived.append(np.repeat(packed[:, :-1], packed[:, -1].astype(np.int64), axis=0))
-        own = rows.take(parents[:kept], axis=0)
+        own = np.repeat(rows, np.diff(edges.clip(0, kept)), axis=0)
         return np.concatenate([own, *arrived]) if arrived else own
 
     def should_stop(self, signalled: bool) -> bool:
@@ -89,6 +107,9 @@ class Group:
         self.wait_time += clock.now() - began
 
     def _gather(self, value: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def _reduce(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         raise NotImplementedError
 
     def _send(self, rows: np.ndarray, destination: int) -> None:

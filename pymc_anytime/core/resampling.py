@@ -1,6 +1,7 @@
 """Resampling, the sharing of its offspring among workers, and thinning."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,21 +10,59 @@ from pymc_anytime.compiled.jit import FAST_MATH, cached
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
 
-def offspring_counts(weights: np.ndarray, size: int, scheme: str, rng: np.random.Generator) -> np.ndarray:
-    """Return how often each particle is copied: ``size`` in all, and ``size * weights`` on average."""
+def _multinomial(size: int, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    counts = np.zeros(len(masses), dtype=np.int64)
+    if size:
+        # NumPy gives rounding errors to the last category, which must not have zero weight.
+        (possible,) = np.nonzero(masses)
+        counts[possible] = rng.multinomial(size, masses[possible] / masses.sum())
+    return counts
+
+
+def offspring_counts(
+    weights: np.ndarray,
+    size: int,
+    scheme: str,
+    rng: np.random.Generator,
+    rank: int = 0,
+    gather: Callable[[Any], list[Any]] = lambda value: [value],
+) -> np.ndarray:
+    """Return how often each particle is copied: ``size`` in all, and ``size * weights`` on average.
+
+    The weights may be one ``rank``'s part of a population. All ranks then hold the same ``rng``, and ``gather`` only
+    their totals. The offspring have the same distribution as if one held them all.
+    """
     if scheme in ("residual", "multinomial"):
         certain = np.floor(size * weights * (scheme == "residual")).astype(np.int64)
         rest = size * weights - certain
-        if missing := size - certain.sum():
-            # NumPy gives rounding errors to the last category, which must not have zero weight.
-            (possible,) = np.nonzero(rest)
-            certain[possible] += rng.multinomial(missing, rest[possible] / rest.sum())
-        return certain
-    edges = np.cumsum(weights)
-    edges = edges / edges[-1] * size
+        placed, masses = np.array(gather((certain.sum(), rest.sum()))).T
+        missing = size - int(placed.sum())
+        if len(masses) > 1:
+            missing, rng = (
+                _multinomial(missing, masses, rng)[rank],
+                np.random.default_rng([int(rng.integers(2**62)), rank]),
+            )
+        return certain + _multinomial(missing, rest, rng)
+    sums = np.append(0, np.cumsum(weights))
+    # A rank's last edge is the next one's first, bit for bit, so no offspring is lost or made twice.
+    starts = np.cumsum([0, *gather(sums[-1])])
+    edges = (starts[rank] + sums) / starts[-1] * size
     whole = edges.astype(np.int64)
-    offsets = rng.random() if scheme == "systematic" else rng.random(size + 1)[whole]
-    return np.diff(whole + (edges - whole > offsets), prepend=0)
+    if scheme == "systematic":
+        offsets: Any = rng.random()
+    else:
+        stream = np.random.PCG64(rng.integers(2**62))
+        offsets, reached = np.empty(len(whole)), int(whole[0])
+        stream.advance(reached)
+        # Each stratum has its own place in one stream. A rank that fathers most of the population reads it in pieces.
+        while reached <= whole[-1]:
+            piece, (low, high) = (
+                np.random.Generator(stream).random(len(whole)),
+                whole.searchsorted([reached, reached + len(whole)]),
+            )
+            offsets[low:high] = piece[whole[low:high] - reached]
+            reached += len(whole)
+    return np.diff(whole + (edges - whole > offsets))
 
 
 def split_evenly(total: int, shares: np.ndarray, least: int = 1) -> np.ndarray:

@@ -4,6 +4,8 @@ A timed run is a function of its seed and of the numbers that pass through its t
 of moves. Nothing else may depend on the clock. Feeding the tape back then repeats the run exactly.
 """
 
+import math
+
 import numpy as np
 
 from pymc_anytime.core.group import Group
@@ -23,26 +25,41 @@ class Tape:
         """Whether numbers come from an earlier run."""
         return self._recorded is not None
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether a replay has reached the end of the recorded run."""
+        return self._recorded is not None and self._position == len(self._recorded)
+
     def share(self, *values: float) -> np.ndarray:
         """Return each of ``values`` for each worker, with shape (values, workers)."""
-        return self.note(
-            np.empty((len(values), 0)) if self.replaying else np.array(self._group.gather(values), dtype=float).T
-        )
+        shape = len(values), self._group.size
+        return self.note(np.empty(shape) if self.replaying else np.array(self._group.gather(values), dtype=float).T)
+
+    def least(self, *values: float) -> np.ndarray:
+        """Return the least over workers of each of ``values``."""
+        return self.note(-self._group.max(*(-value for value in values)))
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of an array over workers."""
+        return self.note(np.array(self._group.sum(values), dtype=float))
 
     def note(self, table: np.ndarray) -> np.ndarray:
-        """Return such a table that the workers have shared already, or the one that was recorded in its place."""
-        table = self.peek(len(table)) if self.replaying else table
+        """Return an array that the workers have shared already, or the one that was recorded in its place."""
+        table = self._next(table.shape) if self.replaying else table
         self._entries.append(table.ravel())
         self._position += table.size
         return np.ascontiguousarray(table)
 
     def peek(self, count: int) -> np.ndarray:
         """Return what the next ``share`` of ``count`` values will return in a replay."""
+        return self._next((count, self._group.size))
+
+    def _next(self, shape: tuple[int, ...]) -> np.ndarray:
         assert self._recorded is not None
-        table = self._recorded[self._position : self._position + count * self._group.size]
-        if len(table) < count * self._group.size:
+        table = self._recorded[self._position : self._position + math.prod(shape)]
+        if len(table) < math.prod(shape):
             raise ValueError("The replay has left the recorded run. It needs the same machine, versions and kernel.")
-        return table.reshape(count, self._group.size)
+        return table.reshape(shape)
 
     def contents(self) -> np.ndarray:
         """Return all numbers so far."""

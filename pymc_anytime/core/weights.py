@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.optimize import brentq
 
+from pymc_anytime.core.group import Group
+
 # A floor is below this, and holds at least this share of the draws within this share of its own size.
 _HIGHEST_FLOOR, _FLOOR_SHARE, _FLOOR_WIDTH = -20.0, 0.1, 1e-4
 # It is looked for at these quantiles of what is left, from the bottom up.
@@ -25,6 +27,16 @@ def effective_size(log_weights: np.ndarray) -> float:
         return 0.0
     weights, _ = normalise(log_weights)
     return float(1 / np.dot(weights, weights))
+
+
+def shared_weights(log_weights: np.ndarray, group: Group) -> tuple[np.ndarray, float, float]:
+    """Do as ``normalise`` for one worker's part of a population, and also return the effective size of the whole."""
+    top = float(group.max(log_weights.max(initial=-np.inf))[0])
+    weights = np.exp(log_weights - top) if top > -np.inf else np.zeros(len(log_weights))
+    total, squares, size = group.sum(np.array([weights.sum(), weights @ weights, len(weights)]))
+    if not total:
+        return weights, -np.inf, 0.0
+    return weights / total, float(top + np.log(total / size)), float(total**2 / squares)
 
 
 def on_a_floor(log_likelihood: np.ndarray) -> np.ndarray:

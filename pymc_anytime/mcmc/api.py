@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
@@ -13,26 +14,27 @@ from pymc_anytime.compiled.garbage import seldom_collecting
 from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
+from pymc_anytime.mcmc.arguments import INITIALISATION, read_initvals, refuse_unfit
 from pymc_anytime.mcmc.chains import starting_points
-from pymc_anytime.mcmc.job import USUAL_TUNING, MCMCJob, Trace
+from pymc_anytime.mcmc.job import MCMCJob
+from pymc_anytime.mcmc.outcome import Ending, build_result
 from pymc_anytime.mcmc.process import Point
 from pymc_anytime.mcmc.step import whole_step
+from pymc_anytime.mcmc.watcher import Watcher
 from pymc_anytime.moves.steps import Step
-from pymc_anytime.results.assemble import Assembler, annotate, warn
+from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
-from pymc_anytime.target.compat import assign_step_methods, default_progress_theme, draws_dataset
+from pymc_anytime.target.compat import assign_step_methods, default_progress_theme
 from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.outputs import Outputs
+from pymc_anytime.target.outputs import Outputs, describe
+from pymc_anytime.trust.doubts import slow_message
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.resources import read_resources
 from pymc_anytime.workers.worker import StopFlag
 
-_log = logging.getLogger("pymc.anytime")
-
-_COLUMNS = {"moves": "{:.0f} moves", "tuning": "tuning: {}"}
-_LEAST_TUNING = 300
-_FEWEST_DRAWS = 100
+_COLUMNS = {"moves": "{moves:.0f} moves", "tuning": "tuning: {tuning}"}
+_USUAL_N_INIT = 200_000  # as in pm.sample
 _MOST_VALUES = 2**26
 
 
@@ -45,7 +47,12 @@ def sample(
     cores: int | None = None,
     tune: int | None = None,
     max_draws: int | None = None,
-    initvals: Mapping[str, Any] | None = None,
+    initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+    var_names: Sequence[str] | None = None,
+    callback: Callable[..., Any] | None = None,
+    discard_tuned_samples: bool = True,
+    return_inferencedata: bool = True,
+    quiet: bool = False,
     model: pm.Model | None = None,
     random_seed: Any = None,
     blas_cores: int | str | None = None,
@@ -61,7 +68,8 @@ def sample(
     """Run MCMC, tuning included, for a given time.
 
     Each process interleaves its chains with one more. Ctrl-C returns what there is. Arguments that are
-    not listed here mean what they do in ``pm.sample``.
+    not listed here mean what they do in ``pm.sample``, which calls this function if it is given a budget or a
+    deadline. ``draws``, ``trace``, ``keep_warning_stat`` and other NUTS samplers than PyMC's are refused.
 
     Parameters
     ----------
@@ -76,8 +84,12 @@ def sample(
     max_draws : int, optional
         The most draws to keep for each chain. Longer traces are thinned. By default it grows with the
         budget, from 2,000 to 20,000, and is lower for very large models.
+    callback : callable, optional
+        It sees the moves of as many chains as are returned, unthinned, about ten times a second. ``draw.is_last`` is
+        never true. It may raise ``KeyboardInterrupt`` to end the run.
     **step_kwargs
-        Keywords for the steps that PyMC assigns, such as ``target_accept=0.9`` or ``nuts={...}``.
+        Keywords for the steps that PyMC assigns, such as ``target_accept=0.9`` or ``nuts={...}``, and ``init``,
+        ``n_init`` and ``jitter_max_retries`` for NUTS.
 
     Returns
     -------
@@ -89,101 +101,92 @@ def sample(
     if anytime_budget is None and deadline is None:
         raise TypeError('sample needs to know how long to run: give anytime_budget="30s" or a deadline.')
     seconds = math.inf if anytime_budget is None else as_budget(anytime_budget).total
-    if "draws" in step_kwargs:
-        raise TypeError("sample takes a time in place of draws. To bound the draws that it keeps, give max_draws.")
+    refuse_unfit(step_kwargs)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of trace and draw, not {callback!r}.")
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     resources = read_resources(cores, blas_cores, mp_ctx, backend, compile_kwargs)
-    chains = max(2, min(4, resources.cores)) if chains is None else count(chains, "chains")
+    chains = resources.usual_chains if chains is None else count(chains, "chains")
     tune = None if tune is None else count(tune, "tune", 0)
     max_draws = None if max_draws is None else count(max_draws, "max_draws", 4)
-    sizes = [len(part) + 1 for part in np.array_split(range(chains), min(chains, resources.cores))]
+    teams = [part.tolist() for part in np.array_split(range(chains), min(chains, resources.cores))]
+    starts = read_initvals(initvals, teams)
 
-    with model, seldom_collecting(), compiling("the model and its steps"):
-        flat = FlatModel(model)
-        whole, points = _steps(model, step, step_kwargs, initvals, sum(sizes), rng, resources.compile_kwargs)
-        outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs)
-        most = max_draws or int(
-            max(100, min(np.clip(400 * seconds, 2000, 20_000), _MOST_VALUES / chains / outputs.layout.size))
+    def compile_job() -> MCMCJob:
+        with model, compiling("the model and its steps"):
+            flat = FlatModel(model)
+            outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs, var_names)
+            whole, points = _steps(model, step, step_kwargs, starts, rng, resources.compile_kwargs)
+            most = max_draws or int(
+                max(100, min(np.clip(400 * seconds, 2000, 20_000), _MOST_VALUES / chains / outputs.layout.size))
+            )
+            groups = [[points.pop(0) for _ in range(len(team) + 1)] for team in teams]
+            seeds = rng.integers(2**62, size=len(teams)).tolist()
+            job = MCMCJob(
+                whole, groups, seeds, flat.layout, outputs, tune, most, not discard_tuned_samples, bool(callback)
+            )
+            job.link()
+            return job
+
+    with seldom_collecting(), _silenced(quiet):
+        job = stopwatch.compiling(compile_job)
+        assembler = Assembler(model, job.outputs, idata_kwargs or {}, compute_convergence_checks)
+        most, reserve = assembler.rehearse(chains, job.most_draws, min(seconds, stopwatch.to_deadline))
+        job.most_draws, job.uses_jax = max(most, 4), resources.uses_jax or calls_jax(model, job.link)
+    stop, shown = StopFlag(watch_termination=False), bool(progressbar) and not quiet
+    with Display(stopwatch, seconds, reserve, _COLUMNS, shown, progressbar_theme, "worker") as display:
+        watcher = Watcher(display, stop, callback, assembler, job.outputs)
+        threads = resources.threads(len(teams))
+        parts = run_locally(job, [1] * len(teams), watcher, stop, resources.context(job.uses_jax), threads)
+    traces, messages = [trace for part in parts if part for trace in part], []
+    if watcher.hung:
+        messages.append(
+            f"A worker hung in compiled code, and was ended with its chains after {max(watcher.hung):.2g} s."
         )
-        teams = [[points.pop() for _ in range(size)] for size in sizes]
-        job = MCMCJob(whole, teams, rng.integers(2**62, size=len(sizes)).tolist(), flat.layout, outputs, tune, most)
-        job.link()
-        assembler = Assembler(model, outputs, idata_kwargs or {}, compute_convergence_checks)
-        reserve = assembler.rehearse(chains, most, seconds)
-    context = resources.context(calls_jax(model, job.link))
-    stop = StopFlag(watch_termination=False)
-    with Display(stopwatch, seconds, reserve, _COLUMNS, bool(progressbar), progressbar_theme, "worker") as display:
-        parts = run_locally(job, [1] * len(sizes), display, stop, context, resources.threads(len(sizes)))
-    return _result([trace for part in parts for trace in part], assembler, stopwatch, tune, bool(stop.signal))
+        if not traces:
+            raise TimeoutError(f"The time ran out before there was a result. {messages[0]}")
+    if slow := list({tuple(trace.slow) for trace in traces if trace.slow}):
+        text = slow_message(slow, lambda position: f"a move from {describe(model, job.layout, position)}")
+        messages.append(f"{text} Keep the priors away from such values, or use sample_smc with evaluation_timeout.")
+    with _silenced(quiet):
+        return build_result(
+            traces, assembler, stopwatch, Ending(tune, bool(stop.signal), return_inferencedata, messages)
+        )
+
+
+@contextmanager
+def _silenced(quiet: bool) -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL if quiet else level)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _steps(
     model: pm.Model,
     step: Step | Sequence[Step] | None,
     keywords: dict[str, Any],
-    initvals: Mapping[str, Any] | None,
-    size: int,
+    initvals: list[Any],
     rng: np.random.Generator,
     compile_kwargs: dict[str, Any],
 ) -> tuple[Step, list[Point]]:
-    """Assign steps and starting points as ``pm.sample`` does."""
+    """Assign steps and starting points as ``pm.sample`` does. It too reads ``init`` only where NUTS moves all."""
+    size, initialisation = len(initvals), {name: keywords.pop(name) for name in INITIALISATION if name in keywords}
     if "target_accept" in keywords:
         keywords["nuts"] = {"target_accept": keywords.pop("target_accept"), **keywords.get("nuts", {})}
     if step is None and keywords.keys() <= {"nuts"} and list(assign_step_methods(model)[1]) == [pm.NUTS]:
+        # A list would compile a function for each of its entries.
+        given = initvals[0] if all(entry is initvals[0] for entry in initvals) else initvals
+        options = {"n_init": _USUAL_N_INIT, "progressbar": False} | initialisation | keywords.get("nuts", {})
         seeds = rng.integers(2**30, size=size).tolist()
         points, nuts = pm.init_nuts(
-            chains=size, random_seed=seeds, initvals=initvals, compile_kwargs=compile_kwargs, **keywords.get("nuts", {})
+            chains=size, random_seed=seeds, initvals=given, compile_kwargs=compile_kwargs, **options
         )
         return whole_step(model, nuts), list(points)
-    if not all(isinstance(value, Mapping) for value in keywords.values()):
-        raise TypeError(
-            f"sample got unknown options: {sorted(keywords)}. A step's keywords go under its name, as nuts={{...}}."
-        )
+    if unknown := sorted(name for name, value in keywords.items() if not isinstance(value, Mapping)):
+        raise TypeError(f"sample got unknown options: {unknown}. A step's keywords go under its name, as nuts={{...}}.")
     whole = whole_step(model, step, step_kwargs=keywords, compile_kwargs=compile_kwargs)
     return whole, starting_points(model, initvals, size, rng)
-
-
-def _result(
-    traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, tune: int | None, interrupted: bool
-) -> Any:
-    length = min(len(trace.values) for trace in traces)
-    starts = [np.arange(length) * len(trace.values) // length for trace in traces]
-    values = np.stack([trace.values[kept] for trace, kept in zip(traces, starts, strict=True)])
-    statistics = {}
-    for name in set.intersection(*(set(trace.statistics) for trace in traces)):
-        columns = [(trace.statistics[name], kept) for trace, kept in zip(traces, starts, strict=True)]
-        # A divergence among the draws left out must still show.
-        statistics[name] = np.stack(
-            [np.logical_or.reduceat(*pair) if name == "diverging" else pair[0][pair[1]] for pair in columns]
-        )
-    statistics["moves"] = np.array([np.full(length, trace.moves / length) for trace in traces])
-    groups = {
-        "sample_stats": draws_dataset(dict(sorted(statistics.items())), None, None),
-        "final_states": assembler.states(np.stack([trace.final for trace in traces])),
-    }
-    idata = assembler.idata(values, groups)
-
-    tuned, thinning = min(trace.tuned for trace in traces), max(1, np.mean([trace.moves for trace in traces]) / length)
-    messages = []
-    if tuned < (_LEAST_TUNING if tune is None else tune):
-        messages.append(
-            f"Tuning did not fit in the time: a chain made {tuned} of {USUAL_TUNING if tune is None else tune} "
-            "tuning moves, so it may not have reached the posterior. Use a larger anytime_budget, or fewer chains for "
-            "each core."
-        )
-    if min(trace.moves for trace in traces) < _FEWEST_DRAWS:
-        messages.append(f"A chain made only {length} draws after tuning. Use a larger anytime_budget.")
-    if interrupted:
-        messages.append(f"The run was interrupted. The result holds the {length} draws that each chain had by then.")
-    if thinning >= 1.5:
-        _log.info(
-            "The traces are thinned to one in %.1f moves, to bound memory and give the chains one length.", thinning
-        )
-    attributes = {"sampling_time": stopwatch.sampling_time, "compile_time": stopwatch.compile_time}
-    annotate(
-        idata,
-        attributes | {"tuning_steps": tuned, "thinning": float(thinning), "interrupted": int(interrupted)},
-        messages,
-    )
-    warn(messages)
-    return idata

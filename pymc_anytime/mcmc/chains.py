@@ -18,13 +18,18 @@ from pymc_anytime.target.functions import interpret
 _SLICE = 0.01
 
 
-def starting_points(
-    model: pm.Model, initvals: Mapping[str, Any] | None, size: int, rng: np.random.Generator
-) -> list[Point]:
-    """Return PyMC's starting points for ``size`` chains, checked."""
-    initial_point = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)
-    points = [initial_point(int(seed)) for seed in rng.integers(2**30, size=size)]
-    model.check_start_vals(points[0])
+def starting_points(model: pm.Model, initvals: Any, size: int, rng: np.random.Generator) -> list[Point]:
+    """Return PyMC's starting points for ``size`` chains, checked. ``initvals`` may be a list with an entry for each."""
+    given = initvals if isinstance(initvals, list) else [initvals] * size
+    distinct = {id(entry): entry for entry in given}
+    makers = {
+        key: make_initial_point_fn(model=model, overrides=entry, return_transformed=True)
+        for key, entry in distinct.items()
+    }
+    points = [makers[id(entry)](int(seed)) for entry, seed in zip(given, rng.integers(2**30, size=size), strict=True)]
+    model.check_start_vals(
+        list({id(entry): point for entry, point in zip(given[::-1], points[::-1], strict=True)}.values())
+    )
     return points
 
 

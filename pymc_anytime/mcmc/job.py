@@ -2,12 +2,12 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.schedule import ACTIVE
 from pymc_anytime.mcmc.process import Interleaved, Point
 from pymc_anytime.moves.steps import Step, independent_copy
@@ -19,6 +19,8 @@ from pymc_anytime.workers.worker import Worker
 _SLICE = 0.1
 USUAL_TUNING = 1000
 _MOST_TIME_TUNING = 0.5
+# A move is abandoned so many seconds after the end, and is slow if it took so many seconds and so many times the usual.
+_LATE, _NOTICEABLE, _SLOW = 0.1, 0.25, 30
 _ARVIZ_NAMES = {
     "model_logp": "lp",
     "mean_tree_accept": "acceptance_rate",
@@ -29,36 +31,46 @@ _ARVIZ_NAMES = {
 
 @dataclass
 class Trace:
-    """One returned chain: the outputs and statistics of its draws, and the outputs of its final state."""
+    """One returned chain: its draws and their statistics, its final state, and its tuning if that is kept."""
 
     values: np.ndarray
     statistics: dict[str, np.ndarray]
     final: np.ndarray
     tuned: int
     moves: int
+    warm_up: "Trace | None" = None
+    # The seconds of a move that was abandoned for being slow, and then the position that it began from.
+    slow: list[float] | None = None
 
 
 class _Recorded(Interleaved):
     """Keeps every ``stride``-th state of each chain, and doubles the stride whenever there are too many."""
 
-    recording = False
+    recording, tuning = False, True
+    # Where the caller wants to see them, each chain's latest moves.
+    news: list[list[Any]] | None = None
 
-    def begin_recording(self, layout: Layout, most: int) -> None:
+    layout: Layout
+
+    def begin_recording(self, most: int) -> None:
         self.recording = True
-        self._layout, self._most, self._stride = layout, most, 1
+        self._most, self._stride = most, 1
         self.counts = [0] * len(self.steps)
-        # A draw is its position (and later its outputs), its statistics, and the divergences that it stands for.
+        # A draw is its position (later with its outputs), its statistics, and the divergences that it stands for.
         self.draws: list[list[list[Any]]] = [[] for _ in self.steps]
         self.unconverted: list[list[Any]] = []
         self.divergent.clear()
 
     def move(self, index: int) -> None:
         super().move(index)
+        if self.news is not None:
+            point = self.points[index]
+            self.news[index].append((self.layout.join(point), point, self.statistics[index], self.tuning))
         if not self.recording:
             return
         self.counts[index] += 1
         if self.counts[index] % self._stride == 0:
-            draw = [self._layout.join(self.points[index]), self.statistics[index], len(self.divergent)]
+            draw = [self.layout.join(self.points[index]), self.statistics[index], len(self.divergent)]
             self.divergent.clear()
             self.draws[index].append(draw)
             self.unconverted.append(draw)
@@ -96,6 +108,10 @@ class MCMCJob:
     outputs: Outputs
     tune: int | None
     most_draws: int
+    keeps_tuning: bool = False
+    watched: bool = False  # whether the caller wants to see each move
+    uses_jax: bool = False
+    dim = 0  # It writes no positions on a slate.
 
     def link(self) -> None:
         """Finish compiling in this process."""
@@ -107,44 +123,72 @@ class MCMCJob:
         """Tune and draw until ``end``, or until asked to stop."""
         clock, rng = current_clock(), np.random.default_rng(self.seeds[worker.team])
         process = _Recorded(self.step, self.points[worker.team], rng)
-        began, size = clock.now(), len(process.steps)
+        began, size, slow = clock.now(), len(process.steps), list[float]()
+        process.layout, process.news = self.layout, [[] for _ in range(size)] if self.watched else None
 
         def advance(until: float, limit: float = math.inf) -> bool:
-            now = clock.now()
+            now, before = clock.now(), process.time
             if now >= until or process.moves >= limit or worker.should_stop():
                 return False
-            # The last move may have run past the last query, and that time has passed already.
-            process.advance(min(_SLICE, until - now) + process.time - process.query, limit)
-            status = {"done": (now - began) / (end - began), "moves": process.moves, "tuning": not process.recording}
+            try:
+                with worker.working(end + _LATE, interruptible=True):
+                    # The last move may have run past the last query, and that time has passed already.
+                    process.advance(min(_SLICE, until - now) + process.time - process.query, limit)
+            except Abandoned:
+                seconds = clock.glance() - now - (process.time - before)
+                if (
+                    seconds > max(_NOTICEABLE, _SLOW * process.time / max(process.moves, 1))
+                    and not worker.should_stop()
+                ):
+                    slow.extend([seconds, *self.layout.join(process.points[int(process.rota[ACTIVE])])])
+            self._send_news(process, worker)
+            status = {"done": (now - began) / (end - began), "moves": process.moves, "tuning": process.tuning}
             worker.report(worker.team, status)
             return True
 
-        while advance(
-            began + _MOST_TIME_TUNING * (end - began), size * (USUAL_TUNING if self.tune is None else self.tune)
-        ):
-            process.divergent.clear()
+        most, tuning_moves = (
+            self.most_draws * (size - 1) // size,
+            size * (USUAL_TUNING if self.tune is None else self.tune),
+        )
+        if self.keeps_tuning:
+            process.begin_recording(most)
+        while advance(began + _MOST_TIME_TUNING * (end - began), tuning_moves):
+            if self.keeps_tuning:
+                self._convert(process.unconverted, rng)
+            else:
+                process.divergent.clear()
         tuned = process.moves // size
+        warm_ups = self._traces(process, tuned, rng, whole=True) if self.keeps_tuning else [None] * (size - 1)
         process.stop_tuning()
-        process.begin_recording(self.layout, self.most_draws * (size - 1) // size)
+        process.tuning = False
+        process.begin_recording(most)
         # Packing the draws for the caller takes about this long.
         while advance(end - 1e-5 * sum(map(len, process.draws))):
             self._convert(process.unconverted, rng)
-        return self._traces(process, tuned, rng)
+        traces = zip(self._traces(process, tuned, rng), warm_ups, strict=True)
+        return [replace(trace, warm_up=warm_up, slow=slow) for trace, warm_up in traces]
+
+    def _send_news(self, process: _Recorded, worker: Worker) -> None:
+        """The last chain of each worker stands for the hidden one."""
+        first = sum(len(points) - 1 for points in self.points[: worker.team])
+        for place, moves in enumerate(process.news or []):
+            if moves and place < len(process.steps) - 1:
+                worker.offer(first + place, list(moves))
+            moves.clear()
 
     def _convert(self, draws: list[list[Any]], rng: np.random.Generator) -> None:
         """Compute Deterministics as the run goes, so that the budget covers them whatever they cost."""
         if draws:
-            for draw, values in zip(
-                draws, self.outputs.function(np.array([draw[0] for draw in draws]), rng), strict=True
-            ):
+            for draw, values in zip(draws, self.outputs.draws(np.array([draw[0] for draw in draws]), rng), strict=True):
                 draw[:2] = values.copy(), _merged(draw[1])
             draws.clear()
 
-    def _traces(self, process: _Recorded, tuned: int, rng: np.random.Generator) -> list[Trace]:
-        waiting = sorted(process.waiting)
-        finals = self.outputs.function(np.array([self.layout.join(process.points[chain]) for chain in waiting]), rng)
+    def _traces(self, process: _Recorded, tuned: int, rng: np.random.Generator, whole: bool = False) -> list[Trace]:
+        """Return the waiting chains' traces, or each of the first chains ``whole``."""
+        waiting = list(range(len(process.steps) - 1)) if whole else sorted(process.waiting)
+        finals = self.outputs.draws(np.array([self.layout.join(process.points[chain]) for chain in waiting]), rng)
         # Only its last state is biased, so the dropped chain's earlier draws are shared among the others.
-        extra = process.draws[int(process.rota[ACTIVE])][:-1]
+        extra = [] if whole else process.draws[int(process.rota[ACTIVE])][:-1]
         traces = []
         for place, (chain, final) in enumerate(zip(waiting, finals, strict=True)):
             draws = (

@@ -209,7 +209,7 @@ class AdaptiveKernel(Kernel):
     def tune(self, tape: Tape) -> float:
         """Adjust the step sizes and the shares of the proposals."""
         # The tally counts the dropped move, which a replay does not make, so it goes on the tape.
-        tally = tape.share(*self._workspace.tally.ravel()).sum(axis=1).reshape(KINDS, -1)
+        tally = tape.sum(self._workspace.tally).copy()
         del self._workspace
         if not self._timed:
             tally[:, SECONDS] = tally[:, EVALUATED] * _NOMINAL_COSTS

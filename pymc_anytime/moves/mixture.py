@@ -8,6 +8,7 @@ only sums over particles, so workers need only add theirs.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -46,6 +47,20 @@ class Mixture:
     means: np.ndarray
     roots: np.ndarray
     degrees: float
+
+    def plain(self) -> list[Any]:
+        """Return the mixture as JSON would."""
+        lower = np.tril_indices(self.means.shape[1])
+        return [self.weights.tolist(), self.means.tolist(), self.roots[:, *lower].tolist(), self.degrees]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Mixture":
+        """Undo ``plain``."""
+        weights, means, entries, degrees = plain
+        count, dim = np.shape(means)
+        roots = np.zeros((count, dim, dim))
+        roots[:, *np.tril_indices(dim)] = entries
+        return cls(np.array(weights), np.array(means), roots, degrees)
 
     @cached_property
     def inverse_roots(self) -> np.ndarray:

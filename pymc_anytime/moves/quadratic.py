@@ -92,7 +92,7 @@ class ValueFit:
         dim, workers = last.means.shape[1], self._group.size
         terms, rows = terms_in(dim), np.empty((0, dim + 2)) if self._rows is None else self._rows
         rows = rows[_weights(last.whiten(Particles(rows, dim).positions)[1][0], dim) > _LEAST_WEIGHT]
-        lacking = _LEAST * terms - sum(self._group.gather(len(rows)))
+        lacking = _LEAST * terms - self._group.count(len(rows))
         if lacking > probe.usual + max(probe.once - self._overdrawn, 0):
             return None
         self._overdrawn += max(lacking - probe.usual, 0)
@@ -130,7 +130,10 @@ class ValueFit:
             return None
         excess = Particles(rows, dim).target(probe.beta) + distances / 2
         # A few draws on a cliff of the target must not decide the fit.
-        pooled = [np.concatenate(self._group.gather(part[-_JUDGED:])) for part in (excess, np.sqrt(weights))]
+        pooled = [
+            np.concatenate(self._group.gather(part[-_JUDGED // self._group.size :]))
+            for part in (excess, np.sqrt(weights))
+        ]
         middle = np.median(pooled[0])
         limit = (1 + _CLIFF * np.median(abs(pooled[0] - middle) * pooled[1])) / np.sqrt(weights)
         excess = np.clip(excess - middle, -limit, limit)

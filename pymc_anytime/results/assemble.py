@@ -1,5 +1,6 @@
 """Builds what PyMC returns, from arrays and without compiling."""
 
+import math
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -21,15 +22,19 @@ from pymc_anytime.target.compat import (
     draws_dataset,
     few_draws_allowed,
     set_group,
+    set_statistics,
 )
-from pymc_anytime.target.outputs import DENSITY_GROUPS, Outputs
+from pymc_anytime.target.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.trust.evidence import evidence
 from pymc_anytime.trust.ledger import Ledger
+from pymc_anytime.workers.limits import memory
 
 # A result is rehearsed with at least so many draws and about so many numbers, and given this multiple of that time.
 _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
 # Convergence checks may take so many seconds, and this share of the budget.
 _CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
+# Bulky outputs may take this share of the budget and of the memory. They are timed for this share, or a second.
+_BULKY_SHARE, _MOST_MEMORY, _TIMING = 0.4, 0.3, 0.03
 # Whether results with checks, and without, have been built in this process. The first imports much of ArviZ.
 _rehearsed: set[bool] = set()
 
@@ -52,6 +57,7 @@ def stage_statistics(ledgers: Sequence[Ledger], from_prior: bool) -> xr.Dataset:
         "log_marginal_likelihood": ("chain", estimates),
         "log_marginal_likelihood_se": ("chain", errors),
         "evaluations": ("chain", [ledger.evaluations for ledger in ledgers]),
+        "timeouts": ("chain", [ledger.timeouts for ledger in ledgers]),
     }
     for name in ledgers[0].stages[0]:
         values = padded([[stage[name] for stage in ledger.stages] for ledger in ledgers])
@@ -66,22 +72,30 @@ class Assembler:
     def __init__(self, model: pm.Model, outputs: Outputs, idata_kwargs: Mapping[str, Any], checks: bool) -> None:
         self._model, self._outputs = model, outputs
         self._kwargs = {name: value for name, value in idata_kwargs.items() if name not in DENSITY_GROUPS}
-        self._variables = model.unobserved_value_vars
-        self.checks = checks
+        self._variables = [
+            entry for entry in model.unobserved_value_vars if f"posterior/{entry.name}" in outputs.layout.slots
+        ]
+        self.checks = checks and any(f"posterior/{rv.name}" in outputs.layout.slots for rv in model.free_RVs)
+        self._labelling = 0.0  # the seconds that a result takes once its arrays are there
 
-    def trace(self, values: np.ndarray) -> MultiTrace:
-        """Return the trace of outputs with the axes chain and draw."""
-        arrays = self._outputs.groups(values)["posterior"]
+    def arrays(self, draws: np.ndarray, end: float = math.inf) -> Groups:
+        """Return the arrays of draws with the axes chain and draw, or of as many as fit before the ``end``."""
+        return self._outputs.of_draws(draws, lambda: current_clock().glance() < end - self._labelling)
+
+    def trace(self, arrays: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray] | None = None) -> MultiTrace:
+        """Return the trace of the posterior's arrays, with the ``statistics`` of each draw."""
         shapes = {name: array.shape[2:] for name, array in arrays.items()}
         dtypes = {name: array.dtype for name, array in arrays.items()}
-        traces = []
-        for chain in range(len(values)):
+        (chains, size), traces = next(iter(arrays.values())).shape[:2], []
+        for chain in range(chains):
             trace = NDArray(
                 self._model.name, self._model, self._variables, fn=tuple, var_shapes=shapes, var_dtypes=dtypes
             )
             trace.setup(0, chain)
             trace.samples = {name: array[chain] for name, array in arrays.items()}
-            trace.draws = trace.draw_idx = values.shape[1]
+            trace.draws = trace.draw_idx = size
+            if statistics:
+                set_statistics(trace, {name: array[chain] for name, array in statistics.items()})
             traces.append(trace)
         return MultiTrace(traces)
 
@@ -94,50 +108,62 @@ class Assembler:
             dims[name] = dims.get(name, [])[: array.ndim - 2]
         return draws_dataset(arrays, coords | (self._kwargs.get("coords") or {}), dims)
 
-    def states(self, values: np.ndarray) -> xr.Dataset:
-        """Label the outputs of one state for each chain."""
-        arrays = self._outputs.groups(values[:, None])["posterior"]
+    def posterior(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """Label the posterior's arrays, without those that PyMC leaves out."""
         names = get_default_varnames(arrays, self._kwargs.get("include_transformed", False))
-        return self.dataset({name: arrays[name] for name in names})
+        return self.dataset({name: arrays[name] for name in names or arrays})
 
-    def idata(self, values: np.ndarray, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
-        """Return the ArviZ result of outputs with the axes chain and draw, with further ``groups``."""
+    def idata(self, arrays: Groups, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
+        """Return the ArviZ result of some arrays, with further ``groups``."""
+        # PyMC would copy the arrays, so it sees only one draw of bulky ones.
+        shown = {name: array[:, : 1 if self._outputs.deferred else None] for name, array in arrays["posterior"].items()}
         with few_draws_allowed():
             idata = pm.to_inference_data(
-                self.trace(values), **{"model": self._model, "save_warmup": False} | self._kwargs
+                self.trace(shown), **{"model": self._model, "save_warmup": False} | self._kwargs
             )
-            for name, arrays in self._outputs.groups(values).items():
-                if name != "posterior":
-                    set_group(idata, name, self.dataset(arrays))
+            for name, own in arrays.items():
+                if name != "posterior" or self._outputs.deferred:
+                    set_group(idata, name, self.posterior(own) if name == "posterior" else self.dataset(own))
         for name, dataset in groups.items():
             set_group(idata, name, dataset)
         if self.checks:
             check_convergence(idata, self._model, quiet)
         return idata
 
-    def rehearse(self, chains: int, draws: int, budget: float) -> float:
-        """Build a result of noise, which loads and checks all that it needs, and return the seconds to keep for it.
+    def rehearse(self, chains: int, draws: int, budget: float) -> tuple[int, float]:
+        """Build a result of noise, which loads and checks all that it needs.
 
-        The convergence checks are left out where they would take much of the budget.
+        Return how many of the ``draws`` there is time and memory for, and the seconds to keep for the result. The
+        convergence checks are left out where they would take much of the budget.
         """
-        clock, rng = current_clock(), np.random.default_rng(0)
+        clock, rng, outputs = current_clock(), np.random.default_rng(0), self._outputs
 
         def seconds_for(size: int) -> float:
-            values = rng.random((chains, size, self._outputs.layout.size))
+            # Bulky arrays are never read, so they need no memory.
+            arrays = outputs.groups(rng.random((chains, size, outputs.layout.size))) if not outputs.deferred else None
             began = clock.now()
             with warnings.catch_warnings(action="ignore"):
-                self.idata(values, {}, quiet=True)
+                self.idata(arrays or outputs.placeholders(chains, size, rng), {}, quiet=True)
             return clock.now() - began
 
         if self.checks not in _rehearsed:
             seconds_for(_FEW_DRAWS)
             _rehearsed.add(self.checks)
-        size = int(np.clip(_REHEARSED_NUMBERS / (chains * self._outputs.layout.size), min(draws, _FEW_DRAWS), draws))
-        seconds = seconds_for(size) * draws / size
-        if self.checks and seconds > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
+        size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), draws))
+        self._labelling = _MARGIN * seconds_for(size) * draws / size
+        if self.checks and self._labelling > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
             self.checks = False
             return self.rehearse(chains, draws, budget)
-        return _MARGIN * seconds
+        if not outputs.deferred:
+            return draws, self._labelling
+        began, made = clock.now(), outputs.of_draws(np.tile(outputs.example, (chains, 2, 1)))
+        size = int(np.clip(_TIMING * min(budget, 1 / _TIMING) * 2 / max(clock.now() - began, 1e-9), 2, _FEW_DRAWS))
+        began, made = clock.now(), outputs.of_draws(np.tile(outputs.example, (chains, size, 1)))
+        cost, bulk = (clock.now() - began) / size, sum(a.nbytes for own in made.values() for a in own.values()) / size
+        draws = int(
+            max(min(draws, 2), min(draws, _BULKY_SHARE * budget / max(cost, 1e-9), _MOST_MEMORY * memory() / bulk))
+        )
+        return draws, self._labelling + _MARGIN * cost * draws
 
 
 def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str]) -> None:

@@ -2,17 +2,22 @@
 
 import gc
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import TracebackType
-from typing import Any
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from pymc_anytime.core.clock import Clock, current_clock
+from pymc_anytime.core.clock import Abandoned, Clock, current_clock
+from pymc_anytime.core.errand import within
+
+T = TypeVar("T")
 
 _REFRESH = 0.25
+# A run is on time within this share of its budget, plus so many seconds.
+_LATE_SHARE, _LATE_SECONDS = 0.02, 0.3
 
 
 class Stopwatch:
@@ -20,7 +25,7 @@ class Stopwatch:
 
     def __init__(self, until_deadline: float) -> None:
         self._clock = current_clock()
-        self._called = self.began = self._clock.now()
+        self._called = self.began = self._sampled = self._clock.now()
         self._deadline = self._called + until_deadline
         self.end = math.inf
         self._charged = 0.0
@@ -28,24 +33,51 @@ class Stopwatch:
     @property
     def to_deadline(self) -> float:
         """Seconds until the deadline, which may be infinite."""
-        return self._deadline - self._clock.now()
+        return self._deadline - self._clock.glance()
 
     @contextmanager
     def charging(self) -> Iterator[None]:
         """Count a block before ``begin`` as sampling."""
-        entered = self._clock.now()
+        entered = self._clock.glance()
         yield
-        self._charged += self._clock.now() - entered
+        self._charged += self._clock.glance() - entered
+
+    def _too_late(self) -> TimeoutError:
+        return TimeoutError(
+            f"The deadline passed during compilation, after {self._clock.glance() - self._called:.1f} s. "
+            "What was compiled is cached, so the same call with a later deadline starts sooner."
+        )
+
+    def compiling(self, work: Callable[[], T]) -> T:
+        """Return what some work does, unless the deadline passes first."""
+        try:
+            return work() if self._clock.virtual else within(self.to_deadline, work)
+        except Abandoned:
+            raise self._too_late() from None
 
     def begin(self, budget: float) -> None:
         """Mark the end of compilation."""
-        self.began = self._clock.now() - self._charged
+        self.began = self._sampled = self._clock.now() - self._charged
         self.end = min(self.began + budget, self._deadline)
         if self.end <= self.began:
-            raise TimeoutError(
-                f"The deadline passed during compilation, which took {self.compile_time:.1f} s. "
-                "The compiled code is cached, so the same call with a later deadline starts sooner."
-            )
+            raise self._too_late()
+
+    def end_sampling(self) -> None:
+        """Mark the start of building the result."""
+        self._sampled = self._clock.glance()
+
+    def overshoot(self) -> list[str]:
+        """Return a warning that says where the time went, if the run is late."""
+        now, allowed = self._clock.glance(), self.end - self.began
+        if now - self.end <= _LATE_SHARE * allowed + _LATE_SECONDS:
+            return []
+        pilot = f"{self._charged:.2f} s on preparing, " * (self._charged > _LATE_SHARE * allowed)
+        return [
+            f"The run took {now - self.began:.2f} s of its {allowed:.3g} s: {pilot}"
+            f"{self._sampled - self.began - self._charged:.2f} s on sampling, and {now - self._sampled:.2f} s on "
+            "building the result. Sampling is late if an evaluation in compiled code cannot be interrupted, or if the "
+            "host is busy. The result is built sooner with var_names, or fewer draws."
+        ]
 
     @property
     def compile_time(self) -> float:
@@ -59,7 +91,7 @@ class Stopwatch:
 
 
 class Display:
-    """Oversees a run, with one bar for each ``unit``. ``columns`` maps a status entry to its format."""
+    """Oversees a run, with one bar for each ``unit``. ``columns`` has a format for each entry of a status."""
 
     def __init__(
         self,
@@ -77,7 +109,7 @@ class Display:
         self._refreshed = -math.inf
         self._progress = None
         if shown:
-            parts = TextColumn("{task.description}"), BarColumn(bar_width=12), TextColumn("{task.fields[text]}")
+            parts = TextColumn("{task.description}"), BarColumn(bar_width=8), TextColumn("{task.fields[text]}")
             self._progress = Progress(*parts, console=Console(theme=theme), auto_refresh=False)
 
     def begin(self) -> float:
@@ -94,11 +126,14 @@ class Display:
             # Not before: workers must be forked while the bar does not yet redirect the output.
             self._progress.start()
             self._tasks[chain] = self._progress.add_task(f"{self._unit} {chain}", total=1, text="")
-        parts = [form.format(status[name]) for name, form in self._columns.items()]
+        parts = [form.format(**status) for name, form in self._columns.items() if name in status]
         left = self._stopwatch.end - self._stopwatch.began - self._stopwatch.sampling_time
+        done = status["done"]
         if math.isfinite(left):
+            # A chain makes several passes, so the time says best how far it is.
+            done = 1 if done == 1 else 1 - left / (self._stopwatch.end - self._stopwatch.began)
             parts.insert(1, f"{max(left, 0):.1f} s left")
-        self._progress.update(self._tasks[chain], completed=status["done"], text="  ".join(parts))
+        self._progress.update(self._tasks[chain], completed=done, text="  ".join(parts))
         if (now := Clock().now()) > self._refreshed + _REFRESH:
             self._progress.refresh()
             self._refreshed = now

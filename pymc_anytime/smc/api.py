@@ -11,12 +11,13 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
+from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.smc.call import execute
 from pymc_anytime.smc.kernel_choice import COMPILED, KernelChoice
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.request import Placement, Presentation, Problem, Request
+from pymc_anytime.smc.warm_start import read_draws
 from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.storage.replay import read_recording
 from pymc_anytime.target.compat import default_progress_theme, seeds_per_chain
@@ -33,6 +34,10 @@ def sample_smc(
     *,
     anytime_budget: Budget | Duration | None = None,
     deadline: datetime | str | None = None,
+    tolerance: float | None = None,
+    evaluation_timeout: Duration | None = None,
+    warm_start: Any = None,
+    var_names: Sequence[str] | None = None,
     moves: int | None = None,
     particles: int | str = "auto",
     resampling: str = "systematic",
@@ -75,6 +80,15 @@ def sample_smc(
         Wall time for all chains together, from the end of compilation to the return.
     deadline : datetime or "slurm", optional
         When the call must have returned, compilation included. With a budget, the earlier end wins.
+    tolerance : float, optional
+        Return early, once the draws are made, nothing is in doubt, and the standard error of each chain's log
+        evidence is below this.
+    evaluation_timeout : float, str or timedelta, optional
+        An evaluation that takes longer is ended, and counts as zero likelihood.
+    warm_start : result or path, optional
+        An earlier result of any sampler, to start from in place of the prior. The data and priors may have changed.
+    var_names : sequence of str, optional
+        The variables and Deterministics to return, by default all.
     moves : int, optional
         Conventional SMC with this many moves for each particle and stage, in place of a budget.
     particles : int or "auto"
@@ -91,7 +105,7 @@ def sample_smc(
     partition : sequence of float or "auto", optional
         The workers' shares of a population. They are equal by default, and "auto" follows their speed.
     checkpoint : path, optional
-        A directory to save to as the run goes. The same call resumes from it.
+        A directory to save to as the run goes. The same call resumes from it, and a larger budget goes on.
     replay : result or path, optional
         An earlier result to reproduce bit for bit. It supplies the seeds and the options above.
     cores : int, optional
@@ -108,7 +122,12 @@ def sample_smc(
     Warns
     -----
     SamplingWarning
-        Where the result may be wrong.
+        Where the result may be wrong, or came late.
+
+    Raises
+    ------
+    TimeoutError
+        If the time runs out before there is a result.
     """
     ranks = None if comm is None else MPIGroup(comm)
     with ranks.failing_together() if ranks else nullcontext():
@@ -134,7 +153,7 @@ def sample_smc(
         else:
             if chains is None:
                 stored = store.description() if store else None
-                chains = stored["chains"] if stored else 2 if ranks else max(2, resources.cores)
+                chains = stored["chains"] if stored else 2 if ranks else resources.usual_chains
             if isinstance(particles, str) and particles != "auto":
                 raise ValueError(f'particles must be "auto" or a whole number, not {particles!r}.')
             size: Any = None if isinstance(particles, str) else particles
@@ -152,20 +171,28 @@ def sample_smc(
                 shuffle=shuffle,
                 extra=extra,
                 partition=shares,
+                timeout=None if evaluation_timeout is None else to_seconds(evaluation_timeout, "evaluation_timeout"),
+                tolerance=tolerance,
             )
             seeds = [int(seed) for seed in seeds_per_chain(random_seed, options.chains)]
             if ranks:
-                drawn = ranks.gather(seeds)[0]
+                drawn = ranks.broadcast(seeds)
                 seeds = drawn if random_seed is None else seeds
         whole_run = budget is not None and budget.scope == "run" and anytime_budget is not None and not replayed
+        _check_combination(choice, options, warm_start, start)
+        starts, warm = (
+            _read_starts(start, options.chains),
+            None if warm_start is None else read_draws(warm_start, model),
+        )
         request = Request(
-            problem=Problem(model=model, kernel=choice, seeds=seeds, starts=_read_starts(start, options.chains)),
+            problem=Problem(model=model, kernel=choice, seeds=seeds, starts=starts, warm_draws=warm),
             options=options,
             placement=Placement(resources=resources, ranks=ranks, checkpoint=store, replay=replayed),
             presentation=Presentation(
                 convergence_checks=compute_convergence_checks,
                 return_inferencedata=return_inferencedata,
                 idata_kwargs=idata_kwargs or {},
+                var_names=var_names,
                 progressbar=bool(progressbar),
                 theme=progressbar_theme,
             ),
@@ -181,6 +208,17 @@ def _read_budget(anytime_budget: Any, deadline: Any, moves: Any, replay: Any) ->
     if not timed and moves is None and replay is None:
         raise TypeError('sample_smc needs to know how long to run: give anytime_budget="30s", a deadline, or moves.')
     return as_budget(1.0 if anytime_budget is None else anytime_budget) if timed else None
+
+
+def _check_combination(choice: KernelChoice, options: Options, warm_start: Any, start: Any) -> None:
+    if warm_start is not None and start is not None:
+        raise ValueError("start and warm_start both say where to begin. Give one of them.")
+    for name, value in (("warm_start", warm_start), ("evaluation_timeout", options.timeout)):
+        if value is not None and not choice.compiled:
+            raise ValueError(
+                f"{name} changes the density, and kernel={choice.name} compiles its own from the model. "
+                "Use the default kernel, pm.smc.IMH or pm.smc.MH."
+            )
 
 
 def _read_starts(start: Any, chains: int) -> list[Any]:
@@ -204,6 +242,8 @@ def install_hook() -> None:
         triggers = ("anytime_budget", "deadline", "moves", "replay")[: 4 if is_stock else 2]
         if any(kwargs.get(name) is not None for name in triggers):
             return sample_smc(*args, **kwargs)
+        if is_stock and not kwargs.keys().isdisjoint(("tolerance", "evaluation_timeout", "warm_start")):
+            _read_budget(None, None, None, None)
         return original(*args, **{name: value for name, value in kwargs.items() if name not in triggers})
 
     hooked._without_anytime = original  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
 """Checks of what the method assumes, made as a chain runs. They write what they find in its ledger."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def check_repeatable(setting: Setting, thorough: bool = False) -> None:
     """
     population, sequence, pace, ledger, rng, _ = setting
     density, keeper = sequence.density, pace.keeper
-    if density.noisy or not (density.obstacle or sequence.finished or thorough):
+    if density.noisy or not (density.interruptible or sequence.finished or thorough):
         return
     affordable = (
         (_THOROUGH_SHARE if thorough else _REPEAT_SHARE) * keeper.total / pace.move_cost if pace.move_cost else math.inf
@@ -39,8 +40,9 @@ def check_repeatable(setting: Setting, thorough: bool = False) -> None:
     chosen = np.append(population.likelihood.argmax(), rng.integers(len(population.rows), size=count))[:count]
     fresh = density.parts(evaluate_own(density, population.positions[chosen], keeper)[0]).target()
     stored = density.parts(population.rows[chosen[: len(fresh)]]).target()
-    gaps = abs(fresh - stored)[~np.isclose(fresh, stored, _ROUNDING, _NATS)]
-    ledger.impurity = max(ledger.impurity, *keeper.group.gather(float(min(gaps.max(initial=0), np.finfo(float).max))))
+    timed_out = (fresh == -math.inf) & (pace.options.timeout is not None)
+    gaps = abs(fresh - stored)[~np.isclose(fresh, stored, _ROUNDING, _NATS) & ~timed_out]
+    ledger.impurity = max(ledger.impurity, float(keeper.group.max(min(gaps.max(initial=0), np.finfo(float).max))[0]))
 
 
 def check_infinity(position: np.ndarray | None, edges: Edges) -> None:
@@ -59,7 +61,7 @@ def check_edges(setting: Setting, edges: Edges) -> None:
     positions = population.positions[:: 1 + len(population.rows) // _EDGE_PROBES]
     outward = np.sign(positions) * (edges.transformed & (abs(positions) > FAR_OUT))
     far = np.nonzero(outward.any(axis=1))[0]
-    if density.filtered or not any(keeper.group.gather(bool(len(far)))):
+    if density.filtered or not keeper.group.count(len(far)):
         return
     counts = [float(len(positions))]
     for bands in (1, 2):
@@ -77,8 +79,12 @@ def check_edges(setting: Setting, edges: Edges) -> None:
 def check_filters(setting: Setting) -> None:
     """Compare each twisted filter's value with other filters', at particles of the posterior."""
     population, sequence, pace, ledger, rng, _ = setting
-    density, keeper = sequence.density, pace.keeper
-    if not isinstance(density, FilteredDensity) or not (twisted := [t for t in density.terms if t.engine.twisted]):
+    density, keeper = cast(FilteredDensity, sequence.density), pace.keeper
+    if (
+        not density.filtered
+        or keeper.now() > keeper.end
+        or not (twisted := [term for term in density.terms if term.engine.twisted])
+    ):
         return
     thetas = [density.theta(position) for position in rng.choice(population.positions, _FILTER_PROBES)]
     for term in twisted:

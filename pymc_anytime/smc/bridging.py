@@ -69,7 +69,7 @@ def bridge_estimates(
     """
     group = population.group
     for proposed in _draw_ratios(stage, pace, until, interval, _MOST_DRAWS if pace.timed else 2 * population.size, rng):
-        draws = sum(group.gather(len(proposed[0]) + len(proposed[1])))
+        draws = group.count(len(proposed[0]) + len(proposed[1]))
         estimates = []
         for fold, fit in enumerate(stage.fits):
             # More particles than draws would cost more time than they save error.

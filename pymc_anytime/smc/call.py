@@ -1,31 +1,50 @@
 """The course of one call of ``sample_smc``: compile, resume, run the chains, and return."""
 
+import logging
 import math
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.compiled.garbage import seldom_collecting
+from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.clock import Abandoned, current_clock
+from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.results.assemble import Assembler, warn
 from pymc_anytime.results.progress import Display, Stopwatch
-from pymc_anytime.smc.chain import ChainResult, SMCJob
-from pymc_anytime.smc.compilation import Program, compile_program
-from pymc_anytime.smc.outcome import Outcome, require_draws
+from pymc_anytime.smc.answer import Assignment
+from pymc_anytime.smc.chain import Terms
+from pymc_anytime.smc.collector import Collector
+from pymc_anytime.smc.compilation import Program, compile_program, first_calls
+from pymc_anytime.smc.job import SMCJob
+from pymc_anytime.smc.outcome import Judge, Outcome
 from pymc_anytime.smc.request import Request
 from pymc_anytime.smc.resumption import Past
+from pymc_anytime.smc.source import Source
 from pymc_anytime.smc.teams import form_teams
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.smc.warm_start import FEWEST_DRAWS
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
+from pymc_anytime.surrogate.anchors import anchor_for
+from pymc_anytime.target.particles import within_cells
 from pymc_anytime.target.target import read_start
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.mpi import launched_processes, run_on_ranks
+from pymc_anytime.workers.resources import memory_for_each
 from pymc_anytime.workers.worker import StopFlag
 
-_COLUMNS = {"beta": "beta {:.3g}", "moves": "{:.3g} moves", "acceptance": "{:.0%} accepted"}
+_log = logging.getLogger("pymc.anytime")
+
+_COLUMNS = {
+    "beta": "beta {beta:.3g}",
+    "evidence": "log evidence {evidence:.2f} ± {error:.2g}",
+    "moves": "{moves:.3g} moves",
+    "acceptance": "{acceptance:.0%} accepted",
+}
 # A run killed at its very end still needs a moment to make its draws: this share of its budget, or so many seconds.
 _LAST_SHARE, _LAST_SECONDS = 0.05, 5.0
-# The share of the time in which a pilot chooses the filters.
-_PILOT_SHARE = 0.04
+# The share of the time in which a pilot chooses the filters, and after which it is abandoned.
+_PILOT_SHARE, _PILOT_AT_MOST = 0.04, 0.5
 
 
 def execute(request: Request, stopwatch: Stopwatch) -> Any:
@@ -36,56 +55,102 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
     past, stop = Past(request), StopFlag(watch_termination=placement.checkpoint is not None)
     form_teams(list(range(options.chains)), options, placement)
     with past.held():
+        seconds = max(request.seconds - past.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
         with seldom_collecting():
-            program = (
-                placement.ranks.in_turn(lambda: compile_program(request))
-                if placement.ranks
-                else compile_program(request)
-            )
-            starts = [
-                None if start is None else read_start(start, program.target.layout) for start in request.problem.starts
-            ]
-            past.recognise(program, starts[0])
+            program = _compile(request, past.continuing, stopwatch)
+            layout, warm = program.target.layout, _usable_positions(program)
+            starts = [None if start is None else read_start(start, layout) for start in request.problem.starts]
+            past.recognise(program, starts[0] if warm is None else warm)
             assembler = Assembler(
                 request.problem.model,
                 program.target.outputs,
                 presentation.idata_kwargs,
                 presentation.convergence_checks,
             )
-            reserve = assembler.rehearse(options.chains, options.draws, request.seconds)
-        results = past.finished(program)
-        assigned, teams = form_teams(
-            [chain for chain in range(options.chains) if chain not in results], options, placement
-        )
-        seconds = max(request.seconds - past.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
-        filters = past.filters or (_choose_filters(request, program, starts[0], stopwatch) if assigned else [])
+            draws, reserve = assembler.rehearse(options.chains, options.draws, min(seconds, stopwatch.to_deadline))
+        judge = Judge(request, program, draws)
+        collector = Collector(past.answers(program), options.chains, judge.suffice, stop)
+        with stopwatch.charging():
+            anchor = _anchor(request, warm)
+            to_do = {} if collector.satisfied else _assignments(request, past, program, starts, anchor, collector)
+            filters = past.filters or (_choose_filters(request, program, to_do, stopwatch) if to_do else [])
+        assigned, teams = form_teams(list(to_do), options, placement)
         replay = placement.replay
         threads = replay.recording.threads if replay else placement.resources.threads(max(sum(teams), 1))
-        job = SMCJob(
+        terms = Terms(
             program=program,
             options=options,
-            seeds=request.problem.seeds,
-            assigned=assigned,
-            starts=starts,
             filters=filters,
-            tapes=replay.tapes if replay else None,
+            memory=memory_for_each(placement.ranks.size_on_host if placement.ranks else max(sum(teams), 1)),
+            draws=draws,
+            budget=min(request.seconds, past.spent + stopwatch.to_deadline) if request.seconds < math.inf else None,
+        )
+        job = SMCJob(
+            terms=terms,
+            assigned=[{chain: to_do[chain] for chain in chains} for chains in assigned],
             checkpoint=placement.checkpoint,
-            saved=past.saved,
             spent=past.spent,
         )
         shown = presentation.progressbar and placement.leads
-        with Display(stopwatch, seconds, reserve, _COLUMNS, shown, presentation.theme) as display:
+        with Display(stopwatch, seconds, reserve, _COLUMNS, shown, presentation.theme) as collector.display:
             if assigned:
-                results |= _launch(job, teams, request, display, stop, threads)
+                _launch(job, teams, request, collector, stop, threads)
             else:
                 stopwatch.begin(math.inf)
-    chains = [results[chain] for chain in sorted(results)]
-    require_draws(chains, request, stop.signal)
-    outcome = Outcome(chains, request, program)
-    messages = outcome.doubts()
-    result = outcome.result(assembler, past.recording(threads, filters), stopwatch, early + messages)
+    outcome = Outcome(collector, judge, stop.signal)
+    result, messages = outcome.result(assembler, past.recording(threads, filters, anchor), stopwatch, early)
     warn(messages if placement.leads else [])
     return result
+
+
+def _compile(request: Request, continuing: bool, stopwatch: Stopwatch) -> Program:
+    def compile_all() -> Program:
+        program = stopwatch.compiling(lambda: compile_program(request, continuing))
+        first_calls(program, request, stopwatch.to_deadline)
+        return program
+
+    return request.placement.ranks.in_turn(compile_all) if request.placement.ranks else compile_all()
+
+
+def _usable_positions(program: Program) -> np.ndarray | None:
+    """Return the positions of the warm start that the prior allows, if they are enough."""
+    if (positions := program.warm_positions) is None:
+        return None
+    program.warm_positions, positions = None, positions[np.isfinite(positions).all(axis=1)]
+    positions = positions[program.target.density.bases(positions) > -math.inf]
+    if len(positions) >= FEWEST_DRAWS:
+        discrete = program.density.discrete
+        positions[:, :discrete] += within_cells((len(positions), discrete), np.random.default_rng(0))
+        return positions
+    if not program.target.has_prior:
+        raise ValueError("The draws of warm_start are impossible under this model's prior, which has no draws either.")
+    _log.warning("The draws of warm_start are impossible under this model's prior, so the run starts from that.")
+    return None
+
+
+def _anchor(request: Request, positions: np.ndarray | None) -> Mixture | None:
+    if replay := request.placement.replay:
+        return Mixture.from_plain(replay.recording.anchor) if replay.recording.anchor else None
+    fitted = anchor_for(positions) if request.placement.leads and positions is not None else None
+    return request.placement.from_leader(fitted)
+
+
+def _assignments(
+    request: Request,
+    past: Past,
+    program: Program,
+    starts: list[np.ndarray | None],
+    anchor: Mixture | None,
+    collector: Collector,
+) -> dict[int, Assignment]:
+    """Return what each chain that is not finished has to do."""
+    replay, to_do = request.placement.replay, {}
+    for chain, (seed, start) in enumerate(zip(request.problem.seeds, starts, strict=True)):
+        tape, answer = replay.tapes[chain] if replay else None, collector.answers.get(chain)
+        given = Assignment(seed=seed, start=start, anchor=anchor, tape=tape, answer=answer)
+        if assignment := past.assignment(chain, given, program):
+            to_do[chain] = assignment
+    return to_do
 
 
 def _launcher_doubts(request: Request) -> list[str]:
@@ -97,27 +162,29 @@ def _launcher_doubts(request: Request) -> list[str]:
     ]
 
 
-def _choose_filters(request: Request, program: Program, start: np.ndarray | None, stopwatch: Stopwatch) -> list[int]:
+def _choose_filters(
+    request: Request, program: Program, to_do: dict[int, Assignment], stopwatch: Stopwatch
+) -> list[int]:
     """Choose the filters once for all chains, within the budget."""
-    density, budget, chosen = program.density, request.options.budget, None
-    if not isinstance(density, FilteredDensity):
+    density: Any = program.density
+    if not density.filtered:
         return []
-    with stopwatch.charging():
-        if request.placement.leads:
-            rng = np.random.default_rng(request.problem.seeds)
-            positions = program.target.draw_prior(PILOT_DRAWS, rng) if start is None else rng.permutation(start)
-            total = budget.total if budget and budget.scope == "moves" else min(request.seconds, stopwatch.to_deadline)
+    budget, first, chosen = request.options.budget, next(iter(to_do.values())), [0] * len(density.terms)
+    if request.placement.leads:
+        rng, clock = np.random.default_rng(request.problem.seeds), current_clock()
+        source = Source(program.target, first.start, first.anchor)
+        positions = source.draw(PILOT_DRAWS, rng) if first.start is None else rng.permutation(first.start)
+        total = budget.total if budget and budget.scope == "moves" else min(request.seconds, stopwatch.to_deadline)
+        guard = abandoning(clock, clock.glance() + _PILOT_AT_MOST * total) if density.interruptible else nullcontext()
+        with suppress(Abandoned), guard:
             chosen = run_pilot(density, positions[:PILOT_DRAWS], rng, _PILOT_SHARE * total)
-        return list(request.placement.from_leader(chosen))
+    return list(request.placement.from_leader(chosen))
 
 
 def _launch(
-    job: SMCJob, teams: list[int], request: Request, display: Display, stop: StopFlag, threads: int
-) -> dict[int, ChainResult]:
+    job: SMCJob, teams: list[int], request: Request, collector: Collector, stop: StopFlag, threads: int
+) -> None:
     if ranks := request.placement.ranks:
-        parts = run_on_ranks(job, ranks, display, stop, threads)
+        run_on_ranks(job, ranks, collector, stop, threads)
     else:
-        parts = run_locally(
-            job, teams, display, stop, request.placement.resources.context(job.program.uses_jax), threads
-        )
-    return {chain: result for part in parts for chain, result in part.items()}
+        run_locally(job, teams, collector, stop, request.placement.resources.context(job.uses_jax), threads)

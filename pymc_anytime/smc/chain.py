@@ -1,179 +1,205 @@
-"""What each worker does in an SMC run: its chains one after another, with their checkpoints."""
+"""One chain: a series of independent passes, each longer than the last, so that it has an answer from early on.
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+The passes check one another. A warm pass tempers from an anchor, which cannot lead to a mode that it lacks, so a short
+pass from the prior comes before it, and adds what it finds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.clock import current_clock
-from pymc_anytime.core.resampling import split_evenly
-from pymc_anytime.core.weights import effective_size
-from pymc_anytime.smc.algorithm import Sampler
-from pymc_anytime.smc.audits import note_final_particles
+from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.smc.answer import Answer, Assignment
 from pymc_anytime.smc.compilation import Program
-from pymc_anytime.smc.draws import final_draws, time_outputs
-from pymc_anytime.smc.first_population import Positions, first_population, resumed_population
-from pymc_anytime.smc.mover import Mover
+from pymc_anytime.smc.one_pass import Pass
 from pymc_anytime.smc.options import Options
+from pymc_anytime.smc.pacing import ladder
 from pymc_anytime.smc.pacing.pace import Pace
-from pymc_anytime.smc.pacing.rounds import keeps_archive
 from pymc_anytime.smc.pacing.timed import TimedPace
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
-from pymc_anytime.smc.rounds import Rounds
-from pymc_anytime.smc.saver import Saver, lives_after
-from pymc_anytime.smc.setting import Setting
-from pymc_anytime.smc.targets.tempering import Interrupted
-from pymc_anytime.storage.checkpoint import Checkpoint
-from pymc_anytime.target.density import Density
+from pymc_anytime.smc.probing import time_of_one
+from pymc_anytime.smc.saver import Shelf
+from pymc_anytime.smc.source import Source
+from pymc_anytime.storage.checkpoint import ANSWER
+from pymc_anytime.surrogate.anchors import fit_draws, with_fresh_draws
+from pymc_anytime.trust import agreement
+from pymc_anytime.trust.doubts import MOST_NAMED
+from pymc_anytime.trust.evidence import evidence
 from pymc_anytime.trust.ledger import Ledger
+from pymc_anytime.workers.timeouts import key_of
 from pymc_anytime.workers.worker import Worker
 
-# An interrupted population that is worth fewer particles at the posterior gives no result.
-_FEWEST_RESCUED = 50
-# However little a saved chain has left to do, it gets this share of a whole chain's time.
+# However little a saved pass has left to do, it gets this share of a whole one's time.
 _LEAST_TO_DO = 0.05
+# The share of a warm pass's time that goes to the pass from the prior.
+_FRESH = 0.25
+# The share of a chain's time for finding out what an evaluation costs.
+_TIMING = 0.002
 
 
-class ChainResult(NamedTuple):
-    """The end of one chain. ``values`` holds the outputs of its draws, or is None if it has none."""
-
-    ledger: Ledger
-    values: np.ndarray | None
-    tape: np.ndarray
-    interrupted: bool = False
-
-
-@dataclass(kw_only=True)
-class SMCJob:
-    """Runs the chains ``assigned`` to each team."""
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """What all chains of a call share."""
 
     program: Program
     options: Options
-    seeds: list[int]
-    assigned: list[list[int]]
-    starts: list[np.ndarray | None]
     filters: list[int]
-    tapes: list[np.ndarray] | None = None
-    checkpoint: Checkpoint | None = None
-    saved: dict[int, dict[str, Any]] = field(default_factory=dict)
-    # Seconds of the budget that earlier calls used.
-    spent: float = 0.0
+    memory: float  # the bytes that a worker may plan on
+    draws: int  # as many as the result has time and room for
+    budget: float | None  # the seconds within which the run will count as finished
 
-    def link(self) -> None:
-        """Finish compiling in this process."""
-        self.program.link()
 
-    def run(self, worker: Worker, end: float) -> dict[int, ChainResult]:
-        """Run this team's chains, sharing the time by how much of each is still to do."""
-        clock, budget = current_clock(), self.options.budget
-        began = clock.now()
-        chains = self.assigned[worker.team]
-        to_do = [max(1 - self.saved.get(chain, {}).get("done", 0.0), _LEAST_TO_DO) for chain in chains]
-        results = {}
-        for place, chain in enumerate(chains):
-            keeper = Timekeeper(worker, chain, self.tapes[chain] if self.tapes else None)
-            pace = Pace(self.options, keeper)
-            if budget is not None:
-                seconds = (end - clock.now()) * to_do[place] / sum(to_do[place:])
-                moving = max(budget.total - self.spent, 0) * to_do[place] / sum(to_do)
-                pace = TimedPace(self.options, keeper, seconds, moving if budget.scope == "moves" else math.inf)
-            try:
-                with np.errstate(all="ignore"):
-                    results[chain] = self._run_chain(chain, pace, lambda: self.spent + clock.now() - began)
-            except Interrupted:
-                results[chain] = ChainResult(Ledger(stages=[{"beta": keeper.status["beta"]}]), None, np.empty(0), True)
-            if keeper.stopping:
-                break
-        return results
+class Chain:
+    """``answer`` is the best that it has so far, and ``rungs`` are the seconds of the early passes still to come."""
 
-    def _positions(self, chain: int, rank: int, rng: np.random.Generator) -> tuple[Positions, float]:
-        start = self.starts[chain]
-        if start is None:
-            return lambda sizes: self.program.target.draw_prior(sizes[rank], rng), math.inf
-        order = np.random.default_rng(self.seeds[chain]).permutation(len(start))
-        used = 0
+    def __init__(self, terms: Terms, given: Assignment, worker: Worker, shelf: Shelf) -> None:
+        self._terms, self._given, self._worker, self._shelf = terms, given, worker, shelf
+        self._program, self._density = terms.program, terms.program.density
+        self.keeper = Timekeeper(worker, shelf.chain, given.tape, self._density.interruptible)
+        self.answer, self._saved, self.over = given.answer, given.saved, False
+        self.rungs: list[float] = []
+        # Counts run on from pass to pass.
+        self._counts = Ledger(evaluations=0)
+        if given.saved or given.answer:
+            self._counts = Ledger(**given.saved["ledger"]) if given.saved else replace(given.answer.ledger)  # type: ignore[union-attr]
+        self._passes = [*given.answer.ledger.other_passes] if given.answer else []
+        if given.answer and not given.same_pass:
+            self._passes.append(self._summary(given.answer))
+        self._cut: list[np.ndarray] = []
+        if given.answer and given.answer.final:
+            # The next save takes the place of the finished state.
+            self._store(given.answer, ANSWER)
 
-        def take(sizes: np.ndarray) -> np.ndarray:
-            nonlocal used
-            first, used = used + sizes[:rank].sum(), used + sizes.sum()
-            return start[order[np.arange(first, first + sizes[rank]) % len(start)]]
+    @property
+    def to_do(self) -> float:
+        """How much of its time the chain still needs."""
+        return max(1 - self._saved["done"], _LEAST_TO_DO) if self._saved and self._saved.get("last", True) else 1.0
 
-        return take, len(start)
+    def plan(self, seconds: float) -> None:
+        """Choose the early passes, for a chain that has so many seconds."""
+        options, given, keeper, saved = self._terms.options, self._given, self.keeper, self._saved
+        usual = options.unconstrained and given.start is None
+        if not (usual or options.tolerance) or (saved and saved.get("last", True)):
+            return
+        (seconds,), done = keeper.tape.least(seconds), self._counts.seconds
+        rungs = [rung for rung in ladder.early_passes(seconds, bool(options.tolerance)) if rung > 2 * done]
+        if rungs:
+            rng = np.random.default_rng([given.seed, keeper.group.rank])
+            draw = self._source(given.anchor).positions(given.seed, keeper.group.rank, rng)
+            keeper.total, keeper.end = seconds, rungs[-1]
+            cost = time_of_one(self._program.whole_density(self._terms.filters), draw, keeper, _TIMING * seconds)
+            self._count()
+            shortest = ladder.shortest_useful(cost, keeper.group.size, self._density.dim)
+            self.rungs = [rung for rung in rungs if rung >= shortest]
+        if saved:
+            self.rungs.insert(0, done * max(1 - saved["done"], _LEAST_TO_DO))
 
-    def _keeps_archive(self, density: Density, pace: Pace, have: int) -> bool:
-        """Whether to leave the paper's algorithm, which a user who names any of its settings has asked for."""
-        options, workers = self.options, pace.keeper.group.size
-        usual = options.budget is not None and (options.budget.scope, options.budget.schedule) == ("run", "auto")
-        if not (
-            usual and options.kernel == "adaptive" and options.particles is None and self.program.target.normalised
-        ):
-            return False
-        return bool(
-            pace.move_cost
-            and keeps_archive(density, pace.move_cost * workers, pace.keeper.total / pace.move_cost, have // workers)
-        )
+    def _source(self, anchor: Mixture | None, trail: list[np.ndarray] | None = None) -> Source:
+        return Source(self._program.target, None if anchor else self._given.start, anchor, trail or [])
 
-    def _run_chain(self, chain: int, pace: Pace, spent: Callable[[], float]) -> ChainResult:
-        keeper, program, saved = pace.keeper, self.program, self.saved.get(chain)
-        group, outputs = keeper.group, program.target.outputs
-        lives = lives_after(saved)
-        shared_rng, rng = (np.random.default_rng([self.seeds[chain], lives, stream]) for stream in (0, 1 + group.rank))
-        sequence = program.new_sequence(self.options.threshold)
-        program.kernel.reset(pace.timed)
-        sequence.density.evaluations = 0
-        archived = bool(saved and "archive" in saved)
-        if saved and self.checkpoint:
-            ledger = Ledger(**saved["ledger"] | {"save_failure": ""})
-            sequence.restore(saved["sequence"])
-            population = resumed_population(sequence, self.checkpoint.rows(saved, group.rank, group.size), pace)
+    def advance(self, seconds: float, moving: float) -> None:
+        """Make the next pass. The last takes all the ``seconds`` that the chain has, or those for ``moving``."""
+        clock, last = self.keeper.clock, not self.rungs
+        end = clock.glance() + (seconds if last else min(self.rungs.pop(0), seconds / 2))
+        saved, self._saved, anchor, trail = self._saved, None, self._given.anchor, None
+        if saved:
+            anchor = saved["sequence"].get("anchor") and Mixture.from_plain(saved["sequence"]["anchor"])
+        elif anchor and self._program.target.has_prior:
+            fresh, trail = self._run(self._source(None), _FRESH * (end - clock.glance()), _FRESH * moving, None, False)
+            moving *= 1 - _FRESH
+            if fresh.draws is not None:
+                anchor = with_fresh_draws(anchor, fresh.draws[:, : self._density.dim])
+        if not self.keeper.cancelled:
+            self._run(self._source(anchor, trail), end - clock.glance(), moving, saved, last)
+        self.over = last or self.keeper.cancelled or self.keeper.tape.exhausted
+
+    def _run(
+        self, source: Source, seconds: float, moving: float, saved: dict[str, Any] | None, last: bool
+    ) -> tuple[Answer, list[np.ndarray]]:
+        terms, keeper = self._terms, self.keeper
+        keeper.restart()
+        if terms.options.budget is None:
+            pace = Pace(terms.options, keeper, terms.memory, terms.draws)
         else:
-            ledger, (draw, available) = Ledger(evaluations=0), self._positions(chain, group.rank, rng)
-            sequence.prepare(self._positions(chain, group.rank, rng)[0], self.filters, pace, rng)
+            pace = TimedPace(terms.options, keeper, terms.memory, terms.draws, (seconds, moving))
+        ledger = (
+            Ledger(**saved["ledger"] | {"save_failure": ""})
+            if saved
+            else Ledger(seconds=keeper.total if pace.timed else 0.0)
+        )
+        ledger.evaluations = self._counts.evaluations
+        ledger.seconds += keeper.total if saved and last and pace.timed else 0.0
+        one = Pass(self._program, source, pace, ledger, self._shelf, self._given.seed)
+        latest = one.run(terms.filters, saved, last)
+        keeper.now()
+        self._count()
+        if source.anchor and self._passes:
+            # The tails of an anchor say nothing of the prior.
+            ledger.invalid_draws, ledger.prior_draws = self._counts.invalid_draws, self._counts.prior_draws
+        self._counts.invalid_draws, self._counts.prior_draws = ledger.invalid_draws, ledger.prior_draws
+        self._publish(self._better(latest), last)
+        return latest, one.trail
 
-            def dear(have: int) -> bool:
-                nonlocal archived
-                archived = available == math.inf and self._keeps_archive(sequence.density, pace, have)
-                return archived
+    def _count(self) -> None:
+        """Collect what the workers have evaluated, abandoned and cut off since the last time."""
+        keeper, density, counts = self.keeper, self._density, self._counts
+        counts.evaluations += float(keeper.tape.sum(np.array([density.evaluations]))[0])
+        cut = getattr(density, "cut", [])
+        if keeper.group.count(len(cut) + len(keeper.slow)):
+            for positions, slow in keeper.group.gather((list(cut), keeper.slow)):
+                self._cut += positions
+                counts.timeouts += len(positions)
+                counts.slow = sorted(counts.slow + slow, reverse=True)[:MOST_NAMED]
+        density.evaluations, cut[:], keeper.slow = 0, [], []
 
-            population = first_population(sequence, draw, available, program.target.informed, pace, ledger, rng, dear)
-        if keeper.stopping:
-            return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
-        if pace.timed:
-            time_outputs(population, outputs, pace)
+    def _summary(self, answer: Answer) -> dict[str, Any]:
+        assert answer.draws is not None
+        alone = replace(answer.ledger, other_passes=[])
+        return agreement.summary(alone, answer.draws[:, : self._density.dim], self._given.start is None)
 
-        setting = Setting(population, sequence, pace, ledger, rng, shared_rng)
-        saver = Saver(self.checkpoint, chain, setting, saved, spent)
-        sampler = Sampler(setting, Mover(setting, program, saver, from_prior=self.starts[chain] is None))
-        complete = archived and Rounds(setting, program.target, saver, saved and saved["archive"]).run()
-        if (saved or archived) and not (complete or keeper.stopping):
-            # It first moves where it is.
-            population.weigh(np.zeros(len(population.rows)))
-            sampler.resample_and_move()
-        sampler.run()
-        if complete and keeper.stopping and 1 / ledger.mean_variance < _FEWEST_RESCUED:
-            ledger.stages[-1]["beta"] = (ledger.archive or {})["beta"]
-            return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
-        if keeper.stopping and not (sequence.finished or _rescue(sampler, setting)):
-            return ChainResult(ledger, None, keeper.tape.contents(), interrupted=True)
-        note_final_particles(setting)
-        values = final_draws(population, outputs, pace, rng)
-        ledger.evaluations += keeper.tape.share(sequence.density.evaluations).sum()
-        sequence.density.evaluations = 0
-        if not keeper.stopping:
-            saver.save_draws(values, list(outputs.layout.slots))
-        keeper.report(done=1.0)
-        return ChainResult(ledger, values, keeper.tape.contents(), keeper.stopping)
+    def _better(self, latest: Answer) -> Answer:
+        """Return the answer that stands after a pass: the latest, unless that had less time or was cut short."""
+        earlier = self.answer if self.answer and self.answer.draws is not None else None
+        if latest.draws is None:
+            return earlier or latest
+        self._passes.append(new := self._summary(latest))
+        best, own = latest, new
+        if earlier and earlier.draws is not None and not latest.ledger.modes_in_doubt:
+            old = self._summary(earlier)
+            hampered = latest.interrupted or self._counts.slow or latest.ledger.seconds < earlier.ledger.seconds
+            ranks = [
+                (s["sound"], len(draws), -s["evidence"][1]) for s, draws in ((old, earlier.draws), (new, latest.draws))
+            ]
+            if hampered and ranks[0] > ranks[1]:
+                best, own = earlier, old
+        # The error of an interrupted pass is not yet known well enough to judge by.
+        others = [other for other in self._passes if other != own and not (other is new and latest.interrupted)]
+        conflict = agreement.conflict(own, others) if own["sound"] else ""
+        return replace(best, ledger=replace(best.ledger, other_passes=others, conflict=conflict))
 
+    def _publish(self, best: Answer, last: bool) -> None:
+        keeper, counts = self.keeper, self._counts
+        ledger = replace(best.ledger, evaluations=counts.evaluations, timeouts=counts.timeouts, slow=counts.slow)
+        if self._cut and best.draws is not None:
+            fit = fit_draws(positions := best.draws[:, : self._density.dim])
+            ledger.near_timeouts = agreement.count_near(
+                fit.log_density(positions), fit.log_density(np.array(self._cut))
+            )
+        final, keys = last and not keeper.cancelled, [key_of(position) for position in self._cut]
+        self.answer = replace(best, ledger=ledger, final=final, tape=keeper.tape.contents(), cut=keys)
+        self._shelf.passes += not keeper.cancelled
+        if best.draws is not None:
+            keeper.report_evidence(*evidence(ledger, self._given.start is None))
+            if not (keeper.cancelled or best.interrupted):
+                self._store(self.answer, "" if final else ANSWER)
+        keeper.report(done=float(final))
+        self._worker.offer(self._shelf.chain, self.answer)
 
-def _rescue(sampler: Sampler, setting: Setting) -> bool:
-    """Weight an interrupted population straight to the posterior, if enough particles survive that."""
-    population, sequence, pace, ledger, _, shared_rng = setting
-    worth = effective_size((1 - sequence.beta) * population.pooled(population.likelihood))
-    if sequence.owed or worth < _FEWEST_RESCUED:
-        return False
-    sampler.weight(hurried=True)
-    ledger.hurried_from = None
-    population.resample(split_evenly(int(worth), pace.shares(), least=0), pace.options, shared_rng)
-    return True
+    def _store(self, answer: Answer, part: str) -> None:
+        if self._shelf.checkpoint and answer.draws is not None:
+            group, filters = self.keeper.group, [[chosen, 0] for chosen in self._terms.filters]
+            state = answer.state(self._program.target.outputs)
+            state |= {"budget": self._terms.budget, "sequence": {"filters": filters}}
+            failure = self._shelf.save(part, state, np.array_split(answer.draws, group.size)[group.rank], group)
+            answer.ledger.save_failure = failure or answer.ledger.save_failure

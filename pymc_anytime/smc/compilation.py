@@ -2,32 +2,46 @@
 
 import logging
 import math
+import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from pymc_anytime.compiled.waiting import compiling, meanwhile
-from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.moves.adaptive import MOVES
+from pymc_anytime.moves.anchored import Anchored
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.kernel import Kernel
+from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.smc.pacing.sizes import SMALLEST
 from pymc_anytime.smc.request import Request
 from pymc_anytime.smc.targets.assimilation import Assimilation
 from pymc_anytime.smc.targets.tempering import Tempering
+from pymc_anytime.smc.warm_start import positions_of
 from pymc_anytime.statespace.density import FilteredDensity
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.prior import origin
+from pymc_anytime.target.outputs import Outputs
+from pymc_anytime.target.prior import origin, why_no_draws
 from pymc_anytime.target.target import Target
+from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import calls_jax
-from pymc_anytime.workers.resources import memory
+from pymc_anytime.workers.limits import memory
+from pymc_anytime.workers.timeouts import Limited
 
 _log = logging.getLogger("pymc.anytime")
+
+
+# A first call of a Python likelihood may compile it. It is abandoned after so many seconds, or the whole budget.
+_LONGEST_FIRST_CALL = 20.0
 
 
 @dataclass
@@ -37,7 +51,10 @@ class Program:
     target: Target
     density: Density
     kernel: Kernel
-    uses_jax: bool  # in the model itself
+    uses_jax: bool
+    warm: bool  # whether a pass may have an anchor
+    warm_positions: np.ndarray | None = None  # those of the user's warm start
+    first_call: float = 0.0  # the seconds that it took
 
     def link_helpers(self) -> None:
         """Compile the small loops that no model changes."""
@@ -53,14 +70,31 @@ class Program:
         self.density.link()
         self.kernel.link(self.density, self.target.outputs.example)
         self.link_helpers()
+        if self.warm:
+            Anchored(self.density, Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), 1.0))
 
-    def new_sequence(self, threshold: float) -> Tempering:
-        """Return the sequence of targets for one chain, at its start."""
-        return (
-            Assimilation(self.density, threshold)
-            if isinstance(self.density, FilteredDensity)
-            else Tempering(self.density, threshold)
-        )
+    def warm_up(self, budget: float, deadline: float = math.inf) -> None:
+        """Call the user's code for the first time, within so many seconds of a ``deadline``."""
+        clock = Clock()
+        began, allowed = clock.now(), max(_LONGEST_FIRST_CALL, budget if budget < math.inf else deadline)
+        if self.target.density.obstacle:
+            with suppress(Abandoned), abandoning(clock, began + min(allowed, deadline)):
+                self.target.warm_up()
+                self.first_call = clock.now() - began
+
+    def whole_density(self, filters: list[int]) -> Density:
+        """Return the posterior's density, with these filters at their first size."""
+        if self.density.filtered:
+            cast(FilteredDensity, self.density).reset(filters)
+        self.density.reseed(np.random.default_rng(0))
+        return self.density
+
+    def new_sequence(self, threshold: float, anchor: Mixture | None) -> Tempering:
+        """Return the sequence of targets for one pass, at its start."""
+        density = Anchored(self.density, anchor) if anchor else self.density
+        if density.filtered:
+            return Assimilation(cast(FilteredDensity, density), threshold)
+        return Tempering(density, threshold)
 
 
 def _require_memory(request: Request, density: Density) -> None:
@@ -68,45 +102,57 @@ def _require_memory(request: Request, density: Density) -> None:
     least = options.particles or (options.draws if options.moves else SMALLEST)
     particles = math.ceil(least / (ranks.size if ranks else 1))
     # Resampling holds the population twice.
-    if (needed := 2 * 8 * particles * density.width + density.working_memory) > memory():
+    if (
+        needed := (2 * 8 * particles * density.width + density.working_memory) * (ranks.size_on_host if ranks else 1)
+    ) > memory():
         raise MemoryError(
             f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host "
             f"has {memory() / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles."
         )
 
 
-def compile_program(request: Request) -> Program:
-    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache."""
-    model, choice, ranks, resources = (
-        request.problem.model,
-        request.problem.kernel,
-        request.placement.ranks,
-        request.placement.resources,
-    )
-    compile_kwargs = resources.compile_kwargs
-    if ranks and resources.uses_jax:
-        from pymc_anytime.statespace.device.steps import use_device
+def compile_program(request: Request, continuing: bool) -> Program:
+    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache.
 
+    A call that is ``continuing`` a finished run starts warm from its draws.
+    """
+    problem, shown, ranks = request.problem, request.presentation, request.placement.ranks
+    model, choice, resources = problem.model, problem.kernel, request.placement.resources
+    compile_kwargs, timeout = resources.compile_kwargs, request.options.timeout
+    if ranks and resources.uses_jax:
         use_device(ranks.rank_on_host)
     with model:
         filtered, flat = bool(state_spaces(model)), FlatModel(model)
-        start = origin(flat, drawn=any(entry is None for entry in request.problem.starts))
-        target = Target(
-            flat, start, choice.gradients and not filtered, request.presentation.idata_kwargs, compile_kwargs
-        )
+        improper = request.warm and why_no_draws(model.free_RVs)
+        start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
+        outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)
+        target = Target(flat, start, choice.gradients and not filtered, outputs, compile_kwargs)
+        warm_positions = positions_of(problem.warm_draws, flat) if problem.warm_draws else None
         density: Density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
+        density = Limited(density, timeout) if timeout else density
         _require_memory(request, density)
         engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]
         loops = [MOVES] * choice.compiled + [loop for engine in engines for loop in engine.loops()]
         with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
             target.link()
-            with_jax = calls_jax(
-                model, partial(target.density.at, target.outputs.example) if target.density.obstacle else None
-            )
-            program = Program(target, density, choice.build(flat, start, density, compile_kwargs), with_jax)
+            kernel, warm = choice.build(flat, start, density, compile_kwargs), request.warm or continuing
+            program = Program(target, density, kernel, resources.uses_jax, warm and choice.compiled, warm_positions)
             program.link_helpers()
         with compiling("the model's filters and moves"):
             program.link()
     if density.obstacle:
         _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)
     return program
+
+
+def first_calls(program: Program, request: Request, deadline: float) -> None:
+    """Call the user's code, and find out whether it may be forked. It belongs to the caller's thread."""
+    density, raw = program.density, program.target.density
+    program.warm_up(request.seconds, math.inf if current_clock().virtual else deadline)
+    again = partial(raw.at, program.target.outputs.example) if program.first_call else None
+    program.uses_jax = calls_jax(request.problem.model, again) or program.uses_jax
+    if isinstance(density, Limited):
+        # A child would not see the filters change.
+        density.forks = sys.platform == "linux" and not (program.uses_jax or density.filtered)
+        replay = request.placement.replay
+        density.recorded = set(replay.recording.cut) if replay else None

@@ -22,24 +22,24 @@ def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
     for size in _TIMED:
         began = keeper.clock.now()
         if min(costs, default=0) * size < _TIMING_SECONDS + _TIMING_SHARE * keeper.total and len(positions):
-            outputs.function(positions[:size], np.random.default_rng(0))
+            outputs.draws(positions[:size], np.random.default_rng(0))
             costs.append((keeper.clock.now() - began) / len(positions[:size]))
-    pace.note_output_cost(keeper.tape.share(min(costs, default=0)).max() / keeper.group.size)
+    pace.note_output_cost(-keeper.tape.least(-min(costs, default=0))[0] / keeper.group.size)
 
 
 def final_draws(population: Population, outputs: Outputs, pace: Pace, rng: np.random.Generator) -> np.ndarray:
-    """Return the outputs of the draws of all workers, in random order."""
+    """Return the draws of all workers, in random order."""
     group = population.group
     held = np.array(group.gather(len(population.rows)))
     size = min(pace.draws, population.size)
     while True:
         own = min(split_evenly(size, held, least=0)[group.rank], len(population.rows))
         positions = population.positions[thin(population.positions, own, rng) if own else []]
-        distinct = sum(group.gather(len(np.unique(positions @ rng.random(population.dim)))))
+        distinct = group.count(len(np.unique(positions @ rng.random(population.dim))))
         # Copies that the moves did not part are not passed off as draws.
         if not pace.timed or distinct >= _DISTINCT * size or size <= _FEWEST_DRAWS:
             break
         size = max(distinct, _FEWEST_DRAWS)
-    parts = group.gather((outputs.function(positions, rng), rng.random(len(positions))))
+    parts = group.gather((outputs.draws(positions, rng), rng.random(len(positions))))
     values, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return values[np.argsort(keys)]

@@ -5,15 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import split_evenly
-from pymc_anytime.core.weights import on_a_floor
+from pymc_anytime.core.weights import on_a_floor, shared_weights
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.smc.targets.tempering import Tempering
+from pymc_anytime.smc.source import Positions, Source
+from pymc_anytime.smc.targets.tempering import Interrupted, Tempering
 from pymc_anytime.storage.identity import agree
 from pymc_anytime.target.particles import within_cells
+from pymc_anytime.trust.importance import tail_shape
 from pymc_anytime.trust.ledger import Ledger
 
 # So many draws of each batch show how many lie on a floor.
@@ -23,37 +26,43 @@ _CHECKED, _CHECKING = 8, 0.01
 # Fresh noisy estimates may differ from the stored ones by so many nats on average, besides what their noise explains.
 _NOISY_SLACK, _CHANCE = 1.0, 5
 
-# Given how many positions each worker needs, returns this worker's.
-Positions = Callable[[np.ndarray], np.ndarray]
+# Draws of an anchor need no tempering if this share of them is effective, with weights of a finite variance. At least
+# so many must show it, and this share of the effective ones makes a population with few copies.
+_DIRECT, _FINITE_VARIANCE, _SHOWING, _DISTINCT = 0.25, 0.5, 16, 0.75
+
+
+def direct_worth(log_weights: np.ndarray, group: Group) -> float:
+    """Return the distinct draws that an importance sample gives if it is a good one, or else 0."""
+    size, worth = group.count(len(log_weights)), shared_weights(log_weights, group)[2]
+    # A few weights say nothing of a tail.
+    tail = tail_shape(log_weights, worth / group.size) if len(log_weights) > _SHOWING**2 else 0.0
+    good = group.max(tail)[0] < _FINITE_VARIANCE and size >= _SHOWING and worth > _DIRECT * size
+    return _DISTINCT * worth * good
 
 
 def first_population(
     sequence: Tempering,
+    source: Source,
     draw: Positions,
-    available: float,
-    informed: bool,
     pace: Pace,
     ledger: Ledger,
     rng: np.random.Generator,
     enough: Callable[[int], bool],
 ) -> Population:
-    """Evaluate positions from ``draw``, of which ``available`` exist, in batches that the pace chooses.
-
-    The likelihood is ``informed`` if it depends on the parameters at all. The batches end early once so many are
-    ``enough``.
-    """
-    keeper, density = pace.keeper, sequence.density
+    """Evaluate positions from ``draw`` in batches that the pace chooses, or until so many are ``enough``."""
+    keeper, density, informed = pace.keeper, sequence.density, source.target.informed
     group, dim = keeper.group, density.dim
     batches = [np.empty((0, density.width))]
     have = alive = usable = 0
     while not (have and keeper.stopping):
-        wanted, until = pace.wanted_draws(have, usable, density, available)
+        wanted, until = pace.wanted_draws(have, usable, density, source.available)
         if wanted < 1:
             break
         sizes = split_evenly(wanted, pace.speeds if pace.timed else pace.shares(), least=0)
         positions = draw(sizes)
-        # The place of a discrete value within its unit cell is uniform.
-        positions[:, : density.discrete] += within_cells((len(positions), density.discrete), rng)
+        if not source.anchor:
+            # The place of a discrete value within its unit cell is uniform.
+            positions[:, : density.discrete] += within_cells((len(positions), density.discrete), rng)
         evaluation = Evaluation(density, positions, keeper.clock)
         density.reseed(rng)
         done = keeper.run(evaluation, max(len(positions), 1), 0, until, limit=len(positions))
@@ -72,20 +81,29 @@ def first_population(
         share = group.sum(np.array([(~on_a_floor(values)).sum(), np.isfinite(values).sum()]))
         # Draws on a floor are no more use than impossible ones. One counts, as they can still give a result.
         usable = min(alive, 1 + int(alive * share[0] / max(share[1], 1))) if informed else alive
+        if source.anchor and pace.options.unconstrained:
+            pace.direct = direct_worth(np.concatenate([density.parts(batch).likelihood for batch in batches]), group)
         if counts[0] < wanted or (usable > 1 and enough(have)):
             break
     ledger.prior_draws = have
     keeper.now()
+    if keeper.stopping or (not alive and group.count(len(keeper.slow))):
+        raise Interrupted
     population = Population(np.concatenate(batches), dim, group)
-    if alive == 0 and not keeper.stopping:
+    if alive == 0:
+        cut = group.count(len(getattr(density, "cut", [])))
+        causes = f"{ledger.invalid_draws} were NaN" + f", and evaluation_timeout cut off {cut}" * bool(cut)
         raise ValueError(
-            f"None of the {have} starting particles has a finite log density ({ledger.invalid_draws} were NaN)"
+            f"None of the {have} starting particles has a finite log density ({causes})"
             f"{sequence.explain_failure(population.positions)}. Check that the data are possible under the model with "
             "model.debug(), or use priors, or a start, where the likelihood is not zero."
         )
-    values = population.pooled(population.likelihood, None if usable < alive / 2 else _JUDGED)
-    if informed and alive and on_a_floor(values).all():
-        ledger.floor = float(values.max())
+    values, top = (
+        population.pooled(population.likelihood, _JUDGED),
+        group.max(population.likelihood.max(initial=-math.inf)),
+    )
+    if informed and on_a_floor(np.append(values, top)).all():
+        ledger.floor = float(top[0])
     return population
 
 
@@ -103,7 +121,7 @@ def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Pop
         if size * pace.move_cost < _CHECKING * keeper.total:
             sample = rows[:: max(len(rows) // size, 1)][:size]
             evaluation = Evaluation(density, density.parts(sample).positions, keeper.clock)
-            done = keeper.run(evaluation, size, 0, math.inf, limit=len(sample))
+            done = keeper.run(evaluation, size, 0, keeper.end, limit=len(sample))
             pace.spent(done.moves, done.seconds, sequence.relative_cost)
             made = int(done.moves[keeper.group.rank])
             stored, fresh = density.parts(sample[:made]).target(), evaluation.parts.target()[:made]

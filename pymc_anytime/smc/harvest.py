@@ -3,6 +3,7 @@
 The evaluation that a deadline cuts off is more often a slow one, so none is cut off: each that is begun is finished and
 counted, in this exchange or the next. A worker then stops by what it has seen so far, and by Wald's identity its draws
 add up without bias. Nor does it wait for the others: it goes on with its old proposal until their news has come.
+Only at the end of the pass is an evaluation abandoned.
 """
 
 from collections.abc import Callable
@@ -55,11 +56,23 @@ class Harvester:
         while len(self._pool) < count:
             self._pool = np.concatenate([self._pool, self._draw(_DRAWN_AT_ONCE, self._stream)])
         positions, self._pool = self._pool[:count], self._pool[count:]
-        began = self._keeper.elapsed(tick=False)
-        self._rows.append(self._density.rows_at(positions))
+        keeper, made = self._keeper, list[np.ndarray]()
+        began, keeper.usual = keeper.clock.glance(), self._cost * count
+        if not keeper.attempt(lambda: made.append(self._density.rows_at(positions))):
+            keeper.note_abandoned(began)
+            return
+        self._rows += made
         self._rounds += [self._which] * count
-        self._seconds += self._keeper.elapsed() - began
+        self._seconds += keeper.clock.now() - began
         self._counts[0 if early else 1] += count
+
+    def _step(self, chore: Callable[[], bool]) -> bool:
+        began, busy = self._keeper.clock.glance(), list[bool]()
+        self._keeper.usual = self._cost * (1 + self._density.dim)
+        if done := self._keeper.attempt(lambda: busy.append(chore())):
+            return busy[0]
+        self._keeper.note_abandoned(began)
+        return done
 
     def _replayed(self, part: int) -> int:
         return int(self._keeper.tape.peek(len(self._counts))[part, self._keeper.group.rank])
@@ -74,7 +87,7 @@ class Harvester:
                 self._evaluate(count, early=False)
             return
         until = min(until, last_start)
-        while keeper.elapsed(tick=False) < until and not keeper.signalled() and chore():
+        while keeper.elapsed(tick=False) < until and not keeper.signalled() and self._step(chore):
             self._counts[2] += 1
         while (left := until - keeper.elapsed(tick=False)) > 0 and self._counts[1] < most and not keeper.signalled():
             if self._density.vectorized:

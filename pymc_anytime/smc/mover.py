@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from pymc_anytime.moves.kernel import Stage
+from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.moves.mixture import joined
 from pymc_anytime.smc import audits
 from pymc_anytime.smc.bridging import bridge_estimates
-from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.fitter import Fitter
 from pymc_anytime.smc.mixing import Memory
 from pymc_anytime.smc.pacing.pace import Plan
 from pymc_anytime.smc.saver import Saver
 from pymc_anytime.smc.scouts import Scouts
 from pymc_anytime.smc.setting import Setting
+from pymc_anytime.smc.source import Source
+from pymc_anytime.trust.evidence import evidence
 
 # The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
 _BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4
@@ -25,19 +26,19 @@ _SHORT_STAGE = 0.005
 class Mover:
     """Fits a kernel to each stage, and runs it on the K+1 schedule."""
 
-    def __init__(self, setting: Setting, program: Program, saver: Saver, from_prior: bool) -> None:
+    def __init__(self, setting: Setting, kernel: Kernel, source: Source, saver: Saver) -> None:
         self.population, self.sequence, self._pace, self.ledger, self._rng, _ = setting
         self._setting, self._saver, self._keeper, self._edges = (
             setting,
             saver,
             setting.pace.keeper,
-            program.target.edges,
+            source.target.edges,
         )
-        self.kernel = kernel = program.kernel
+        self.kernel, self._from_prior = kernel, source.start is None
         # The bridge estimates the integral of the density, and the stages its ratio to that of the start.
-        self._normalised = program.target.normalised or not from_prior
-        self._scouts = Scouts(setting, program.target.normalised and from_prior, self._edges.logits)
-        self._scouts.remember()
+        self._normalised = source.normalised or source.start is not None
+        self.scouts = Scouts(setting, source)
+        self.scouts.remember()
         self._fitter = Fitter(self.population, self.sequence, kernel, self._pace, self._rng)
         # The extra particles on each worker.
         self.spare = kernel.block if self._pace.timed or kernel.block > 1 else 0
@@ -49,7 +50,7 @@ class Mover:
     def fit(self) -> Stage:
         """Fit proposals to the weighted particles. The last fit before the draws takes the most care."""
         stage = self._fitter.fit(explore=self.sequence.finished and not (self._bridge_is_due and self._pace.timed))
-        if self.sequence.finished and (modes := self._scouts.search(joined(stage.fits, [1, 1]))):
+        if self.sequence.finished and (modes := self.scouts.search(joined(stage.fits, [1, 1]))):
             return self._fitter.refit_with(modes)
         return stage
 
@@ -63,7 +64,7 @@ class Mover:
             stage = self._bridge(plan.end) if with_bridge else stage
         self._move(stage, plan, last=True)
         if not self.sequence.finished:
-            self._scouts.remember()
+            self.scouts.remember()
         elif not timed:
             self._audit()
             if with_bridge:
@@ -139,6 +140,7 @@ class Mover:
         interval = self._saver.interval if self._pace.timed else math.inf
         for estimate in bridge_estimates(self.population, stage, self._pace, until, interval, worth, self._rng):
             self.ledger.bridge, self.ledger.shortfall, self.ledger.overlap = estimate
+            self._keeper.report_evidence(*evidence(self.ledger, self._from_prior))
             self._saver.save_progress()
         self._pace.charge(self._keeper.now() - began, math.inf)
         return stage

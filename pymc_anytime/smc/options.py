@@ -28,6 +28,8 @@ class Options:
     shuffle: bool
     extra: str
     partition: str | tuple[float, ...] | None
+    timeout: float | None = None  # seconds for one evaluation
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("draws", "chains", "moves", "particles"):
@@ -43,6 +45,12 @@ class Options:
         vars(self).update(
             shuffle=bool(self.shuffle), threshold=float(self.threshold), correlation=float(self.correlation)
         )
+        if self.tolerance is not None:
+            if isinstance(self.tolerance, bool) or not isinstance(self.tolerance, Real) or not self.tolerance > 0:
+                raise ValueError(f"tolerance must be a positive standard error, such as 0.05, not {self.tolerance!r}.")
+            if self.budget is None or self.budget.scope != "run":
+                raise ValueError('tolerance ends a run early, so it needs a deadline or a budget with scope="run".')
+            vars(self)["tolerance"] = float(self.tolerance)
         if isinstance(self.partition, str):
             choice(self.partition, "partition", ("auto",))
             if self.moves is not None:
@@ -53,6 +61,12 @@ class Options:
             vars(self)["partition"] = shares = tuple(float(share) for share in np.ravel(self.partition))
             if not all(0 < share < math.inf for share in shares):
                 raise ValueError(f'partition must be "auto" or one positive share for each worker, not {shares}.')
+
+    @property
+    def unconstrained(self) -> bool:
+        """Whether the sampler may leave the paper's algorithm, which a user asks for by naming any of its settings."""
+        usual = self.budget is not None and (self.budget.scope, self.budget.schedule) == ("run", "auto")
+        return usual and self.kernel == "adaptive" and self.particles is None
 
     def check_teams(self, teams: list[int]) -> None:
         """Check the options against the numbers of workers that share each population."""

@@ -3,110 +3,163 @@
 import json
 import logging
 import signal
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.results.assemble import Assembler, annotate, stage_statistics
 from pymc_anytime.results.progress import Stopwatch
-from pymc_anytime.smc.chain import ChainResult
+from pymc_anytime.smc.answer import Answer
+from pymc_anytime.smc.collector import Collector
 from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.request import Request
 from pymc_anytime.statespace.density import Term
 from pymc_anytime.storage.replay import Recording
-from pymc_anytime.trust.doubts import Circumstances, diagnose
+from pymc_anytime.target.outputs import describe
+from pymc_anytime.trust.doubts import SLOW_REMEDY, Circumstances, diagnose, slow_message
+from pymc_anytime.trust.evidence import evidence
 
 _log = logging.getLogger("pymc.anytime")
 
 
-def require_draws(results: list[ChainResult], request: Request, signalled: int) -> None:
-    """Raise what stopped the run, if it has no draws to return or must end the program."""
-    if signalled != signal.SIGTERM and any(result.values is not None for result in results):
-        return
-    checkpoint = request.placement.checkpoint
-    betas = [result.ledger.stages[-1]["beta"] for result in results if result.ledger.stages]
-    failure = max((result.ledger.save_failure for result in results), default="")
-    remedy = f" The same call resumes from {checkpoint.path}." if checkpoint else ""
-    remedy += f" The latest state could not be saved ({failure})." if failure else ""
-    if signalled == signal.SIGTERM:
-        _log.warning("Stopped by SIGTERM.%s", remedy)
-        raise SystemExit(128 + signal.SIGTERM)
-    raise KeyboardInterrupt(
-        f"Interrupted at beta = {max(betas, default=0):.3g}, too far from the posterior for a valid result.{remedy}"
-    )
+class Judge:
+    """Knows what a call asked for, and that its result has room for so many ``draws``."""
 
-
-class Outcome:
-    """The chains that have draws."""
-
-    def __init__(self, results: list[ChainResult], request: Request, program: Program) -> None:
-        self._request, self._options, self._program = request, request.options, program
-        self._whole = [result for result in results if result.values is not None]
-        self._ledgers = [result.ledger for result in self._whole]
-        self._interrupted = len(self._whole) < self._options.chains or any(chain.interrupted for chain in self._whole)
-        draws = [result.values for result in results if result.values is not None]
-        self._returned = min(map(len, draws))
-        self._values = np.stack([part[: self._returned] for part in draws])
-        self._statistics = stage_statistics(self._ledgers, request.problem.from_prior)
-
-    @property
-    def _terms(self) -> list[Term]:
-        return getattr(self._program.density, "terms", [])
+    def __init__(self, request: Request, program: Program, draws: int) -> None:
+        self.request, self.program, self._draws = request, program, draws
+        self.terms: list[Term] = getattr(program.density, "terms", [])
+        self.circumstances = self._circumstances()
 
     def _circumstances(self) -> Circumstances:
         """Say what could be changed to get more from this call."""
-        options, placement = self._options, self._request.placement
+        options, placement = self.request.options, self.request.placement
         crowded = options.chains > (1 if placement.ranks else placement.resources.cores)
         more = "a larger anytime_budget" + ", or fewer chains" * crowded if options.budget else "more moves"
         if options.particles or not options.budget:
             more = f"more {'particles' if options.particles else 'draws'} and {more}"
-        remedies = ['raise n_particles or leave it to "auto"'] * any(term.fixed_size for term in self._terms)
-        twistable = [not (term.witnesses or term.engine.dynamics.untwistable) for term in self._terms]
+        remedies = ['raise n_particles or leave it to "auto"'] * any(term.fixed_size for term in self.terms)
+        twistable = [not (term.witnesses or term.engine.dynamics.untwistable) for term in self.terms]
         remedies += ['try method="auto"'] * any(twistable)
         quieter = ", or ".join([*remedies, f"use {more}"]).capitalize()
-        from_prior = self._request.problem.from_prior
-        return Circumstances(dim=self._program.density.dim, from_prior=from_prior, more=more, quieter=quieter)
+        from_prior = self.request.problem.from_prior
+        names = partial(describe, self.request.problem.model, self.program.target.layout)
+        return Circumstances(
+            dim=self.program.density.dim, from_prior=from_prior, more=more, quieter=quieter, describe=names
+        )
 
-    def doubts(self) -> list[str]:
-        """Return the warnings about these chains, and log a mere shortfall of draws."""
-        options, returned, replay = self._options, self._returned, self._request.placement.replay
-        circumstances = self._circumstances()
-        messages = self._program.target.doubts + diagnose(self._ledgers, circumstances)
-        if returned < options.draws and not self._interrupted and self._request.placement.leads:
-            remedy = "more particles" if returned == options.particles else circumstances.more
-            _log.info(
-                "Each chain returns %d of the %d draws asked for. For more, use %s.", returned, options.draws, remedy
+    def suffice(self, answers: Sequence[Answer]) -> bool:
+        """Whether the draws are made, nothing is in doubt, and the evidence is within the tolerance."""
+        tolerance, ledgers = self.request.options.tolerance, [replace(each.ledger, save_failure="") for each in answers]
+        if not tolerance or self.request.placement.replay or self.program.target.doubts:
+            return False
+        if any(each.draws is None or each.interrupted or len(each.draws) < self._draws for each in answers):
+            return False
+        errors = [evidence(ledger, self.circumstances.from_prior)[1] for ledger in ledgers]
+        return max(errors) < tolerance and not diagnose(ledgers, replace(self.circumstances, describe=str))
+
+
+class Outcome:
+    """The chains that have draws. It raises what stopped the run, if there are none or the program must end."""
+
+    def __init__(self, collector: Collector, judge: Judge, signalled: int) -> None:
+        self._judge, self._request, self._options = judge, judge.request, judge.request.options
+        answers = [collector.answers[chain] for chain in sorted(collector.answers)]
+        self._whole = [answer for answer in answers if answer.draws is not None]
+        # Evaluations that were too slow for chains which have nothing to show for it.
+        slow = collector.hung + [entry for answer in answers if answer.draws is None for entry in answer.ledger.slow]
+        if signalled == signal.SIGTERM or not self._whole:
+            raise self._failure(answers, slow, signalled)
+        self._ledgers = [answer.ledger for answer in self._whole]
+        self._ledgers[0] = replace(self._ledgers[0], slow=self._ledgers[0].slow + slow * (signalled <= 0))
+        unfinished = not (collector.satisfied or self._request.placement.replay) and not all(a.final for a in answers)
+        self._interrupted = unfinished or len(self._whole) < self._options.chains or any(a.interrupted for a in answers)
+        self._satisfied = collector.satisfied
+        self._statistics = stage_statistics(self._ledgers, self._request.problem.from_prior)
+
+    def _failure(self, answers: list[Answer], slow: list[list[float]], signalled: int) -> BaseException:
+        checkpoint = self._request.placement.checkpoint
+        beta = max((answer.ledger.stages[-1]["beta"] for answer in answers if answer.ledger.stages), default=0)
+        failure = max((answer.ledger.save_failure for answer in answers), default="")
+        remedy = f" The same call resumes from {checkpoint.path}." if checkpoint else ""
+        remedy += f" The latest state could not be saved ({failure})." if failure else ""
+        if signalled == signal.SIGTERM:
+            _log.warning("Stopped by SIGTERM.%s", remedy)
+            return SystemExit(128 + signal.SIGTERM)
+        if signalled > 0:
+            return KeyboardInterrupt(
+                f"Interrupted at beta = {beta:.3g}, too far from the posterior for a valid result.{remedy}"
             )
+        cause = f"{slow_message(slow, self._judge.circumstances.describe)} {SLOW_REMEDY} " if slow else ""
+        return TimeoutError(f"The time ran out before there was a result. {cause}Use {self._judge.circumstances.more}.")
+
+    def _doubts(self, returned: int) -> list[str]:
+        """Return the warnings about these chains, and log what is no doubt."""
+        options, placement, circumstances = self._options, self._request.placement, self._judge.circumstances
+        messages, notes = self._judge.program.target.doubts + diagnose(self._ledgers, circumstances), []
+        if returned < options.draws and not self._interrupted:
+            remedy = "more particles" if returned == options.particles else circumstances.more
+            remedy += ", or leave out large outputs with var_names" * self._judge.program.target.outputs.deferred
+            notes.append(
+                f"Each chain returns {returned} of the {options.draws} draws asked for. For more, use {remedy}."
+            )
+        if timeouts := sum(ledger.timeouts for ledger in self._ledgers):
+            notes.append(f"evaluation_timeout cut off {timeouts} evaluations.")
+        if options.tolerance and not (self._satisfied or self._interrupted or placement.replay):
+            notes.append("The budget ended before the tolerance was met with all draws made and no doubt.")
+        for note in notes if placement.leads else ():
+            _log.info(note)
         if self._interrupted:
             messages.append(
                 f"The run was interrupted. The result holds {returned} draws from each of {len(self._whole)} of the "
                 f"{options.chains} chains, which had fewer moves than planned."
             )
+        replay = placement.replay
         if replay and not np.array_equal(replay.log_evidence, self._statistics["log_marginal_likelihood"]):
             changed = ", ".join(replay.recording.changed_versions())
             changed = changed or "the machine, or randomness that the seed does not reach"
             messages.append(f"The replay differs from the recorded run. Look for a change in: {changed}.")
         return messages
 
-    def result(self, assembler: Assembler, recording: Recording, stopwatch: Stopwatch, messages: list[str]) -> Any:
-        """Return what the user gets. It keeps the ``messages``."""
+    def _arrays(self, assembler: Assembler, stopwatch: Stopwatch) -> tuple[Any, int]:
+        """Return the arrays of the result, with as many draws as all chains and ranks have, and their number."""
+        placement, draws = self._request.placement, [answer.draws for answer in self._whole if answer.draws is not None]
+        size = placement.replay.recording.returned if placement.replay else min(map(len, draws))
+        arrays = assembler.arrays(np.stack([part[: min(size, *map(len, draws))] for part in draws]), stopwatch.end)
+        size = next(iter(arrays["posterior"].values())).shape[1]
+        size = int(-placement.ranks.max(-size)[0]) if placement.ranks else size
+        return {group: {name: array[:, :size] for name, array in own.items()} for group, own in arrays.items()}, size
+
+    def result(
+        self, assembler: Assembler, recording: Recording, stopwatch: Stopwatch, early: list[str]
+    ) -> tuple[Any, list[str]]:
+        """Return what the user gets, and its warnings. It also keeps the ``early`` ones."""
         placement, options, statistics = self._request.placement, self._options, self._statistics
-        workers = [len(ledger.stages[-1]["busy_time"]) for ledger in self._ledgers]
-        obstacle = "interrupted" if self._interrupted else recording.obstacle
-        recording = replace(recording, workers=workers, witnesses=self._ledgers[0].witnesses, obstacle=obstacle)
-        record = recording.dataset([chain.tape for chain in self._whole])
-        result = assembler.idata(
-            self._values, {"sample_stats": statistics, "replay": record}, quiet=not placement.leads
+        stopwatch.end_sampling()
+        arrays, returned = self._arrays(assembler, stopwatch)
+        recording = replace(
+            recording,
+            workers=[len(ledger.stages[-1]["busy_time"]) for ledger in self._ledgers],
+            witnesses=self._ledgers[0].witnesses,
+            cut=[key for answer in self._whole for key in answer.cut],
+            returned=returned,
+            obstacle="interrupted" if self._interrupted else recording.obstacle,
         )
-        sampling, compiling = placement.from_leader((stopwatch.sampling_time, stopwatch.compile_time))
+        record, messages = recording.dataset([answer.tape for answer in self._whole]), self._doubts(returned)
+        result = assembler.idata(arrays, {"sample_stats": statistics, "replay": record}, quiet=not placement.leads)
+        times = stopwatch.sampling_time, stopwatch.compile_time, stopwatch.overshoot()
+        sampling, compiling, overshoot = placement.from_leader(times)
         attributes = {"sampling_time": sampling, "compile_time": compiling, "interrupted": int(self._interrupted)}
         attributes |= {"kernel": options.kernel, "threshold": options.threshold}
-        if terms := [*zip(self._terms, recording.filters, strict=False)]:
+        if not self._judge.program.target.has_prior and self._request.warm:
+            attributes["improper_prior"] = 1
+        if terms := [*zip(self._judge.terms, recording.filters, strict=False)]:
             attributes["filters"] = json.dumps({term.name: term.engines[chosen].label for term, chosen in terms})
-        annotate(result, attributes, messages)
+        annotate(result, attributes, early + messages + overshoot)
         if not self._request.presentation.return_inferencedata:
-            result = assembler.trace(self._values)
+            result = assembler.trace(arrays["posterior"])
             vars(result.report).update({name: array.to_numpy() for name, array in statistics.items()} | attributes)
-            vars(result.report).update(_n_draws=self._returned, _n_tune=0, _t_sampling=sampling)
-        return result
+            vars(result.report).update(_n_draws=returned, _n_tune=0, _t_sampling=sampling)
+        return result, messages + overshoot

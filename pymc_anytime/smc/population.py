@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split_evenly
-from pymc_anytime.core.weights import normalise
+from pymc_anytime.core.weights import shared_weights
 from pymc_anytime.moves.fitting import fold_labels
 from pymc_anytime.smc.options import Options
 from pymc_anytime.target.particles import Particles
@@ -28,7 +28,6 @@ class Population:
         self.dim, self.group = dim, group
         self.replace(rows)
         self.next_row = 0  # where the rotation goes on
-        self._all_weights: list[np.ndarray] = []
 
     @property
     def parts(self) -> Particles:
@@ -45,17 +44,21 @@ class Population:
         """The log density that beta multiplies."""
         return self.parts.likelihood
 
-    def pooled(self, values: np.ndarray, most: int | None = None) -> np.ndarray:
-        """Return a value of each particle on all workers, or of about ``most`` evenly spaced ones."""
-        return np.concatenate(self.group.gather(values[:: 1 + self.size // most if most else 1]))
+    def pooled(self, values: np.ndarray, most: int) -> np.ndarray:
+        """Return about ``most`` evenly spaced ones of some values that the workers hold."""
+        stride, rank = 1 + self.group.count(len(values)) // most, self.group.rank
+        # Where the stride is longer than a worker's part, the workers take turns.
+        first = rank * len(values) % stride
+        return np.concatenate(self.group.gather(values[first::stride]))
+
+    def worth(self, log_weights: np.ndarray) -> float:
+        """Return the effective size that some weights would leave."""
+        return shared_weights(log_weights, self.group)[2]
 
     def weigh(self, log_weights: np.ndarray) -> tuple[float, float]:
         """Set the weights, and return the log of their mean and their effective size."""
-        parts = self.group.gather(log_weights)
-        weights, log_mean = normalise(np.concatenate(parts))
-        self._all_weights = np.split(weights, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-        self.weights = self._all_weights[self.group.rank]
-        return log_mean, float(1 / np.dot(weights, weights))
+        self.weights, log_mean, ess = shared_weights(log_weights, self.group)
+        return log_mean, ess
 
     def balance_folds(self) -> None:
         """Assign the folds anew if one has lost much of the weight.
@@ -74,15 +77,15 @@ class Population:
     def resample(self, sizes: np.ndarray, options: Options, shared_rng: np.random.Generator) -> None:
         """Resample the whole population, so that worker p holds ``sizes[p]`` particles.
 
-        All workers draw the same offspring from ``shared_rng``, so no one needs to tell the others.
+        Each finds its own particles' offspring from ``shared_rng`` and the totals of the others' weights.
         """
         group = self.group
-        counts = offspring_counts(np.concatenate(self._all_weights), int(sizes.sum()), options.resampling, shared_rng)
-        parts = np.split(counts, np.cumsum([len(part) for part in self._all_weights[:-1]], dtype=int))
-        parents = np.repeat(np.arange(len(self.rows)), parts[group.rank])
-        transfers = plan_transfers(np.array([part.sum() for part in parts]), sizes)
-        self.rows = group.redistribute(self.rows, parents, transfers)
-        self.folds = group.redistribute(self.folds[:, None], parents, transfers)[:, 0].astype(np.int8)
+        counts = offspring_counts(
+            self.weights, int(sizes.sum()), options.resampling, shared_rng, group.rank, group.gather
+        )
+        transfers = plan_transfers(np.array(group.gather(int(counts.sum()))), sizes)
+        self.rows = group.redistribute(self.rows, counts, transfers)
+        self.folds = group.redistribute(self.folds[:, None], counts, transfers)[:, 0].astype(np.int8)
         if options.shuffle:
             order = np.random.default_rng([int(shared_rng.integers(2**62)), group.rank]).permutation(len(self.rows))
             self.rows, self.folds = self.rows[order], self.folds[order]
@@ -113,19 +116,19 @@ class Population:
     def replace(self, rows: np.ndarray) -> None:
         """Take other particles, of equal weight."""
         self.rows, self.folds, self.spare = rows, fold_labels(len(rows)), rows[:0]
-        self.size = sum(self.group.gather(len(rows)))
+        self.size = self.group.count(len(rows))
         self.weights = np.full(len(rows), 1 / self.size)
 
     def add(self, rows: np.ndarray) -> None:
         """Take further particles, which are then weighed with the others."""
         self.rows, self.folds = np.concatenate([self.rows, rows]), np.append(self.folds, fold_labels(len(rows)))
-        self.size = sum(self.group.gather(len(self.rows)))
+        self.size = self.group.count(len(self.rows))
 
     def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""
         own = min(len(self.rows), math.ceil(len(self.rows) * size / self.size))
         kept = ((np.arange(own) + rng.random()) * (len(self.rows) / max(own, 1))).astype(np.int64)
-        self.rows, self.folds, self.size = self.rows[kept], self.folds[kept], sum(self.group.gather(own))
+        self.rows, self.folds, self.size = self.rows[kept], self.folds[kept], self.group.count(own)
         return kept
 
     def drop(self, start: int, count: int) -> None:

@@ -23,10 +23,11 @@ class Problem:
     kernel: KernelChoice
     seeds: list[int]
     starts: list[Any]
+    warm_draws: dict[str, Any] | None = None  # of an earlier result, by variable
 
     @property
     def from_prior(self) -> bool:
-        """Whether all chains start from the prior."""
+        """Whether all chains start from a known distribution, as the prior is."""
         return all(start is None for start in self.starts)
 
 
@@ -46,7 +47,7 @@ class Placement:
 
     def from_leader(self, value: Any) -> Any:
         """Return the leader's value on every rank."""
-        return self.ranks.gather(value)[0] if self.ranks else value
+        return self.ranks.broadcast(value) if self.ranks else value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ class Presentation:
     convergence_checks: bool
     return_inferencedata: bool
     idata_kwargs: Mapping[str, Any]
+    var_names: Any
     progressbar: bool
     theme: Any
 
@@ -69,3 +71,9 @@ class Request:
     placement: Placement
     presentation: Presentation
     seconds: float = math.inf
+
+    @property
+    def warm(self) -> bool:
+        """Whether the user gave a warm start, now or to the run that is replayed."""
+        replay = self.placement.replay
+        return bool(self.problem.warm_draws or (replay and replay.recording.anchor))

@@ -9,19 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import offspring_counts, split_evenly
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.smc import audits
+from pymc_anytime.smc.first_population import direct_worth
 from pymc_anytime.smc.harvest import Harvester, News
 from pymc_anytime.smc.pacing import rounds as pacing
 from pymc_anytime.smc.saver import Saver
 from pymc_anytime.smc.setting import Setting
+from pymc_anytime.smc.source import Source
+from pymc_anytime.smc.targets.tempering import Interrupted
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.explorer import Explorer
 from pymc_anytime.surrogate.island import Effort
 from pymc_anytime.surrogate.scouting import Scout, best_point
 from pymc_anytime.surrogate.stored import from_plain, to_plain
-from pymc_anytime.target.target import Target
+from pymc_anytime.trust.doubts import FEWEST_PARTICLES, HEAVIEST_TAIL
 from pymc_anytime.trust.importance import importance_evidence, tail_shape
 
 # The first fit needs so many possible draws for each dimension, unless finding them takes this share of the time.
@@ -32,8 +36,10 @@ _SCOUTING, _LAST_SCOUTING = 0.12, 0.7
 _STUCK = 2
 # The checks that need particles of the posterior come when this share of the time has passed.
 _AUDIT = 0.7
-# Filters are resized when beta passes these values.
-_RESIZING = (0.3, 1.0)
+# The draws of a good anchor take this share of the evaluations.
+_ANCHORED = 0.6
+# Scouts have had their turn after so many rounds at beta = 1.
+_SCOUTED = 3
 # The archive has stalled if so many rounds raised neither beta by this factor, nor the effective points by this share
 # of their evaluations. Markov moves then take over, if they still have this share of the time.
 _PATIENCE, _LEAST_RISE, _LEAST_YIELD, _LEAST_LEFT = 6, 1.1, 0.015, 0.3
@@ -43,15 +49,25 @@ _DISTINCT, _COPIES = 0.93, 4
 _CLOSING = 2e-6
 
 
+def _distinct_draws(log_weights: np.ndarray, most: int) -> int:
+    """Return how many draws, up to ``most``, these weights give with few copies among them."""
+    weights, sizes = (
+        normalise(log_weights)[0],
+        np.linspace(0, min(effective_size(log_weights), most), 33)[1:].astype(int),
+    )
+    distinct = [size for size in sizes if np.minimum(size * weights, 1).sum() >= _DISTINCT * size]
+    return int(max(*distinct, min(2, most), 1))
+
+
 class Rounds:
     """Goes on from the prior draws that are the setting's population, or from a ``saved`` archive."""
 
-    def __init__(self, setting: Setting, target: Target, saver: Saver, saved: dict[str, Any] | None) -> None:
+    def __init__(self, setting: Setting, source: Source, saver: Saver, saved: dict[str, Any] | None) -> None:
         population, sequence, pace, _, rng, _ = self._setting = setting
-        self._target, self._saver, self._keeper, self._density = target, saver, pace.keeper, sequence.density
+        self._source, self._saver, self._keeper, self._density = source, saver, pace.keeper, sequence.density
         self.archive = Archive(self._density.dim)
-        self._explorer = Explorer(self.archive, target.density.bases, target.edges.logits)
-        rows = population.pooled(population.rows)
+        self._explorer = Explorer(self.archive, source.bases, source.target.edges.logits)
+        rows = np.concatenate(population.group.gather(population.rows))
         if saved:
             from_plain(saved, rows, self._explorer)
         else:
@@ -77,7 +93,9 @@ class Rounds:
             _CLOSING * len(self.archive)
             + min(len(self.archive), self._setting.pace.draws) * self._setting.pace.output_cost
         )
-        return self._end - closing - self._keeper.group.size / self._planner.rate / 2
+        # A chain that has passed over its audit makes one evaluation more.
+        last = 1 / 2 + (not (self._audited or self._density.noisy))
+        return self._end - closing - last * self._keeper.group.size / self._planner.rate
 
     @property
     def _over(self) -> bool:
@@ -104,9 +122,14 @@ class Rounds:
                 self._populate(self._explorer.leading_beta)
                 return False
             self._check()
+            if self._good_enough():
+                self._check(auditing=True)
+                break
         # Whatever was evaluated during the last exchange.
         self._take(self._harvester.exchange([], 0.0, -math.inf))
-        self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer))
+        self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer), whole=True)
+        if not self.archive.parts.alive.any():
+            raise Interrupted
         self._close()
         return True
 
@@ -114,7 +137,7 @@ class Rounds:
         if which := len(self.archive.proposals):
             self._harvester.switch(which, lambda size, rng: self.archive.proposals[which - 1].draw(size, rng, False)[0])
         else:
-            self._harvester.switch(0, self._target.draw_prior)
+            self._harvester.switch(0, self._source.draw)
 
     def _draw_prior(self) -> None:
         """Draw from the prior until there is enough to fit to."""
@@ -126,6 +149,12 @@ class Rounds:
                 _POSSIBLE_A_DIMENSION * (self._density.dim + 1),
             )
             lacking = self._planner.first_draws - len(self.archive)
+            # No fit to a few evaluations could better an anchor that is good already.
+            if self._source.anchor and direct_worth(self.archive.log_weights(1.0), Group()):
+                lacking = max(
+                    lacking, min(len(self.archive), _ANCHORED * self._planner.evaluations - len(self.archive))
+                )
+                lacking *= not self._good_enough(found=True)
             if lacking <= 0 and (usable >= needed or self._now > _SEARCHING * self._end):
                 return
             self._round(max(lacking, len(self.archive) / 4, self._keeper.group.size))
@@ -147,7 +176,9 @@ class Rounds:
         errand = "behind" if betas[-1] == 1 else "ahead" if stuck else None
         if errand and errand not in self._sent and not self._density.noisy and self._now < _LAST_SCOUTING * self._end:
             self._sent.add(errand)
-            starts = self._explorer.starting_points() if errand == "behind" else [best_point(self.archive)]
+            starts = (
+                self._explorer.starting_points(self._source.trail) if errand == "behind" else [best_point(self.archive)]
+            )
             evaluations = _SCOUTING * self._planner.evaluations / min(group.size, max(len(starts), 1))
             self._scout.send(starts[group.rank :: group.size], evaluations)
 
@@ -158,6 +189,8 @@ class Rounds:
         ledger.stages[-1].update(correlation=0.0, accept_rate=worth / len(self.archive))
         self._history.append((sequence.beta, worth, len(self.archive)))
         self._own_arithmetic = 0.0
+        if sequence.beta == 1:
+            self._keeper.report_evidence(*self._evidence())
         self._keeper.report(beta=sequence.beta, moves=len(self.archive), acceptance=worth / len(self.archive))
 
     def _climb(self) -> bool:
@@ -190,7 +223,7 @@ class Rounds:
     def _take(self, news: News) -> None:
         ledger, parts = self._setting.ledger, self._density.parts(news.rows)
         for position in parts.positions[parts.likelihood == math.inf][:1]:
-            audits.check_infinity(position, self._target.edges)
+            audits.check_infinity(position, self._source.target.edges)
         ledger.prior_draws += int((news.rounds == 0).sum())
         ledger.invalid_draws += int(np.isnan(parts.densities[news.rounds == 0]).any(axis=1).sum())
         parts.likelihood[~parts.alive] = -math.inf
@@ -212,22 +245,49 @@ class Rounds:
         idle = last_beta < _LEAST_RISE * beta and last_worth - worth < _LEAST_YIELD * (last_size - size)
         return cheap or (idle and not self._density.noisy)
 
-    def _check(self) -> None:
+    def _evidence(self) -> tuple[float, float]:
+        estimate, variance = importance_evidence(self.archive.log_weights(1.0), self.archive.rounds)
+        return estimate, math.sqrt(variance)
+
+    def _good_enough(self, found: bool = False) -> bool:
+        """Whether the archive meets the user's tolerance, and all modes have been looked for or are ``found``."""
+        pace, explorer = self._setting.pace, self._explorer
+        settled = sum(beta == 1 for beta, _, _ in self._history) >= _SCOUTED and explorer.beta == 1
+        if not pace.options.tolerance or not (found or settled) or not self.archive.parts.alive.any():
+            return False
+        worth = effective_size(log_weights := self.archive.log_weights(1.0))
+        sound = worth >= FEWEST_PARTICLES and tail_shape(log_weights, worth) <= HEAVIEST_TAIL
+        return (
+            sound
+            and self._evidence()[1] < pace.options.tolerance
+            and _distinct_draws(log_weights, pace.draws) == pace.draws
+        )
+
+    def _check(self, auditing: bool = False) -> None:
         """Resize the filters, and make the audits, when that is due. Only here do the workers wait for each other."""
         population, sequence, pace, _, rng, _ = self._setting
-        before = self._history[-2][0] if len(self._history) > 1 else 0.0
-        resizing = self._density.filtered and any(before < beta <= sequence.beta for beta in _RESIZING)
-        auditing = not self._audited and self._now > _AUDIT * self._end and not self._keeper.stopping
-        if (resizing or auditing) and not self._over:
-            self._resample(self.archive.log_weights(sequence.beta), _COPIES * self._keeper.group.size + pace.draws)
-            if resizing:
-                sequence.retune(population, pace, rng)
-            if auditing:
-                self._audited = True
-                audits.check_repeatable(self._setting, thorough=True)
-                audits.check_edges(self._setting, self._target.edges)
-                audits.check_filters(self._setting)
-            self._now = self._keeper.now()
+        auditing = not self._audited and (auditing or self._now > _AUDIT * self._end)
+        resizing = self._density.filtered and self._now < _AUDIT * self._end
+        if not (resizing or auditing) or self._over:
+            return
+        self._resample(self.archive.log_weights(sequence.beta), _COPIES * self._keeper.group.size + pace.draws)
+        if resizing and sequence.retune(population, pace, rng):
+            self._start_over()
+        if auditing:
+            self._audited = True
+            audits.check_repeatable(self._setting, thorough=True)
+            audits.check_edges(self._setting, self._source.target.edges)
+            audits.check_filters(self._setting)
+        self._now = self._keeper.now()
+
+    def _start_over(self) -> None:
+        """Replace evaluations so noisy that their weights would run low, by draws of the last proposal."""
+        self._take(self._harvester.exchange([], 0.0, -math.inf))
+        self._explorer.start_over()
+        self._history, self._arithmetic = [], 0.0
+        self._switch()
+        while not (self._over or self.archive.parts.alive.sum() > self._planner.least_round):
+            self._round(self._planner.least_round)
 
     def _resample(self, log_weights: np.ndarray, size: int) -> None:
         """Make the population so many copies of the archive's points, shared among the workers."""
@@ -260,7 +320,5 @@ class Rounds:
             audits.check_repeatable(self._setting, thorough=True)
         ledger.archive = {"beta": reached, "tail": min(tail_shape(log_weights, worth), np.finfo(float).max)}
         ledger.modes_in_doubt = self._explorer.unsettled
-        weights, sizes = normalise(log_weights)[0], np.linspace(0, min(worth, pace.draws), 33)[1:].astype(int)
-        distinct = [size for size in sizes if np.minimum(size * weights, 1).sum() >= _DISTINCT * size]
-        pace.draws = int(max(*distinct, min(2, pace.draws), 1))
+        pace.draws = _distinct_draws(log_weights, pace.draws)
         self._resample(log_weights, _COPIES * pace.draws)

@@ -18,6 +18,7 @@ from pymc_anytime.moves.mixture import CLAIM, Mixture, joined, lies_within
 from pymc_anytime.moves.quadratic import Probe, ValueFit, terms_in
 from pymc_anytime.smc.probing import evaluate_own, evaluate_shared
 from pymc_anytime.smc.setting import Setting
+from pymc_anytime.smc.source import Source
 
 # Of each stage, so many particles are looked at and so many of them kept. So many scouts go out in all, at most.
 _WATCHED, _KEPT, _MOST_SCOUTS = 200, 6, 48
@@ -46,22 +47,28 @@ class Found(NamedTuple):
 class Scouts:
     """All workers hold the same scouts, and share their evaluations."""
 
-    def __init__(self, setting: Setting, normalised: bool, logits: np.ndarray) -> None:
-        self._setting, self._keeper, self._normalised = setting, setting.pace.keeper, normalised
+    def __init__(self, setting: Setting, source: Source) -> None:
+        self._setting, self._keeper, self._normalised = setting, setting.pace.keeper, source.normalised
         self._density = density = setting.sequence.density
-        self._logits, self._watched = logits, list[np.ndarray]()
+        self._logits, self.trail = source.target.edges.logits, list[np.ndarray]()
         self._able = not (density.noisy or density.discrete)
         self._starts: list[tuple[int, np.ndarray, np.ndarray]] = []  # the rank in its stage, position and scale
+        for rows in source.trail:
+            self._keep(rows[:: 1 + len(rows) // _WATCHED])
+        # The stages of a warm start see only what its anchor covers.
+        self._watching = self._able and not source.trail
 
     def remember(self) -> None:
         """Keep the tops of the clusters that the population has now."""
         population = self._setting.population
-        if not self._able:
-            return
-        parts = self._density.parts(population.pooled(population.parts.bare, _WATCHED))
+        if self._watching:
+            self._keep(population.pooled(population.parts.bare, _WATCHED))
+
+    def _keep(self, rows: np.ndarray) -> None:
+        parts = self._density.parts(rows)
         points, values = parts.positions[parts.alive], parts.likelihood[parts.alive]
-        if len(points) > 1 and (scales := points.std(axis=0)).all():
-            self._watched.append(parts.bare[parts.alive])
+        if self._able and len(points) > 1 and (scales := points.std(axis=0)).all():
+            self.trail.append(parts.bare[parts.alive])
             self._starts += [(rank, points[i], scales) for rank, i in enumerate(isolated_points(points, values, _KEPT))]
 
     def _affordable(self) -> tuple[float, float]:
@@ -88,7 +95,7 @@ class Scouts:
         population, _, _, ledger, _, _ = self._setting
         if not self._starts:
             return []
-        density, seen = self._density, self._density.parts(np.concatenate(self._watched))
+        density, seen = self._density, self._density.parts(np.concatenate(self.trail))
         surprising = surprising_points(seen.positions, seen.likelihood, [fit], self._logits, _KEPT)
         starts = [
             (rank - _KEPT // 2, seen.positions[i], seen.positions.std(axis=0)) for rank, i in enumerate(surprising)
@@ -98,7 +105,7 @@ class Scouts:
         if not self._normalised or ledger.hurried_from is not None:
             own = np.nonzero(population.weights)[0][:_WATCHED]
             ratios = population.parts.target()[own] - fit.log_density(population.positions[own])
-            self._log_mass = float(np.median(population.pooled(ratios)))
+            self._log_mass = float(np.median(population.pooled(ratios, _WATCHED)))
         positions, scales = (np.array([start[part] for start in starts]) for part in (1, 2))
         away = np.nonzero(~self._at_home(positions, np.full(len(starts), -math.inf)))[0]
 
@@ -140,7 +147,7 @@ class Scouts:
 
     def _own_rows(self, points: np.ndarray, until: float) -> np.ndarray:
         rows = evaluate_own(self._density, points, self._keeper, until=until)[0]
-        self._evaluations -= sum(self._keeper.group.gather(len(rows)))
+        self._evaluations -= self._keeper.group.count(len(rows))
         return rows
 
     def _fit(self, position: np.ndarray, covariance: np.ndarray, until: float) -> Mixture | None:
@@ -171,7 +178,7 @@ class Scouts:
 
         parts = density.parts(rows)
         arrivals = parts.target() - log_proposal[: len(rows)] + log_expit(odds(parts.positions)) - self._log_mass
-        pooled = population.pooled(arrivals)
+        pooled = np.concatenate(group.gather(arrivals))
         worth, alive = effective_size(pooled), population.weights > 0
         if not worth:
             return 0.0

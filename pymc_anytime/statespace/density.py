@@ -1,7 +1,7 @@
 """The density of a model with particle filters, which compiled loops can call.
 
-A twisted filter depends on all its data, so it joins the likelihood that is tempered first. Data then
-arrive at the bootstrap filters time after time: ``base`` holds all before the latest arrival, and
+A twisted filter depends on all its data, so it joins the likelihood that is tempered first, as any filter may.
+Data then arrive at the bootstrap filters time after time: ``base`` holds all before the latest arrival, and
 ``likelihood`` the latest. A row carries the states and log weights of each bootstrap filter.
 """
 
@@ -94,6 +94,7 @@ class Term:
     fixed_size: int | None
     chosen: int = 0
     size: int = 0
+    all_at_once: bool = False
 
     def __post_init__(self) -> None:
         self.witnesses = tuning.witnesses_for(self.engines)
@@ -102,6 +103,11 @@ class Term:
     def engine(self) -> Engine:
         """The filter in use."""
         return self.engines[self.chosen]
+
+    @property
+    def carried(self) -> bool:
+        """Whether each particle carries this filter from time to time, in place of running it on all the data."""
+        return not (self.all_at_once or self.engine.twisted or not self.engine.resumable)
 
 
 class FilteredDensity(Density):
@@ -132,6 +138,7 @@ class FilteredDensity(Density):
             )
         thetas = model.replace_rvs_by_values([rv.owner.inputs[1] for rv in variables])
         self._parameters = VectorFunction(flat, thetas, compile_kwargs)
+        self._with_jax = with_jax
         self.obstacle = "the filters run under JAX" if with_jax else ""
         self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
         self._control, self._rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
@@ -175,8 +182,13 @@ class FilteredDensity(Density):
         """Each term's filter and number of particles."""
         return [[term.chosen, term.size] for term in self.terms]
 
-    def reset(self, filters: list[int] | None = None) -> None:
-        """Take these filters, or the first, with their first numbers of particles and all the data."""
+    def reset(self, filters: list[int] | None = None, at_once: bool = False) -> None:
+        """Take these filters, or the first, with their first numbers of particles and all the data.
+
+        If they run ``at_once``, none is carried.
+        """
+        for term in self.terms:
+            term.all_at_once = at_once
         chosen = zip(filters or [0] * len(self.terms), self.terms, strict=True)
         self.configure([[place, term.fixed_size or tuning.FIRST_SIZE] for place, term in chosen])
 
@@ -184,14 +196,14 @@ class FilteredDensity(Density):
         """Choose the filters, and let the ``arrivals`` from ``start`` up to ``stop`` be the latest."""
         for term, (chosen, size) in zip(self.terms, setup, strict=True):
             term.chosen, term.size = chosen, size
-        sequential = [term.engine.dynamics.times.values for term in self.terms if not term.engine.twisted]
+        sequential = [term.engine.dynamics.times.values for term in self.terms if term.carried]
         self.arrivals = np.unique(np.concatenate([NOTHING, *sequential]))
         self._edges = np.append(self.arrivals, math.inf)
         self._table = np.zeros((len(self.terms), _STOP + 1), dtype=np.int64)
         data, self.carried = 0, 0
         for term, entry in zip(self.terms, self._table, strict=True):
             first = self.width
-            self.carried += 0 if term.engine.twisted else (term.engine.dynamics.dim + 1) * term.size
+            self.carried += term.engine.carried_width(term.size) if term.carried else 0
             entry[_THETA:_START] = term.theta.start, data, first, self.width, term.size
             data += term.data.size
         self.arrive(start, len(self.arrivals) if stop is None else stop)
@@ -200,9 +212,7 @@ class FilteredDensity(Density):
 
     def times_within(self, term: Term, arrivals: Any) -> Any:
         """Return how many of a term's times are among the first ``arrivals``."""
-        return np.searchsorted(
-            term.engine.dynamics.times.values, math.inf if term.engine.twisted else self._edges[arrivals]
-        )
+        return np.searchsorted(term.engine.dynamics.times.values, self._edges[arrivals] if term.carried else math.inf)
 
     def arrive(self, start: int, stop: int, extending: bool = False) -> None:
         """Let the arrivals from ``start`` up to ``stop`` be the latest.
@@ -210,7 +220,7 @@ class FilteredDensity(Density):
         While ``extending``, an evaluation takes a row that holds the earlier ones, and adds only these.
         """
         for term, entry in zip(self.terms, self._table, strict=True):
-            entry[_START:] = 0 if term.engine.twisted else self.times_within(term, start), self.times_within(term, stop)
+            entry[_START:] = self.times_within(term, start) if term.carried else 0, self.times_within(term, stop)
         self._control[[_ARRIVED, _EXTENDING]] = stop > 0, extending
 
     def _publish(self) -> None:
@@ -233,6 +243,8 @@ class FilteredDensity(Density):
             self._static.link()
             self._parameters.link()
             self.obstacle = self.obstacle or self._static.obstacle or self._parameters.obstacle
+            in_python = any(engine.interruptible for term in self.terms for engine in term.engines)
+            self.interruptible = in_python or (self._static.interruptible and not self._with_jax)
             theta = self.theta(self._example)
             for term in self.terms:
                 for engine in term.engines:
@@ -241,6 +253,10 @@ class FilteredDensity(Density):
                     witness.warm_up(theta[term.theta], term.data, WITNESS_SIZE)
             self.address = address_of(_compiled_evaluate, SIGNATURE)
             self._publish()
+
+    def write_on(self, slate: np.ndarray) -> None:
+        """From now on, copy each position to this array before it is evaluated."""
+        self._static.write_on(slate)
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give the filters a new random stream."""

@@ -59,6 +59,8 @@ class Engine:
     resizing_time = 0.0
     # Whether a twisted filter can follow several paths.
     holds_several = False
+    # Whether it can stop at a time and go on from there, and whether it runs the user's Python code.
+    resumable, interruptible = True, False
 
     def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
         # The search for twists begins from so many paths.
@@ -84,6 +86,10 @@ class Engine:
     def label(self) -> str:
         """What a result calls this filter."""
         return "bootstrap" if not self.twisted else "twisted" if self.starts == 1 else "twisted from several starts"
+
+    def carried_width(self, size: int) -> int:
+        """Return the numbers that a parameter particle carries for a filter of this size."""
+        return (self.dynamics.dim + 1) * size
 
     def loops(self) -> list[Loop]:
         """Return the package's functions that it needs, the slowest to compile first."""

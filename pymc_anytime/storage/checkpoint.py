@@ -9,18 +9,21 @@ import json
 import os
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from pymc_anytime.core.group import Group
+from pymc_anytime.storage.lock import InUse, locked
 
 # Format 1 knew a model by a digest of its graph. Format 2 has its outline and portrait, and more in each ledger.
 FORMAT = 2
 _KIND = "pymc-anytime checkpoint"
+# A chain's number with one of these names a further state: its latest answer, and the archive with which it finished.
+ANSWER, ARCHIVE = "-answer", "-archive"
 
 
 def _checksum(content: Any) -> int:
@@ -96,22 +99,21 @@ class Checkpoint:
         """Hold the checkpoint for one run, after checking that it is whole and is of that run."""
         self.description()
         self.path.mkdir(parents=True, exist_ok=True)
-        # The system releases the lock of a process that is killed.
-        lock = FileLock(self.path / "lock", timeout=0.5)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise self._refuse("is in use by another run.") from None
-        try:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(self.path / "lock"))
+            except InUse:
+                raise ValueError(
+                    f"The checkpoint {self.path} is in use by another run. It was left as it is; wait for that run, "
+                    "or end it, and make the same call again."
+                ) from None
             stored = self.description() or {}
             if differing := [name for name, value in stored.items() if run.get(name, value) != value]:
                 raise self._refuse(f"is of a run that differs in: {', '.join(differing)}.")
-            for chain in range(run["chains"]):
-                for entry in (self.state(chain) or {}).get("shards", []):
+            for chain, part in product(range(run["chains"]), ("", ANSWER, ARCHIVE)):
+                for entry in (self.state(f"{chain}{part}") or {}).get("shards", []):
                     self._shard(entry)
             yield
-        finally:
-            lock.release()
 
     def begin(self, run: Mapping[str, Any]) -> None:
         """Say which run a new checkpoint is of."""
@@ -122,7 +124,7 @@ class Checkpoint:
         if difference:
             raise self._refuse(f"is of a run that differs in: model or data ({difference}).")
 
-    def state(self, chain: int) -> dict[str, Any] | None:
+    def state(self, chain: int | str) -> dict[str, Any] | None:
         """Return a chain's saved state, or None if it has none."""
         return self._read(f"chain-{chain}.json") if (self.path / f"chain-{chain}.json").exists() else None
 
@@ -137,9 +139,9 @@ class Checkpoint:
         ]
         return np.concatenate([np.empty((0, state["shards"][0]["shape"][1])), *pieces])
 
-    def save(self, chain: int, state: Mapping[str, Any], rows: np.ndarray, group: Group) -> str:
+    def save(self, chain: int | str, state: Mapping[str, Any], rows: np.ndarray, group: Group) -> str:
         """Save on all workers of a group. Return why that failed, or "". A failure loses nothing."""
-        generation = group.gather(os.urandom(4).hex())[0]
+        generation = group.broadcast(os.urandom(4).hex())
         name = f"chain-{chain}.{generation}.{group.rank}.npy"
         entry = {"file": name, "shape": list(rows.shape), "crc32": _checksum(rows)}
         written = group.gather((self._attempt(name, rows), entry))
@@ -157,7 +159,7 @@ class Checkpoint:
                 for path in self.path.glob(f"chain-{chain}.*.npy*"):
                     if (f".{generation}." in path.name) == bool(failure):
                         path.unlink()
-        return str(group.gather(failure)[0])
+        return str(group.broadcast(failure))
 
     def _attempt(self, name: str, content: Any) -> str:
         try:

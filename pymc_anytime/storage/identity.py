@@ -6,7 +6,7 @@ change with PyMC's version and with the last bit of the data.
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,7 +15,8 @@ import pymc as pm
 import pytensor
 from scipy import stats
 
-from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.storage.versions import VERSIONS
 from pymc_anytime.target.density import Density
@@ -30,6 +31,8 @@ _NATS = 1e-4
 _ROUNDING = {"float64": 1e-7, "float32": 1e-4}
 # A portrait has up to so many points and estimates at each, as far as so many seconds allow.
 MOST_POINTS, _MOST_REPEATS, _SECONDS = 6, 16, 1.0
+# A candidate is passed over if it takes that long and so many times the usual.
+_SLOW = 10
 # The chance that the same noisy model is taken for another.
 _FALSE_ALARM = 1e-5
 
@@ -106,13 +109,16 @@ def _outputs_at(outputs: Outputs, point: Any, seed: int = 0) -> dict[str, list[f
     return {name: _summary(array) for name, array in values.items()}
 
 
-def portrait(density: Density, outputs: Outputs, candidates: np.ndarray) -> dict[str, Any]:
-    """Return what a model computes at some of these positions, as plain data."""
+def portrait(density: Density, outputs: Outputs, candidates: np.ndarray, usual: float) -> dict[str, Any]:
+    """Return what a model computes at some of these positions, as plain data. One takes about ``usual`` seconds."""
     end, scored = Clock().now() + _SECONDS, []
-    for position in candidates[np.isfinite(candidates).all(axis=1)].tolist() or [outputs.example.tolist()]:
-        scored.append((_estimate(density, position, 0), position))
-        if Clock().now() > end - _SECONDS / 2:
+    for position in candidates[np.isfinite(candidates).all(axis=1)].tolist():
+        moment = Clock().now() + _SECONDS + _SLOW * usual if density.interruptible else math.inf
+        with suppress(Abandoned), abandoning(Clock(), moment):
+            scored.append((_estimate(density, position, 0), position))
+        if scored and Clock().now() > end - _SECONDS / 2:
             break
+    scored = scored or [(_estimate(density, outputs.example, 0), outputs.example.tolist())]
     # The likeliest say most about the posterior.
     scored = sorted(scored, reverse=True)[:MOST_POINTS]
     points, rounds = [point for _, point in scored], [[value for value, _ in scored]]
@@ -137,7 +143,7 @@ def portrait_difference(stored: dict[str, Any], density: Density, outputs: Outpu
     now = _outputs_at(outputs, points[0])
     rounding = _ROUNDING[pytensor.config.floatX]
     if names := [
-        name for name, was in stored["outputs"].items() if not _same_summary(was, now.get(name, [0]), rounding)
+        name for name, was in stored["outputs"].items() if not _same_summary(was, now.get(name, was), rounding)
     ]:
         return f"the values of {', '.join(names)} at stored points", ""
     fresh = np.array([[_estimate(density, point, seed) for point in points] for seed in range(len(before))])

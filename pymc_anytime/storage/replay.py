@@ -1,7 +1,6 @@
 """The record in a result from which ``replay`` repeats its run."""
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_anytime.storage.results import opened
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
 from pymc_anytime.target.compat import get_group
 
@@ -25,6 +25,9 @@ class Recording:
     filters: list[int]
     workers: list[int] = field(default_factory=list)  # of each chain
     witnesses: list[list[float]] = field(default_factory=list)
+    anchor: list[Any] | None = None  # the mixture of a warm start
+    cut: list[int] = field(default_factory=list)  # the keys of the evaluations that timed out
+    returned: int = 0  # draws of each chain
     obstacle: str = ""  # why the run cannot be replayed
     versions: dict[str, str] = field(default_factory=VERSIONS.copy)
 
@@ -46,21 +49,10 @@ class Replay(NamedTuple):
     log_evidence: np.ndarray
 
 
-def _open(replay: Any) -> tuple[xr.Dataset | None, xr.Dataset | None]:
-    if isinstance(replay, str | os.PathLike):
-        if not os.path.isfile(replay):
-            raise FileNotFoundError(f"replay={os.fspath(replay)!r} is not a file.")
-        try:
-            with xr.open_datatree(replay) as tree:
-                replay = tree.load()
-        except (OSError, ValueError) as error:
-            raise ValueError(f"replay={os.fspath(replay)!r} cannot be read as a NetCDF result: {error}") from error
-    return get_group(replay, "replay"), get_group(replay, "sample_stats")
-
-
 def read_recording(replay: Any) -> Replay:
     """Read an earlier result, or its NetCDF file."""
-    group, statistics = _open(replay)
+    replay = opened(replay, "replay")
+    group, statistics = get_group(replay, "replay"), get_group(replay, "sample_stats")
     if group is None or statistics is None or "run" not in group.attrs:
         raise ValueError('replay must be a result of sample_smc with its "replay" group, or the path of one.')
     if group.attrs["anytime_format"] > RESULT_FORMAT:

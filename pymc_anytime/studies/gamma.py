@@ -21,7 +21,7 @@ from scipy import stats
 from pymc_anytime.compiled.jit import cached, inlined, source_digest
 from pymc_anytime.core.clock import VirtualClock, read, spend
 from pymc_anytime.core.schedule import ACTIVE, new_rota, serial_schedule
-from pymc_anytime.workers.local import available_cores
+from pymc_anytime.workers.limits import available_cores
 
 SHAPE, SCALE, CORRELATION = 2.0, 0.5, 0.5
 DEGREES = (0, 1, 2, 3)

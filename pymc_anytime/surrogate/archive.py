@@ -43,6 +43,14 @@ class Archive:
         self.rows, self.rounds = np.concatenate([self.rows, rows]), np.append(self.rounds, rounds)
         self._log_draws = np.append(earlier, self._density_of(Particles(rows, self.dim), self.rounds))
 
+    def forget(self) -> None:
+        """Drop all evaluations. Those to come are an importance sample by themselves."""
+        self.rows, self.rounds, self._log_draws = self.rows[:0], self.rounds[:0], self._log_draws[:0]
+
+    def by_round(self) -> list[np.ndarray]:
+        """Return the rows of each round."""
+        return [self.rows[self.rounds == which] for which in np.unique(self.rounds)]
+
     def log_weights(self, beta: float) -> np.ndarray:
         """Return log weights, whose exponentials add up to an estimate of the tempered evidence."""
         parts, log_weights = self.parts, np.full(len(self), -math.inf)

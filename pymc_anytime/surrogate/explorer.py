@@ -47,6 +47,11 @@ class Explorer:
         """The temperature of the island that lags most. One that a scout has just found lags too."""
         return min((0.0 if island.grace else island.beta for island in self.islands), default=0.0)
 
+    def start_over(self) -> None:
+        """Forget the evaluations, and keep what was learnt from them."""
+        self.archive.forget()
+        self._seen = 0
+
     def _claims(self, mixtures: list[Mixture], points: np.ndarray) -> np.ndarray:
         """Return the log of each island's share in each point."""
         if len(mixtures) == 1:
@@ -146,9 +151,14 @@ class Explorer:
                 for members in (labels == label for label in np.unique(labels))
             ]
 
-    def starting_points(self) -> list[Start]:
-        """Return where scouts should look for modes that the islands have left behind."""
-        return starting_points(self.archive, [merge(island.mixture) for island in self.islands], self._logits)
+    def starting_points(self, trail: Sequence[np.ndarray]) -> list[Start]:
+        """Return where scouts should look for modes that were left behind, by the islands or by a ``trail``."""
+        parts = Particles(np.concatenate(trail), self.archive.dim) if trail else self.archive.parts
+        return starting_points(
+            parts if parts.alive.sum() > 1 else self.archive.parts,
+            [merge(island.mixture) for island in self.islands],
+            self._logits,
+        )
 
     def at_home(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return which points, with these log densities, an island accounts for."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_anytime.moves.climbing import Climbers, isolated_points, surprising_points
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.surrogate.archive import Archive
+from pymc_anytime.target.particles import Particles
 
 # So many starts are chosen from the first points of the archive, for each of these shares of it, among about so many.
 _KEPT, _EARLY_SHARES, _MOST_WATCHED = 5, (1 / 2, 1 / 4, 1), 1000
@@ -39,15 +40,14 @@ def best_point(archive: Archive) -> Start:
     return Start(best[0], best.std(axis=0) / 2, math.inf)
 
 
-def starting_points(archive: Archive, homes: list[Mixture], logits: np.ndarray) -> list[Start]:
+def starting_points(parts: Particles, homes: list[Mixture], logits: np.ndarray) -> list[Start]:
     """Return the points that the islands explain least and the tops of the early clusters, the most promising first."""
-    parts = archive.parts
     spread = parts.positions[parts.alive].std(axis=0) / 2
     (alive,) = np.nonzero(parts.alive)
     surprising = alive[surprising_points(parts.positions[alive], parts.likelihood[alive], homes, logits, _KEPT)]
     ranked = {place: (rank, spread) for rank, place in enumerate(surprising)}
     for share in _EARLY_SHARES:
-        (early,) = np.nonzero(parts.alive[: math.ceil(share * len(archive))])
+        (early,) = np.nonzero(parts.alive[: math.ceil(share * len(parts.base))])
         early = early[np.argsort(-parts.likelihood[early], kind="stable")]
         if len(early) > 2 and (scales := parts.positions[early].std(axis=0)).all():
             # The worst third are isolated only because they lie far out.

@@ -157,6 +157,16 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
         idata.extend(type(idata)(**{name: dataset}))
 
 
+def set_statistics(trace: Any, statistics: Mapping[str, np.ndarray]) -> None:
+    """Give one chain's trace the statistics of its draws."""
+    trace.sampler_vars, trace._stats = [{name: array.dtype for name, array in statistics.items()}], [dict(statistics)]
+
+
+def first_chain(trace: Any) -> Any:
+    """Return the first chain of a ``MultiTrace``."""
+    return trace._straces[0]
+
+
 def get_group(idata: Any, name: str) -> xr.Dataset | None:
     """Return a group of a result, or None where it has no such group."""
     if isinstance(idata, xr.DataTree):

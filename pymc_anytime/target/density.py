@@ -44,6 +44,7 @@ class Density:
     vectorized = False  # Whether `rows_at` is quicker for many positions at once.
     evaluations = 0  # of the likelihood, in this process
     obstacle = ""
+    interruptible = False  # Whether an evaluation runs the user's Python code, which can be abandoned.
     # An evaluation that is still running then may give up: its particle will be dropped.
     abandon_at = math.inf
     address = 0
@@ -95,6 +96,12 @@ class Density:
     def link(self) -> None:
         """Finish compiling in this process."""
         self.address = address_of(_compiled_call_python, SIGNATURE)
+
+    def write_on(self, slate: np.ndarray) -> None:
+        """From now on, copy each position to this array before its likelihood is evaluated."""
+
+    def close(self) -> None:
+        """Release what evaluations have claimed. They may claim it again."""
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""

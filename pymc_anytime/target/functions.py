@@ -16,6 +16,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.target.compat import numba_cache_key
 from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
 from pymc_anytime.target.vectorise import use_vector_math, with_vector_math
@@ -100,7 +101,7 @@ class GraphFunction:
         self.obstacle = ""
         if uses_numba(compile_kwargs):
             mode = numba_mode(chosen)
-            with python_only_ops() as names:
+            with python_only_ops() as names, cache_of_this_processor():
                 self._function = pm.compile(list(inputs), list(outputs), mode=mode, **options)
             if names:
                 self.obstacle = f"{names[0]} runs only in Python"
@@ -109,7 +110,7 @@ class GraphFunction:
         if self.obstacle:
             if chosen is None and len(self._function.maker.fgraph.apply_nodes) <= _FEW_NODES:
                 chosen = get_mode("FAST_COMPILE").including("fast_run").excluding("fusion")
-            with python_only_ops():
+            with python_only_ops(), cache_of_this_processor():
                 self._function = pm.compile(list(inputs), list(outputs), mode=chosen, **options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -117,7 +118,7 @@ class GraphFunction:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.obstacle = state["obstacle"]
-        with python_only_ops():
+        with python_only_ops(), cache_of_this_processor():
             self._function = cloudpickle.loads(state["function"])
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:

@@ -16,21 +16,24 @@ from pymc_anytime.target.vector_function import VectorFunction
 
 
 class _Functions(NamedTuple):
-    """Each function's address and handle, room for the values of the last, and a count of the evaluations."""
+    """Each function's address and handle, room for the values of the last, a count of the evaluations, and a slate."""
 
     base: tuple[int, int]
     likelihood: tuple[int, int]
     both: tuple[int, int]
     scratch: np.ndarray
     tally: np.ndarray
+    slate: np.ndarray
 
 
-_load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0), np.empty(0)))
+_load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0), np.empty(0), np.empty(0)))
 
 
 def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
-    base, likelihood, both, scratch, count = _load(handle)
+    base, likelihood, both, scratch, count, slate = _load(handle)
     dim = len(scratch) - 2
+    for j in range(len(slate)):
+        slate[j] = row[j]
     if len(gradient):
         row[dim + 1] = beta
         count[0] += 1
@@ -61,6 +64,7 @@ class GraphDensity(Density):
         )
         self._both = VectorFunction(flat, start[:2], compile_kwargs, gradient=True) if gradients else None
         self._scratch, self._count = np.zeros(2 + self.dim), np.zeros(1)
+        self._slate = np.zeros(self.dim)
         self._pin: Pin | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -90,6 +94,7 @@ class GraphDensity(Density):
             function.link()
         self.noisy = any(function.noisy for function in self._functions)
         self.obstacle = (self._boxes.obstacle if self._boxes else self._likelihood.obstacle) or self._base.obstacle
+        self.interruptible = bool(self.obstacle)
         self.bases(np.empty((0, self.dim)))
 
     def link_gradient(self) -> None:
@@ -113,9 +118,18 @@ class GraphDensity(Density):
         if self.obstacle:
             super().link()
             return
-        functions = [(part.address, part.handle) for part in (self._base, self._likelihood, self._both or self._base)]
-        self._pin = Pin(_Functions(functions[0], functions[1], functions[2], self._scratch, self._count))
+        self._pin = Pin(self._pinned())
         self.address = address_of(_compiled_evaluate, SIGNATURE)
+
+    def _pinned(self) -> _Functions:
+        functions = [(part.address, part.handle) for part in (self._base, self._likelihood, self._both or self._base)]
+        return _Functions(functions[0], functions[1], functions[2], self._scratch, self._count, self._slate)
+
+    def write_on(self, slate: np.ndarray) -> None:
+        """From now on, copy each position to this array before its likelihood is evaluated."""
+        self._slate = slate
+        if self._pin:
+            self._pin.replace(self._pinned())
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
@@ -135,7 +149,10 @@ class GraphDensity(Density):
 
     def evaluate_all(self, rows: list[np.ndarray]) -> None:
         """Fill several rows from their positions, with one call of each vectorised function."""
+        if len(rows) > 1 and not self.vectorized:
+            return super().evaluate_all(rows)
         for row in rows:
+            self._slate[:] = row[: self.dim]
             densities = row[self.dim : self.dim + 2]
             densities[:] = self.base(row), -math.inf
             if densities[0] > -math.inf:
@@ -151,6 +168,7 @@ class GraphDensity(Density):
     def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
         """Fill a row, and the gradient of base + beta * likelihood."""
         assert self._both is not None
+        self._slate[:] = row[: self.dim]
         densities = row[self.dim : self.dim + 2]
         densities[:] = self.base(row), beta
         if densities[0] > -math.inf:

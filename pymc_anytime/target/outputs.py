@@ -1,6 +1,6 @@
 """What a result reports for each draw: variables, Deterministics and pointwise log densities."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,11 @@ from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
+# Outputs are deferred from so many numbers a draw on, and so many more for each coordinate.
+_BULKY, _FOR_A_COORDINATE = 1000, 4
+_NUMBERS_AT_ONCE = 2**18
+
+Groups = dict[str, dict[str, np.ndarray]]
 
 
 def _selected(option: Any, group: str, candidates: Sequence[Any]) -> list[Any]:
@@ -23,12 +28,28 @@ def _selected(option: Any, group: str, candidates: Sequence[Any]) -> list[Any]:
     return [by_name[name] for name in names]
 
 
-class Outputs:
-    """Turns positions into the arrays of a result's groups."""
+def _traced(model: Any, var_names: Any) -> list[Any]:
+    variables = model.unobserved_value_vars
+    if var_names is None:
+        return list(variables)
+    names, known = [var_names] if isinstance(var_names, str) else list(var_names), [entry.name for entry in variables]
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"var_names must list some of the model's unobserved variables, {known}, not {names}.")
+    return [variable for variable in variables if variable.name in names]
 
-    def __init__(self, flat: FlatModel, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any]) -> None:
-        model = flat.model
-        graphs = {f"posterior/{variable.name}": variable for variable in model.unobserved_value_vars}
+
+class Outputs:
+    """Turns positions into the arrays of a result's groups.
+
+    A *draw* is a row with a position and then its outputs. Outputs that are ``deferred`` are too bulky to pass from
+    process to process, so a draw is its position alone, and they are written straight into the result.
+    """
+
+    def __init__(
+        self, flat: FlatModel, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any], var_names: Any = None
+    ) -> None:
+        model, self.dim = flat.model, flat.layout.size
+        graphs = {f"posterior/{variable.name}": variable for variable in _traced(model, var_names)}
         observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]
         for group, candidates in zip(DENSITY_GROUPS, (observed, model.free_RVs), strict=True):
             if rvs := _selected(idata_kwargs.get(group), group, candidates):
@@ -39,11 +60,59 @@ class Outputs:
         with np.errstate(all="ignore"):
             self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
+        self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * self.dim
+        self.width = self.dim + self.layout.size * (not self.deferred)
 
-    def groups(self, values: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+    def draws(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the draws at some positions."""
+        return np.array(positions) if self.deferred else np.hstack([positions, self.function(positions, rng)])
+
+    def groups(self, values: np.ndarray) -> Groups:
         """Sort the results of ``function``, with any leading axes, by group and name."""
-        groups: dict[str, dict[str, np.ndarray]] = {}
-        for key, array in self.layout.split(values).items():
-            group, name = key.split("/", 1)
-            groups.setdefault(group, {})[name] = array
-        return groups
+        return _grouped(self.layout.split(values))
+
+    def placeholders(self, chains: int, size: int, rng: np.random.Generator) -> Groups:
+        """Return arrays of noise in the shapes of so many draws, which take no memory for their further axes."""
+        noise = rng.random(chains * size)
+        return _grouped(
+            {
+                key: np.broadcast_to(noise.reshape(chains, size, *[1] * len(slot.shape)), (chains, size, *slot.shape))
+                for key, slot in self.layout.slots.items()
+            }
+        )
+
+    def of_draws(self, draws: np.ndarray, going_on: Callable[[], bool] = lambda: True) -> Groups:
+        """Return the arrays of draws with the axes chain and draw. Deferred ones are made only while ``going_on()``."""
+        if not self.deferred:
+            return self.groups(draws[..., self.dim :])
+        (chains, size, _), rng = draws.shape, np.random.default_rng(0)
+        # With the draw as the first axis in memory, the arrays can be cut short in place.
+        arrays = {key: np.empty((size, chains, *slot.shape), slot.dtype) for key, slot in self.layout.slots.items()}
+        made, step = 0, 1 + _NUMBERS_AT_ONCE // (chains * self.layout.size)
+        while made < size and (made < 2 or going_on()):
+            positions = draws[:, made : made + step].swapaxes(0, 1)
+            values = self.function(positions.reshape(-1, self.dim), rng).reshape(len(positions), chains, -1)
+            for array, slot in zip(arrays.values(), self.layout.slots.values(), strict=True):
+                array[made : made + step] = values[..., slot.start : slot.stop].reshape(-1, *array.shape[1:])
+            made += len(positions)
+        for array in arrays.values():
+            array.resize((made, *array.shape[1:]), refcheck=False)
+        return _grouped({key: array.swapaxes(0, 1) for key, array in arrays.items()})
+
+
+def _grouped(arrays: Mapping[str, np.ndarray]) -> Groups:
+    groups: Groups = {}
+    for key, array in arrays.items():
+        group, name = key.split("/", 1)
+        groups.setdefault(group, {})[name] = array
+    return groups
+
+
+def describe(model: Any, layout: Layout, position: np.ndarray) -> str:
+    """Return the values of a model's free variables at a position, as text."""
+    values = layout.split(position)
+    given = {value: values[value.name] for value in model.value_vars}
+    with np.errstate(all="ignore"):
+        arrays = evaluate([as_plain_tensor(graph) for graph in model.replace_rvs_by_values(model.free_RVs)], given)
+    texts = (" ".join(np.array2string(array, precision=6, separator=", ", threshold=40).split()) for array in arrays)
+    return ", ".join(f"{rv.name} = {text}" for rv, text in zip(model.free_RVs, texts, strict=True))

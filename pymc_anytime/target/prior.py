@@ -35,24 +35,27 @@ class Origin(NamedTuple):
     unboxed: Any
 
 
-def _unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
+def unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
+    """Return a value of a variable on the scale of its coordinates."""
     transform = model.rvs_to_transforms[rv]
     return value if transform is None else transform.forward(value, *rv.owner.inputs)
 
 
-def _require_draws(model: pm.Model) -> None:
-    def failure(variables: list[Any]) -> Exception | None:
-        try:
-            evaluate(variables, {})
-        except NotImplementedError as error:
-            return error
-        return None
+def why_no_draws(variables: list[Any]) -> Exception | None:
+    """Return the error of drawing some random variables, such as a ``Flat`` one, or None if that works."""
+    try:
+        evaluate(variables, {})
+    except NotImplementedError as error:
+        return error
+    return None
 
-    if failure(model.free_RVs):
-        rv, error = next((rv, error) for rv in model.free_RVs if (error := failure([rv])))
+
+def _require_draws(model: pm.Model) -> None:
+    if why_no_draws(model.free_RVs):
+        rv, error = next((rv, error) for rv in model.free_RVs if (error := why_no_draws([rv])))
         raise ValueError(
             f"SMC starts from draws of the prior, and {rv.name!r} has none ({str(error).splitlines()[0]}). "
-            "Give it a proper prior, or pass a starting population as start=."
+            "Give it a proper prior, or pass an earlier result as warm_start=, or a population as start=."
         )
 
 
@@ -61,7 +64,7 @@ def _stand_in(model: pm.Model, rv: Any) -> Any:
     candidates = [rv]
     if rv.ndim and not hasattr(rv.type, "dims"):
         candidates += [pt.sort(rv, axis=-1), pt.sort(rv, axis=-1)[..., ::-1]]
-    pilot = interpret([], [as_plain_tensor(_unconstrained(model, rv, candidate)) for candidate in candidates])
+    pilot = interpret([], [as_plain_tensor(unconstrained(model, rv, candidate)) for candidate in candidates])
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         draws = np.array([pilot() for _ in range(_PILOT_DRAWS)]).swapaxes(0, 1)
         best = max(draws, key=lambda values: np.isfinite(values).sum())
@@ -82,7 +85,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
             rv: model.rvs_to_values[rv].type.filter_variable(dist.astype(model.rvs_to_values[rv].dtype))
             for rv, dist in stand_ins.items()
         }
-        parts = [values[rv] if rv in values else _unconstrained(model, rv, rv) for rv in flat.free]
+        parts = [values[rv] if rv in values else unconstrained(model, rv, rv) for rv in flat.free]
         if values:
             parts = replace_rvs_by_values(parts, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
         (draw,) = frozen([concatenated(parts)])

@@ -34,7 +34,7 @@ class Target:
         flat: FlatModel,
         start: Origin,
         gradients: bool,
-        idata_kwargs: Mapping[str, Any],
+        outputs: Outputs,
         compile_kwargs: dict[str, Any],
     ) -> None:
         self.layout, self.edges = flat.layout, Edges(flat)
@@ -42,15 +42,12 @@ class Target:
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
         gradients = gradients and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
-        self.outputs = Outputs(flat, idata_kwargs, compile_kwargs)
+        self.outputs = outputs
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
-        self._called, survey = False, self._survey()
+        self.has_prior, survey = self._prior is not None, self._survey()
         self.doubts = check_point_masses(flat.model, flat.layout, survey)
         finite = np.where(np.isfinite(survey), survey, 0)
         self._limits = np.array([finite.min(axis=0, initial=0), finite.max(axis=0, initial=0)])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_called": False}
 
     def _survey(self) -> np.ndarray:
         if self._prior is None:
@@ -73,9 +70,11 @@ class Target:
             self.outputs.function.link(example)
             if self._prior is not None:
                 self._prior.link(example[:0])
-        # A first call may compile or load something. It may also take a minute, so there is only one.
-        if self.density.obstacle and not self._called:
-            self._called = True
+
+    def warm_up(self) -> None:
+        """Call a likelihood in Python, which may compile or load something. It may also take a minute, so only once."""
+        if self.density.obstacle:
+            example = self.outputs.example
             with compiling("the model's density"), python_only_ops(), np.errstate(all="ignore"):
                 self.density.at(example)
                 if self.density.differentiable:

@@ -50,7 +50,7 @@ def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
 
     Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
     """
-    count = sum(group.gather(len(proposed)))
+    count = group.count(len(proposed))
     ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _CAP * count)))
     total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
     gap = math.log(max(total / count, 1))

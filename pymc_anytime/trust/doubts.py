@@ -1,7 +1,8 @@
 """Every reason to doubt an SMC result, with what to change. A mere shortfall of draws is none."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pymc_anytime.trust.evidence import discrepancy, evidence
 from pymc_anytime.trust.ledger import Ledger
 
 FEWEST_ANCESTORS = 10
+MOST_NAMED = 3  # slow evaluations
 # In the calibration benchmark, smaller populations lose modes and tails and yet report a small error.
 FEWEST_PARTICLES = 150
 # A population has not mixed if it is worth fewer independent draws than this, and than this share of its size.
@@ -23,9 +25,11 @@ _MOST_NOISE, _MOST_ERROR = 3.0, 0.35
 # Chains disagree if they span so many standard errors, with that span kept within this range of nats.
 _CHANCE, _DISAGREEMENT = 4, (0.5, 3.0)
 # Importance weights with a Pareto shape above this converge too slowly for their error to be known.
-_HEAVIEST_TAIL = 0.6
+HEAVIEST_TAIL = 0.6
 # The share of the posterior that may be too near a bound to compute.
 _MOST_BEYOND = 0.03
+# A pause of the host can cut off any evaluation, so this many near the posterior may be chance.
+_CHANCE_TIMEOUTS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,7 @@ class Circumstances:
     from_prior: bool = True
     more: str = "a larger anytime_budget"  # how to get more particles and moves
     quieter: str = "Raise n_particles"  # how to get less noise from the filters
+    describe: Callable[[np.ndarray], str] = str  # names the values at a position
 
 
 def _chains(flags: Sequence[object]) -> str:
@@ -141,7 +146,7 @@ def _of_the_population(ledgers: Sequence[Ledger], run: Circumstances) -> Iterato
 
 def _of_the_archive(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str]:
     few = [bool(ledger.archive) and _worth(ledger) < FEWEST_PARTICLES for ledger in ledgers]
-    heavy = [bool(ledger.archive and ledger.archive["tail"] > _HEAVIEST_TAIL) for ledger in ledgers]
+    heavy = [bool(ledger.archive and ledger.archive["tail"] > HEAVIEST_TAIL) for ledger in ledgers]
     if any(few):
         yield (
             f"The evaluations were too few to trust in {_chains(few)}: they are worth only about "
@@ -182,7 +187,42 @@ def _of_the_chains(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[st
         )
 
 
+def slow_message(slow: Sequence[Any], describe: Callable[[np.ndarray], str]) -> str:
+    """Name evaluations that were abandoned, each given as its seconds and then its position."""
+    slowest = sorted(slow, reverse=True)[:MOST_NAMED]
+    places = "; and ".join(f"{seconds:.2g} s at {describe(np.array(position))}" for seconds, *position in slowest)
+    return f"The likelihood was too slow to wait for. It had run for {places}."
+
+
+SLOW_REMEDY = 'Keep the priors away from such values, or let evaluation_timeout="..." count them as impossible.'
+
+
+def _of_the_time(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str]:
+    if slow := [entry for ledger in ledgers for entry in ledger.slow]:
+        yield f"{slow_message(slow, run.describe)} The result may miss that region, and had less time. {SLOW_REMEDY}"
+    if (near := sum(ledger.near_timeouts for ledger in ledgers)) > _CHANCE_TIMEOUTS:
+        yield (
+            f"evaluation_timeout cut off {sum(ledger.timeouts for ledger in ledgers)} evaluations, and {near} of them "
+            "lay near the posterior, so the draws and the evidence may miss part of it. Raise evaluation_timeout."
+        )
+    if any(conflicts := [ledger.conflict for ledger in ledgers]):
+        yield (
+            f"The passes disagree in {_chains(conflicts)}: {max(conflicts)}. One has missed part of the posterior. "
+            f"Use {run.more}."
+        )
+
+
+def _of_the_effort(ledgers: Sequence[Ledger], run: Circumstances) -> list[str]:
+    """A poor error bar is named if nothing else is."""
+    return [*_of_the_population(ledgers, run)] or [*_of_the_error(ledgers, run)]
+
+
+def is_sound(ledger: Ledger, dim: int, from_prior: bool) -> bool:
+    """Whether one pass had enough time, as far as it can tell."""
+    return not _of_the_effort([ledger], Circumstances(dim=dim, from_prior=from_prior))
+
+
 def diagnose(ledgers: Sequence[Ledger], run: Circumstances) -> list[str]:
-    """Return a message for each kind of trouble in these chains. A poor error bar is named if nothing else is."""
-    effort = [*_of_the_population(ledgers, run)] or [*_of_the_error(ledgers, run)]
-    return [*_of_the_model(ledgers, run), *effort, *_of_the_chains(ledgers, run)]
+    """Return a message for each kind of trouble in these chains."""
+    kinds = _of_the_model, _of_the_time, _of_the_effort, _of_the_chains
+    return [message for kind in kinds for message in kind(ledgers, run)]

@@ -6,6 +6,8 @@ from pymc_anytime.trust.ledger import Ledger
 
 # The two estimates disagree if they are so many nats, and so many standard errors more, apart.
 _HARMLESS_GAP, _CHANCE = 0.3, 5
+# The estimate of another pass counts too, if it is within so many standard errors.
+_AGREEING = 3
 
 
 def discrepancy(ledger: Ledger) -> float:
@@ -25,7 +27,13 @@ def evidence(ledger: Ledger, from_prior: bool) -> tuple[float, float]:
     estimate, error = _combined(ledger, from_prior)
     # Neither estimate sees the mass beyond an edge, which is itself known only roughly.
     missed = math.log1p(ledger.beyond_edges)
-    return estimate + missed, math.hypot(error, missed)
+    estimate, error = estimate + missed, math.hypot(error, missed)
+    for other in ledger.other_passes:
+        theirs, their_error = other["evidence"]
+        both = math.hypot(error, their_error)
+        if other["sound"] and not ledger.conflict and abs(theirs - estimate) < _AGREEING * both:
+            estimate, error = estimate + (error / both) ** 2 * (theirs - estimate), error * their_error / both
+    return estimate, error
 
 
 def _combined(ledger: Ledger, from_prior: bool) -> tuple[float, float]:

@@ -40,6 +40,15 @@ class Ledger:
     evaluations: float = math.nan  # of the likelihood; unknown for a checkpoint of format 1
     # A few final particles, by which to recognise the model. There are none if its density is noisy.
     witnesses: list[list[float]] = field(default_factory=list)
+    # The seconds that the pass had, the summaries of the chain's other passes, and how one of them contradicts it.
+    seconds: float = 0.0
+    other_passes: list[dict[str, Any]] = field(default_factory=list)
+    conflict: str = ""
+    # The slowest evaluations that were abandoned: the seconds that each had run, and then its position.
+    slow: list[list[float]] = field(default_factory=list)
+    # The evaluations that evaluation_timeout cut off, and how many lay near the posterior.
+    timeouts: int = 0
+    near_timeouts: int = 0
 
     def add_weights(self, log_mean: float, ess: float, size: int) -> None:
         """Account for one weighting of ``size`` particles."""

@@ -1,5 +1,6 @@
 """Runs a job in this process, or in several processes of this host."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -8,6 +9,7 @@ import traceback
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from multiprocessing.connection import wait
 from typing import Any
@@ -16,9 +18,16 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_anytime.core.alarm import STOP_PATIENCE
+from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.group import Group
+from pymc_anytime.core.programs import end_programs, programs_of
+from pymc_anytime.workers.devices import device_for, take_device
 from pymc_anytime.workers.forking import unguarded_script_hidden
-from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_slate
+
+# The caller looks at its workers this often, and kills one whose overdue work has not changed for so many seconds.
+_LOOK, _HUNG = 0.03, 0.15
 
 
 class RemoteTraceback(Exception):
@@ -41,11 +50,6 @@ def unpack_error(packed: tuple[bytes, str], place: str) -> BaseException:
     error: BaseException = cloudpickle.loads(packed[0])
     error.__cause__ = RemoteTraceback(f"in {place}:\n\n{packed[1]}")
     return error
-
-
-def available_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -84,19 +88,35 @@ class _LocalGroup(Group):
             self._send(values, destination)
         return values
 
+    def _reduce(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        if self.rank:
+            self._send(values, 0)
+            return np.array(self._receive(0))
+        for source in range(1, self.size):
+            values = operation(values, self._receive(source))
+        for destination in range(1, self.size):
+            self._send(values, destination)
+        return values.copy()
+
 
 def _die_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
+    end_programs(programs_of(os.getpid()))
     os._exit(1)
 
 
-def _work(job: Job | bytes, group: Group, team: int, stop: StopFlag, threads: int, pipe: Any) -> None:
+def _work(job: Job | bytes, group: Group, team: int, stop: StopFlag, threads: int, pipe: Any, slate: Any) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def send(kind: str) -> Any:
+        return lambda *content: pipe.send((kind, content)) if group.rank == 0 else None
+
     try:
         if isinstance(job, bytes):
+            take_device()
             job = cloudpickle.loads(job)
             assert not isinstance(job, bytes)
             job.link()
@@ -104,7 +124,7 @@ def _work(job: Job | bytes, group: Group, team: int, stop: StopFlag, threads: in
         # A forked worker inherits the state of the legacy generator, which simulators often use.
         np.random.seed()  # noqa: NPY002
         pipe.send(("ready", None))
-        worker = Worker(group, team, stop, lambda chain, status: pipe.send(("report", (chain, status))))
+        worker = Worker(group, team, stop, send("report"), send("offer"), np.frombuffer(slate))
         with stop.watching(impatient=False):
             result = job.run(worker, pipe.recv())
         pipe.send(("done", result if group.rank == 0 else None))
@@ -112,29 +132,66 @@ def _work(job: Job | bytes, group: Group, team: int, stop: StopFlag, threads: in
         pipe.send(("error", pack_error(error)))
 
 
-def _collect(workers: dict[Any, Any], expected: str, overseer: Overseer) -> list[Any]:
-    """Wait for one ``expected`` message from each worker, and pass on reports and errors."""
-    answers = {}
-    while pending := [pipe for pipe in workers if pipe not in answers]:
-        ready: list[Any] = wait(pending)
-        for pipe in ready:
-            try:
-                kind, content = pipe.recv()
-            except (EOFError, ConnectionError):
-                workers[pipe].join(1)
-                hint = (
-                    'A script that starts workers with "spawn" must sample within `if __name__ == "__main__":`.'
-                    if expected == "ready"
-                    else "It crashed or was killed, perhaps for lack of memory. Try cores=1 to see the cause."
-                )
-                raise RuntimeError(f"A worker ended with exit code {workers[pipe].exitcode}. {hint}") from None
-            if kind == "error":
-                raise unpack_error(content, "a worker")
-            if kind == "report":
-                overseer.report(*content)
+@dataclass(eq=False)
+class _Child:
+    """A worker's process, as the caller sees it."""
+
+    process: Any
+    pipe: Any
+    team: int
+    slate: np.ndarray
+    # What the slate said at the last look, and since when.
+    seen: bytes = b""
+    since: float = 0.0
+
+    def hung_for(self, end: float, stopped_at: float) -> float:
+        """Return how long it has been in work that it could not abandon, if the run cannot wait any longer, or 0."""
+        now, moment, written = Clock().now(), self.slate[0], self.slate.tobytes()
+        if written != self.seen:
+            self.seen, self.since = written, now
+        due = min(max(moment, end), stopped_at + STOP_PATIENCE)
+        return now - self.since if not np.isnan(moment) and now > max(due, self.since) + _HUNG else 0.0
+
+    def kill(self) -> None:
+        programs = programs_of(self.process.pid) if not np.isnan(self.slate[0]) else []
+        self.process.kill()
+        end_programs(programs)
+
+    def receive(self, expected: str) -> tuple[str, Any]:
+        try:
+            kind, content = self.pipe.recv()
+        except (EOFError, ConnectionError):
+            self.process.join(1)
+            hint = (
+                'A script that starts workers with "spawn" must sample within `if __name__ == "__main__":`.'
+                if expected == "ready"
+                else "It crashed or was killed, perhaps for lack of memory. Try cores=1 to see the cause."
+            )
+            raise RuntimeError(f"A worker ended with exit code {self.process.exitcode}. {hint}") from None
+        if kind == "error":
+            raise unpack_error(content, "a worker")
+        return kind, content
+
+
+def _collect(children: list[_Child], expected: str, overseer: Overseer, stop: StopFlag, end: float) -> list[Any]:
+    """Wait for an ``expected`` message from each worker, and pass on the others. A group that hangs gives None."""
+    answers: dict[_Child, Any] = {}
+    stopped_at = math.inf
+    while pending := {child.pipe: child for child in children if child not in answers}:
+        for pipe in wait(list(pending), _LOOK):
+            kind, content = pending[pipe].receive(expected)
+            if kind == expected:
+                answers[pending[pipe]] = content
             else:
-                answers[pipe] = content
-    return [answers[pipe] for pipe in workers]
+                {"report": overseer.report, "offer": overseer.offer}[kind](*content)
+        stopped_at = min(stopped_at, Clock().now()) if stop.signal else math.inf
+        for child in pending.values():
+            if child not in answers and (seconds := child.hung_for(end, stopped_at)) and not child.pipe.poll():
+                overseer.lose(child.slate[1:].copy(), seconds)
+                for member in (member for member in children if member.team == child.team):
+                    member.kill()
+                    answers[member] = None
+    return [answers[child] for child in children]
 
 
 def run_locally(
@@ -144,7 +201,8 @@ def run_locally(
     with thread_pools().limit(limits=threads):
         if sum(teams) == 1:
             with stop.watching():
-                return [job.run(Worker(Group(), 0, stop, overseer.report), overseer.begin())]
+                worker = Worker(Group(), 0, stop, overseer.report, overseer.offer, new_slate(job))
+                return [job.run(worker, overseer.begin())]
         return _run_in_processes(job, teams, overseer, stop, context, threads)
 
 
@@ -156,31 +214,32 @@ def _run_in_processes(
     end = overseer.begin() if forks else None
     payload = job if forks else cloudpickle.dumps(job)
     stop.cell = context.RawValue("i", 0)
-    workers: dict[Any, Any] = {}
+    children: list[_Child] = []
     groups = []
     try:
         for team, size in enumerate(teams):
             inboxes = [context.SimpleQueue() for _ in range(size if size > 1 else 0)]
             groups += [(team, _LocalGroup(rank, inboxes) if inboxes else Group()) for rank in range(size)]
-        for team, group in groups:
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(payload, group, team, stop, threads, theirs), daemon=True)
-            with warnings.catch_warnings(), unguarded_script_hidden():
+        for place, (team, group) in enumerate(groups):
+            (ours, theirs), slate = context.Pipe(), context.RawArray("d", new_slate(job))
+            arguments = payload, group, team, stop, threads, theirs, slate
+            process = context.Process(target=_work, args=arguments, daemon=True)
+            with warnings.catch_warnings(), unguarded_script_hidden(), device_for(place, job.uses_jax and not forks):
                 # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
                 warnings.filterwarnings("ignore", ".*fork.*")
                 process.start()
-            workers[ours] = process
+            children.append(_Child(process, ours, team, np.frombuffer(slate)))
             theirs.close()
         with stop.watching():
-            _collect(workers, "ready", overseer)
+            _collect(children, "ready", overseer, stop, math.inf)
             end = overseer.begin() if end is None else end
-            for pipe in workers:
-                pipe.send(end)
-            results = _collect(workers, "done", overseer)
+            for child in children:
+                child.pipe.send(end)
+            results = _collect(children, "done", overseer, stop, end)
         return [result for result, (_, group) in zip(results, groups, strict=True) if group.rank == 0]
     finally:
-        for process in workers.values():
-            process.kill()
-        for pipe, process in workers.items():
-            process.join()
-            pipe.close()
+        for child in children:
+            child.kill()
+        for child in children:
+            child.process.join()
+            child.pipe.close()

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +14,15 @@ import numpy as np
 from pymc_anytime.core.checks import optional_import
 from pymc_anytime.core.group import Group
 from pymc_anytime.workers.local import pack_error, thread_pools, unpack_error
-from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_slate
 
 T = TypeVar("T")
 
 _ROWS, _STOP = 1, 2
 _PATIENCE = 3.0
-_SHORT, _POLLING = 248, 1e-3
+_POLLING = 1e-3  # seconds
+# Every collective begins with the largest of so many numbers over the ranks, and of one that marks a failure.
+_HEAD = 3
 # A collective takes several steps, and each test of it makes one.
 _TESTS = 16
 
@@ -46,31 +48,29 @@ def _finish(request: Any) -> None:
 
 
 class _Exchange:
-    """A gather that MPI advances whenever it is asked about it."""
+    """A collective that MPI advances whenever it is asked about it."""
 
-    def __init__(self, requests: Generator[Any, None, list[bytes]], unpack: Callable[[list[bytes]], list[Any]]) -> None:
-        self._requests, self._unpack, self._request = requests, unpack, next(requests)
-        self._parts: list[bytes] | None = None
+    def __init__(self, requests: Generator[Any, None, Any]) -> None:
+        self._requests, self._request = requests, next(requests)
+        self._over, self._value = False, None
 
     def _next(self) -> None:
         try:
-            self._request = next(self._requests)
+            self._over = True
+            self._request, self._over = next(self._requests), False
         except StopIteration as end:
-            self._parts = end.value
+            self._value = end.value
 
     def done(self) -> bool:
-        while self._parts is None and any(self._request.Test() for _ in range(_TESTS)):
+        while not self._over and any(self._request.Test() for _ in range(_TESTS)):
             self._next()
-        return self._parts is not None
+        return self._over
 
-    def wait(self) -> list[bytes]:
-        while self._parts is None:
+    def result(self) -> Any:
+        while not self._over:
             _finish(self._request)
             self._next()
-        return self._parts
-
-    def result(self) -> list[Any]:
-        return self._unpack(self.wait())
+        return self._value
 
 
 class MPIGroup(Group):
@@ -80,51 +80,84 @@ class MPIGroup(Group):
         self._mpi = mpi = optional_import("mpi4py.MPI", "mpi")
         if not isinstance(comm, mpi.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
-        if mpi.COMM_WORLD.size == 1 and launched_processes() > 1:
+        if mpi.COMM_WORLD.size == 1 and launched_processes() > 1 and comm != mpi.COMM_SELF:
             raise RuntimeError(
                 f"The launcher started {launched_processes()} processes, but each sees a communicator of one. "
-                "mpi4py has loaded another MPI library than the launcher's. Use the mpiexec of that library."
+                "mpi4py has loaded another MPI library than the launcher's. Use the mpiexec of that library, or "
+                "under Slurm give srun its --mpi option. For separate fits, pass comm=MPI.COMM_SELF."
             )
         self._comm = comm.Dup()
         self.rank, self.size = comm.rank, comm.size
         host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
-        self.rank_on_host = int(host.rank)
+        self.rank_on_host, self.size_on_host = int(host.rank), int(host.size)
         host.Free()
         self._stopping = False
         self._notices: list[Any] = []
         self._all_know = False
         self._latest: _Exchange | None = None
 
-    def _share(self, message: bytes) -> Generator[Any, None, list[bytes]]:
-        """Yield the requests that bring every rank's message. Short ones, as most are, take one."""
-        heads = np.empty((self.size, 8 + _SHORT), np.uint8)
-        head = len(message).to_bytes(8, "little") + message[:_SHORT].ljust(_SHORT)
-        yield self._comm.Iallgather(head, heads)
-        lengths = heads[:, :8].copy().view("<i8")[:, 0]
-        if lengths.max() <= _SHORT:
-            return [head[8 : 8 + length].tobytes() for head, length in zip(heads, lengths, strict=True)]
-        whole = np.empty(lengths.sum(), np.uint8)
-        yield self._comm.Iallgatherv(message, [whole, lengths.tolist(), self._mpi.BYTE])
-        return [part.tobytes() for part in np.split(whole, np.cumsum(lengths)[:-1])]
+    def _begin(self, *values: float, error: tuple[bytes, str] | None = None) -> Generator[Any, None, np.ndarray]:
+        """Return the largest of some numbers. All collectives begin alike, so a rank with an ``error`` can join any."""
+        own, head = np.zeros((2, 1 + _HEAD))
+        own[0], own[1 : 1 + len(values)] = (self.size - self.rank) * (error is not None), values
+        yield self._comm.Iallreduce(own, head, self._mpi.MAX)
+        if head[0]:
+            failed, message = self.size - int(head[0]), pickle.dumps(error)
+            length = np.array([len(message)])
+            yield self._comm.Ibcast(length, failed)
+            packed = yield from self._spread(message, int(length[0]), failed)
+            if error is None:
+                self._all_know = True
+                raise unpack_error(packed, f"rank {failed}")
+        return head[1 : 1 + len(values)]
 
-    def post(self, value: Any, error: tuple[bytes, str] | None = None) -> "_Exchange":
-        """Begin a ``gather`` without waiting for it. A rank that has failed sends its ``error``."""
+    def _spread(self, message: bytes, length: int, root: int) -> Generator[Any, None, Any]:
+        buffer = bytearray(message if self.rank == root else length)
+        yield self._comm.Ibcast(buffer, root)
+        return pickle.loads(buffer)
 
-        def unpack(parts: list[bytes]) -> list[Any]:
-            answers = [pickle.loads(part) for part in parts]
-            for rank, (packed, _) in enumerate(answers):
-                if packed is not None and error is None:
-                    self._all_know = True
-                    raise unpack_error(packed, f"rank {rank}")
-            return [answer for _, answer in answers]
-
+    def _start(self, requests: Generator[Any, None, Any]) -> _Exchange:
         if self._latest:
-            self._latest.wait()
-        self._latest = _Exchange(self._share(pickle.dumps((error, value))), unpack)
+            self._latest.result()
+        self._latest = _Exchange(requests)
         return self._latest
 
-    def _gather(self, value: Any, error: tuple[bytes, str] | None = None) -> list[Any]:
-        return self.post(value, error).result()
+    def post(self, value: Any) -> _Exchange:
+        """Begin a ``gather`` without waiting for it."""
+
+        def requests(message: bytes) -> Generator[Any, None, list[Any]]:
+            # Equal lengths need no offsets, which are 32-bit integers in some libraries. Pickle ignores the padding.
+            length = int((yield from self._begin(len(message)))[0])
+            padded, whole = message.ljust(length), np.empty((self.size, length), np.uint8)
+            yield self._comm.Iallgather(padded, whole)
+            return [pickle.loads(part) for part in whole]
+
+        return self._start(requests(pickle.dumps(value)))
+
+    def _gather(self, value: Any) -> list[Any]:
+        return list(self.post(value).result())
+
+    def broadcast(self, value: Any) -> Any:
+        """Return the first rank's value to every rank."""
+
+        def requests(message: bytes) -> Generator[Any, None, Any]:
+            return (yield from self._spread(message, int((yield from self._begin(len(message)))[0]), 0))
+
+        with self._waiting():
+            return self._start(requests(b"" if self.rank else pickle.dumps(value))).result()
+
+    def _reduce(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        def requests() -> Generator[Any, None, np.ndarray]:
+            if operation is np.maximum and values.size <= _HEAD:
+                return (yield from self._begin(*values))
+            yield from self._begin()
+            # MPI does not promise that an Allreduce rounds alike on all ranks, so one adds and tells the others.
+            total = np.empty_like(values)
+            yield self._comm.Ireduce(values, total, self._mpi.SUM if operation is np.add else self._mpi.MAX, 0)
+            yield self._comm.Ibcast(total, 0)
+            return total
+
+        return np.asarray(self._start(requests()).result())
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
         _finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS))
@@ -146,10 +179,8 @@ class MPIGroup(Group):
 
     def require_same(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank unless all hold the same ``facts``."""
-        first, *others = self.gather(dict(facts))
-        self._refuse(
-            [", ".join(name for name in first if theirs.get(name) != first[name]) for theirs in (first, *others)]
-        )
+        first = self.broadcast(dict(facts))
+        self._refuse(self.gather(", ".join(name for name in first if facts.get(name) != first[name])))
 
     def require_none(self, difference: str) -> None:
         """Raise on every rank if one names a ``difference`` between its model and that of rank 0."""
@@ -169,7 +200,7 @@ class MPIGroup(Group):
         for turn in range(3):
             if turn == own_turn:
                 compiled = compile_all()
-            self.gather(None)
+            self.max()
         return compiled
 
     @contextmanager
@@ -177,14 +208,16 @@ class MPIGroup(Group):
         """Raise an exception of one rank on all of them. If they do not answer soon, end the whole job."""
         try:
             yield
-            self.gather(None)
+            self.max()
         except BaseException as error:
             if not self._all_know:
                 packed = pack_error(error)
                 watchdog = threading.Timer(_PATIENCE, self._abort, [packed[1]])
                 watchdog.start()
                 self.should_stop(True)
-                self._gather(None, packed)
+                with suppress(Exception):
+                    # An exchange that was under way may end in another rank's error.
+                    self._start(self._begin(error=packed)).result()
                 watchdog.cancel()
             raise
         finally:
@@ -204,7 +237,8 @@ def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, 
     """Run a linked job. Each rank times it on its own clock, from a common start."""
     # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
     with thread_pools().limit(limits=threads), stop.watching(impatient=False):
-        group.gather(None)
-        result = job.run(Worker(group, 0, stop, overseer.report), overseer.begin())
-        stop.cell.value = max(group.gather(stop.signal))
+        group.max()
+        worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_slate(job))
+        result = job.run(worker, overseer.begin())
+        stop.cell.value = int(group.max(stop.signal)[0])
     return [result]

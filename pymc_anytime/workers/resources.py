@@ -1,33 +1,23 @@
 """The arguments that say where and how a sampler runs, as PyMC reads them."""
 
-import math
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from pymc_anytime.core.checks import count, optional_import
 from pymc_anytime.target.compat import process_context
 from pymc_anytime.target.functions import uses_jax
-from pymc_anytime.workers.local import available_cores
+from pymc_anytime.workers.devices import share_devices
+from pymc_anytime.workers.limits import available_cores, memory
+
+# Two chains check each other, and beyond four a core does more good within a population.
+_FEWEST_CHAINS, _MOST_CHAINS = 2, 4
+# The share of the memory that the workers plan on. The rest is for the interpreters, the model and the result.
+_PLANNED = 0.5
 
 
-@cache
-def memory() -> float:
-    """Return the bytes of this host, or of this container if that is less. It is infinite where unknown."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
-def memory_for_a_worker() -> float:
-    """Return the bytes that a worker may plan on, if each core has one."""
-    return min(memory() / (2 * available_cores()), 2.0**40)
+def memory_for_each(workers: int) -> float:
+    """Return the bytes that each of so many workers on this host may plan on."""
+    return _PLANNED * memory() / workers
 
 
 @dataclass(frozen=True)
@@ -39,6 +29,11 @@ class Resources:
     mp_ctx: Any
     compile_kwargs: dict[str, Any]
     uses_jax: bool
+
+    @property
+    def usual_chains(self) -> int:
+        """The default number of chains."""
+        return max(_FEWEST_CHAINS, min(_MOST_CHAINS, self.cores))
 
     def context(self, model_uses_jax: bool) -> Any:
         """Return the multiprocessing context."""
@@ -61,6 +56,7 @@ def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None
         compile_kwargs["mode"] = modes[backend.lower()]
     if with_jax := uses_jax(compile_kwargs):
         optional_import("jax", "jax")
+        share_devices()
     return Resources(
         available_cores() if cores is None else count(cores, "cores"),
         None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),

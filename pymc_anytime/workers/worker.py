@@ -3,12 +3,19 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, Protocol
 
+import numpy as np
+
+from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.group import Group
+
+# In place of a signal's number: the answer is good enough.
+ENOUGH = -1
 
 
 class StopFlag:
@@ -46,12 +53,29 @@ class StopFlag:
 
 @dataclass(frozen=True)
 class Worker:
-    """One member of the ``team``-th group. ``report(chain, status)`` reaches the progress bar."""
+    """One member of the ``team``-th group. ``report`` and ``offer`` reach the overseer.
+
+    The caller can read its ``slate`` even when it hangs: the time by which its current work must end, and the position
+    that it last began to evaluate.
+    """
 
     group: Group
     team: int
     stop: StopFlag
     report: Callable[[int, dict[str, float]], None]
+    offer: Callable[[int, Any], None] = lambda *_: None
+    slate: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+
+    @contextmanager
+    def working(self, moment: float, interruptible: bool) -> Iterator[None]:
+        """Say by when a block must end. If it is ``interruptible``, it is abandoned then, or after a signal."""
+        clock = current_clock()
+        self.slate[0] = np.nan if clock.virtual else moment
+        try:
+            with abandoning(clock, moment, lambda: bool(self.stop.signal)) if interruptible else nullcontext():
+                yield
+        finally:
+            self.slate[0] = np.nan
 
     def should_stop(self) -> bool:
         """Return whether any worker of the group was asked to stop."""
@@ -61,11 +85,24 @@ class Worker:
 class Job(Protocol):
     """Work for every worker. It pickles."""
 
+    @property
+    def dim(self) -> int:
+        """The length of the positions that it writes on a slate."""
+
+    @property
+    def uses_jax(self) -> bool:
+        """Whether its workers need JAX's devices."""
+
     def link(self) -> None:
         """Finish compiling in this process."""
 
     def run(self, worker: Worker, end: float) -> Any:
         """Work until this host's clock shows ``end``. All workers of a group return the same."""
+
+
+def new_slate(job: Job) -> np.ndarray:
+    """Return a worker's slate, with nothing on it."""
+    return np.full(1 + job.dim, np.nan)
 
 
 class Overseer(Protocol):
@@ -76,3 +113,9 @@ class Overseer(Protocol):
 
     def report(self, chain: int, status: dict[str, float]) -> None:
         """Take note of a chain's progress."""
+
+    def offer(self, chain: int, content: Any) -> None:
+        """Take what a chain has made so far."""
+
+    def lose(self, position: np.ndarray, seconds: float) -> None:
+        """Take note of a group that was killed, as a worker had hung for at least so long at a position."""

@@ -1,3 +1,5 @@
+import inspect
+import pickle
 import signal
 
 import arviz as az
@@ -8,6 +10,7 @@ from support import MEAN, QUIET, SD, CachingWalk, assert_mixed_model, assert_mom
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.mcmc.arguments import INITIALISATION
 
 
 def run(model, moves, make=lambda: None, **options):
@@ -79,3 +82,55 @@ def test_a_noisy_likelihood_is_never_recomputed():
         with pytest.raises(ValueError, match="recompute"):
             pma.sample_smc(kernel=pm.Metropolis, anytime_budget=1)
     assert_moments(run(model, 20_000).posterior["x"], 2 / 3, (2 / 3) ** 0.5, worth=0.1)
+
+
+def test_pm_sample_takes_a_budget_and_its_own_arguments():
+    seen = []
+
+    def callback(trace, draw):
+        seen.append((draw.chain, draw.tuning, len(trace) - draw.draw_idx, trace.get_values("mu")[-1] - draw.point["mu"]))
+
+    options = {"var_names": ["mu"], "discard_tuned_samples": False, "nuts_sampler": "pymc", "init": "adapt_diag"}
+    options |= {"initvals": [{"mu": [30, 30]}, None], "callback": callback, "tune": 300, "quiet": True}
+    with normal_model(), using_clock(VirtualClock(tick=1e-3)):
+        idata = pm.sample(anytime_budget="2s", chains=2, cores=1, random_seed=1, **options)
+    assert list(idata.posterior.data_vars) == ["mu"] and idata.attrs["sampling_time"] < 2.1
+    assert_moments(idata.posterior["mu"], MEAN, SD)
+    assert idata.warmup_posterior.sizes["draw"] == idata.warmup_sample_stats.sizes["draw"] == 300
+    assert idata.warmup_posterior["mu"][0, 0].min() > 10 > idata.warmup_posterior["mu"][1, 0].max()
+    chains, tuning, lengths, gaps = zip(*seen, strict=True)
+    assert set(chains) == {0, 1} and sum(tuning) == 600 and set(lengths) == {1} and not np.any(gaps)
+    assert pickle.loads(pickle.dumps(pm.sample)) is pm.sample
+
+
+def test_a_callback_ends_the_run_and_a_trace_comes_back():
+    def callback(trace, draw):
+        if len(trace) == 1300:
+            raise KeyboardInterrupt
+
+    with pytest.warns(pma.SamplingWarning, match="interrupted"):
+        trace = run(normal_model(), 30_000, CachingWalk, callback=callback, return_inferencedata=False)
+    assert trace.nchains == 2 and 300 < len(trace) < 900 and len(trace.get_sampler_stats("moves")) == 2 * len(trace)
+
+
+def test_each_argument_of_pm_sample_is_taken_or_refused_by_name():
+    refused = {"draws": 5, "trace": object(), "keep_warning_stat": True, "nuts_sampler": "nutpie"}
+    refused["nuts_sampler_kwargs"] = {"a": 1}
+    taken = {*inspect.signature(pma.sample).parameters, *INITIALISATION}
+    assert set(inspect.signature(pm.sample).parameters) - taken == {*refused, "kwargs"}
+    for name, value in refused.items():
+        with pytest.raises((TypeError, ValueError), match=name):
+            pm.sample(model=normal_model(), anytime_budget=1, **{name: value})
+    with pytest.raises(ValueError, match="initvals has 3 entries"):
+        pma.sample(1, model=normal_model(), chains=2, initvals=[None] * 3)
+
+
+def test_a_move_that_hangs_is_abandoned():
+    class Hanging(CachingWalk):
+        def astep(self, *arguments):
+            clock.spend(1e6 if clock.glance() > 0.9 else 0)
+            return super().astep(*arguments)
+
+    clock = VirtualClock(tick=1e-4)
+    with normal_model(), using_clock(clock), pytest.warns(pma.SamplingWarning, match=r"too slow .* mu = \["):
+        assert pma.sample(1.5, Hanging(), chains=1, cores=1, **QUIET).attrs["sampling_time"] < 1.7

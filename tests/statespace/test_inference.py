@@ -120,10 +120,12 @@ def test_refusals():
 
 
 def test_warnings_of_a_short_budget_and_of_noisy_filters():
-    with pytest.warns(pma.SamplingWarning) as caught:
-        idata = fit(drifting_model(method="bootstrap"), ticks=3000)
-    assert (idata.sample_stats["beta"].max("stage") == 1).all()
-    assert idata.sample_stats.attrs["sampling_time"] < 1.1
+    # A filter takes twenty ticks, so each chain has time for ten of them, or for seventy-five.
+    for ticks, options in ((400, {}), (400, {"kernel": pm.smc.MH}), (3000, {})):
+        with pytest.warns(pma.SamplingWarning):
+            idata = fit(drifting_model(method="bootstrap"), ticks=ticks, **options)
+        assert (idata.sample_stats["beta"].max("stage") == 1).all()
+        assert idata.sample_stats.attrs["sampling_time"] < 1.1
     with pytest.warns(pma.SamplingWarning) as caught:
         fit(build_drifting_model(drifting_data(100), method="bootstrap", n_particles=2), moves=1, draws=300)
     assert any("standard deviation of about" in str(warning.message) for warning in caught)

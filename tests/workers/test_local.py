@@ -30,13 +30,14 @@ def test_redistribution_keeps_the_resampled_multiset(seed):
     rng = np.random.default_rng(seed)
     workers = int(rng.integers(2, 7))
     held = [rng.random((rng.integers(1, 20), 3)) for _ in range(workers)]
-    parents = [np.repeat(np.arange(len(rows)), rng.poisson(rng.choice([0, 0.5, 4]), len(rows))) for rows in held]
+    counts = [rng.poisson(rng.choice([0, 0.5, 4]), len(rows)) for rows in held]
+    parents = [np.repeat(np.arange(len(own)), own) for own in counts]
     born = np.array([len(part) for part in parents])
     wanted = split_evenly(born.sum(), rng.random(workers) ** 3, least=0)
     transfers, inboxes = plan_transfers(born, wanted), [queue.SimpleQueue() for _ in held]
     with ThreadPoolExecutor(workers) as pool:
         after = list(
-            pool.map(lambda p: _LocalGroup(p, inboxes).redistribute(held[p], parents[p], transfers), range(workers))
+            pool.map(lambda p: _LocalGroup(p, inboxes).redistribute(held[p], counts[p], transfers), range(workers))
         )
     assert [len(rows) for rows in after] == wanted.tolist()
     offspring = np.concatenate([rows[part] for rows, part in zip(held, parents, strict=True)])

@@ -8,7 +8,6 @@ import numpy as np
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
 from pymc_anytime.target.density import Density
-from pymc_anytime.workers.resources import memory_for_a_worker
 
 # Unless the draws need more, a worker's population stays within these. Beyond them, copying outweighs moving.
 BYTES_A_WORKER, _MOST_PARTICLES = 2**28, 2**21
@@ -42,13 +41,16 @@ class Pace:
     timed = False
     move_cost = 0.0  # seconds for one move on the posterior, with all workers busy
     output_cost = 0.0  # seconds for the outputs of one draw
+    # Where the first draws are a good importance sample of the posterior, their effective number.
+    direct = 0.0
 
-    def __init__(self, options: Options, keeper: Timekeeper) -> None:
+    def __init__(self, options: Options, keeper: Timekeeper, memory: float, draws: int) -> None:
         self.options, self.keeper = options, keeper
-        self.draws = options.draws
+        # Each worker may plan on so many bytes of `memory`, and the result has room for so many `draws`.
+        memory, self.draws = (int(value) for value in keeper.tape.least(memory, draws))
         self.speeds = np.ones(keeper.group.size)
         # The floats that the population may take. Resampling holds three copies of it.
-        self._room = keeper.tape.share(memory_for_a_worker()).min() * keeper.group.size / (3 * 8)
+        self._room = memory * keeper.group.size / (3 * 8)
 
     def shares(self) -> np.ndarray:
         """Return each worker's share of the population."""

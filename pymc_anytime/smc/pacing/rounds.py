@@ -30,6 +30,11 @@ _CENTRES, _CANDIDATES, _POWERS, _EFFORTS = 400, 3000, (0.3, 0.7), (0.2, 5.0)
 _CENTRES_A_TERM = 2.5
 
 
+def suits_an_archive(dim: int, cost: float, evaluations: float) -> bool:
+    """Return whether evaluations without a gradient are so dear, and so few, that an archive could keep them all."""
+    return dim <= _MOST_DIMENSIONS and cost >= DEAR and evaluations < MOST_EVALUATIONS
+
+
 def keeps_archive(density: Density, cost: float, evaluations: float, measured: int) -> bool:
     """Return whether a chain that affords so many evaluations should keep them all, as far as is known yet.
 
@@ -40,7 +45,9 @@ def keeps_archive(density: Density, cost: float, evaluations: float, measured: i
         return False
     if density.vectorized:
         return True
-    if cost < DEAR or not _EVALUATIONS_A_TERM * terms_in(density.dim) < evaluations < MOST_EVALUATIONS:
+    if not suits_an_archive(density.dim, cost, evaluations) or evaluations <= _EVALUATIONS_A_TERM * terms_in(
+        density.dim
+    ):
         return False
     return measured > 2 or cost > _CLEARLY * DEAR
 

@@ -18,6 +18,8 @@ LEAST_BATCH = 0.1
 
 # Prior draws take this share of the time while almost none is possible, while few are, and otherwise.
 _SEARCHING, _FILLING, _USUAL = 0.5, 0.15, 0.03
+# The draws of a warm start take this share if they are a good importance sample, which no move could improve on.
+DIRECT = 0.7
 # Possible draws are few below so many, plus so many for each dimension.
 _FEW, _FEW_A_DIMENSION = 100, 10
 # No draw will be possible if so many were not, or so many in so many seconds.

@@ -30,11 +30,15 @@ class TimedPace(Pace):
 
     timed = True
 
-    def __init__(self, options: Options, keeper: Timekeeper, seconds: float, moving_seconds: float) -> None:
-        super().__init__(options, keeper)
+    def __init__(
+        self, options: Options, keeper: Timekeeper, memory: float, draws: int, times: tuple[float, float]
+    ) -> None:
+        """Plan with two ``times``: the seconds in all, and those for the move steps."""
+        super().__init__(options, keeper, memory, draws)
         assert options.budget is not None
         self._budget = options.budget
-        self._wall, self._moving_left = keeper.tape.share(seconds, moving_seconds).min(axis=1)
+        self._wall, self._moving_left = keeper.tape.least(*times)
+        keeper.end = self._wall
         self.total = keeper.total = min(self._wall, self._moving_left)
         self._moves_wanted = 0.0  # for each particle, to decorrelate a stage
         self._overhead = 0.0  # seconds that a stage took besides its moves
@@ -58,6 +62,7 @@ class TimedPace(Pace):
             # Nothing is known of the cost yet.
             return int(min(2 * self.keeper.group.size, given or math.inf)), math.inf
         until = sizes.first_share(0 if given else alive, density.dim) * (self._wall if given else self.total)
+        until = max(until, sizes.DIRECT * self.total) if self.direct else until
         affordable = (until - now) * have / max(now, INSTANT)
         if sizes.hopeless(have, alive, now) or affordable < max(1, 0 if given else sizes.LEAST_BATCH * have):
             return 0, until
@@ -103,6 +108,8 @@ class TimedPace(Pace):
                 new_size = sizes.stage_size(moves, self._moves_wanted, size, density.dim)
             else:
                 new_size = sizes.final_size(moves, self._moves_wanted, size, self.draws)
+                # Distinct draws of the posterior need no moves to part them.
+                new_size = max(new_size, int(min(self.direct, _THINNED * self.draws)))
             new_size = max(min(new_size, self.largest(density.width)), 2, self.keeper.group.size)
         return Plan(new_size, now, now + self._moving_time(now, share, outlook, new_size, density), math.inf)
 

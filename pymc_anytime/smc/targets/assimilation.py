@@ -2,6 +2,8 @@
 
 What has no filter to carry is tempered first. Data then arrive time after time, until the particles need
 resampling. An arrival that alone would cost too many of them is tempered in turn.
+
+Where a filter is so dear that an archive makes the most of it, and in a warm start, all the data are tempered at once.
 """
 
 import math
@@ -9,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.pacing.pace import Outlook, Pace
+from pymc_anytime.smc.pacing.rounds import suits_an_archive
 from pymc_anytime.smc.pacing.sizes import SMALLEST
 from pymc_anytime.smc.pacing.timed import INSTANT
 from pymc_anytime.smc.population import Population
@@ -32,6 +34,8 @@ _TIMED, _TIMING = 8, 0.002
 _HURRIED_ARRIVALS, _ARRIVALS, _FIRST_ARRIVALS = 0.8, 0.25, 0.03
 # The most of the time left that an exchange of filters may take.
 _EXCHANGE = 0.1
+# Estimates with a larger variance are dropped once the filters have grown.
+_MOST_KEPT_VARIANCE = 2.0
 # Taking a filter on through the data costs this much more than running it at once.
 _EXTENDING = 1.2
 
@@ -73,13 +77,15 @@ class Assimilation(Tempering):
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint needs to ``restore`` the current target."""
         own = {"start": self._start, "stop": self._stop, "data_growth": self._data_growth, "costs": self._costs}
-        return super().state() | own | {"tempered_share": self._tempered_share, "filters": self.density.setup}
+        at_once = {"at_once": self.density.terms[0].all_at_once}
+        return super().state() | own | {"tempered_share": self._tempered_share, "filters": self.density.setup} | at_once
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go back to a saved target."""
         super().restore(state)
         self._start, self._stop, self._data_growth = state["start"], state["stop"], state["data_growth"]
         self._costs, self._tempered_share = state["costs"], state["tempered_share"]
+        self.density.reset(None, state.get("at_once", False))
         self.density.configure(state["filters"], self._start, self._stop)
 
     def statistics(self) -> dict[str, float]:
@@ -94,22 +100,33 @@ class Assimilation(Tempering):
     def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
         """Take the chosen filters, and measure how the cost grows with the data."""
         density = self.density
-        density.reset(filters)
+        density.reset(filters, at_once=hasattr(density, "anchor"))
         drawn = np.concatenate(pace.keeper.group.gather(positions(np.full(pace.keeper.group.size, _TIMED))))
         best = np.nan_to_num(max(drawn, key=lambda position: np.nan_to_num(density.base(position), nan=-math.inf)))
-        seconds = []
-        for stop in (0, min(1, self._arrivals), self._arrivals) if pace.timed and self._arrivals else ():
+        seconds: list[float] = []
+        for stop in (self._arrivals, min(1, self._arrivals), 0) if pace.timed and self._arrivals else ():
             density.arrive(0, stop)
             pace.forget_costs()
             for repeats in (1, _TIMED):
                 if repeats == 1 or repeats * pace.move_cost < _TIMING * pace.keeper.total:
                     self._run(Evaluation(density, np.tile(best, (repeats, 1)), pace.keeper.clock), pace, rng, 1.0)
-            seconds.append(pace.move_cost)
+            seconds.insert(0, pace.move_cost)
+            if stop == self._arrivals and self._is_dear(pace):
+                density.reset(filters, at_once=True)
+                return
         if seconds:
+            pace.move_cost = seconds[2]
+            pace.forget_costs()
             self._costs = (
                 np.minimum(np.maximum.accumulate(seconds[:2]) / max(seconds[2], INSTANT), 1).clip(INSTANT).tolist()
             )
         density.arrive(0, 0)
+
+    def _is_dear(self, pace: Pace) -> bool:
+        """Whether an archive would make more of filters with the cost that the pace has just seen."""
+        free = pace.options.unconstrained and not (self._every_time or self.density.discrete)
+        cost, evaluations = pace.move_cost * pace.keeper.group.size, pace.keeper.total / max(pace.move_cost, INSTANT)
+        return free and suits_an_archive(self.density.dim, cost, evaluations)
 
     def _run(self, evaluation: Evaluation, pace: Pace, rng: np.random.Generator, cost: float | None) -> np.ndarray:
         """Evaluate all rows, and return them. ``cost`` is what each costs, if the pace may learn from it."""
@@ -129,13 +146,12 @@ class Assimilation(Tempering):
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         began, arrived = pace.keeper.now(), self._arrived
-        threshold = 0.0 if hurried else self.threshold
+        threshold = 0.0 if hurried or pace.direct else self.threshold
         share = _HURRIED_ARRIVALS if hurried else _ARRIVALS if self._stop or pace.options.particles else _FIRST_ARRIVALS
         log_weights = np.zeros(len(population.rows))
         moved = not hurried and self._exchange(population, pace, log_weights, rng)
         while not self.finished:
-            pooled = population.pooled(log_weights)
-            if moved and not hurried and effective_size(pooled) < threshold * len(pooled):
+            if moved and not hurried and population.worth(log_weights) < threshold * population.size:
                 break
             if self.beta == 1:
                 stop = min(self._stop + max(1, int(_BATCH * self._stop * (not self._every_time))), self._arrivals)
@@ -147,7 +163,7 @@ class Assimilation(Tempering):
                 if affordable < population.size:
                     log_weights = log_weights[population.shrink(int(max(affordable, 2)), rng)]
                 self._arrive(population, stop, pace, rng)
-            informative = self._stop or population.pooled(population.likelihood.any(keepdims=True)).any()
+            informative = self._stop or population.group.count(int(population.likelihood.any()))
             self._tempered_share = _TEMPERED_SHARE if informative and not self._stop else self._tempered_share
             whole = self._every_time and self._stop
             log_weights += self._temper(population, 0.0 if whole else threshold, log_weights)
@@ -173,15 +189,21 @@ class Assimilation(Tempering):
             self._run(Evaluation(density, population.rows, pace.keeper.clock), pace, rng, None)
         finally:
             density.arrive(self._start, stop)
-        if not any(population.group.gather(np.isfinite(population.likelihood).any())):
+        if not population.group.count(int(np.isfinite(population.likelihood).any())):
             raise ValueError(
                 f"All {population.size} particles have zero likelihood{self.explain_failure(earlier)}. Check that the "
                 "data are possible under the model. If they are only unlikely, raise n_particles."
             )
 
-    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> None:
-        """Resize the filters. An importance sample may mix estimates of any sizes, as each is unbiased."""
-        self.density.configure(self._tuner.resize(population, pace, 0, self.beta, 1.0, rng))
+    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> bool:
+        """Resize the filters, and return whether the evaluations so far are too noisy to keep.
+
+        An importance sample may mix estimates of any sizes, as each is unbiased. Very noisy ones are so only on paper.
+        """
+        setup, variance = self._tuner.resize_at_once(population, pace, self.beta, rng), self._tuner.noise(0) ** 2
+        grown = any(new[1] > old[1] for new, old in zip(setup, self.density.setup, strict=True))
+        self.density.configure(setup)
+        return grown and variance > _MOST_KEPT_VARIANCE
 
     def _exchange(self, population: Population, pace: Pace, log_weights: np.ndarray, rng: np.random.Generator) -> bool:
         """Give each particle new filters if their size should change, and weight it by the ratio of the estimates."""
@@ -215,7 +237,7 @@ class Assimilation(Tempering):
             return np.ones_like(arrivals, dtype=float)
 
         def work(arrivals: Any) -> Any:
-            terms = [term for term in self.density.terms if not term.engine.twisted]
+            terms = [term for term in self.density.terms if term.carried]
             ends = [
                 term.engine.dynamics.grid.ends[np.maximum(self.density.times_within(term, arrivals) - 1, 0)]
                 for term in terms

@@ -15,6 +15,8 @@ from pymc_anytime.statespace.engine import Engine
 
 # The noise is measured at up to so many particles, if this share of the time allows the fewest.
 _PROBES, _FEWEST_PROBES, _PROBING = 24, 4, 0.004
+# An archive spends this share on each measurement, and gets the most from its time at about this variance.
+_PROBING_AT_ONCE, _BEST_VARIANCE = 0.008, 0.8
 # It is measured from this beta on, and again once the data or beta have grown by this factor.
 _FIRST_BETA, _REMEASURED = 0.05, 1.3
 # An earlier measurement counts for half, but for no more than this multiple of the new one.
@@ -65,19 +67,11 @@ class FilterTuner:
         """Return the standard deviation of the log-likelihood's estimate, or NaN before it is measured."""
         return math.sqrt((self._unit_variances * self._shares(arrivals) / self._sizes()).sum())
 
-    def resize(
-        self, population: Population, pace: Pace, arrivals: int, beta: float, cost: float, rng: np.random.Generator
-    ) -> list[list[int]]:
-        """Measure the noise at some particles if that is due, and return the filters that should follow."""
-        density, keeper = self._density, pace.keeper
-        shares, sizes = self._shares(arrivals), self._sizes()
-        # Early in tempering the particles are too far from the posterior to tell, and the noise hardly matters.
-        level = arrivals + 1 if arrivals else beta * (beta > _FIRST_BETA)
-        probes = int(min(_PROBES, _PROBING * keeper.total / max(cost * pace.move_cost, INSTANT)))
-        if level <= _REMEASURED * self._probed or probes < _FEWEST_PROBES:
-            return density.setup
-        self._probed = level
-        own = split_evenly(probes, np.ones(keeper.group.size), least=0)[keeper.group.rank]
+    def _measure(
+        self, population: Population, pace: Pace, arrivals: int, probes: int, rng: np.random.Generator
+    ) -> None:
+        density, group, shares = self._density, pace.keeper.group, self._shares(arrivals)
+        own = split_evenly(probes, np.ones(group.size), least=0)[group.rank]
         thetas = [
             density.theta(position) for position in population.positions[rng.integers(len(population.rows), size=own)]
         ]
@@ -91,21 +85,59 @@ class FilterTuner:
                     [measured, min(self._unit_variances[place], _MOST_REMEMBERED * measured)]
                 )
 
+    def _room(self, pace: Pace) -> float:
+        """Return the most that the filters may grow by, which is NaN if they must keep their size."""
+        left = pace.left(pace.keeper.now())
+        resizing_time = -pace.keeper.tape.least(-sum(term.engine.resizing_time for term in self._density.terms))[0]
+        room = min(left / max(_FEWEST_EVALUATIONS * pace.move_cost, INSTANT), pace.most_width() / self._density.width)
+        return math.nan if resizing_time > _COMPILING * left else min(room, _MOST_GROWTH)
+
+    def _resized(self, factors: np.ndarray, due: np.ndarray) -> list[list[int]]:
+        return [
+            [term.chosen, tuning.size_for(term.size * factor) if change and not term.fixed_size else term.size]
+            for term, factor, change in zip(self._density.terms, factors, due, strict=True)
+        ]
+
+    def resize_at_once(
+        self, population: Population, pace: Pace, beta: float, rng: np.random.Generator
+    ) -> list[list[int]]:
+        """Do as ``resize`` for an archive. Noise holds its beta back, so the filters grow as that rises."""
+        probes = int(min(_PROBES, _PROBING_AT_ONCE * pace.keeper.total / max(pace.move_cost, INSTANT)))
+        if (
+            (beta <= _REMEASURED * self._probed and not beta == 1 > self._probed)
+            or beta < _FIRST_BETA / 2
+            or probes < _FEWEST_PROBES
+        ):
+            return self._density.setup
+        self._measure(population, pace, 0, probes, rng)
+        wanted = np.nan_to_num(self._unit_variances) * len(self._sizes()) / self._sizes() * beta / _BEST_VARIANCE
+        factors = np.minimum(wanted, np.maximum(self._room(pace), 1))
+        due = (factors > _LEAST_GROWTH) | ((factors < 1 / _LEAST_GROWTH**2) & (beta == 1))
+        # The variance of a very noisy filter does not fall as the inverse of its size, so a new size is measured again.
+        self._probed = self._probed if (due & (factors > 1)).any() else beta
+        return self._resized(factors, due)
+
+    def resize(
+        self, population: Population, pace: Pace, arrivals: int, beta: float, cost: float, rng: np.random.Generator
+    ) -> list[list[int]]:
+        """Measure the noise at some particles if that is due, and return the filters that should follow."""
+        density, keeper = self._density, pace.keeper
+        shares, sizes = self._shares(arrivals), self._sizes()
+        # Early in tempering the particles are too far from the posterior to tell, and the noise hardly matters.
+        level = arrivals + 1 if arrivals else beta * (beta > _FIRST_BETA)
+        probes = int(min(_PROBES, _PROBING * keeper.total / max(cost * pace.move_cost, INSTANT)))
+        if level <= _REMEASURED * self._probed or probes < _FEWEST_PROBES:
+            return density.setup
+        self._probed = level
+        self._measure(population, pace, arrivals, probes, rng)
         variances = np.nan_to_num(self._unit_variances) * len(sizes) / sizes
         horizons = np.minimum(_HORIZON * shares, 1)
         now = variances * shares * (1 if arrivals else math.sqrt(beta))
-        left = pace.left(keeper.now())
-        room = min(left / max(_FEWEST_EVALUATIONS * pace.move_cost, INSTANT), pace.most_width() / density.width)
-        factors = np.minimum(variances * horizons, min(room, _MOST_GROWTH))
-        due = ((factors > _LEAST_GROWTH) & (now > _EXCHANGE_FROM)) | ((variances < _WASTEFUL) & (shares > 0))
-        resizing_time = keeper.tape.share(sum(term.engine.resizing_time for term in density.terms)).max()
-        if resizing_time > _COMPILING * left:
+        if math.isnan(room := self._room(pace)):
             return density.setup
-        factors = np.where(variances < _WASTEFUL, 2 * variances, factors)
-        return [
-            [term.chosen, tuning.size_for(term.size * factor) if change and not term.fixed_size else term.size]
-            for term, factor, change in zip(density.terms, factors, due, strict=True)
-        ]
+        factors = np.minimum(variances * horizons, room)
+        due = ((factors > _LEAST_GROWTH) & (now > _EXCHANGE_FROM)) | ((variances < _WASTEFUL) & (shares > 0))
+        return self._resized(np.where(variances < _WASTEFUL, 2 * variances, factors), due)
 
     def explain_failure(self, positions: np.ndarray, arrivals: int) -> str:
         """Return, as a clause, the latest time at which a filter fails at these ``positions``."""

@@ -20,7 +20,7 @@ _SHEDDING = 2
 
 
 class Interrupted(Exception):
-    """The run was asked to stop while its particles were between two targets."""
+    """The pass had to stop while its particles were at no target."""
 
 
 @dataclass
@@ -46,7 +46,8 @@ class Tempering:
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint needs to ``restore`` the current target."""
-        return {"beta": self.beta, "growth": self.growth}
+        anchor = getattr(self.density, "anchor", None)
+        return {"beta": self.beta, "growth": self.growth, "anchor": anchor and anchor.plain()}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go back to a saved target."""
@@ -59,27 +60,30 @@ class Tempering:
     def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
         """Settle the density, with the chosen ``filters``. ``positions(sizes)`` gives draws to try it on."""
 
-    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> None:
-        """Fit the density to where the particles are, for a chain that does not move them."""
+    def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> bool:
+        """Fit the density to where the particles are, for a chain that does not move them.
+
+        Return whether the evaluations so far are too noisy to keep.
+        """
+        return False
 
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
-        return self._temper(population, 0.0 if hurried else self.threshold)
+        return self._temper(population, 0.0 if hurried or pace.direct else self.threshold)
 
     def _temper(self, population: Population, threshold: float, earlier: np.ndarray | None = None) -> np.ndarray:
         largest = step = 1 - self.beta
+        chosen: Any = slice(None)
         values = population.pooled(population.likelihood, _POOLED)
         usable = values[~on_a_floor(values)]
         if len(usable) < _POOLED / 10 < population.size / 10:
-            # Few of them count, so all are needed.
-            values = population.pooled(population.likelihood)
-            usable = values[~on_a_floor(values)]
+            # Few of them count, so those are taken from the whole population.
+            above = population.likelihood > values[on_a_floor(values)].max(initial=-math.inf)
+            if population.group.count(int(above.sum())):
+                chosen, values = above, population.pooled(population.likelihood[above], _POOLED)
+                usable = values[~on_a_floor(values)]
         if threshold > 0:
-            pooled = (
-                None
-                if earlier is None
-                else population.pooled(earlier, None if len(values) == population.size else _POOLED)
-            )
+            pooled = None if earlier is None else population.pooled(earlier[chosen], _POOLED)
             step = tempering_step(values, min(threshold, _MOST_KEPT), largest, pooled)
         before = max(self.beta, self.unfelt)
         spread = usable.max() - np.quantile(usable, 1 - _BEST_SHARE) if len(usable) else 0.0

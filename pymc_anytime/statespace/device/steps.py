@@ -25,12 +25,6 @@ from pymc_anytime.statespace.tracing.scalars import array_functions
 _FUNCTIONS = array_functions(jnp, jax.scipy.special)
 
 
-def use_device(rank_on_host: int) -> None:
-    """Give this rank a device of its own, as far as the host's go round."""
-    devices = jax.local_devices()
-    jax.config.update("jax_default_device", devices[rank_on_host % len(devices)])
-
-
 def _samplers(key: Any, shape: tuple[int, ...]) -> dict[str, Any]:
     def draw(sampler: Any, valid: Any, *parameters: Any) -> Any:
         nonlocal key

@@ -1,0 +1,107 @@
+"""Lets one run at a time hold a checkpoint, and lets the next take over from one that was killed.
+
+The system releases the ``flock`` of a process that dies. Some network file systems have none. There the lock is a file
+that its holder keeps rewriting, and that another run may take once it has stayed the same for a while. Nobody compares
+the clocks of two hosts.
+"""
+
+import errno
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from filelock import FileLock, Timeout
+
+# Seconds: of waiting for a lock that the system keeps; between renewals of one that it does not; and until that lapses.
+_PATIENCE, _RENEWAL, _LAPSE = 0.5, 2.0, 30.0
+
+
+class InUse(Exception):
+    """Another run holds the lock."""
+
+
+def _has_flock(folder: Path) -> bool:
+    if os.name != "posix":
+        return True
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    finally:
+        os.close(descriptor)
+    return True
+
+
+def _content(path: Path) -> str | None:
+    with suppress(FileNotFoundError):
+        return path.read_text(errors="replace")
+    return None
+
+
+def _wait_out(path: Path) -> None:
+    """Return once the file is gone or its holder is, and raise if the holder shows that it lives."""
+    first, lapse = _content(path), time.monotonic() + _LAPSE
+    pid, host, *_ = [*(first or "").split(), "", ""]
+    dead = host == socket.gethostname() and pid.isdigit() and not psutil.pid_exists(int(pid))
+    while (now := _content(path)) is not None:
+        if now != first:
+            raise InUse
+        if dead or time.monotonic() > lapse:
+            path.unlink(missing_ok=True)
+            return
+        time.sleep(_RENEWAL / 8)
+
+
+@contextmanager
+def _leased(path: Path) -> Iterator[None]:
+    _wait_out(path)
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
+    except FileExistsError:
+        raise InUse from None
+    released, holder = threading.Event(), f"{os.getpid()} {socket.gethostname()} "
+
+    def renew() -> None:
+        # A full disk must not end the renewals.
+        with suppress(OSError):
+            os.pwrite(descriptor, f"{holder}{time.time_ns()}".encode(), 0)
+            os.fsync(descriptor)
+
+    def keep() -> None:
+        while not released.wait(_RENEWAL):
+            renew()
+
+    renew()
+    thread = threading.Thread(target=keep, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        released.set()
+        thread.join()
+        os.close(descriptor)
+        if (_content(path) or "").startswith(holder):
+            path.unlink()
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold the lock at a path, or raise ``InUse``."""
+    if not _has_flock(path.parent):
+        with _leased(path):
+            yield
+        return
+    try:
+        held = FileLock(path, timeout=_PATIENCE).acquire()
+    except Timeout:
+        raise InUse from None
+    with held:
+        yield

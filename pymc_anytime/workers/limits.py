@@ -1,0 +1,61 @@
+"""The cores and the memory that this process may really use: the host's, or less under a scheduler or in a container.
+
+Both set their limits on a control group, which may be the process's own or any above it.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+_ROOT = Path("/")
+
+
+def _lines(path: Path) -> list[str]:
+    with suppress(OSError):
+        return path.read_text().splitlines()
+    return []
+
+
+def _folders(controller: str) -> Iterator[Path]:
+    """Yield the folders of the process's control group and of those above it, in version 1 and version 2."""
+    # Version 2 has one hierarchy, which names no controller.
+    entries = (line.split(":", 2) for line in _lines(_ROOT / "proc/self/cgroup"))
+    own = {name: PurePosixPath(path) for _, names, path in entries for name in names.split(",")}
+    for line in _lines(_ROOT / "proc/self/mountinfo"):
+        fields, (kind, *_, options) = line.split(), line.split(" - ")[-1].split()
+        name = (
+            "" if kind == "cgroup2" else controller if kind == "cgroup" and controller in options.split(",") else None
+        )
+        if name is not None and name in own:
+            # A container sees only part of the hierarchy, whose top is then its own group or one above it.
+            top, mount = fields[3], _ROOT / fields[4].lstrip("/")
+            below = own[name].relative_to(top) if own[name].is_relative_to(top) else PurePosixPath()
+            yield from (mount / part for part in (below, *below.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[float]:
+    """Return the numbers in some files, of which "max" and -1 mean no limit."""
+    words = [word for name in names for line in _lines(folder / name) for word in line.split()]
+    return [int(word) if word.isdigit() else math.inf for word in words]
+
+
+def memory() -> float:
+    """Return the bytes that this process and the others of its job on this host may take together."""
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"
+    limits = [limit for folder in _folders("memory") for limit in _numbers(folder, *names)]
+    return float(min([psutil.virtual_memory().total, *limits]))
+
+
+def available_cores() -> int:
+    """Return the cores that this process may run on, and that its quota of time pays for."""
+    cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for folder in _folders("cpu"):
+        numbers = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(numbers) == 2 and numbers[0] < math.inf:
+            # Workers that are throttled would all be late, so a part of a core does not count.
+            cores.append(max(1, int(numbers[0] / numbers[1])))
+    return min(cores)

@@ -1,0 +1,216 @@
+"""``evaluation_timeout``: an evaluation that takes longer is ended, and counts as zero likelihood.
+
+Only the end of a process is sure to end a loop in C or Fortran. So where a fork is safe, a child process evaluates,
+and is replaced when it has to be killed. Elsewhere the evaluation is abandoned as far as ``core.alarm`` can.
+"""
+
+import math
+import os
+import signal
+import threading
+import time
+import warnings
+from contextlib import nullcontext, suppress
+from hashlib import blake2b
+from multiprocessing import Pipe
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.clock import Abandoned, current_clock
+from pymc_anytime.core.programs import end_programs, programs_of
+from pymc_anytime.target.density import Density
+from pymc_anytime.target.wrapper import Wrapper
+from pymc_anytime.workers.local import pack_error, unpack_error
+
+# Seconds between a child's looks at whether its parent lives.
+_POLL = 0.1
+# A batch of a vectorised likelihood is doubled while it takes less than this share of the limit.
+_QUICK = 0.25
+
+
+def key_of(position: np.ndarray) -> int:
+    """Return a number by which a replay knows a position that was cut off."""
+    return int.from_bytes(blake2b(np.ascontiguousarray(position).tobytes(), digest_size=6).digest())
+
+
+def _fill(density: Density, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> None:
+    if gradient is None:
+        density.evaluate_all(rows)
+    else:
+        density.differentiate(rows[0], gradient, beta)
+
+
+def _serve(density: Density, pipe: Any, parent: int) -> None:
+    def die_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL)
+        os.killpg(0, signal.SIGKILL)
+
+    # A session of its own holds all programs that the likelihood starts, and is spared the terminal's Ctrl-C.
+    os.setsid()
+    threading.Thread(target=die_with_parent, daemon=True).start()
+    pipe.send(None)
+    while True:
+        seed, rows, gradient, beta = pipe.recv()
+        density.evaluations = 0
+        try:
+            if seed is not None:
+                density.reseed(np.random.default_rng(seed))
+                np.random.seed(seed)  # noqa: NPY002
+            _fill(density, list(rows), gradient, beta)
+            pipe.send((None, rows, gradient, density.evaluations))
+        except Exception as error:
+            pipe.send((pack_error(error), None, None, 0))
+
+
+class _Child:
+    """A copy of this process that evaluates a density."""
+
+    def __init__(self, density: Density) -> None:
+        (self.pipe, theirs), parent = Pipe(), os.getpid()
+        with warnings.catch_warnings(action="ignore"):
+            self._pid = os.fork()
+        if not self._pid:
+            try:
+                self.pipe.close()
+                _serve(density, theirs, parent)
+            finally:
+                os._exit(1)
+        theirs.close()
+        self.pipe.recv()
+
+    def kill(self) -> None:
+        programs = programs_of(self._pid)
+        with suppress(ProcessLookupError):
+            os.killpg(self._pid, signal.SIGKILL)
+        end_programs(programs)
+        self.pipe.close()
+        # Freeing a large process takes milliseconds, for which nobody need wait.
+        threading.Thread(target=os.waitpid, args=(self._pid, 0), daemon=True).start()
+
+
+class Limited(Wrapper):
+    """A density whose evaluations may take so many ``seconds``. ``cut`` collects the positions of the others.
+
+    A replay sets ``recorded`` to their keys, and then nothing depends on the clock.
+    """
+
+    obstacle = "evaluation_timeout times each evaluation"
+
+    def __init__(self, inner: Density, seconds: float) -> None:
+        super().__init__(inner)
+        self._seconds, self._slate = seconds, np.zeros(inner.dim)
+        self.forks = False
+        self.cut: list[np.ndarray] = []
+        self.recorded: set[int] | None = None
+        self._child: _Child | None = None
+        self._seeds, self._seeded, self._batch = np.random.default_rng(0), False, 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_child": None, "address": 0}
+
+    @property
+    def interruptible(self) -> bool:  # type: ignore[override]
+        """Whether an evaluation can be abandoned, as the wait for a child can."""
+        return self.forks or self.inner.interruptible
+
+    def link(self) -> None:
+        """Finish compiling in this process."""
+        self.inner.link()
+        super().link()
+
+    def write_on(self, slate: np.ndarray) -> None:
+        """From now on, copy each position to this array before it is evaluated."""
+        self._slate = slate
+
+    def close(self) -> None:
+        """End the child."""
+        child, self._child, self._seeded = self._child, None, False
+        if child:
+            child.kill()
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Give a noisy density new random streams."""
+        self._seeds, self._seeded = np.random.default_rng(rng.integers(2**63)), False
+
+    def _next_seed(self) -> int | None:
+        """Return a seed after ``reseed`` or a cut, since an evaluation that was ended has drawn an unknown amount."""
+        seeded, self._seeded = self._seeded, True
+        return None if seeded else int(self._seeds.integers(2**32))
+
+    def _in_child(self, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> bool:
+        child = self._child = self._child or _Child(self.inner)
+        try:
+            child.pipe.send((self._next_seed(), np.array(rows), gradient, beta))
+            reply = child.pipe.recv() if child.pipe.poll(self._seconds) else None
+        except BaseException as failure:
+            self.close()
+            if isinstance(failure, EOFError | ConnectionError):
+                raise RuntimeError(f"The likelihood crashed its process, at the position {self._slate}.") from None
+            raise
+        if reply is None:
+            self.close()
+            return False
+        error, filled, slopes, count = reply
+        if error:
+            raise unpack_error(error, "the process that evaluates")
+        self.evaluations += count
+        for row, values in zip(rows, filled, strict=True):
+            row[:] = values
+        if gradient is not None:
+            gradient[:] = slopes
+        return True
+
+    def _in_place(self, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> bool:
+        clock, inner, outer = current_clock(), self.inner, self.abandon_at
+        moment = clock.glance() + self._seconds if self.recorded is None else math.inf
+        if (seed := self._next_seed()) is not None:
+            inner.reseed(np.random.default_rng(seed))
+        inner.abandon_at = min(outer, moment)
+        try:
+            with abandoning(clock, moment) if inner.interruptible else nullcontext():
+                _fill(inner, rows, gradient, beta)
+        except Abandoned:
+            if clock.glance() < moment:
+                raise
+            return False
+        finally:
+            inner.abandon_at = outer
+        return clock.glance() <= moment
+
+    def _attempt(self, rows: list[np.ndarray], gradient: np.ndarray | None = None, beta: float = 1.0) -> bool:
+        """Return whether some rows were filled in time. A lone row that was not is cut off."""
+        self._slate[:] = rows[0][: self.dim]
+        if self.recorded is not None and key_of(self._slate) in self.recorded:
+            self._next_seed()
+            in_time = False
+        else:
+            forks = self.forks and self.recorded is None and not current_clock().virtual
+            in_time = (self._in_child if forks else self._in_place)(rows, gradient, beta)
+        self._seeded &= in_time
+        if not in_time and len(rows) == 1:
+            self.cut.append(self._slate.copy())
+            self.parts(rows[0]).densities[:] = self.base(rows[0]), -math.inf
+        return in_time
+
+    def evaluate_all(self, rows: list[np.ndarray]) -> None:
+        """Fill several rows. A batch that runs out of time is halved, until the slow point stands alone."""
+        clock, done = current_clock(), 0
+        while done < len(rows):
+            batch, began = rows[done : done + self._batch], clock.glance()
+            in_time = self._attempt(batch)
+            done += len(batch) if in_time or len(batch) == 1 else 0
+            if not in_time:
+                self._batch = max(len(batch) // 2, 1)
+            elif self.vectorized and self.recorded is None and clock.glance() < began + _QUICK * self._seconds:
+                self._batch = max(self._batch, 2 * len(batch))
+
+    def evaluate(self, row: np.ndarray) -> None:
+        """Fill a row from its position."""
+        self._attempt([row])
+
+    def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+        """Fill a row, and the gradient of base + beta * likelihood."""
+        self._attempt([row], gradient, beta)

@@ -1,0 +1,127 @@
+"""Early answers, tolerance, and going on from a finished run."""
+
+import signal
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_evidence, assert_normal_model, assert_same, boxed_model, fit, normal_model, stop_after
+
+import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.smc.one_pass import Pass
+from pymc_anytime.smc.pacing.ladder import early_passes
+from pymc_anytime.smc.pacing.timekeeper import Timekeeper
+
+MINUTE = {"anytime_budget": 60, "ticks": 30_000}
+
+
+def test_early_passes_are_cheap_and_early():
+    for seconds in np.geomspace(0.1, 1e6, 50):
+        assert sum(early_passes(seconds, False)) < 0.1 * seconds and sum(early_passes(seconds, True)) < 0.2 * seconds
+
+
+def test_ctrl_c_after_a_tenth_returns_every_chain(monkeypatch):
+    clock, report = VirtualClock(tick=1 / 30_000), Timekeeper.report
+
+    def interrupting(self, **status):
+        if clock.glance() > 6 and not self.signalled():
+            signal.raise_signal(signal.SIGINT)
+        report(self, **status)
+
+    monkeypatch.setattr(Timekeeper, "report", interrupting)
+    with pytest.warns(pma.SamplingWarning, match="interrupted"):
+        idata = fit(normal_model(), clock=clock, anytime_budget=60)
+    assert idata.posterior.sizes == {"chain": 2, "draw": 1000, "side": 2} and idata.attrs["sampling_time"] < 6.2
+    assert_normal_model(idata)
+
+
+def test_a_run_of_several_passes_is_on_time_and_is_replayed(capsys):
+    idata = fit(normal_model(), progressbar=True, **MINUTE)
+    assert_normal_model(idata, largest_error=0.002)
+    assert idata.attrs["sampling_time"] == pytest.approx(60, abs=0.3)
+    assert "log evidence" in capsys.readouterr().out
+    assert_same(idata, fit(normal_model(), replay=idata))
+
+
+def test_passes_that_disagree_warn(monkeypatch):
+    run = Pass.run
+
+    def losing_mass(self, filters, saved, last):
+        answer = run(self, filters, saved, last)
+        answer.ledger.log_evidence -= 0.3 * last
+        answer.ledger.bridge[0] -= 0.3 * last
+        return answer
+
+    monkeypatch.setattr(Pass, "run", losing_mass)
+    with pytest.warns(pma.SamplingWarning, match="passes disagree"):
+        fit(normal_model(), anytime_budget=20, ticks=10_000, chains=1)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_tolerance_ends_the_run(cores, tmp_path):
+    options = {"anytime_budget": "1h", "tolerance": 0.01, "cores": cores, "checkpoint": tmp_path}
+    idata = fit(normal_model(), **options)
+    assert_normal_model(idata, largest_error=0.01)
+    assert idata.posterior.sizes["draw"] == 1000 and idata.attrs["sampling_time"] < 5 and not idata.attrs["interrupted"]
+    assert_same(idata, fit(normal_model(), replay=idata))
+    assert_normal_model(fit(normal_model(), **options | {"tolerance": 0.001}), largest_error=0.001)
+
+
+def dear(clock):
+    return boxed_model(lambda x: clock.spend(0.01) or stats.norm.logpdf(x, 1, 0.5).sum())
+
+
+DEAR_EVIDENCE = 2 * stats.norm.logpdf(1, 0, 9.25**0.5)
+
+
+def test_a_tolerance_ends_an_archive():
+    clock = VirtualClock()
+    idata = fit(dear(clock), clock=clock, anytime_budget=50, tolerance=0.05, draws=300, chains=1)
+    assert_evidence(idata, DEAR_EVIDENCE, 0.05)
+    assert idata.sample_stats["evaluations"] < 2500
+
+
+@pytest.mark.parametrize("options", [{"tolerance": 0}, {"tolerance": "0.1"}, {"tolerance": 0.1, "moves": 3}])
+def test_a_bad_tolerance(options):
+    with pytest.raises(ValueError, match="tolerance"):
+        fit(normal_model(), **options)
+
+
+def error_of(idata):
+    return float(idata.sample_stats["log_marginal_likelihood_se"].mean())
+
+
+def test_a_larger_budget_goes_on_for_the_difference(tmp_path):
+    with pytest.warns(pma.SamplingWarning, match="larger anytime_budget"):
+        fit(normal_model(), ticks=3000, checkpoint=tmp_path)
+    idata = fit(normal_model(), ticks=3000, anytime_budget=10, checkpoint=tmp_path)
+    assert_normal_model(idata)
+    assert idata.attrs["sampling_time"] == pytest.approx(9, abs=0.1)
+    assert error_of(idata) < 1.5 * error_of(fit(normal_model(), ticks=3000, anytime_budget=10))
+    assert_same(idata, fit(normal_model(), anytime_budget=10, checkpoint=tmp_path))
+    # A little more loses nothing.
+    topped = fit(normal_model(), ticks=3000, anytime_budget=10.5, checkpoint=tmp_path)
+    assert error_of(topped) <= error_of(idata) and topped.posterior.sizes == idata.posterior.sizes
+
+
+def test_an_archive_keeps_its_evaluations_for_a_larger_budget(tmp_path):
+    clock = VirtualClock()
+    options = {"clock": clock, "chains": 1, "checkpoint": tmp_path}
+    first = fit(dear(clock), anytime_budget=5, **options)
+    second = fit(dear(clock), anytime_budget=10, **options)
+    assert second.sample_stats["particles"].max() > 1.8 * first.sample_stats["particles"].max()
+    assert second.sample_stats["evaluations"] == pytest.approx(1000, abs=15)
+    assert_evidence(second, DEAR_EVIDENCE)
+
+
+@pytest.mark.parametrize("saves", [2, 4, 6, 9])
+def test_a_kill_among_the_passes_resumes(saves, tmp_path):
+    options = {"anytime_budget": 20, "ticks": 10_000, "chains": 1, "checkpoint": tmp_path}
+    if saves == 6:
+        fit(normal_model(), **options | {"anytime_budget": 2})
+    with stop_after(saves):
+        fit(normal_model(), **options)
+    idata = fit(normal_model(), **options)
+    assert_normal_model(idata, largest_error=0.01)
+    assert idata.attrs["sampling_time"] < 20
