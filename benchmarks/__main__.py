@@ -5,7 +5,19 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import calibration, cluster, dear, exactness, hard, state_space, static, timing, waits
+from benchmarks import (
+    anytime,
+    calibration,
+    cluster,
+    dear,
+    epidemics,
+    exactness,
+    hard,
+    state_space,
+    static,
+    timing,
+    waits,
+)
 
 SECTIONS = {
     function.__name__: function
@@ -13,9 +25,11 @@ SECTIONS = {
         *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
         *(calibration.calibration, calibration.hidden_markov),
         *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
+        *(anytime.stalls, anytime.overheads, anytime.early_answers, anytime.kept_work),
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, waits.waits, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
+        *(epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston, epidemics.panels),
         *(cluster.slow_rank, cluster.ranks, cluster.kills, cluster.idle_simulation),
     )
 }
@@ -27,6 +41,7 @@ def main():
     parser.add_argument("--reference", type=Path, required=True, help="folder with the reference data and answers")
     parser.add_argument("--particles-python", type=Path, help="interpreter of an environment with `particles`")
     parser.add_argument("--nested-python", type=Path, help="interpreter of one with nautilus and pocoMC")
+    parser.add_argument("--pypomp-python", type=Path, help="interpreter of one with pypomp")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -66,9 +66,9 @@ def deadlines(options):
 
 
 @numba.njit
-def _bare(address, rows, nothing):
+def _bare(address, handle, rows, nothing):
     for index in range(len(rows)):
-        call_density(address, (0, rows[index], nothing, 1.0))
+        call_density(address, (handle, rows[index], nothing, 1.0))
 
 
 def _last_workspace(model):
@@ -94,7 +94,7 @@ def _move_cost(reference, name, size=10_000):
         fields = work._replace(thresholds=mix.cumsum() / mix.cumsum()[-1])[:-2]
         return lambda: rotate_particles(fields, np.inf, work.rng, rota, np.inf, rota[COMPLETED] + len(rows))
 
-    functions = [lambda: _bare(work.address, rows, np.empty(0)), *map(mover, mixes.values())]
+    functions = [lambda: _bare(work.address, work.handle, rows, np.empty(0)), *map(mover, mixes.values())]
     bare, *moving = 1e6 * median_times(functions, 60) / len(rows)
     return {
         "problem": name,

@@ -16,10 +16,12 @@ try:
         from pymc_anytime.moves.steps import install_assignment as _install_assignment
         from pymc_anytime.results.comparison import compare
         from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
-        from pymc_anytime.results.states import forecast, sample_states
+        from pymc_anytime.results.states import filter_states, forecast, sample_states
         from pymc_anytime.smc.api import install_hook as _install_hook
         from pymc_anytime.smc.api import sample_smc
-        from pymc_anytime.statespace.process import SDE, MarkovProcess, lorenz96
+        from pymc_anytime.statespace.compartments import euler_multinomial
+        from pymc_anytime.statespace.covariates import covariate
+        from pymc_anytime.statespace.process import SDE, JumpProcess, MarkovProcess, SimulatedProcess, lorenz96
         from pymc_anytime.statespace.variable import StateSpace
         from pymc_anytime.target.black_box import BlackBox
 except (ImportError, AttributeError) as _error:
@@ -36,11 +38,16 @@ __all__ = [
     "AnytimeStep",
     "BlackBox",
     "Budget",
+    "JumpProcess",
     "MarkovProcess",
     "PseudoMarginal",
     "SamplingWarning",
+    "SimulatedProcess",
     "StateSpace",
     "compare",
+    "covariate",
+    "euler_multinomial",
+    "filter_states",
     "forecast",
     "lorenz96",
     "plot_profile",

@@ -35,16 +35,21 @@ SIGNATURES = {
     "AnytimeChains.stop": "",
     "AnytimeChains.snapshot": "",
     "PseudoMarginal": "vars=None, *, model=None, rng=None, initial_point=None, compile_kwargs=None, blocked=True",
-    "MarkovProcess": "initial, transition, observation",
+    "MarkovProcess": "initial, transition, observation, *, dt=None, t0=None, accumulators=()",
     "MarkovProcess.simulate": "times, dtype='float64', *, time_unit=None, rng=None",
     "MarkovProcess.loglik": (
         "times, observed, n_particles=1024, method='auto', dtype='float64', *, time_unit=None, rng=None"
     ),
-    "SDE": "initial, drift, diffusion, observation, dt",
+    "SDE": "initial, drift, diffusion, observation, dt, *, t0=None, accumulators=()",
+    "JumpProcess": "initial, rates, changes, observation, *, t0=None, accumulators=()",
+    "SimulatedProcess": "initial, step, observation, parameters, *, t0=None",
+    "covariate": "values, times=None",
+    "euler_multinomial": "n, rates, dt",
+    "filter_states": f"idata, {STATES}",
     "lorenz96": "F, dim=8, sigma=0.01, obs_sigma=0.5, observe=range(0, 4), dt=0.05",
     "StateSpace": (
         "name, process, times=None, observed=None, n_particles='auto', method='auto', *, dtype='float64', "
-        "time_unit=None, dims=None"
+        "time_unit=None, dims=None, units=None"
     ),
     "sample_states": f"idata, {STATES}",
     "forecast": f"idata, times, {STATES}",

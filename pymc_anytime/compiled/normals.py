@@ -1,4 +1,4 @@
-"""Standard normal draws, 64 at a time.
+"""Standard normal draws, 64 at a time, and uniform ones.
 
 Thirty-two xoshiro128++ generators run side by side, and each pair of outputs becomes two draws by the
 Box-Muller transform. The draws have single precision, and reach 6.6. The code is LLVM's, on whole vectors:
@@ -100,6 +100,25 @@ def _type_fill_row(_context: Any, values: Any, index: Any, streams: Any) -> Any:
 
 # fill_row(values, index, streams) writes one row of lanes.
 fill_row = intrinsic(_type_fill_row)
+
+
+def _type_fill_uniforms(_context: Any, values: Any, start: Any, streams: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out, words = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 2))
+        cells = [builder.gep(builder.bitcast(words, _WORDS.as_pointer()), [arguments[1].type(i)]) for i in range(4)]
+        state, doubles = [builder.load(cell, align=4) for cell in cells], ir.VectorType(ir.DoubleType(), _STREAMS)
+        high, low = (builder.sitofp(builder.lshr(_next(builder, state), _words(6)), doubles) for _ in range(2))
+        for value, cell in zip(state, cells, strict=True):
+            builder.store(value, cell, align=4)
+        whole = builder.fadd(builder.fmul(high, doubles([2.0**26] * _STREAMS)), low)
+        draws = builder.fmul(builder.fadd(whole, doubles([0.5] * _STREAMS)), doubles([2.0**-52] * _STREAMS))
+        builder.store(draws, builder.bitcast(builder.gep(out, [arguments[1]]), doubles.as_pointer()), align=8)
+
+    return numba.void(values, numba.int64, streams), generate
+
+
+# fill_uniforms(values, start, streams) writes half a row of draws that lie strictly between 0 and 1, with 52 bits.
+fill_uniforms = intrinsic(_type_fill_uniforms)
 
 
 @exact

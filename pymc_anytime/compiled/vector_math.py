@@ -93,6 +93,12 @@ def exp(x: float) -> float:
 
 
 @exact
+def expm1(x: float) -> float:
+    """Return exp(x) - 1."""
+    return select(abs(x) < 0.35, x * _exp_tail(x), exp(x) - 1.0)
+
+
+@exact
 def log_of_normal(x: float) -> float:
     """Return the logarithm of a number that is positive, finite and not subnormal."""
     moved = np.uint64(bits_of(x) + ((1023 << 52) - _ROOT_HALF_BITS))

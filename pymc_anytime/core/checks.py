@@ -1,5 +1,8 @@
 """The class of warnings about a result, and checks that several entry points share."""
 
+import sys
+import warnings
+from collections.abc import Sequence
 from importlib import import_module
 from numbers import Integral
 from types import ModuleType
@@ -11,6 +14,15 @@ class SamplingWarning(UserWarning):
 
     Each message is also kept in the result's attributes, under ``warnings``.
     """
+
+
+def warn(messages: Sequence[str]) -> None:
+    """Raise each message as a warning at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pymc_anytime."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

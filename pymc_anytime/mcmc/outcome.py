@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_anytime.core.checks import warn
 from pymc_anytime.mcmc.job import USUAL_TUNING, Trace
-from pymc_anytime.results.assemble import Assembler, annotate, warn
+from pymc_anytime.results.assemble import Assembler, annotate
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.target.compat import draws_dataset
 

@@ -1,7 +1,6 @@
 """Builds what PyMC returns, from arrays and without compiling."""
 
 import math
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +12,6 @@ from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 from pymc.util import get_default_varnames
 
-from pymc_anytime.core.checks import SamplingWarning
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 from pymc_anytime.target.compat import (
@@ -176,12 +174,3 @@ def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str])
     }
     for holder in (idata, idata["posterior"], idata["sample_stats"]):
         holder.attrs.update(attributes)
-
-
-def warn(messages: Sequence[str]) -> None:
-    """Raise each message as a warning at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pymc_anytime."):
-        frame, level = frame.f_back, level + 1
-    for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=level)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from pymc_anytime.results.assemble import warn
+from pymc_anytime.core.checks import warn
 from pymc_anytime.storage.results import opened
 from pymc_anytime.target.compat import get_group
 

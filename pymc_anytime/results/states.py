@@ -1,6 +1,8 @@
-"""Draws of the hidden states, and forecasts, for the parameters of a result."""
+"""Draws of the hidden states, their filtering, and forecasts, for the parameters of a result."""
 
 import json
+import logging
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_anytime.core.checks import count
-from pymc_anytime.results.assemble import warn
-from pymc_anytime.statespace.engine import NumbaEngine
+from pymc_anytime.core.checks import count, warn
+from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.smoothing import Smoother, thetas_of
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.compat import get_group
+
+_log = logging.getLogger("pymc.anytime")
 
 
 class _Labeller(Smoother):
@@ -30,10 +33,14 @@ class _Labeller(Smoother):
             values if np.isnan(values).any() else values.astype(dtype), coords, ["chain", "draw", *dims]
         )
 
-    def states(self, rv: Any, paths: list[np.ndarray], dynamics: Dynamics, times: pd.Index) -> xr.DataArray:
-        axes = [f"{rv.name}_state_dim_{axis}" for axis in range(1, 1 + len(dynamics.state_shape))]
-        array = self.labelled(paths, [self.model.named_vars_to_dims[rv.name][0], *axes], dynamics.state_dtype, times)
-        return array.assign_coords(dict(zip(axes, map(np.arange, dynamics.state_shape), strict=True)))
+    def states(
+        self, rv: Any, paths: list[np.ndarray], dynamics: Dynamics, times: pd.Index, dtype: str | None = None
+    ) -> xr.DataArray:
+        state, leading = dynamics.state, self.model.named_vars_to_dims[rv.name][: 1 + bool(dynamics.units)]
+        axes = [f"{rv.name}_state_dim_{axis}" for axis in range(1, 1 + len(state.shape))]
+        labels = [state.labels] if state.kind else map(np.arange, state.shape)
+        array = self.labelled(paths, [*leading, *axes], dtype or state.dtype, times)
+        return array.assign_coords(dict(zip(axes, labels, strict=True)))
 
     def dataset(self, arrays: dict[str, xr.DataArray]) -> xr.Dataset:
         warn(self.messages)
@@ -90,13 +97,50 @@ def sample_states(
     Returns
     -------
     xarray.Dataset
-        For a variable ``y``, ``y_state`` has the axes chain, draw, time and those of the state.
+        For a variable ``y``, ``y_state`` has the axes chain, draw, time, any unit, and those of the state. The
+        names of its parts label the last.
     """
     smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
     arrays = {}
     for rv in variables:
         dynamics = rv.owner.op.specification.dynamics
         arrays[f"{rv.name}_state"] = smoother.states(rv, list(smoother.paths(rv)), dynamics, dynamics.times.labels)
+    return smoother.dataset(arrays)
+
+
+def filter_states(
+    idata: Any,
+    *,
+    var_names: str | list[str] | None = None,
+    draws: int | None = None,
+    n_particles: int | str = "auto",
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """Run a bootstrap filter for each draw of the parameters, and return what it believes at each time.
+
+    The arguments are those of :func:`sample_states`. An observation that no particle explains has a log density of
+    -inf, and is then passed over. :func:`plot_states` plots the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        For a variable ``y``: the state's mean given the data so far, ``y_filtered``, and given those before,
+        ``y_predicted``; their standard deviations, ``y_filtered_sd`` and ``y_predicted_sd``; the effective number of
+        particles that the observation leaves, ``y_ess``; and its log density given the past, ``y_log_density``.
+    """
+    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
+    arrays = {}
+    for rv in variables:
+        dynamics = rv.owner.op.specification.dynamics
+        (states, scores), labels = zip(*smoother.histories(rv), strict=True), dynamics.times.labels
+        for (moment, suffix), (kind, name) in product(enumerate(("", "_sd")), ((1, "filtered"), (0, "predicted"))):
+            paths = [history[:, :, kind, moment].reshape(dynamics.shapes[0]) for history in states]
+            arrays[f"{rv.name}_{name}{suffix}"] = smoother.states(rv, paths, dynamics, labels, "float64")
+        dims = list(smoother.model.named_vars_to_dims[rv.name][: 1 + bool(dynamics.units)])
+        for place, name in enumerate(("ess", "log_density")):
+            values = [history[..., place].reshape(dynamics.shapes[0][: len(dims)]) for history in scores]
+            arrays[f"{rv.name}_{name}"] = smoother.labelled(values, dims, "float64", labels)
     return smoother.dataset(arrays)
 
 
@@ -112,8 +156,8 @@ def forecast(
 ) -> xr.Dataset:
     """Draw states and observations at ``times`` after the data, for each draw of the parameters.
 
-    A ``MarkovProcess`` makes one transition to each of the times. Covariates must cover them. The other
-    arguments are those of :func:`sample_states`.
+    A ``MarkovProcess`` without ``dt`` makes one transition to each of the times. Covariates must cover them. The
+    other arguments are those of :func:`sample_states`.
 
     Returns
     -------
@@ -124,8 +168,9 @@ def forecast(
     arrays = {}
     for rv in variables:
         given = rv.owner.op.specification
-        dynamics, theta = given.process._trace(given.dynamics.times.followed_by(times))
-        engine, past = NumbaEngine(dynamics, 0, given.dtype), len(given.dynamics.grid.ends)
+        dynamics, theta, doubts = given.over(given.dynamics.times.followed_by(times))
+        smoother.messages += doubts
+        (engine,), past = tuning.candidates(dynamics, "bootstrap", given.dtype), len(given.dynamics.grid.ends)
         runs = [
             [array[past:].copy() for array in engine.simulate(values, smoother.rng, path)]
             for path, values in zip(smoother.paths(rv), thetas_of(theta, smoother.posterior), strict=True)
@@ -135,5 +180,8 @@ def forecast(
             smoother.messages.append(f"{lost} of the {len(states)} forecasts of {rv.name!r} blew up, and hold NaN.")
         labels, dims = dynamics.times.labels[past:], list(smoother.model.named_vars_to_dims[rv.name])
         arrays[f"{rv.name}_state"] = smoother.states(rv, states, dynamics, labels)
-        arrays[rv.name] = smoother.labelled(observations, dims, dynamics.observation_dtype, labels)
+        if dynamics.observation.undrawn:
+            _log.warning("The observation of %r has only a density, so its states alone are forecast.", rv.name)
+        else:
+            arrays[rv.name] = smoother.labelled(observations, dims, dynamics.observation.dtype, labels)
     return smoother.dataset(arrays)

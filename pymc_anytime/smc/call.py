@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_anytime.compiled.garbage import seldom_collecting
 from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.checks import warn
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.results.assemble import Assembler, warn
+from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
 from pymc_anytime.smc.answer import Assignment
 from pymc_anytime.smc.chain import Terms

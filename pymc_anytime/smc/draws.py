@@ -1,5 +1,7 @@
 """The draws that a chain returns, and what their outputs cost."""
 
+import math
+
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly, thin
@@ -10,20 +12,27 @@ from pymc_anytime.target.outputs import Outputs
 # At least this share of the draws are distinct, unless there are no more than so many.
 _DISTINCT, _FEWEST_DRAWS = 0.75, 10
 # Outputs are timed on batches of these sizes, while one takes less than so many seconds plus this share of the time.
-_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 1, 10, 10, 200), 0.002, 0.01
+_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 10, 200), 0.002, 0.01
+
+
+def _expected(times: dict[int, float], size: int, vectorised: bool) -> float:
+    """Return the seconds that so many rows should take. For ``vectorised`` outputs, that is besides the call."""
+    largest = max(times, default=0)
+    return (times[largest] - vectorised * times[1]) * size / largest if largest else 0.0
 
 
 def time_outputs(population: Population, outputs: Outputs, pace: Pace) -> None:
     """Tell the pace what the Deterministics of one draw cost."""
     keeper = pace.keeper
     positions = population.positions[: _TIMED[-1]][np.isfinite(population.likelihood[: _TIMED[-1]])]
-    costs: list[float] = []
+    times: dict[int, float] = {}
     # The quickest measurement counts: a first call is slow, and a busy host may pause any of them.
-    for size in _TIMED:
-        began = keeper.clock.now()
-        if min(costs, default=0) * size < _TIMING_SECONDS + _TIMING_SHARE * keeper.total and len(positions):
-            outputs.draws(positions[:size], np.random.default_rng(0))
-            costs.append((keeper.clock.now() - began) / len(positions[:size]))
+    for size in _TIMED if len(positions) else ():
+        if _expected(times, size, outputs.function.vectorised) < _TIMING_SECONDS + _TIMING_SHARE * keeper.total:
+            began = keeper.clock.now()
+            outputs.draws(np.resize(positions, (size, population.dim)), np.random.default_rng(0))
+            times[size] = min(keeper.clock.now() - began, times.get(size, math.inf))
+    costs = [seconds / size for size, seconds in times.items()]
     pace.note_output_cost(-keeper.tape.least(-min(costs, default=0))[0] / keeper.group.size)
 
 

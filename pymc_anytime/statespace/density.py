@@ -244,6 +244,7 @@ class FilteredDensity(Density):
             self._parameters.link()
             self.obstacle = self.obstacle or self._static.obstacle or self._parameters.obstacle
             in_python = any(engine.interruptible for term in self.terms for engine in term.engines)
+            self.obstacle = self.obstacle or "the process's steps are NumPy code" * in_python
             self.interruptible = in_python or (self._static.interruptible and not self._with_jax)
             theta = self.theta(self._example)
             for term in self.terms:

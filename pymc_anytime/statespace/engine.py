@@ -10,19 +10,23 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached, caller
 from pymc_anytime.compiled.pins import Pin
+from pymc_anytime.compiled.variates import SAMPLER, draw_row
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace.cpu import twist
 from pymc_anytime.statespace.cpu.block import Plan
 from pymc_anytime.statespace.cpu.explanations import FILTER, run_filter
 from pymc_anytime.statespace.cpu.filter import SIMULATION, SWEEP, simulation_in, sweep_in
-from pymc_anytime.statespace.cpu.lanes import compile_lanes, lane_signature
-from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, EMIT, Dynamics
+from pymc_anytime.statespace.cpu.lanes import lane_signature
+from pymc_anytime.statespace.cpu.writing import compile_lanes
+from pymc_anytime.statespace.tracing.dynamics import Dynamics
+from pymc_anytime.statespace.tracing.pieces import ATTEMPT, EMIT, INITIAL, JUMP, OBSERVE, TRANSITION
 
 call_filter, call_simulation = caller(FILTER), caller(SIMULATION)
 NOTHING = np.empty(0)
 
 _sweep_in, _simulation_in = cache(sweep_in), cache(simulation_in)
+_FILTERING = INITIAL, TRANSITION, JUMP, OBSERVE
 _LANES: dict[tuple[str, Any], Any] = {}
 _IN_PYTHON: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
 
@@ -49,7 +53,17 @@ def _call_python(
     return result
 
 
+def _dispatch_simulation(handle: int, theta: np.ndarray, start: int, states: Any, observations: Any, rng: Any) -> None:
+    _IN_PYTHON[handle].draw(theta, rng, start, states, observations)
+
+
+def _simulate_in_python(handle: int, theta: np.ndarray, start: int, states: Any, observations: Any, rng: Any) -> None:
+    with numba.objmode():
+        _dispatch_simulation(handle, theta, start, states, observations, rng)
+
+
 _compiled_call_python = cached(_call_python, nogil=False)
+_compiled_simulate_in_python = cached(_simulate_in_python, nogil=False)
 
 
 class Engine:
@@ -83,6 +97,12 @@ class Engine:
         return id(self)
 
     @property
+    def simulation(self) -> tuple[int, int]:
+        """The address of a compiled function of the type ``SIMULATION``, and its first argument."""
+        _IN_PYTHON[id(self)] = self
+        return address_of(_compiled_simulate_in_python, SIMULATION), id(self)
+
+    @property
     def label(self) -> str:
         """What a result calls this filter."""
         return "bootstrap" if not self.twisted else "twisted" if self.starts == 1 else "twisted from several starts"
@@ -98,6 +118,19 @@ class Engine:
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
         raise NotImplementedError
+
+    def draw(self, theta: np.ndarray, rng: Any, start: int, states: np.ndarray, observations: np.ndarray) -> None:
+        """Simulate, with the other arguments of ``SIMULATION``."""
+        raise NotImplementedError
+
+    def simulate(
+        self, theta: np.ndarray, rng: np.random.Generator, past: np.ndarray = NOTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return states and observations at all times. Those that ``past`` states cover are not drawn."""
+        states, observations = (np.full(shape, np.nan) for shape in self.dynamics.shapes)
+        states.flat[: past.size] = past.ravel()
+        self.draw(np.array(theta, dtype=float), rng, len(past), states.reshape(-1), observations.reshape(-1))
+        return states, observations
 
     def warm_up(self, theta: np.ndarray, data: np.ndarray, size: int) -> None:
         """Finish compiling in this process, for a number of particles."""
@@ -123,28 +156,43 @@ class NumbaEngine(Engine):
         sweep = _sweep_in(self._real)
         wanted = [("the twisted filter", twist.find_twist, twist.SIGNATURE)] * self.twisted
         wanted += [("the particle filter", sweep, SWEEP), ("the filters' entry", run_filter, FILTER)]
+        wanted += [("the draws of counts", draw_row, SAMPLER)] * self.dynamics.draws_in(*_FILTERING)
         return [Loop(what, function, partial(address_of, function, kind)) for what, function, kind in wanted]
 
-    @cached_property
-    def _plan(self) -> Pin:
+    def _new_plan(self, filtering: bool) -> Pin:
+        """Compile what a filter needs, or else a simulation."""
         dynamics = self.dynamics
         key = repr(dynamics.codes), self.dtype
         if key not in _LANES:
-            _LANES[key] = compile_lanes(dynamics, self._real)
+            _LANES[key] = compile_lanes(dynamics.codes, dynamics.dim, self._real)
+        lanes, work_rows = _LANES[key]
         plan = Plan(
-            address_of(_LANES[key], lane_signature(self._real)),
-            address_of(_sweep_in(self._real), SWEEP),
+            address_of(lanes, lane_signature(self._real)),
+            address_of(_sweep_in(self._real), SWEEP) if filtering else 0,
             address_of(twist.find_twist, twist.SIGNATURE) if self.twisted else 0,
+            address_of(draw_row, SAMPLER) if dynamics.draws_in(*_FILTERING, *[EMIT] * (not filtering)) else 0,
+            work_rows,
             self.starts,
             dynamics.dim,
-            math.prod(dynamics.observation_shape),
+            dynamics.seen,
             dynamics.noises,
             dynamics.normals[EMIT],
             ATTEMPT in dynamics.codes,
+            dynamics.most_jumps,
             *dynamics.grid,
             dynamics.watched,
+            dynamics.accumulators,
+            dynamics.resets,
         )
         return Pin(plan)
+
+    @cached_property
+    def _plan(self) -> Pin:
+        return self._new_plan(filtering=True)
+
+    @cached_property
+    def _simulation_plan(self) -> Pin:
+        return self._new_plan(filtering=False)
 
     @property
     def _real(self) -> Any:
@@ -161,9 +209,9 @@ class NumbaEngine(Engine):
         return address_of(run_filter, FILTER)
 
     @property
-    def simulation_address(self) -> int:
-        """The address of the compiled function of the type ``SIMULATION``."""
-        return address_of(_simulation_in(self._real), SIMULATION)
+    def simulation(self) -> tuple[int, int]:
+        """The address of the compiled function of the type ``SIMULATION``, and its first argument."""
+        return address_of(_simulation_in(self._real), SIMULATION), self._simulation_plan.address
 
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
@@ -171,16 +219,9 @@ class NumbaEngine(Engine):
             address_of(run_filter, FILTER)
         return float(run_filter(self.handle, *arguments))
 
-    def simulate(
-        self, theta: np.ndarray, rng: np.random.Generator, past: np.ndarray = NOTHING
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return states and observations at all times. Those that ``past`` states cover are not drawn."""
-        states, observations = (np.full(shape, np.nan) for shape in self.dynamics.shapes)
-        states.flat[: past.size] = past.ravel()
+    def draw(self, theta: np.ndarray, rng: Any, start: int, states: np.ndarray, observations: np.ndarray) -> None:
+        """Simulate, with the other arguments of ``SIMULATION``."""
         simulate = _simulation_in(self._real)
         if not simulate.signatures:
             address_of(simulate, SIMULATION)
-        simulate(
-            self.handle, np.array(theta, dtype=float), len(past), states.reshape(-1), observations.reshape(-1), rng
-        )
-        return states, observations
+        simulate(self._simulation_plan.address, theta, start, states, observations, rng)

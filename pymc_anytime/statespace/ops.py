@@ -18,13 +18,14 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_anytime.statespace.engine import NumbaEngine, call_filter, call_simulation
+from pymc_anytime.statespace.engine import Engine, NumbaEngine, call_filter, call_simulation
+from pymc_anytime.statespace.tuning import refuse_under_jax
 
 
 class _ProcessOp(RNGConsumerOp):
     """What both Ops share. One with a ``destroy_map`` advances its generator in place."""
 
-    def __init__(self, engine: NumbaEngine, size: int = 0, automatic: bool = False) -> None:
+    def __init__(self, engine: Engine, size: int = 0, automatic: bool = False) -> None:
         self.engine, self.size, self.automatic = engine, size, automatic
         self.destroy_map: dict[int, list[int]] = {}
 
@@ -55,6 +56,7 @@ class Simulate(_ProcessOp):
         return Apply(self, [rng, theta], [rng.type(), *outputs])
 
     def _draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        self.engine.dynamics.require_emission()
         return self.engine.simulate(inputs[0], rng)
 
 
@@ -91,7 +93,8 @@ optdb.register(
 # The functions hold addresses of this process, so they have no key for the disk cache.
 @register_funcify_and_cache_key(Simulate)
 def _simulate_in_numba(op: Simulate, **_: Any) -> tuple[Any, None]:
-    address, handle, in_place = op.engine.simulation_address, op.engine.handle, bool(op.destroy_map)
+    op.engine.dynamics.require_emission()
+    (address, handle), in_place = op.engine.simulation, bool(op.destroy_map)
     state_shape, observation_shape = op.engine.dynamics.shapes
 
     def simulate(rng: Any, theta: np.ndarray) -> tuple[Any, ...]:
@@ -138,6 +141,9 @@ def _register_with_jax() -> None:
 
     @jax_funcify.register(_ProcessOp)
     def funcify(op: _ProcessOp, **_: Any) -> Any:
+        refuse_under_jax(op.engine.dynamics)
+        if isinstance(op, Simulate):
+            op.engine.dynamics.require_emission()
         # JAX's twisted filter follows one path. Where that may not do, "auto" means the bootstrap filter.
         engine = (
             NumbaEngine(op.engine.dynamics, 0, op.engine.dtype) if op.automatic and op.engine.starts > 1 else op.engine

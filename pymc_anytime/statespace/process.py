@@ -1,8 +1,9 @@
 """State-space models as users write them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,13 +14,18 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.utils import MissingInputError
 
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.checks import count, warn
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.series import Times, read_observed, read_times
-from pymc_anytime.statespace.tracing.dynamics import Dynamics, trace
+from pymc_anytime.statespace.tracing.dynamics import Dynamics
+from pymc_anytime.statespace.tracing.trace import Definition, trace
+from pymc_anytime.statespace.tracing.tracer import as_tensor
 from pymc_anytime.target.functions import interpret
+
+# Gaps within this ratio are even, as months are.
+_EVEN = 1.15
 
 
 def new_generator() -> Any:
@@ -35,38 +41,78 @@ def _function(value: Any, name: str) -> Callable[..., Any]:
     return value
 
 
+def _step_length(dt: Any) -> float:
+    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+        raise ValueError(f"dt must be a positive number, not {dt!r}.")
+    return float(dt)
+
+
 class MarkovProcess:
-    """A hidden Markov process that makes one transition from each time to the next.
+    """A hidden Markov process that makes one transition from each time to the next, or several with ``dt``.
 
     All three parts may use the model's variables and data. Distributions made with ``.dist()`` are the
     process's noise, and may be combined into expressions. ``t`` is an integer if all times are whole
-    numbers, so ``covariate[t]`` works.
+    numbers, so a tensor can be indexed by it. :func:`covariate` suits any times.
 
     Parameters
     ----------
-    initial : distribution or tensor
-        The state at the first time: a scalar or an array, real or integer.
+    initial : distribution, tensor or dict of them
+        The state at the first time: a scalar or an array, real or integer. A dict names its parts. ``x`` is then a
+        dict, and so is what the transition returns.
     transition : callable
         ``transition(x, t)`` returns the distribution of the state at time ``t``, given the state ``x`` at
         the time before. If it takes a third argument, that is the time between the two.
     observation : callable
-        ``observation(x, t)`` returns the distribution of the data at time ``t``.
+        ``observation(x, t)`` returns the distribution of the data at time ``t``, or a list of distributions.
+    dt : float, optional
+        Each gap is cut into equal steps of at most this length, and ``transition(x, t, dt)`` makes the one from
+        ``t - dt`` to ``t``.
+    t0 : number or date, optional
+        The time of the initial state, if that is before the first time of the data.
+    accumulators : sequence of str or int
+        The parts or components of the state that are set to zero after each time of the data.
     """
 
-    _drift: Callable[..., Any] | None = None
-    _dt: float | None = None
+    def __init__(
+        self,
+        initial: Any,
+        transition: Callable[..., Any],
+        observation: Callable[..., Any],
+        *,
+        dt: float | None = None,
+        t0: Any = None,
+        accumulators: Sequence[str | int] = (),
+    ) -> None:
+        self._definition = Definition(
+            initial=initial,
+            transition=_function(transition, "transition"),
+            observation=_function(observation, "observation"),
+            dt=None if dt is None else _step_length(dt),
+            t0=t0,
+            accumulators=accumulators,
+        )
 
-    def __init__(self, initial: Any, transition: Callable[..., Any], observation: Callable[..., Any]) -> None:
-        self._initial = initial
-        self._transition, self._observation = _function(transition, "transition"), _function(observation, "observation")
+    def _trace(self, times: Times, unit: Any = None, units: int = 0) -> tuple[Dynamics, Any]:
+        traced = trace(self._definition, times, unit, units)
+        warn(self._gap_doubts(times))
+        return traced
 
-    def _trace(self, times: Times) -> tuple[Dynamics, Any]:
-        return trace(self._initial, self._transition, self._observation, times, self._drift, self._dt)
+    def _gap_doubts(self, times: Times) -> list[str]:
+        gaps = np.diff(times.knots(self._definition.t0))
+        if self._definition.dt or self._definition.takes_step or not len(gaps) or gaps.max() < _EVEN * gaps.min():
+            return []
+        return [
+            f"The gaps between the times range from {gaps.min():g} to {gaps.max():g}, and each gap is one step, "
+            "since the transition is not told its length. Give the process dt=, write transition(x, t, dt), or list "
+            "every time, with NaN where there are no data."
+        ]
 
     def simulate(
         self, times: Any, dtype: str = "float64", *, time_unit: Any = None, rng: Any = None
     ) -> tuple[Any, Any]:
         """Return symbolic draws of the states and the observations, each with time as its first axis.
+
+        Named parts of the state lie along one further axis, in their order.
 
         Parameters
         ----------
@@ -80,9 +126,10 @@ class MarkovProcess:
             By default a new one, which ``pm.compile`` and ``pm.draw`` seed and update.
         """
         dynamics, theta = self._trace(read_times(times, None, time_unit))
+        dynamics.require_emission()
         (engine,) = tuning.candidates(dynamics, "bootstrap", dtype)
         _, states, observations = Simulate(engine)(new_generator() if rng is None else rng, theta)
-        return states.astype(dynamics.state_dtype), observations.astype(dynamics.observation_dtype)
+        return states.astype(dynamics.state.dtype), observations.astype(dynamics.observation.dtype)
 
     def loglik(
         self,
@@ -102,7 +149,7 @@ class MarkovProcess:
         """
         size, times = count(n_particles, "n_particles"), read_times(times, observed, time_unit)
         dynamics, theta = self._trace(times)
-        data = dynamics.checked(read_observed(observed, times, dynamics.observation_shape))
+        data = dynamics.checked(read_observed(observed, times, dynamics.observation.shape))
         engines = tuning.candidates(dynamics, method, dtype)
         # Without a pilot, a twisted filter looks for several explanations.
         chosen = len(engines) - 1
@@ -116,46 +163,128 @@ class MarkovProcess:
         )[1]
 
 
+def _with_noise(x: Any, diffusion: Any, step: Any) -> Any:
+    """Return a state after the Wiener increment of a step."""
+    if not isinstance(x, Mapping):
+        scale = as_tensor(diffusion, "diffusion") * pt.sqrt(step)
+        if scale.ndim == 2 and x.ndim == 1:
+            return x + scale @ pm.Normal.dist(shape=scale.shape[1])
+        return x + scale * pm.Normal.dist(shape=x.type.shape)
+    if isinstance(diffusion, Mapping):
+        return x | {name: _with_noise(x[name], scale, step) for name, scale in diffusion.items()}  # type: ignore[operator]
+    edges = np.cumsum([0, *(math.prod(part.type.shape) for part in x.values())]).tolist()
+    flat = _with_noise(
+        pt.specify_shape(pt.concatenate([part.ravel() for part in x.values()]), edges[-1]), diffusion, step
+    )
+    return {name: flat[edges[i] : edges[i + 1]].reshape(part.type.shape) for i, (name, part) in enumerate(x.items())}
+
+
 class SDE(MarkovProcess):
-    """A process dx = drift(x, t) dt + diffusion dW with additive noise.
+    """A process dx = drift(x, t) dt + diffusion dW, in Itô's sense.
 
     Over each step of ``dt`` the drift is integrated by an adaptive Runge-Kutta method of order 4, and the
     Wiener increment is then added. A step is cut where an observation falls within it.
 
     Parameters
     ----------
-    initial : distribution or tensor
-        The state at the first time.
+    initial, observation, t0, accumulators
+        As for :class:`MarkovProcess`.
     drift : callable
-        ``drift(x, t)`` returns a tensor with the shape of the state.
-    diffusion : float or tensor
-        The noise's standard deviation over one unit of time: one for all components, or one for each. For a
-        vector state it may be a matrix, with a row for each component and a column for each source of noise.
-    observation : callable
-        ``observation(x, t)`` returns the distribution of the data at time ``t``.
+        ``drift(x, t)`` returns a tensor with the shape of the state, or a dict for named parts.
+    diffusion : float, tensor, dict or callable
+        The noise's standard deviation over one unit of time: one for all components, one for each, or one for
+        some named parts. For a vector state it may be a matrix, with a row for each component and a column for each
+        source of noise. A function ``diffusion(x, t)`` returns any of these, for the state that the drift has reached.
     dt : float
         The step.
     """
 
     def __init__(
-        self, initial: Any, drift: Callable[..., Any], diffusion: Any, observation: Callable[..., Any], dt: float
+        self,
+        initial: Any,
+        drift: Callable[..., Any],
+        diffusion: Any,
+        observation: Callable[..., Any],
+        dt: float,
+        *,
+        t0: Any = None,
+        accumulators: Sequence[str | int] = (),
     ) -> None:
-        if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-            raise ValueError(f"dt must be a positive number, not {dt!r}.")
-        if callable(diffusion):
-            raise TypeError(
-                "diffusion must be a number or a tensor, since the noise is additive. Transform the state, as by "
-                "its logarithm, or write the steps as a MarkovProcess."
-            )
+        def add_noise(x: Any, t: Any, step: Any) -> Any:
+            varies = callable(diffusion) and not isinstance(diffusion, Variable)
+            return _with_noise(x, diffusion(x, t) if varies else diffusion, step)
 
-        def add_noise(x: Any, _time: Any, step: Any) -> Any:
-            scale, shape = pt.as_tensor(diffusion) * pt.sqrt(step), x.type.shape
-            if scale.ndim == 2 and x.ndim == 1:
-                return x + scale @ pm.Normal.dist(shape=scale.shape[1])
-            return x + scale * pm.Normal.dist(shape=shape)
+        super().__init__(initial, add_noise, observation, dt=_step_length(dt), t0=t0, accumulators=accumulators)
+        self._definition = replace(self._definition, drift=_function(drift, "drift"))
 
-        super().__init__(initial, add_noise, observation)
-        self._drift, self._dt = _function(drift, "drift"), float(dt)
+
+class JumpProcess(MarkovProcess):
+    """A process that changes by single events, at exactly drawn times (Gillespie's method).
+
+    Parameters
+    ----------
+    initial, observation, t0, accumulators
+        As for :class:`MarkovProcess`.
+    rates : callable
+        ``rates(x, t)`` lists the events' rates. One that follows the time must not peak sharply within a sixteenth of
+        a gap between the times of the data.
+    changes : sequence
+        What each event adds to the state: an array, or for named parts a dict of those that change. If both
+        ``rates`` and ``changes`` are dicts, their keys name the events.
+    """
+
+    def __init__(
+        self,
+        initial: Any,
+        rates: Callable[..., Any],
+        changes: Any,
+        observation: Callable[..., Any],
+        *,
+        t0: Any = None,
+        accumulators: Sequence[str | int] = (),
+    ) -> None:
+        self._definition = Definition(
+            initial=initial,
+            rates=_function(rates, "rates"),
+            changes=changes,
+            observation=_function(observation, "observation"),
+            t0=t0,
+            accumulators=accumulators,
+        )
+
+
+class SimulatedProcess(MarkovProcess):
+    """A process whose steps are the user's own NumPy code. It is slower than the others, and can do anything.
+
+    Parameters
+    ----------
+    initial, observation, t0
+        As for :class:`MarkovProcess`. The state is whole if the initial one is.
+    step : callable
+        ``step(states, start, end, parameters, rng)`` returns the states at the time ``end``. They have a leading axis
+        of particles, in each part if they are named. All its noise must come from ``rng``.
+    parameters : tensor, or list or dict of them
+        ``step`` gets their values as arrays, in the same form.
+    """
+
+    def __init__(
+        self,
+        initial: Any,
+        step: Callable[..., Any],
+        observation: Callable[..., Any],
+        parameters: Any,
+        *,
+        t0: Any = None,
+    ) -> None:
+        if isinstance(step, Variable) or not callable(step):
+            raise TypeError(f"step must be a function of (states, start, end, parameters, rng), not {step!r}.")
+        self._definition = Definition(
+            initial=initial,
+            simulator=step,
+            parameters=[] if parameters is None else parameters,
+            observation=_function(observation, "observation"),
+            t0=t0,
+        )
 
 
 def lorenz96(

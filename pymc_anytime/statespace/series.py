@@ -1,5 +1,7 @@
 """Reads times and observations as users hold them, and lays the steps of a process over the times."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
@@ -12,6 +14,8 @@ from pytensor.graph.basic import Variable
 from pymc_anytime.target.functions import interpret
 
 _MOST_STEPS = 10**8
+# Times within this share of a step of each other differ by rounding.
+_ROUNDING = 1e-6
 
 
 class Grid(NamedTuple):
@@ -30,39 +34,67 @@ class Times:
     labels: pd.Index
     unit: pd.Timedelta | None
 
-    @property
-    def whole(self) -> bool:
-        """Whether all are whole numbers."""
-        return bool((self.values == np.rint(self.values)).all())
-
     def followed_by(self, times: Any) -> "Times":
         """Return these times and later ones."""
-        later = _labels(times)
+        later = labels_of(times)
         if (later.dtype.kind in "mM") != (self.unit is not None):
             raise ValueError(f"times must be {'numbers' if self.unit is None else 'dates'}, as those of the data are.")
         if not later[0] > self.labels[-1]:
             raise ValueError(f"times must follow the last observation, at {self.labels[-1]}, but begin at {later[0]}.")
         return read_times(self.labels.append(later), None, self.unit)
 
-    def grid(self, dt: float | None) -> Grid:
-        """Return one step for each time or, with ``dt``, steps of that length, cut at times that lie between them."""
-        offsets = self.values - self.values[0]
-        if dt is None:
-            return Grid(self.values, np.diff(offsets, prepend=0), np.arange(len(offsets)))
-        if offsets[-1] / dt > _MOST_STEPS:
-            raise ValueError(f"The times span {offsets[-1] / dt:.3g} steps of dt={dt}. Check the unit of both.")
-        regular = np.arange(int(offsets[-1] / dt) + 1)
-        nearest = np.rint(offsets / dt)
-        rounding = 1e-6 + 4e-16 * abs(self.values).max() / dt
+    def value_of(self, time: Any, name: str) -> Any:
+        """Return dates in the process's own unit. Numbers are in that unit already."""
+        if np.asarray(time).dtype.kind in "iuf":
+            return time
+        if self.unit is None:
+            raise ValueError(f"{name} must be numbers, as the times of the data are, not {np.ravel(time)[0]!r}.")
+        dates = pd.Index(np.ravel(time)) if self.labels.dtype.kind == "m" else pd.DatetimeIndex(np.ravel(time))
+        return ((dates - self.labels[0]) / self.unit).to_numpy().reshape(np.shape(time))
+
+    def knots(self, t0: Any) -> np.ndarray:
+        """Return the time of the initial state and those of the data. Without ``t0``, the first is both."""
+        start = self.values[0] if t0 is None else float(self.value_of(t0, "t0"))
+        if not start <= self.values[0]:
+            raise ValueError(f"t0 must not be later than the first time of the data, {self.labels[0]}, but is {t0}.")
+        return np.unique(np.append(start, self.values))
+
+    def _checked(self, steps: float, dt: float) -> None:
+        if steps > _MOST_STEPS:
+            raise ValueError(f"The times span {steps:.3g} steps of dt={dt}. Check the unit of both.")
+
+    def even_grid(self, t0: Any, counts: Callable[[np.ndarray], np.ndarray]) -> Grid:
+        """Cut each gap into equal steps, of which ``counts(gaps)`` gives the numbers."""
+        knots = self.knots(t0)
+        numbers = counts(gaps := np.diff(knots)).astype(np.int64)
+        ends = np.append(0, np.cumsum(numbers))
+        times = np.interp(np.arange(ends[-1] + 1), ends, knots)
+        return Grid(times, np.append(0.0, np.repeat(gaps / numbers, numbers)), ends[-len(self.values) :])
+
+    def grid(self, t0: Any, dt: float | None) -> Grid:
+        """Return one step for each gap or, with ``dt``, as few equal ones as are no longer than that."""
+        longest, span = dt or math.inf, np.ptp(self.knots(t0))
+        self._checked(span / longest, longest)
+        rounding = _ROUNDING + 4e-16 * abs(self.values).max() / longest
+        return self.even_grid(t0, lambda gaps: np.maximum(np.ceil(gaps / longest * (1 - _ROUNDING) - rounding), 1))
+
+    def regular_grid(self, t0: Any, dt: float) -> Grid:
+        """Return steps of the length ``dt``, cut at times that lie between them."""
+        knots = self.knots(t0)
+        offsets = knots - knots[0]
+        self._checked(offsets[-1] / dt, dt)
+        regular, nearest = np.arange(int(offsets[-1] / dt) + 1), np.rint(offsets / dt)
+        rounding = _ROUNDING + 4e-16 * abs(knots).max() / dt
         regular = np.setdiff1d(regular, nearest[abs(offsets / dt - nearest) < rounding])
         steps = np.union1d(regular * dt, offsets)
         ends = np.searchsorted(steps, offsets)
-        times = self.values[0] + steps
-        times[ends] = self.values
-        return Grid(times, np.diff(steps, prepend=0), ends)
+        times = knots[0] + steps
+        times[ends] = knots
+        return Grid(times, np.diff(steps, prepend=0), ends[-len(self.values) :])
 
 
-def _labels(times: Any) -> pd.Index:
+def labels_of(times: Any) -> pd.Index:
+    """Return numbers or dates as an index."""
     if isinstance(times, Variable):
         (times,) = interpret([], [times])()
     if isinstance(times, pd.PeriodIndex):
@@ -86,7 +118,7 @@ def read_times(times: Any, observed: Any, unit: Any) -> Times:
             times = observed[observed.dims[0]].to_index()
         else:
             raise TypeError("times is missing. Give it, or give observed as a pandas or xarray object indexed by time.")
-    labels = _labels(times)
+    labels = labels_of(times)
     if labels.dtype.kind in "mM":
         if unit is None:
             raise ValueError(
@@ -133,7 +165,7 @@ def read_observed(observed: Any, times: Times, shape: tuple[int, ...]) -> np.nda
     ):
         raise ValueError(
             f"observed has shape {values.shape}, but {expected[0]} times and an observation of shape {shape} "
-            f"need {expected}. Time is the first axis."
+            f"need {expected}. Time is the first axis, and in a panel the unit is the second."
         )
     if np.isinf(values).any():
         row = np.nonzero(np.isinf(values))[0][0]

@@ -1,4 +1,4 @@
-"""Paths of the hidden states, given all the data, for draws of the parameters."""
+"""Paths of the hidden states given all the data, and the history of a filter, for draws of the parameters."""
 
 import math
 from collections.abc import Iterator
@@ -10,9 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
-from pymc_anytime.statespace.tracing.dynamics import model_variables
+from pymc_anytime.statespace.cpu.history import run_history
+from pymc_anytime.statespace.engine import Engine
+from pymc_anytime.statespace.tracing.tracer import model_variables
 from pymc_anytime.statespace.variable import data_of
 from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.target.graphs import frozen, substitute
@@ -22,6 +25,8 @@ from pymc_anytime.target.layout import Layout
 _VARIANCE, _MOST_VARIANCE = 0.1, 1.0
 _MOST_PARTICLES, _PROBES, _MOST_TRIES = 2**14, 24, 20
 _BATCH = 256
+# A history is of means over the particles, which need no small variance of the likelihood but at least so many.
+_HISTORY_VARIANCE, _LEAST_FOR_HISTORY = 0.5, 1024
 
 
 def thetas_of(theta: Any, posterior: xr.Dataset) -> Iterator[np.ndarray]:
@@ -56,31 +61,53 @@ class Smoother:
     def __post_init__(self) -> None:
         self.messages: list[str] = []
 
-    def paths(self, rv: Any) -> Iterator[np.ndarray]:
-        """Yield a path for each draw."""
-        given, data = rv.owner.op.specification, data_of(self.model, rv)
-        dynamics, rng = given.dynamics, self.rng
+    def _probes(self, rv: Any) -> list[np.ndarray]:
         stride = math.ceil(self.posterior.sizes["chain"] * self.posterior.sizes["draw"] / _PROBES)
-        probes = [
-            theta for place, theta in enumerate(thetas_of(rv.owner.inputs[1], self.posterior)) if place % stride == 0
-        ]
-        probes = list(np.resize(probes, (_PROBES, dynamics.parameters)))
-        engines = tuning.candidates(dynamics, given.method, given.dtype)
-        size = self.size or 4 * tuning.FIRST_SIZE
-        witnesses, trial, tried = tuning.witnesses_for(engines), Trial(data, rng), [*map(Probe, probes)]
-        fitted = [engine for engine in engines if engine.label == self.filters.get(rv.name)]
-        engine = fitted[0] if fitted else engines[choose_filter(engines, witnesses, tried, trial)]
-        if (fitted or engines[0].twisted) and (gap := shortfall(engine, witnesses, tried, trial)):
-            self.messages.append(too_low_message(rv.name, gap))
-        variance = tuning.variance(tuning.gaps(engine, probes, data, size, rng))
-        while not self.size and variance > 2 * _VARIANCE and size < _MOST_PARTICLES:
-            size = min(tuning.size_for(size * variance / _VARIANCE), _MOST_PARTICLES)
-            variance = tuning.variance(tuning.gaps(engine, probes, data, size, rng))
+        thetas = thetas_of(rv.owner.inputs[1], self.posterior)
+        probes = [theta for place, theta in enumerate(thetas) if place % stride == 0]
+        return list(np.resize(probes, (_PROBES, len(probes[0]))))
+
+    def _sized(self, rv: Any, engine: Engine, probes: list[np.ndarray], least: int, aim: float) -> int:
+        """Return the particles that give about the variance ``aim``, and warn if that stays large."""
+        data, size, units = data_of(self.model, rv), self.size or least, max(engine.dynamics.units, 1)
+        variance = tuning.variance(tuning.gaps(engine, probes, data, size, self.rng)) / units
+        while not self.size and variance > 2 * aim and size < _MOST_PARTICLES:
+            size = min(tuning.size_for(size * variance / aim), _MOST_PARTICLES)
+            variance = tuning.variance(tuning.gaps(engine, probes, data, size, self.rng)) / units
         if variance > _MOST_VARIANCE:
             self.messages.append(
                 f"The states of {rv.name!r} may be biased: with {size} particles the filter's log-likelihood has a "
                 f"standard deviation of {math.sqrt(variance):.1f}. Raise n_particles."
             )
+        return size
+
+    def histories(self, rv: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what a bootstrap filter believes at each draw, by time and unit, as ``cpu.history`` writes it."""
+        given, rng = rv.owner.op.specification, self.rng
+        (engine,), dynamics = tuning.candidates(given.dynamics, "bootstrap", "float64"), given.dynamics
+        size = self._sized(rv, engine, self._probes(rv), _LEAST_FOR_HISTORY, _HISTORY_VARIANCE)
+        leading, engine = (max(dynamics.units, 1), len(dynamics.grid.ends)), getattr(engine, "inner", engine)
+        data = np.ascontiguousarray(data_of(self.model, rv).reshape(*leading[::-1], -1).swapaxes(0, 1))
+        filter_, units = (engine.address, engine.handle), range(leading[0])
+        for theta in thetas_of(rv.owner.inputs[1], self.posterior):
+            states, scores = np.full((*leading, 2, 2, dynamics.dim), math.nan), np.full((*leading, 2), math.nan)
+            for unit in units:
+                theta[0] = unit if dynamics.units else theta[0]
+                with drafting():
+                    run_history(*filter_, theta, data[unit].ravel(), size, states[unit], scores[unit], rng)
+            yield states.swapaxes(0, 1), scores.swapaxes(0, 1)
+
+    def paths(self, rv: Any) -> Iterator[np.ndarray]:
+        """Yield a path for each draw."""
+        given, data = rv.owner.op.specification, data_of(self.model, rv)
+        dynamics, rng, probes = given.dynamics, self.rng, self._probes(rv)
+        engines = tuning.candidates(dynamics, given.method, given.dtype)
+        witnesses, trial, tried = tuning.witnesses_for(engines), Trial(data, rng), [*map(Probe, probes)]
+        fitted = [engine for engine in engines if engine.label == self.filters.get(rv.name)]
+        engine = fitted[0] if fitted else engines[choose_filter(engines, witnesses, tried, trial)]
+        if (fitted or engines[0].twisted) and (gap := shortfall(engine, witnesses, tried, trial)):
+            self.messages.append(too_low_message(rv.name, gap))
+        size = self._sized(rv, engine, probes, 4 * tuning.FIRST_SIZE, _VARIANCE)
         for theta in thetas_of(rv.owner.inputs[1], self.posterior):
             path = np.empty(dynamics.shapes[0])
             if not any(math.isfinite(engine.estimate(theta, data, size, rng, path)) for _ in range(_MOST_TRIES)):

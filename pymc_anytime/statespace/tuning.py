@@ -8,6 +8,8 @@ import numpy as np
 
 from pymc_anytime.core.checks import choice
 from pymc_anytime.statespace.engine import Engine, NumbaEngine
+from pymc_anytime.statespace.in_numpy import NumpyEngine
+from pymc_anytime.statespace.panels import PanelEngine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
 FIRST_SIZE = 64
@@ -17,11 +19,21 @@ _MOST_TWIST_BYTES = 2**29
 SEVERAL = 5
 
 
+def refuse_under_jax(dynamics: Dynamics) -> None:
+    """Raise if a process cannot be written as a JAX program."""
+    if dynamics.units or dynamics.simulator:
+        what = "A panel" if dynamics.units else "A SimulatedProcess, whose steps are NumPy code,"
+        raise NotImplementedError(f"{what} does not run under JAX. Use the default backend.")
+
+
 def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
     """Return the filters that ``method`` leaves open, the bootstrap filter first."""
     choice(method, "method", ("auto", "bootstrap", "twisted"))
     choice(dtype, "dtype", ("float64", "float32"))
-    if dtype == "float32" and dynamics.state_dtype == "int64":
+    if kind is not NumbaEngine:
+        refuse_under_jax(dynamics)
+    kind = PanelEngine if dynamics.units else NumpyEngine if dynamics.simulator else kind
+    if dtype == "float32" and (dynamics.state.any_whole or dynamics.most_jumps):
         raise ValueError('dtype="float32" cannot hold a discrete state exactly. Use "float64".')
     if method == "twisted" and dynamics.untwistable:
         raise ValueError(f'The twisted filter does not apply to this process: {dynamics.untwistable}. Use "bootstrap".')

@@ -1,6 +1,6 @@
 """``StateSpace``: the observed variable of a model whose states a particle filter integrates out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,10 @@ from pymc_anytime.core.checks import count
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
-from pymc_anytime.statespace.series import read_observed, read_times
+from pymc_anytime.statespace.series import Times, read_observed, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
+from pymc_anytime.statespace.tracing.trace import trace
+from pymc_anytime.statespace.tracing.tracer import advising
 from pymc_anytime.target.compat import logp_dispatch, support_point_dispatch
 from pymc_anytime.target.functions import interpret
 
@@ -34,6 +36,12 @@ class Specification:
     size: int | None
     method: str
     dtype: str
+    unit: Any = None  # symbolic, in a panel
+
+    def over(self, times: Times) -> tuple[Dynamics, Any, list[str]]:
+        """Return the dynamics over other times, their theta, and any doubt about the gaps."""
+        dynamics, theta = trace(self.process._definition, times, self.unit, self.dynamics.units)
+        return dynamics, theta, self.process._gap_doubts(times)
 
 
 class StateSpaceRV(SymbolicRandomVariable):
@@ -69,10 +77,10 @@ def state_spaces(model: pm.Model) -> list[Any]:
 def data_of(model: pm.Model, rv: Any) -> np.ndarray:
     """Return a ``StateSpace``'s data as they are now, checked."""
     dynamics = rv.owner.op.specification.dynamics
-    return dynamics.checked(read_observed(model.rvs_to_values[rv], dynamics.times, dynamics.observation_shape))
+    return dynamics.checked(read_observed(model.rvs_to_values[rv], dynamics.times, dynamics.shapes[1][1:]))
 
 
-def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: Any) -> tuple[str, ...]:
+def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: Any, units: Any) -> tuple[str, ...]:
     """Return the variable's dims, and add those that the model lacks, labelled by the times and the columns."""
     shape = dynamics.shapes[1]
     labels: list[Any] = [dynamics.times.labels, *map(range, shape[1:])]
@@ -82,6 +90,8 @@ def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: A
         labels[1:] = [observed[dim].to_index() for dim in observed.dims[1:]]
     if dims is None:
         dims = (f"{name}_time", *(f"{name}_dim_{axis}" for axis in range(1, len(shape))))
+        if dynamics.units:
+            dims = dims[0], units if isinstance(units, str) else f"{name}_unit", *dims[2:]
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     if len(dims) != len(shape):
         raise ValueError(f"dims must name the {len(shape)} axes of data of shape {shape}, time first, not {dims}.")
@@ -93,9 +103,28 @@ def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: A
     return dims
 
 
+def _read_panel(model: pm.Model, process: Any, units: Any) -> tuple[MarkovProcess, Any, int]:
+    """Return the process and, for a panel, its symbolic unit and their number."""
+    unit, number = None, 0
+    if units is not None:
+        if isinstance(units, str) and units not in model.dim_lengths:
+            raise ValueError(f"units={units!r} is no dimension of the model. Add it to coords, or give a number.")
+        number = (
+            int(interpret([], [model.dim_lengths[units]])()[0]) if isinstance(units, str) else count(units, "units")
+        )
+        unit = pt.lscalar("u")
+        if callable(process):
+            with advising("process of a unit"):
+                process = process(unit)
+    if not isinstance(process, MarkovProcess):
+        hint = " A function of the unit needs units=." * (units is None and callable(process))
+        raise TypeError(f"process must be a MarkovProcess or an SDE, or another process, not {process!r}.{hint}")
+    return process, unit, number
+
+
 def StateSpace(
     name: str,
-    process: MarkovProcess,
+    process: MarkovProcess | Callable[[Any], MarkovProcess],
     times: Any = None,
     observed: Any = None,
     n_particles: int | str = "auto",
@@ -104,6 +133,7 @@ def StateSpace(
     dtype: str = "float64",
     time_unit: Any = None,
     dims: str | Sequence[str] | None = None,
+    units: int | str | None = None,
 ) -> Any:
     """Add the observations of a hidden process to the model in context.
 
@@ -114,8 +144,8 @@ def StateSpace(
     ----------
     name : str
         The variable's name.
-    process : MarkovProcess or SDE
-        The process.
+    process : MarkovProcess, SDE, JumpProcess, SimulatedProcess or callable
+        The process. In a panel, a function that returns the process of a symbolic unit ``u``.
     times : sequence of numbers or dates, optional
         They must increase, and may be irregular. By default they are the index of ``observed``.
     observed : array, masked array, pandas or xarray object
@@ -130,6 +160,9 @@ def StateSpace(
         For dates, what one unit of the process's time is, such as ``"1D"``. The first date is time 0.
     dims : str or sequence of str, optional
         The dimensions of the data, by default ``{name}_time`` and so on.
+    units : int or str, optional
+        For a panel, the number of units or a dimension of the model. Each has a filter of its own, and the data's
+        axes are time, unit and so on. A unit with fewer times is filled up with NaN.
 
     Returns
     -------
@@ -137,14 +170,13 @@ def StateSpace(
         The observed variable.
     """
     model = pm.modelcontext(None)
-    if not isinstance(process, MarkovProcess):
-        raise TypeError(f"process must be a MarkovProcess or an SDE, not {process!r}.")
+    process, unit, number = _read_panel(model, process, units)
     size = None if isinstance(n_particles, str) and n_particles == "auto" else count(n_particles, "n_particles")
-    dynamics, theta = process._trace(read_times(times, observed, time_unit))
+    dynamics, theta = process._trace(read_times(times, observed, time_unit), unit, number)
     tuning.candidates(dynamics, method, dtype)
     value = None
     if observed is not None:
-        data = dynamics.checked(read_observed(observed, dynamics.times, dynamics.observation_shape))
+        data = dynamics.checked(read_observed(observed, dynamics.times, dynamics.shapes[1][1:]))
         # PyMC would impute the NaN of an array.
         value = observed if isinstance(observed, Variable) and observed.ndim == data.ndim else pt.constant(data)
 
@@ -153,5 +185,6 @@ def StateSpace(
     following, _, observations = Simulate(tuning.candidates(dynamics, "bootstrap", dtype)[0])(*inputs)
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
     op = StateSpaceRV(inputs, [following, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
-    op.specification = Specification(process, dynamics, size, method, dtype)
-    return model.register_rv(op(rng, theta), name, observed=value, dims=_dims(model, name, dims, dynamics, observed))
+    op.specification = Specification(process, dynamics, size, method, dtype, unit)
+    dims = _dims(model, name, dims, dynamics, observed, units)
+    return model.register_rv(op(rng, theta), name, observed=value, dims=dims)

@@ -65,6 +65,11 @@ class BatchFunction:
         # Whether it needs no Python call for each row.
         self.quick = True
 
+    @property
+    def vectorised(self) -> bool:
+        """Whether NumPy computes all rows at once."""
+        return self.quick and not self._compiled
+
     def link(self, example: np.ndarray) -> None:
         """Finish compiling, or find how many rows to interpret at once."""
         if self._compiled:

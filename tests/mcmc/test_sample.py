@@ -88,7 +88,9 @@ def test_pm_sample_takes_a_budget_and_its_own_arguments():
     seen = []
 
     def callback(trace, draw):
-        seen.append((draw.chain, draw.tuning, len(trace) - draw.draw_idx, trace.get_values("mu")[-1] - draw.point["mu"]))
+        seen.append(
+            (draw.chain, draw.tuning, len(trace) - draw.draw_idx, trace.get_values("mu")[-1] - draw.point["mu"])
+        )
 
     options = {"var_names": ["mu"], "discard_tuned_samples": False, "nuts_sampler": "pymc", "init": "adapt_diag"}
     options |= {"initvals": [{"mu": [30, 30]}, None], "callback": callback, "tune": 300, "quiet": True}

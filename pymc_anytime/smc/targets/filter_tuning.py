@@ -156,5 +156,7 @@ class FilterTuner:
 
             if thetas and times and fails(times - 1):
                 time = term.engine.dynamics.times.labels[bisect_left(range(times - 1), True, key=fails)]
-                return f": {term.name!r} at time {time} is impossible, or the state has blown up by then"
+                return (
+                    f": {term.name!r} at time {time} is impossible or has zero noise, or the state has blown up by then"
+                )
         return f" by time {density.arrivals[arrivals - 1]:g}" if arrivals else ""

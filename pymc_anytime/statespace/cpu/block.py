@@ -13,8 +13,8 @@ from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.compiled.pins import field_of, loader
 from pymc_anytime.compiled.vector_math import exact, select
 from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
-from pymc_anytime.statespace.tracing.dynamics import ATTEMPT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP
+from pymc_anytime.statespace.tracing.pieces import ATTEMPT, INITIAL, JUMP, TRANSITION
 
 
 class Plan(NamedTuple):
@@ -23,20 +23,25 @@ class Plan(NamedTuple):
     lanes: int  # the address of its function
     sweep: int  # an address
     find_twist: int  # an address, if there are any starts
+    sampler: int  # an address, if there are other draws than normal ones
+    work_rows: int
     starts: int  # of the search for twists: none for the bootstrap filter
     dim: int
     seen: int  # the numbers in an observation
     noises: int
     emission_noises: int
     has_drift: bool
+    most_jumps: int  # in a step, if it is a jump process
     times: np.ndarray
     lengths: np.ndarray
     ends: np.ndarray
     watched: np.ndarray
+    accumulators: np.ndarray
+    resets: np.ndarray
 
 
 load_plan = loader(
-    Plan(0, 0, 0, 0, 0, 0, 0, 0, False, np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+    Plan(*[0] * 10, False, 0, *[np.empty(0)] * 2, *[np.empty(0, np.int64)] * 3, np.empty(0, bool))  # type: ignore[arg-type,call-arg]
 )
 
 
@@ -48,7 +53,7 @@ class Block(NamedTuple):
     out: np.ndarray
     theta: np.ndarray
     streams: np.ndarray
-    rng: Any
+    work: np.ndarray
 
 
 def outlined(function: Any) -> Any:
@@ -65,11 +70,11 @@ _call_lanes = caller(lambda arguments: lane_signature(str(arguments[2].dtype)))
 
 
 @allocating
-def new_block(plan: Plan, theta: np.ndarray, rng: Any, real: Any) -> Block:
+def new_block(plan: Plan, theta: np.ndarray, real: Any) -> Block:
     """Return a block of zeros. Its normal draws still need their ``seed``."""
     rows = 2 * plan.dim + NOISE + max(plan.noises, plan.emission_noises)
     out, streams = np.zeros(max(plan.seen, 1) * LANES), np.zeros(normals.STATE_SIZE, np.uint32)
-    return Block(plan, np.zeros(rows * LANES, real), out, theta, streams, rng)
+    return Block(plan, np.zeros(rows * LANES, real), out, theta, streams, np.zeros(plan.work_rows * LANES))
 
 
 def _type_row(_context: Any, block: Any, index: Any) -> Any:
@@ -111,8 +116,9 @@ def padded(count: int) -> int:
 def run(block: Block, piece: int, count: int, step: int, y: np.ndarray) -> None:
     """Run a piece of the process's code at the end of a step."""
     plan = block.plan
-    t = plan.times[step - (piece == ATTEMPT)]
-    _call_lanes(plan.lanes, (piece, count, block.values, block.out, block.theta, t, plan.lengths[step], y, block.rng))
+    t = plan.times[step - ((piece == ATTEMPT) | (piece == JUMP))]
+    arguments = piece, count, block.values, block.out, block.theta, t, plan.lengths[step], y
+    _call_lanes(plan.lanes, arguments + (block.work, block.streams, plan.sampler))  # noqa: RUF005
 
 
 @outlined
@@ -161,14 +167,37 @@ def _control(block: Block, count: int, length: float, last_chance: bool) -> bool
     return going == 0
 
 
+@exact
+def _follow_jumps(block: Block, count: int, step: int) -> None:
+    """Let each lane make its events until the end of a step. One that explodes becomes NaN."""
+    length, first, elapsed = block.plan.lengths[step], row(block, 0), row(block, 2 * block.plan.dim + ELAPSED)
+    for lane in range(count):
+        elapsed[lane] = select(first[lane] == first[lane], 0.0, length)
+    for _ in range(block.plan.most_jumps):
+        run(block, JUMP, count, step, block.theta)
+        going = 0
+        for lane in range(count):
+            going += elapsed[lane] < length
+        if not going:
+            return
+    for lane in range(count):
+        first[lane] = select(elapsed[lane] < length, math.nan, first[lane])
+
+
 @outlined
 def follow_drift(block: Block, count: int, step: int, lockstep: bool) -> None:
-    """Integrate the drift, if there is one, over a step. A lane that blows up or stalls becomes NaN.
+    """Begin a step: reset any accumulators, and follow any drift or jumps. A lane that blows up or stalls becomes NaN.
 
     Lanes in ``lockstep`` take the same step sizes, so that their differences are smooth.
     """
     use_widest_vectors()
     plan = block.plan
+    for place in range(len(plan.accumulators) if plan.resets[step] else 0):
+        accumulator = row(block, plan.accumulators[place])
+        for lane in range(count):
+            accumulator[lane] = 0
+    if step and plan.most_jumps:
+        _follow_jumps(block, count, step)
     if not (step and plan.has_drift):
         return
     dim, length, first = plan.dim, plan.lengths[step], row(block, 0)

@@ -8,7 +8,7 @@ from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.statespace.cpu.block import Block, add_noise, follow_drift, noise_start, outlined, padded, row, run
 from pymc_anytime.statespace.cpu.matrices import clear, factorise
-from pymc_anytime.statespace.tracing.dynamics import CENTRE, OBSERVE
+from pymc_anytime.statespace.tracing.pieces import CENTRE, OBSERVE
 
 _NOISE_NUDGE = 1e-3
 

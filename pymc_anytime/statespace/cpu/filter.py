@@ -32,7 +32,7 @@ from pymc_anytime.statespace.cpu.block import (
 )
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
 from pymc_anytime.statespace.cpu.steering import TWIST, Twist, look_ahead, new_twist, spread, steer
-from pymc_anytime.statespace.tracing.dynamics import EMIT, OBSERVE
+from pymc_anytime.statespace.tracing.pieces import EMIT, OBSERVE
 
 _INTEGER = numba.int64
 # (twist, plan, theta, data, particles, first time, time after the last, carried, path, clock, deadline, rng).
@@ -79,7 +79,7 @@ def _normalise(log_weights: np.ndarray, weights: np.ndarray, size: int) -> tuple
 
 
 @outlined
-def _resample(weights: np.ndarray, ancestors: np.ndarray, size: int, offset: float) -> None:
+def resample(weights: np.ndarray, ancestors: np.ndarray, size: int, offset: float) -> None:
     """Choose ancestors without a branch: each particle marks where its offspring begin."""
     last = size - 1
     while last and weights[last] == 0:
@@ -164,7 +164,7 @@ def sweep_in(real: Any) -> Any:
     ) -> float:
         plan = load_plan(handle)
         dim, room = plan.dim, (size + 7) // 8 * 8
-        held, tree = new_block(plan, theta, rng, real), new_tree(size if len(path) else 0, dim)
+        held, tree = new_block(plan, theta, real), new_tree(size if len(path) else 0, dim)
         block, twist = refer(held), refer(given)
         seed(block.streams, rng)
         states, moved = np.zeros((dim, room), real), np.empty((dim, room), real)
@@ -181,7 +181,7 @@ def sweep_in(real: Any) -> Any:
         for time in range(start, stop):
             resampled = share < RESAMPLE_BELOW
             if resampled:
-                _resample(weights, ancestors, size, rng.random())
+                resample(weights, ancestors, size, rng.random())
                 log_weights.fill(0.0)
             for first in range(0, size, LANES):
                 if read(clock) > deadline:
@@ -210,7 +210,7 @@ def sweep_in(real: Any) -> Any:
                 copy(carried[component * size :], states[component], size)
             copy(carried[dim * size :], log_weights, size)
         if len(path):
-            _resample(weights, ancestors, size, rng.random())
+            resample(weights, ancestors, size, rng.random())
             trace_back(tree, ancestors[int(rng.random() * size)], path)
         keep((held, given))
         return total
@@ -225,7 +225,7 @@ def simulation_in(real: Any) -> Any:
         handle: int, theta: np.ndarray, start: int, states: np.ndarray, observations: np.ndarray, rng: Any
     ) -> None:
         plan = load_plan(handle)
-        held, none = new_block(plan, theta, rng, real), new_twist(plan, 0, 0)
+        held, none = new_block(plan, theta, real), new_twist(plan, 0, 0)
         block, twist = refer(held), refer(none)
         seed(block.streams, rng)
         for component in range(plan.dim if start else 0):

@@ -2,7 +2,6 @@
 
 import math
 import re
-from functools import partial
 from typing import Any
 
 import llvmlite.binding
@@ -12,12 +11,9 @@ from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
 from pymc_anytime.compiled import vector_math
-from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.statespace.tracing.scalars import ELEMENTARY, SPECIAL
 
 exact = vector_math.exact
-# Numba's samplers may allocate.
-_sampler = partial(exact, _nrt=True, forceinline=False)
 
 
 def _from_scipy(name: str) -> Any:
@@ -49,31 +45,12 @@ def _search(theta: np.ndarray, start: float, stop: float, value: float, right: f
     return low - start
 
 
-@_sampler
-def _gamma(rng: Any, shape: float) -> float:
-    return rng.standard_gamma(np.float64(shape)) if 0 < shape < math.inf else math.nan
-
-
-@_sampler
-def _poisson(rng: Any, rate: float) -> float:
-    return float(rng.poisson(np.float64(rate))) if 0 <= rate < 1e18 else math.nan
-
-
-@_sampler
-def _binomial(rng: Any, trials: float, p: float) -> float:
-    return float(rng.binomial(int(trials), np.float64(p))) if 0 <= trials < 1e18 and 0 <= p <= 1 else math.nan
-
-
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ELEMENTARY},
     **{name: _from_scipy(name) for name in SPECIAL},
-    **{name: getattr(vector_math, name) for name in ("exp", "log", "log1p", "sigmoid", "softplus", "select")},
+    **{name: getattr(vector_math, name) for name in ("exp", "expm1", "log", "log1p", "sigmoid", "softplus", "select")},
     "gather": _gather,
     "search": _search,
-    "uniform": inlined(lambda rng: rng.random()),
-    "gamma": _gamma,
-    "poisson": _poisson,
-    "binomial": _binomial,
     "inf": math.inf,
     "nan": math.nan,
     "wide": np.float64,

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.statespace.cpu.block import Block, Plan, allocating, noise_start, outlined, row, run
-from pymc_anytime.statespace.tracing.dynamics import CENTRE
+from pymc_anytime.statespace.tracing.pieces import CENTRE
 
 
 class Twist(NamedTuple):

@@ -34,7 +34,7 @@ from pymc_anytime.statespace.cpu.derivatives import broadcast, expand_observatio
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
 from pymc_anytime.statespace.cpu.matrices import add_product, clear, factorise, invert_upper, product, transpose
 from pymc_anytime.statespace.cpu.steering import TWIST, Twist, steer
-from pymc_anytime.statespace.tracing.dynamics import CENTRE, OBSERVE
+from pymc_anytime.statespace.tracing.pieces import CENTRE, OBSERVE
 
 STEP_LENGTHS = (1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.0)
 MOST_ITERATIONS = 12
@@ -337,7 +337,7 @@ def _find_twist(
     plan = load_plan(handle)
     dim, noises, steps, times = plan.dim, plan.noises, len(twist.path), len(twist.futures)
     square = (dim + 1, dim + 1)
-    block, scratch = new_block(plan, theta, rng, np.float64), _new_scratch(dim, noises)
+    block, scratch = new_block(plan, theta, np.float64), _new_scratch(dim, noises)
     clear(twist.path, 0.0)
     clear(twist.scales, 0.0)
     held = _Search(

@@ -110,7 +110,7 @@ class JaxEngine(Engine):
         dynamics, (search, advance) = self.dynamics, self._programs
         dim, times = dynamics.dim, len(dynamics.grid.ends)
         # One shape for all calls, so that one compilation serves them.
-        data = np.resize(given, (times, math.prod(dynamics.observation_shape)))
+        data = np.resize(given, (times, dynamics.seen))
         theta = np.resize(theta, dynamics.parameters)
         twist = search(theta, data) if self.twisted else None
         particles = _unborn(dim, size, jax.dtypes.canonicalize_dtype(self.dtype))

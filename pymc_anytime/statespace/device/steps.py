@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import pytensor.link.jax.dispatch  # noqa: F401  It turns on double precision, as PyTensor's configuration asks.
 
-from pymc_anytime.statespace.tracing.dynamics import CENTRE, DRIFT, EMIT, INITIAL, OBSERVE, TRANSITION, Dynamics
+from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.integrator import (
     ABSOLUTE_TOLERANCE,
     LEAST_FACTOR,
@@ -20,6 +20,7 @@ from pymc_anytime.statespace.tracing.integrator import (
     SHORTEST_STEP,
     STAGES,
 )
+from pymc_anytime.statespace.tracing.pieces import CENTRE, DRIFT, EMIT, INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import array_functions
 
 _FUNCTIONS = array_functions(jnp, jax.scipy.special)
@@ -72,7 +73,9 @@ class Steps:
         return result, jax.lax.stop_gradient((scaled * scaled).mean(axis=0))
 
     def follow_drift(self, step: Any, x: Any) -> Any:
-        """Integrate the drift, if there is one. A particle that blows up or stalls becomes NaN."""
+        """Reset any accumulators, and integrate any drift. A particle that blows up or stalls becomes NaN."""
+        if len(places := self.dynamics.accumulators):
+            x = x.at[places].set(jnp.where(jnp.asarray(self.dynamics.resets)[step], 0, x[places]))
         if DRIFT not in self.dynamics.codes:
             return x
         length = self._lengths[step].astype(self.real)
@@ -91,6 +94,21 @@ class Steps:
 
         first = jnp.where(jnp.isnan(x[0]), 0, length)
         return jax.lax.while_loop(lambda carry: (carry[2] > 0).any(), attempt, (x, jnp.zeros_like(first), first, 1))[0]
+
+    def _follow_jumps(self, step: Any, x: Any, key: Any) -> Any:
+        """Let each particle make its events until the end of a step. One that explodes becomes NaN."""
+        length = self._lengths[step]
+
+        def jump(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, elapsed, count = carry
+            rows = self._run(JUMP, step, x, jax.random.fold_in(key, count), t=self._times[step - 1], elapsed=elapsed)
+            return rows[:-1], rows[-1], count + 1
+
+        def going(carry: tuple[Any, ...]) -> Any:
+            return (carry[1] < length).any() & (carry[2] < self.dynamics.most_jumps)
+
+        x, elapsed, _ = jax.lax.while_loop(going, jump, (x, jnp.where(jnp.isnan(x[0]), length, 0.0), 0))
+        return jnp.where(elapsed < length, math.nan, x)
 
     def centre(self, step: Any, x: Any) -> Any:
         """Return where the rest of a step leads without noise. The first step has no previous state."""
@@ -115,7 +133,9 @@ class Steps:
         """Make one step of the process itself."""
         first, second = jax.random.split(jax.random.fold_in(key, step))
         z = jax.random.normal(first, (self.dynamics.noises, *x.shape[1:]), self.real)
-        return self.add_noise(step, self.follow_drift(step, x), z, second)
+        x = self.follow_drift(step, x)
+        x = self._follow_jumps(step, x, jax.random.fold_in(second, 1 << 20)) if JUMP in self.dynamics.codes else x
+        return self.add_noise(step, x, z, second)
 
     def simulate(self, key: Any) -> tuple[Any, Any]:
         """Return the states and observations of one run, each flat at each time."""

@@ -55,11 +55,14 @@ def _dirichlet(weights: np.ndarray) -> list[Any]:
 
 
 class Draws:
-    """Samplers by the name of their RandomVariable. With ``centred``, every normal draw is zero."""
+    """Samplers by the name of their RandomVariable. With ``centred``, every normal draw is zero.
 
-    def __init__(self, centred: bool = False) -> None:
-        self.normals = 0
-        self._centred = centred
+    Draws that are ``optional`` may lack a sampler. They are then NaN, and ``lacking`` names it.
+    """
+
+    def __init__(self, centred: bool = False, optional: bool = False) -> None:
+        self.normals, self.lacking = 0, ""
+        self._centred, self._optional = centred, optional
         normal, uniform = self._normal, lambda: apply("uniform")
         self.samplers: dict[str, Callable[..., Any]] = {
             "normal": lambda mean, sd: mean + _scale(sd) * normal(),
@@ -90,6 +93,13 @@ class Draws:
             "categorical": _categorical,
             "multinomial": _multinomial,
         }
+
+    def do_without(self, name: str, shape: tuple[int | None, ...]) -> None:
+        """Stand in for a distribution whose draws have this shape. An unknown one is that of its first parameter."""
+        if not self._optional:
+            raise NotImplementedError(f"draws from the distribution {name!r}")
+        self.lacking = name
+        self.samplers[name] = lambda *given: np.full(np.shape(given[0]) if None in shape else shape, math.nan)[()]  # type: ignore[arg-type]
 
     def _normal(self) -> Any:
         self.normals += 1

@@ -120,6 +120,10 @@ class Lowering:
             return None
         return self._theta.start_of(variable, self._outer(variable), math.prod(self._shape(variable)))
 
+    def knows(self, variable: Any) -> bool:
+        """Whether a variable has been lowered."""
+        return variable in self._values
+
     def value(self, variable: Any) -> Any:
         """Return a variable as an array of numbers, symbolic or not."""
         if variable not in self._values:
@@ -145,7 +149,7 @@ class Lowering:
             return {wanted: self.value(self._inlined[node][wanted.index])}
         if isinstance(op, RandomVariable):
             if op.name not in self._draws.samplers:
-                raise NotImplementedError(f"draws from the distribution {op.name!r}")
+                self._draws.do_without(op.name, wanted.type.shape[wanted.ndim - op.ndim_supp :])
             size = self._whole(op.size_param(node))
             parameters = [self.value(parameter) for parameter in op.dist_params(node)]
             return {wanted: self._draws.sample(op, size and tuple(size) if size != [] else (), parameters)}
