@@ -115,7 +115,7 @@ class MCMCJob:
 
     def link(self) -> None:
         """Finish compiling in this process."""
-        self.outputs.function.link(self.outputs.example)
+        self.outputs.link()
         with python_only_ops():
             independent_copy(self.step, np.random.default_rng(0)).step(dict(self.points[0][0]))
 

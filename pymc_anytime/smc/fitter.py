@@ -61,6 +61,11 @@ class Fitter:
         self._seconds += self._latest_seconds
         return stage
 
+    @property
+    def fresh(self) -> bool:
+        """Whether there was time to fit the current stage."""
+        return self._last is not None or not self._pace.timed
+
     def refit_with(self, modes: Sequence[Found]) -> Stage:
         """Refit to a population that these modes have joined."""
         for mode in modes:

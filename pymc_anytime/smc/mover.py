@@ -64,7 +64,8 @@ class Mover:
             stage = self._bridge(plan.end) if with_bridge else stage
         self._move(stage, plan, last=True)
         if not self.sequence.finished:
-            self.scouts.remember()
+            if self._fitter.fresh:
+                self.scouts.remember()
         elif not timed:
             self._audit()
             if with_bridge:

@@ -9,11 +9,11 @@ from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.target.functions import evaluate, simplified
 from pymc_anytime.target.graphs import FlatModel
 from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated
+from pymc_anytime.target.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
 # Outputs are deferred from so many numbers a draw on, and so many more for each coordinate.
 _BULKY, _FOR_A_COORDINATE = 1000, 4
-_NUMBERS_AT_ONCE = 2**18
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -61,7 +61,15 @@ class Outputs:
             self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
         self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * self.dim
+        # So many numbers repay their compilation.
+        self._bulk = VectorFunction(flat, list(graphs.values()), compile_kwargs) if self.deferred else None
         self.width = self.dim + self.layout.size * (not self.deferred)
+
+    def link(self) -> None:
+        """Finish compiling in this process."""
+        self.function.link(self.example)
+        if self._bulk:
+            self._bulk.link()
 
     def draws(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the draws at some positions."""
@@ -83,18 +91,19 @@ class Outputs:
 
     def of_draws(self, draws: np.ndarray, going_on: Callable[[], bool] = lambda: True) -> Groups:
         """Return the arrays of draws with the axes chain and draw. Deferred ones are made only while ``going_on()``."""
-        if not self.deferred:
+        if self._bulk is None:
             return self.groups(draws[..., self.dim :])
-        (chains, size, _), rng = draws.shape, np.random.default_rng(0)
+        (chains, size, _), row, made = draws.shape, np.empty(self.layout.size), 0
+        self._bulk.reseed(np.random.default_rng(0))
         # With the draw as the first axis in memory, the arrays can be cut short in place.
         arrays = {key: np.empty((size, chains, *slot.shape), slot.dtype) for key, slot in self.layout.slots.items()}
-        made, step = 0, 1 + _NUMBERS_AT_ONCE // (chains * self.layout.size)
         while made < size and (made < 2 or going_on()):
-            positions = draws[:, made : made + step].swapaxes(0, 1)
-            values = self.function(positions.reshape(-1, self.dim), rng).reshape(len(positions), chains, -1)
-            for array, slot in zip(arrays.values(), self.layout.slots.values(), strict=True):
-                array[made : made + step] = values[..., slot.start : slot.stop].reshape(-1, *array.shape[1:])
-            made += len(positions)
+            for chain in range(chains):
+                with np.errstate(all="ignore"):
+                    self._bulk.fill(np.ascontiguousarray(draws[chain, made]), row)
+                for array, slot in zip(arrays.values(), self.layout.slots.values(), strict=True):
+                    array[made, chain] = row[slot.start : slot.stop].reshape(slot.shape)
+            made += 1
         for array in arrays.values():
             array.resize((made, *array.shape[1:]), refcheck=False)
         return _grouped({key: array.swapaxes(0, 1) for key, array in arrays.items()})

@@ -67,7 +67,7 @@ class Target:
         with compiling("the density's entry"):
             self.density.link()
         with compiling("the model's outputs"):
-            self.outputs.function.link(example)
+            self.outputs.link()
             if self._prior is not None:
                 self._prior.link(example[:0])
 

@@ -79,6 +79,10 @@ class Pace:
         """Return whether the next stage must be the last."""
         return False
 
+    def threshold(self, wanted: float) -> float:
+        """Return the share of effective particles that the next stage keeps."""
+        return 0.0 if self.direct else wanted
+
     def plan(self, done: int, outlook: Outlook, size: int, density: Density) -> Plan:
         """Plan the stage that follows ``done`` others."""
         return Plan(self.options.particles or max(self.draws, 2), 0, math.inf, self.options.moves or 0)

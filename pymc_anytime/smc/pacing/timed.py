@@ -19,6 +19,8 @@ _OUTPUT_SHARE = 0.3
 _MEMORY = 0.3
 # However long the work between stages takes, a stage moves for this share of its time.
 _LEAST_MOVING = 0.3
+# Stages lengthen while that work takes this share of the time, until the threshold is raised to this power.
+_MOST_OVERHEAD, _LONGEST_STRIDE = 0.25, 2.5
 # Seconds for what follows the last moves: at all, for each coordinate that is thinned, and for each number in the rows.
 _CLOSING, _THINNING, _COPYING = 2e-3, 4e-8, 1e-8
 # Thinning looks at so many particles for each draw.
@@ -41,7 +43,8 @@ class TimedPace(Pace):
         keeper.end = self._wall
         self.total = keeper.total = min(self._wall, self._moving_left)
         self._moves_wanted = 0.0  # for each particle, to decorrelate a stage
-        self._overhead = 0.0  # seconds that a stage took besides its moves
+        self._overhead = self._latest = 0.0  # seconds that a stage takes besides its moves: usually, and lately
+        self._stride = 1.0  # the power of the threshold
         self._mark = 0.0  # when the last plan was made, plus the time spent moving since
         self._recent = np.zeros((2, keeper.group.size))  # each worker's moves and seconds
 
@@ -83,6 +86,13 @@ class TimedPace(Pace):
         overhead = self._overhead if self._budget.scope == "run" else 0
         return self._spare(self.keeper.now(), size, owed) < 2 * overhead + size * self.move_cost
 
+    def threshold(self, wanted: float) -> float:
+        """Return the share of effective particles that the next stage keeps.
+
+        Where the work between stages would take most of the time, fewer and longer steps leave more for the moves.
+        """
+        return super().threshold(wanted) ** self._stride
+
     def _moving_time(self, now: float, share: float, outlook: Outlook, size: int, density: Density) -> float:
         """Return the seconds that a stage with this ``share`` can move a population for."""
         quota = max(self._spare(now, size, outlook.owed), 0) * share
@@ -97,7 +107,12 @@ class TimedPace(Pace):
     def plan(self, done: int, outlook: Outlook, size: int, density: Density) -> Plan:
         """Plan the stage that follows ``done`` others."""
         now = self.keeper.now()
-        self._overhead, self._mark = max(now - self._mark, 0), now
+        # A fit may serve two stages, so the overhead is the mean of the last two.
+        latest, self._mark = max(now - self._mark, 0), now
+        self._overhead, self._latest = (latest + (self._latest or latest)) / 2, latest
+        if self.options.unconstrained and done:
+            burden = self._overhead * len(outlook.costs) / max(self.left(now), INSTANT)
+            self._stride = float(np.clip(self._stride * math.sqrt(burden / _MOST_OVERHEAD), 1, _LONGEST_STRIDE))
         self._moves_wanted = self._moves_wanted or sizes.first_guess_of_moves(density.dim)
         share = stage_share(self._budget, done, outlook.costs)
         if not (new_size := self.options.particles or 0):

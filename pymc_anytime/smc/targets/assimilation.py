@@ -146,7 +146,7 @@ class Assimilation(Tempering):
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
         began, arrived = pace.keeper.now(), self._arrived
-        threshold = 0.0 if hurried or pace.direct else self.threshold
+        threshold = 0.0 if hurried else pace.threshold(self.threshold)
         share = _HURRIED_ARRIVALS if hurried else _ARRIVALS if self._stop or pace.options.particles else _FIRST_ARRIVALS
         log_weights = np.zeros(len(population.rows))
         moved = not hurried and self._exchange(population, pace, log_weights, rng)

@@ -69,7 +69,7 @@ class Tempering:
 
     def advance(self, population: Population, pace: Pace, hurried: bool, rng: np.random.Generator) -> np.ndarray:
         """Go to the next target, or to the last if ``hurried``, and return the particles' log weights."""
-        return self._temper(population, 0.0 if hurried or pace.direct else self.threshold)
+        return self._temper(population, 0.0 if hurried else pace.threshold(self.threshold))
 
     def _temper(self, population: Population, threshold: float, earlier: np.ndarray | None = None) -> np.ndarray:
         largest = step = 1 - self.beta
