@@ -10,6 +10,7 @@ from benchmarks import (
     calibration,
     cluster,
     dear,
+    devices,
     epidemics,
     exactness,
     hard,
@@ -29,8 +30,9 @@ SECTIONS = {
         *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, waits.waits, timing.scaling),
         *(exactness.length_bias, exactness.transient_bias),
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
+        devices.devices,
         *(epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston, epidemics.panels),
-        *(cluster.slow_rank, cluster.ranks, cluster.kills, cluster.idle_simulation),
+        *(cluster.slow_rank, cluster.ranks, cluster.many_ranks, cluster.kills, cluster.idle_simulation),
     )
 }
 

@@ -24,11 +24,23 @@ from pymc_anytime.core.resampling import offspring_counts, plan_transfers
 from pymc_anytime.core.schedule import ARRIVAL, COMPLETED, new_rota, serial_schedule
 
 
-def _launch(options, ranks, handicap, *settings):
+def _on_ranks(ranks, module, *arguments):
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    arguments = [options.reference, max(options.seeds // 3, 1), handicap, json.dumps(settings)]
-    command = map(str, [mpiexec, "-n", ranks, sys.executable, "-m", "mpi4py", "-m", "benchmarks.on_ranks", *arguments])
+    command = map(str, [mpiexec, "-n", ranks, sys.executable, "-m", "mpi4py", "-m", f"benchmarks.{module}", *arguments])
     return json.loads(subprocess.run(list(command), stdout=subprocess.PIPE, check=True, timeout=1200).stdout)
+
+
+def _launch(options, ranks, handicap, *settings):
+    return _on_ranks(ranks, "on_ranks", options.reference, max(options.seeds // 3, 1), handicap, json.dumps(settings))
+
+
+def many_ranks(_options):
+    """One rank's peak allocation among real ranks with 2^20 particles each, then its bytes a stage among simulated."""
+    print_table([{"ranks": ranks, "MB": _on_ranks(ranks, "many_ranks", 2**20) / 1e6} for ranks in (2, 8)])
+    traffic = {each: np.array(_on_ranks(1, "many_ranks", each)) / 1e6 for each in (2**12, 2**16, 2**20)}
+    print_table(
+        [{"particles a rank": each, "MB, 128 ranks": few, "1,024": many} for each, (few, many) in traffic.items()]
+    )
 
 
 def _waiting(options, handicap, particles):

@@ -55,9 +55,6 @@ def _lorenz_speed(options):
         ("a user's SDE, float64", own_lorenz, "float64"),
     ):
         filters[name] = pm.compile([], process(4.88).loglik(None, y, size, "bootstrap", dtype), mode="NUMBA")
-    filters["lorenz96 under JAX, float64"] = pm.compile(
-        [], pma.lorenz96(4.88).loglik(None, y, size, "bootstrap"), mode="JAX"
-    )
     times = median_times([lambda run=run: float(run()) for run in filters.values()], options.seeds)
     return [
         {"filter": name, "ns": 1e9 * time / size / 200, "speed-up": times[0] / time}

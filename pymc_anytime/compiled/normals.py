@@ -25,8 +25,8 @@ _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.uint32))
 _SIGN = 1 << 31
 # -2 log(1 + x) / x; and sin(x) / x and cos(x) as polynomials in the square of x.
 _LOG = economised([-2 * (-1) ** k / (k + 1) for k in range(30)], -0.3, 0.42, 8)
-_SINE = economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)], 0, 2.5, 5)
-_COSINE = economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 2.5, 5)
+SINE = economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)], 0, 2.5, 5)
+COSINE = economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 2.5, 5)
 
 
 def _words(value: int) -> Any:
@@ -75,7 +75,7 @@ def _box_muller(builder: Any, first: Any, second: Any) -> tuple[Any, Any]:
     radius = builder.bitcast(builder.or_(radius, builder.and_(first, _words(_SIGN))), _FLOATS)
     angle = builder.fmul(builder.sitofp(second, _FLOATS), _floats(math.pi * 2.0**-32))
     square = builder.fmul(angle, angle)
-    sine, cosine = builder.fmul(angle, polynomial(_SINE, square)), polynomial(_COSINE, square)
+    sine, cosine = builder.fmul(angle, polynomial(SINE, square)), polynomial(COSINE, square)
     return builder.fmul(radius, sine), builder.fmul(radius, cosine)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import cached, inlined
 from pymc_anytime.core.clock import Clock, read
-from pymc_anytime.core.schedule import serial_schedule
+from pymc_anytime.core.schedule import ACTIVE, COMPLETED, serial_schedule
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.signature import call_density
 
@@ -57,7 +57,7 @@ class Evaluation:
     """
 
     def __init__(self, density: Density, positions: np.ndarray, clock: Clock, beta: float | None = None) -> None:
-        self.rows = positions
+        self.rows, self._density, self._clock = positions, density, clock
         if positions.shape[1] == density.dim:
             self.rows = np.zeros((len(positions), density.width))
             self.rows[:, : density.dim] = positions
@@ -68,5 +68,17 @@ class Evaluation:
         )
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
-        """Evaluate one row after another."""
-        _compiled_evaluate_rows(self._workspace, rota, deadline, limit)
+        """Evaluate one row after another, or one block. The rota counts rows."""
+        block, size = self._density.block, len(self.rows)
+        if block == 1:
+            _compiled_evaluate_rows(self._workspace, rota, deadline, limit)
+            return
+        blocks = rota.copy()
+        blocks[[ACTIVE, COMPLETED]] = np.ceil(rota[[ACTIVE, COMPLETED]] / block)
+        rotate = serial_schedule(Evaluation._evaluate_block, lambda _: self._clock.now())
+        rotate(self, blocks, -(-size // block), deadline, min(limit, size) / block)
+        rota[:] = blocks
+        rota[[ACTIVE, COMPLETED]] = blocks[ACTIVE] * block, min(blocks[COMPLETED] * block, size)
+
+    def _evaluate_block(self, index: int) -> None:
+        self._density.evaluate_block(self.rows[index * self._density.block : (index + 1) * self._density.block])

@@ -13,7 +13,7 @@ from pymc_anytime.core.checks import SamplingWarning
 from pymc_anytime.moves.kernel import WALK_SCALE
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, shortfall, too_low_message
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.density import FilteredDensity, host_keywords, with_filters
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.batches import BatchFunction
@@ -90,8 +90,8 @@ class PseudoMarginal(BlockedStep):
             )
         with model:
             flat = FlatModel(model)
-            static = GraphDensity(flat, origin(flat, drawn=False), False, compile_kwargs)
-            self._density: Density = FilteredDensity(flat, static, compile_kwargs) if state_spaces(model) else static
+            static = GraphDensity(flat, origin(flat, drawn=False), False, host_keywords(model, compile_kwargs))
+            self._density: Density = with_filters(flat, static, compile_kwargs) if state_spaces(model) else static
         self._density.link()
         if isinstance(self._density, FilteredDensity):
             # The choice does not depend on the seed, so all chains make the same.

@@ -25,7 +25,7 @@ from pymc_anytime.smc.request import Request
 from pymc_anytime.smc.targets.assimilation import Assimilation
 from pymc_anytime.smc.targets.tempering import Tempering
 from pymc_anytime.smc.warm_start import positions_of
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.density import FilteredDensity, host_keywords, with_filters
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.target.density import Density
 from pymc_anytime.target.graphs import FlatModel
@@ -126,13 +126,15 @@ def compile_program(request: Request, continuing: bool) -> Program:
         improper = request.warm and why_no_draws(model.free_RVs)
         start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
         outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)
-        target = Target(flat, start, choice.gradients and not filtered, outputs, compile_kwargs)
+        target = Target(flat, start, choice.gradients and not filtered, outputs, host_keywords(model, compile_kwargs))
         warm_positions = positions_of(problem.warm_draws, flat) if problem.warm_draws else None
-        density: Density = FilteredDensity(flat, target.density, compile_kwargs) if filtered else target.density
+        density: Density = with_filters(flat, target.density, compile_kwargs) if filtered else target.density
         density = Limited(density, timeout) if timeout else density
         _require_memory(request, density)
         engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]
-        loops = [MOVES] * choice.compiled + [loop for engine in engines for loop in engine.loops()]
+        loops = [MOVES] * (choice.compiled and density.block == 1) + [
+            loop for engine in engines for loop in engine.loops()
+        ]
         with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
             target.link()
             kernel, warm = choice.build(flat, start, density, compile_kwargs), request.warm or continuing

@@ -40,6 +40,7 @@ class Harvester:
         self._density, self._keeper, self._rng = density, keeper, rng
         self._rows: list[np.ndarray] = []
         self._rounds: list[int] = []
+        self._batched = density.vectorized or density.block > 1
         self._cost, self._batch = cost, 1  # seconds for one evaluation; points in one call
         self._counts = np.zeros(3)  # evaluations made early and in the round itself, and the steps of a chore
         self._seconds = self._waited = 0.0
@@ -90,11 +91,11 @@ class Harvester:
         while keeper.elapsed(tick=False) < until and not keeper.signalled() and self._step(chore):
             self._counts[2] += 1
         while (left := until - keeper.elapsed(tick=False)) > 0 and self._counts[1] < most and not keeper.signalled():
-            if self._density.vectorized:
+            if self._batched:
                 cost = self._seconds / self._counts[:2].sum() if self._seconds else self._cost
                 fitting = min(_BATCH_SHARE * left / cost + 1, _BATCH_GROWTH * self._batch, most - self._counts[1] + 1)
                 self._batch = max(self._batch, int(fitting))
-            self._evaluate(int(fitting) if self._density.vectorized else 1, early=False)
+            self._evaluate(int(fitting) if self._batched else 1, early=False)
             keeper.report()
 
     def exchange(self, note: Any, arithmetic: float, last_start: float) -> News:

@@ -12,6 +12,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc_anytime.moves.adaptive import AdaptiveKernel, IndependentKernel, WalkKernel
 from pymc_anytime.moves.block_kernel import BlockKernel
 from pymc_anytime.moves.kernel import Kernel
+from pymc_anytime.moves.lockstep import LockstepKernel
 from pymc_anytime.moves.step_kernel import StepKernel
 from pymc_anytime.moves.steps import Step
 from pymc_anytime.target.density import Density
@@ -94,6 +95,8 @@ class KernelChoice:
 
     def build(self, flat: FlatModel, start: Origin, density: Density, compile_kwargs: dict[str, Any]) -> Kernel:
         """Return the kernel for a model."""
+        if self._compiled_name and density.block > 1:
+            return LockstepKernel(density.block, self._compiled_name != "MH", self._compiled_name != "IMH")
         if self._compiled_name:
             return {"adaptive": AdaptiveKernel, "IMH": IndependentKernel, "MH": WalkKernel}[self._compiled_name]()
         in_blocks = _is_subclass(self.kernel, SMC_KERNEL)

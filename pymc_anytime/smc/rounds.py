@@ -32,6 +32,8 @@ from pymc_anytime.trust.importance import importance_evidence, tail_shape
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
 # An errand of the scouts takes at most this share of the evaluations, if this share of the time has not yet passed.
 _SCOUTING, _LAST_SCOUTING = 0.12, 0.7
+# With fewer climbs, other modes have not been looked for. With fewer effective evaluations, a mode's weight runs low.
+_FEWEST_CLIMBS, _FEWEST_IN_A_MODE = 3, 50
 # Beta is held back if it has hardly risen in so many rounds.
 _STUCK = 2
 # The checks that need particles of the posterior come when this share of the time has passed.
@@ -319,6 +321,9 @@ class Rounds:
         if not (self._audited or self._keeper.stopping):
             audits.check_repeatable(self._setting, thorough=True)
         ledger.archive = {"beta": reached, "tail": min(tail_shape(log_weights, worth), np.finfo(float).max)}
-        ledger.modes_in_doubt = self._explorer.unsettled
+        cut_short, climbs = self._keeper.group.sum(np.array([self._scout.cut_short, self._scout.finished], dtype=float))
+        ledger.archive["unsearched"] = bool("behind" in self._sent and cut_short and climbs < _FEWEST_CLIMBS)
+        several = len(self._explorer.islands) > 1 and self._explorer.least_worth() < _FEWEST_IN_A_MODE
+        ledger.modes_in_doubt = self._explorer.unsettled or several
         pace.draws = _distinct_draws(log_weights, pace.draws)
         self._resample(log_weights, _COPIES * pace.draws)

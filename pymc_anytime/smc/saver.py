@@ -70,6 +70,7 @@ class Saver:
     ) -> None:
         began, group, ledger = Clock().now(), group or self._keeper.group, self._setting.ledger
         if forced or group.broadcast(began >= self._due):
+            self._setting.sequence.density.release(rows)
             # Where one worker saves alone, its own evaluations stand for those of the others.
             made = group.count(self._setting.sequence.density.evaluations) * self._keeper.group.size / group.size
             plain = asdict(ledger) | {"evaluations": ledger.evaluations + made}

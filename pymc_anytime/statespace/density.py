@@ -23,6 +23,7 @@ from pymc_anytime.target.density import Density
 from pymc_anytime.target.functions import uses_jax
 from pymc_anytime.target.graph_density import GraphDensity
 from pymc_anytime.target.graphs import FlatModel
+from pymc_anytime.target.refusals import ops_in
 from pymc_anytime.target.signature import SIGNATURE, call_density
 from pymc_anytime.target.vector_function import VectorFunction
 
@@ -114,19 +115,15 @@ class FilteredDensity(Density):
     """A static density with the filters of a model's ``StateSpace`` variables. It starts with all the data."""
 
     noisy = filtered = True
+    kind: type[Engine] = NumbaEngine
 
     def __init__(self, flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> None:
         model: pm.Model = flat.model
-        kind: type[Engine] = NumbaEngine
-        if with_jax := uses_jax(compile_kwargs):
-            from pymc_anytime.statespace.device.filter import JaxEngine
-
-            kind = JaxEngine
-        self.dim, self.discrete, self._static = static.dim, static.discrete, static
+        self.dim, self.discrete, self.static = static.dim, static.discrete, static
         self.terms, size = [], 0
         for rv in (variables := state_spaces(model)):
             given = rv.owner.op.specification
-            engines = tuning.candidates(given.dynamics, given.method, given.dtype, kind)
+            engines = tuning.candidates(given.dynamics, given.method, given.dtype, self.kind)
             self.terms.append(
                 Term(
                     rv.name,
@@ -138,10 +135,8 @@ class FilteredDensity(Density):
             )
         thetas = model.replace_rvs_by_values([rv.owner.inputs[1] for rv in variables])
         self._parameters = VectorFunction(flat, thetas, compile_kwargs)
-        self._with_jax = with_jax
-        self.obstacle = "the filters run under JAX" if with_jax else ""
         self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
-        self._control, self._rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
+        self._control, self.rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
         self._pin: Pin | None = None
         self.reset()
 
@@ -160,11 +155,11 @@ class FilteredDensity(Density):
     @property
     def evaluations(self) -> int:
         """How often this process has evaluated the likelihood. Taking a filter on to more data does not count."""
-        return self._static.evaluations
+        return self.static.evaluations
 
     @evaluations.setter
     def evaluations(self, count: int) -> None:
-        self._static.evaluations = count
+        self.static.evaluations = count
 
     @property
     def handle(self) -> int:
@@ -223,14 +218,29 @@ class FilteredDensity(Density):
             entry[_START:] = self.times_within(term, start) if term.carried else 0, self.times_within(term, stop)
         self._control[[_ARRIVED, _EXTENDING]] = stop > 0, extending
 
+    @property
+    def arrived(self) -> bool:
+        """Whether any data have come to the filters that are carried."""
+        return bool(self._control[_ARRIVED])
+
+    @property
+    def extending(self) -> bool:
+        """Whether an evaluation only adds the latest arrivals."""
+        return bool(self._control[_EXTENDING])
+
+    def latest(self) -> list[tuple[Term, range, slice]]:
+        """Return each term, its times in the latest arrivals, and the cells of a row that it carries."""
+        pairs = zip(self.terms, self._table.tolist(), strict=True)
+        return [(term, range(*entry[_START:]), slice(*entry[_CARRIED:_SIZE])) for term, entry in pairs]
+
     def _publish(self) -> None:
         for term, entry in zip(self.terms, self._table, strict=True):
             entry[:_THETA] = term.engine.address, term.engine.handle
         self._clock = current_clock().state
-        static, parameters = ((function.address, function.handle) for function in (self._static, self._parameters))
+        static, parameters = ((function.address, function.handle) for function in (self.static, self._parameters))
         data = np.concatenate([term.data.ravel() for term in self.terms])
         workspace = _Workspace(
-            self.dim, static, parameters, self._table, self._theta, data, self._control, self._clock, self._rng
+            self.dim, static, parameters, self._table, self._theta, data, self._control, self._clock, self.rng
         )
         if self._pin is None:
             self._pin = Pin(workspace)
@@ -240,12 +250,12 @@ class FilteredDensity(Density):
     def link(self) -> None:
         """Finish compiling in this process, or load from the disk cache."""
         if not self.address:
-            self._static.link()
+            self.static.link()
             self._parameters.link()
-            self.obstacle = self.obstacle or self._static.obstacle or self._parameters.obstacle
+            self.obstacle = self.obstacle or self.static.obstacle or self._parameters.obstacle
             in_python = any(engine.interruptible for term in self.terms for engine in term.engines)
             self.obstacle = self.obstacle or "the process's steps are NumPy code" * in_python
-            self.interruptible = in_python or (self._static.interruptible and not self._with_jax)
+            self.interruptible = in_python or (self.static.interruptible and self.kind is NumbaEngine)
             theta = self.theta(self._example)
             for term in self.terms:
                 for engine in term.engines:
@@ -257,12 +267,12 @@ class FilteredDensity(Density):
 
     def write_on(self, slate: np.ndarray) -> None:
         """From now on, copy each position to this array before it is evaluated."""
-        self._static.write_on(slate)
+        self.static.write_on(slate)
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give the filters a new random stream."""
-        self._static.reseed(rng)
-        self._rng.bit_generator.state = np.random.PCG64(rng.integers(2**63)).state
+        self.static.reseed(rng)
+        self.rng.bit_generator.state = np.random.PCG64(rng.integers(2**63)).state
         if current_clock().state is not self._clock:
             self._publish()
 
@@ -274,12 +284,30 @@ class FilteredDensity(Density):
 
     def without_filters(self, position: np.ndarray) -> float:
         """Return the log density of all else in the model."""
-        return float(self._static.at(position).target())
+        return float(self.static.at(position).target())
 
     def base(self, row: np.ndarray) -> float:
         """Return the log density of the prior."""
-        return self._static.base(row)
+        return self.static.base(row)
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""
         _compiled_evaluate(self.handle, row, NOTHING, 1.0)
+
+
+def host_keywords(model: pm.Model, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return how to compile all but the filters. It is too little work to send to a device, unless an Op needs JAX."""
+    if not (state_spaces(model) and uses_jax(compile_kwargs)):
+        return compile_kwargs
+    modules = {type(op).__module__ for op in ops_in([*model.basic_RVs, *model.potentials])}
+    known = all(name.startswith(("pytensor.", "pymc.", "pymc_anytime.")) and "jax" not in name for name in modules)
+    return {} if known else compile_kwargs
+
+
+def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> FilteredDensity:
+    """Return the density of a model with filters, for the backend that the keywords name."""
+    if not uses_jax(compile_kwargs):
+        return FilteredDensity(flat, static, compile_kwargs)
+    from pymc_anytime.statespace.device.density import DeviceDensity
+
+    return DeviceDensity(flat, static, host_keywords(flat.model, compile_kwargs))

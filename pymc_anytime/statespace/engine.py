@@ -1,6 +1,7 @@
 """A traced process, ready to filter or to simulate under one backend."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, cached_property, partial
 from typing import Any
 from weakref import WeakValueDictionary
@@ -135,6 +136,10 @@ class Engine:
     def warm_up(self, theta: np.ndarray, data: np.ndarray, size: int) -> None:
         """Finish compiling in this process, for a number of particles."""
         self.estimate(theta, data[:1], 1, np.random.default_rng(0))
+
+    def estimate_all(self, thetas: Sequence[np.ndarray], data: np.ndarray, size: int, rng: Any) -> np.ndarray:
+        """Return an estimate of the log-likelihood at each theta."""
+        return np.array([self.estimate(theta, data, size, rng) for theta in thetas])
 
     def estimate(
         self, theta: np.ndarray, data: np.ndarray, size: int, rng: np.random.Generator, path: np.ndarray = NOTHING

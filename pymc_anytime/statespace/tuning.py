@@ -53,9 +53,8 @@ def gaps(
     engine: Engine, thetas: Sequence[np.ndarray], data: np.ndarray, size: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the distance between two estimates of the log-likelihood at each theta. A failed filter counts as 10."""
-    distances = [
-        abs(engine.estimate(theta, data, size, rng) - engine.estimate(theta, data, size, rng)) for theta in thetas
-    ]
+    values = engine.estimate_all([theta for theta in thetas for _ in range(2)], data, size, rng).tolist()
+    distances = [abs(first - second) for first, second in zip(values[::2], values[1::2], strict=True)]
     return np.array([distance if distance < math.inf else 10.0 for distance in distances])
 
 

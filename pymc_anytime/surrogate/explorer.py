@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.mixture import Mixture, Sample, first_guess, improve, joined, lies_within, merge
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.island import Effort, Island, Terrain
@@ -159,6 +160,12 @@ class Explorer:
             [merge(island.mixture) for island in self.islands],
             self._logits,
         )
+
+    def least_worth(self) -> float:
+        """Return the fewest effective evaluations of an island that holds a share of the posterior."""
+        claims = self._claims([island.mixture for island in self.islands], self.archive.parts.positions)
+        masses = logsumexp(log_weights := claims + self.archive.log_weights(1.0), axis=1)
+        return min(map(effective_size, log_weights[masses >= masses.max() - _NEGLIGIBLE / 2]), default=math.inf)
 
     def at_home(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return which points, with these log densities, an island accounts for."""

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_anytime.moves.climbing import Climbers, isolated_points, surprising_points
 from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.moves.quadratic import terms_in
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.target.particles import Particles
 
@@ -15,6 +17,10 @@ from pymc_anytime.target.particles import Particles
 _KEPT, _EARLY_SHARES, _MOST_WATCHED = 5, (1 / 2, 1 / 4, 1), 1000
 # A climb is given up after so many steps, and so many for each dimension.
 _STEPS, _STEPS_A_DIMENSION = 15, 4
+# Near a bound the slope on the scale of logits all but vanishes, so a climb begins no further out than this.
+_OUTERMOST = 2.5
+# A mode's quadratic is fitted to so many points for each term. It explains those whose depth it gets within this share.
+_POINTS_A_TERM, _EXPLAINED = 3, 0.01
 
 
 class Summit(NamedTuple):
@@ -40,10 +46,28 @@ def best_point(archive: Archive) -> Start:
     return Start(best[0], best.std(axis=0) / 2, math.inf)
 
 
+def unexplained(parts: Particles, homes: list[Mixture], logits: np.ndarray) -> np.ndarray:
+    """Return which points are not just the far flank of a normal mode that is known. No climb need start from that."""
+    alive, left = np.flatnonzero(parts.alive), parts.alive
+    positions, values = parts.positions[alive], parts.likelihood[alive]
+    dim, wanted = positions.shape[1], _POINTS_A_TERM * terms_in(positions.shape[1])
+    plain, pairs = np.where(logits, expit(positions), positions), np.triu_indices(dim + 1)
+    for home in homes if len(alive) > 2 * wanted else ():
+        nearest = np.argsort(home.whiten(positions)[1][0], kind="stable")[:wanted]
+        spread = plain[nearest].std(axis=0)
+        scores = np.insert((plain - plain[nearest].mean(axis=0)) / np.where(spread > 0, spread, 1), 0, 1, axis=1)
+        form = np.zeros((dim + 1, dim + 1))
+        form[pairs] = np.linalg.lstsq(scores[nearest][:, pairs[0]] * scores[nearest][:, pairs[1]], values[nearest])[0]
+        errors = values - (scores @ form * scores).sum(axis=1)
+        left[alive[abs(errors) < _EXPLAINED * (dim + values.max() - values)]] = False
+    return left
+
+
 def starting_points(parts: Particles, homes: list[Mixture], logits: np.ndarray) -> list[Start]:
     """Return the points that the islands explain least and the tops of the early clusters, the most promising first."""
     spread = parts.positions[parts.alive].std(axis=0) / 2
-    (alive,) = np.nonzero(parts.alive)
+    (alive,) = np.nonzero(worth_a_climb := unexplained(parts, homes, logits))
+    alive = np.union1d(alive, np.where(parts.alive, parts.likelihood, -math.inf).argmax())
     surprising = alive[surprising_points(parts.positions[alive], parts.likelihood[alive], homes, logits, _KEPT)]
     ranked = {place: (rank, spread) for rank, place in enumerate(surprising)}
     for share in _EARLY_SHARES:
@@ -56,8 +80,9 @@ def starting_points(parts: Particles, homes: list[Mixture], logits: np.ndarray) 
             # The first is the best point of all, which the islands have.
             ranked |= {early[top]: (rank, scales / 2) for rank, top in enumerate(tops[1:]) if early[top] not in ranked}
     return [
-        Start(parts.positions[place], scale)
+        Start(np.where(logits, parts.positions[place].clip(-_OUTERMOST, _OUTERMOST), parts.positions[place]), scale)
         for place, (_, scale) in sorted(ranked.items(), key=lambda item: item[1][0])
+        if worth_a_climb[place]
     ]
 
 
@@ -68,6 +93,12 @@ class Scout:
         self._target, self._starts = target, list[Start]()
         self._climber: Climbers | None = None
         self._steps, self._evaluations = 0, 0.0
+        self.finished = 0  # the climbs of this errand that came to their own end
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether its evaluations ran out before its starts did."""
+        return self._evaluations <= 0 and bool(self._starts)
 
     @property
     def busy(self) -> bool:
@@ -77,6 +108,7 @@ class Scout:
     def send(self, starts: list[Start], evaluations: float) -> None:
         """Give it more to climb, with so many evaluations for all."""
         self._starts, self._evaluations = self._starts + starts, evaluations
+        self.finished = 0
 
     def _surface(self, points: np.ndarray, _gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         self._evaluations -= len(points)
@@ -97,5 +129,5 @@ class Scout:
         patient = self._steps < _STEPS + _STEPS_A_DIMENSION * climber.positions.shape[1]
         if climber.active[0] and not home and patient and self._evaluations > 0:
             return []
-        self._climber = None
+        self._climber, self.finished = None, self.finished + bool(home or not climber.active[0] or not patient)
         return [] if home else [Summit(climber.positions[0], float(climber.values[0]), climber.covariances[0])]

@@ -42,6 +42,7 @@ class Density:
     filtered = False  # Whether it runs particle filters.
     differentiable = False
     vectorized = False  # Whether `rows_at` is quicker for many positions at once.
+    block = 1  # Rows that `evaluate_block` fills in lockstep.
     evaluations = 0  # of the likelihood, in this process
     obstacle = ""
     interruptible = False  # Whether an evaluation runs the user's Python code, which can be abandoned.
@@ -92,6 +93,20 @@ class Density:
         """Fill several rows from their positions."""
         for row in rows:
             self.evaluate(row)
+
+    def evaluate_block(self, rows: np.ndarray) -> None:
+        """Fill the rows of an array from their positions."""
+        rows[:] = self.rows_at(self.parts(rows).positions)
+
+    def hold(self, rows: np.ndarray) -> None:
+        """Learn which rows are the population. A density on a device may keep what they carry there."""
+
+    def release(self, rows: np.ndarray) -> None:
+        """Make rows whole, so that they can leave this process."""
+
+    def successors(self, rows: np.ndarray) -> np.ndarray:
+        """Return copies of rows that can be evaluated anew without harm to them."""
+        return rows.copy()
 
     def link(self) -> None:
         """Finish compiling in this process."""

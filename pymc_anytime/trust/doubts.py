@@ -157,6 +157,11 @@ def _of_the_archive(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[s
             f"The weights have a heavy tail in {_chains(heavy)}: the proposals seldom reach part of the posterior, so "
             f"the answer and its error bar may both be wrong. Use {run.more}."
         )
+    elif any(unsearched := [bool(ledger.archive and ledger.archive.get("unsearched")) for ledger in ledgers]):
+        yield (
+            f"The evaluations were too few to search for other modes in {_chains(unsearched)}, and the known ones do "
+            f"not explain all that was seen. Use {run.more}."
+        )
 
 
 def _of_the_error(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str]:

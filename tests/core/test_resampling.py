@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
@@ -52,3 +54,26 @@ def test_thinning_is_fair_and_balanced():
 def test_tempering_has_no_absolute_scale(scale):
     values = np.append(-scale * np.random.default_rng(4).chisquare(3, 500), [-np.inf] * 900)
     assert effective_size(tempering_step(values, 0.7, 1.0) * values) == pytest.approx(350, rel=0.01)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("seed", range(10))
+def test_ranks_that_share_only_totals_resample_as_one(scheme, seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.random(60) ** rng.choice([1, 30]) * (rng.random(60) < 0.7)
+    weights, size = weights / weights.sum(), int(rng.integers(1, 5000))
+    parts = np.split(weights, np.sort(rng.integers(61, size=rng.integers(1, 9))))
+    totals = []
+    for part in parts:
+        with suppress(StopIteration):
+            offspring_counts(part, size, scheme, rng, 0, lambda total: totals.append(total) or next(iter([])))
+    counts = np.concatenate(
+        [
+            offspring_counts(part, size, scheme, np.random.default_rng(seed), rank, lambda _: totals)
+            for rank, part in enumerate(parts)
+        ]
+    )
+    assert counts.sum() == size and not counts[weights == 0].any()
+    if scheme in ("systematic", "stratified"):
+        np.testing.assert_array_equal(counts, offspring_counts(weights, size, scheme, np.random.default_rng(seed)))
+    assert (abs(counts - size * weights) < 2 + 4.5 * np.sqrt(size * weights)).all()

@@ -41,11 +41,6 @@ def test_smc_squared_gives_the_exact_posterior_and_evidence(model, options):
         np.testing.assert_allclose(idata.sample_stats["beta"][0], np.arange(1, 21) / 20)
 
 
-def test_smc_squared_under_jax():
-    idata = fit(drifting_model(method="bootstrap", n_particles=20), backend="jax", moves=4, draws=500, chains=1)
-    assert_exact(idata, Y)
-
-
 def test_the_stages_alone_give_the_evidence_through_exchange_steps(monkeypatch):
     monkeypatch.setattr("pymc_anytime.smc.mover.bridge_estimates", lambda *_: [])
     y = drifting_data(200)

@@ -1,9 +1,11 @@
 """Runs under mpiexec. Each scenario asserts on every rank, and rank 0 prints its name when it has passed."""
 
+import os
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -18,6 +20,7 @@ from support import (
     assert_normal_model,
     assert_same,
     black_box_model,
+    boxed_model,
     build_normal_model,
     fit,
     normal_model,
@@ -89,6 +92,49 @@ def checkpoint():
     assert_same(first, fit(normal_model(), comm=COMM, checkpoint=FOLDER / "checkpoint"))
     if COMM.rank == 0:
         assert_same(first, fit(normal_model(), checkpoint=FOLDER / "checkpoint"))
+
+
+def kept_work():
+    """A larger budget goes on, a tolerance ends early, and a warm start needs no prior draws."""
+    options = {"comm": COMM, "chains": 1, "checkpoint": FOLDER / "longer"}
+    first = fit(normal_model(), clock=own_clock(100_000), **options)
+    longer = fit(normal_model(), clock=own_clock(100_000), anytime_budget=3, **options)
+    assert longer.sample_stats["evaluations"].item() > 2 * first.sample_stats["evaluations"].item()
+    warm = fit(normal_model(), clock=own_clock(100_000), comm=COMM, warm_start=first, var_names=["mu"])
+    began = (clock := own_clock(100_000)).glance()
+    early = fit(normal_model(), clock=clock, comm=COMM, anytime_budget=3600, tolerance=0.05)
+    assert clock.glance() - began < 30
+    for idata in (longer, warm, early):
+        assert_normal_model(idata, worth=0.3)
+        assert_shared(idata)
+
+
+def timeouts():
+    clock = own_clock(100_000)
+
+    def stalling(x):
+        clock.spend(1e6 if x[0] < -6 else 0)
+        return -2 * ((x - 1) ** 2).sum()
+
+    idata = fit(boxed_model(stalling), clock=clock, comm=COMM, chains=1, evaluation_timeout=1e-3)
+    assert idata.sample_stats["timeouts"].item() > 0
+    assert_moments(idata.posterior["x"], 36 / 37, (9 / 37) ** 0.5, 0.3)
+    assert_shared(idata)
+
+
+def separate_fits():
+    """Under srun without PMI, each process is a world of its own."""
+    with mock.patch.dict(os.environ, SLURM_STEP_NUM_TASKS="4"):
+        assert_normal_model(fit(normal_model(), comm=MPI.COMM_SELF))
+
+
+def traffic():
+    sys.path.append(str(Path(__file__).parents[2]))
+    from benchmarks.many_ranks import simulated_traffic
+
+    for ranks in (128, 1024):
+        few, many = (simulated_traffic(ranks, particles) for particles in (2**12, 2**16))
+        assert many < 1.3 * few and many < 8 * 2**12 * ranks / 4, (few, many)
 
 
 def refusals():

@@ -29,7 +29,12 @@ def launch(ranks, folder, *scenarios):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "more"), [(1, []), (2, ["replay", "archive", "checkpoint"]), (3, ["refusals", "exception"])]
+    ("ranks", "more"),
+    [
+        (1, ["separate_fits", "traffic"]),
+        (2, ["replay", "archive", "checkpoint", "kept_work", "timeouts"]),
+        (3, ["refusals", "exception"]),
+    ],
 )
 def test_ranks_share_one_population(ranks, more, tmp_path):
     scenarios = ["tempering", "smc_squared", *more]

@@ -107,7 +107,7 @@ class Assimilation(Tempering):
         for stop in (self._arrivals, min(1, self._arrivals), 0) if pace.timed and self._arrivals else ():
             density.arrive(0, stop)
             pace.forget_costs()
-            for repeats in (1, _TIMED):
+            for repeats in (1, max(_TIMED, density.block)):
                 if repeats == 1 or repeats * pace.move_cost < _TIMING * pace.keeper.total:
                     self._run(Evaluation(density, np.tile(best, (repeats, 1)), pace.keeper.clock), pace, rng, 1.0)
             seconds.insert(0, pace.move_cost)
@@ -172,6 +172,8 @@ class Assimilation(Tempering):
                 break
         if self._arrived > arrived > 0 and not self.finished:
             self._data_growth = (self._data_growth + math.log(self._arrived / arrived)) / 2
+        if population.group.size > 1:
+            self.density.release(population.rows)
         # A particle that goes on from the last stage needs filters for this one.
         spare = population.spare[: None if pace.options.extra == "resume" else 0, : population.dim]
         population.spare = Evaluation(self.density, spare, pace.keeper.clock).rows
@@ -185,6 +187,7 @@ class Assimilation(Tempering):
         self._start, self._stop, self.beta, self.growth, self.unfelt = self._stop, stop, 0.0, 0.0, 0.0
         earlier = population.positions[np.isfinite(population.likelihood)][:SMALLEST]
         density.arrive(self._start, stop, extending=True)
+        density.hold(population.rows)
         try:
             self._run(Evaluation(density, population.rows, pace.keeper.clock), pace, rng, None)
         finally:

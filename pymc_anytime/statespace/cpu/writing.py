@@ -47,7 +47,7 @@ class _Piece:
         # Densities and data are in double precision, and go to `out`.
         self._array, self._precision = ("out", "wide") if piece in (OBSERVE, EMIT) else ("block", "real")
         pairs = ((level, *text.split(" = ")) for level, text in code.statements if level >= CLOCKED)
-        self._statements = {name: (level, expression) for level, name, expression in pairs}
+        self._statements = {str(name): (level, str(expression)) for level, name, expression in pairs}
         self._stages = _in_stages(code)
         self._homes: dict[str, list[str]] = {}  # the lines of the loop that computed each value
         self._places: dict[str, int] = {}  # where in `work` a value waits

@@ -1,14 +1,16 @@
 """A process's code as JAX functions. States have a row for each component, and particles along the rest."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
+import numpy as np
 import pytensor.link.jax.dispatch  # noqa: F401  It turns on double precision, as PyTensor's configuration asks.
 
+from pymc_anytime.compiled.normals import COSINE, SINE
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.integrator import (
     ABSOLUTE_TOLERANCE,
@@ -24,6 +26,18 @@ from pymc_anytime.statespace.tracing.pieces import CENTRE, DRIFT, EMIT, INITIAL,
 from pymc_anytime.statespace.tracing.scalars import array_functions
 
 _FUNCTIONS = array_functions(jnp, jax.scipy.special)
+
+
+def normals(key: Any, shape: tuple[int, ...], real: Any) -> Any:
+    """Return the single-precision draws of ``compiled.normals``. On a CPU, JAX's own take four times as long."""
+    if not jax.config.read("jax_enable_x64"):
+        return jax.random.normal(key, shape, real)
+    words, single = jax.random.bits(key, ((math.prod(shape) + 1) // 2,), jnp.uint64), np.float32
+    first, second = words.astype(jnp.uint32).view(jnp.int32), (words >> 32).astype(jnp.uint32).view(jnp.int32)
+    radius = jnp.sqrt(-2 * jnp.log(((first & (2**31 - 1)).astype(single) + 0.5) * 2.0**-31))
+    radius, angle = jnp.where(first < 0, -radius, radius), second.astype(single) * (math.pi * 2.0**-32)
+    sine, cosine = (reduce(lambda sum, term: sum * angle**2 + single(term), row[::-1], 0) for row in (SINE, COSINE))
+    return jnp.append(radius * angle * sine, radius * cosine)[: math.prod(shape)].reshape(shape).astype(real)
 
 
 def _samplers(key: Any, shape: tuple[int, ...]) -> dict[str, Any]:
@@ -63,14 +77,15 @@ class Steps:
         def one_stage(carry: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], None]:
             (stage, result, error, ahead, reached), (a, b, e) = carry, row
             slope = self._run(DRIFT, step, stage, t=self._times[step - 1] + (elapsed + ahead * h))
-            return (result + a * h * slope, result + b * h * slope, error + e * slope, reached + a, reached + b), None
+            result += b * h * slope
+            return (result + (a - b) * h * slope, result, error + e * slope, reached + a, reached + b), None
 
         zero = jnp.zeros((), self.real)
         result, error = jax.lax.scan(one_stage, (x, x, jnp.zeros_like(x), zero, zero), jnp.array(STAGES, self.real))[0][
             1:3
         ]
         scaled = h * error / (ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * jnp.maximum(abs(x), abs(result)))
-        return result, jax.lax.stop_gradient((scaled * scaled).mean(axis=0))
+        return result, jax.lax.stop_gradient(sum(row * row for row in scaled) / len(x))
 
     def follow_drift(self, step: Any, x: Any) -> Any:
         """Reset any accumulators, and integrate any drift. A particle that blows up or stalls becomes NaN."""
@@ -132,7 +147,7 @@ class Steps:
     def random_step(self, step: Any, x: Any, key: Any) -> Any:
         """Make one step of the process itself."""
         first, second = jax.random.split(jax.random.fold_in(key, step))
-        z = jax.random.normal(first, (self.dynamics.noises, *x.shape[1:]), self.real)
+        z = normals(first, (self.dynamics.noises, *x.shape[1:]), self.real)
         x = self.follow_drift(step, x)
         x = self._follow_jumps(step, x, jax.random.fold_in(second, 1 << 20)) if JUMP in self.dynamics.codes else x
         return self.add_noise(step, x, z, second)

@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -157,9 +158,7 @@ class _Trace:
     def jumps(self, rates: Callable[..., Any], times: Times) -> Grid:
         """Trace the events, and return their steps."""
         tracer, clock, (events, kind) = self._tracer, pt.dscalar("t"), _events(self._definition.changes)
-        changes = [
-            tracer.graphs("changes", lambda own=own: self.state.unpacked(own, "changes", 0)) for own in events.values()
-        ]  # type: ignore[misc]
+        changes = [tracer.graphs("changes", partial(self.state.unpacked, own, "changes", 0)) for own in events.values()]
         for change in changes:
             self._widen(change)
 

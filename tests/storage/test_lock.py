@@ -1,0 +1,34 @@
+"""The lock of a checkpoint on a file system without flock."""
+
+import errno
+
+import pytest
+from support import assert_normal_model, fit, normal_model, stop_after
+
+from pymc_anytime.storage import lock
+
+fcntl = pytest.importorskip("fcntl")
+
+
+@pytest.fixture(autouse=True)
+def without_flock(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(lock, "_RENEWAL", 0.02)
+
+
+def test_a_holder_that_renews_keeps_its_lock(tmp_path):
+    with lock.locked(tmp_path / "lock"), pytest.raises(lock.InUse), lock.locked(tmp_path / "lock"):
+        pass
+    assert not (tmp_path / "lock").exists()
+
+
+@pytest.mark.parametrize("left_behind", ["4321 another-host 17", "4321\nanother-host\n", ""])
+def test_the_run_of_a_killed_holder_on_another_host_resumes(left_behind, tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_LAPSE", 0.1)
+    with stop_after(2):
+        fit(normal_model(), checkpoint=tmp_path)
+    (tmp_path / "lock").write_text(left_behind)
+    assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
