@@ -69,8 +69,8 @@ def _posterior(reference, name):
     print(f"\n{name}: {len(draws)} draws, {doubts(idata)} warnings, {size} state particles", idata.attrs["warnings"])
     print("log evidence of each chain:", evidence(idata).round(2), "+/-", evidence(idata, "_se").round(2), flush=True)
     proposal = stats.multivariate_t(draws.mean(axis=0), 1.2 * np.cov(draws.T), df=6, seed=0)
-    # A third of the fit's own evaluations.
-    points = proposal.rvs(2 * int(np.nanmax(idata["sample_stats"]["particles"][:, -3:]) / 3))
+    # A sixth of the fit's own evaluations.
+    points = proposal.rvs(2 * int(np.nanmax(idata["sample_stats"]["particles"][:, -3:]) / 6))
     parts = on_each_core(_log_weights, [(reference, name, half, size) for half in np.split(points, 2)])
     log_weights = np.concatenate(parts) - proposal.logpdf(points)
     weights = np.exp(log_weights - logsumexp(log_weights))

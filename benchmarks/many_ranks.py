@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import pymc_anytime as pma
 
+_QUIET = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 _DONE = SimpleNamespace(Test=lambda: True)
 
 
@@ -57,10 +58,10 @@ class Mirror(MPI.Intracomm):
 
 def _fit(comm, particles):
     with pm.Model(), warnings.catch_warnings(action="ignore"):
-        pm.Normal("y", pm.Normal("x", 0, 3, shape=2), 0.3, observed=[1.0, -1.0])
-        return pma.sample_smc(
-            1024, moves=1, particles=particles * comm.size, chains=1, comm=comm, random_seed=1, progressbar=False
-        )
+        # A discrete variable keeps the scouts at home, whose few evaluations twins could not share out.
+        flag = pm.Bernoulli("flag", 0.5) if isinstance(comm, Mirror) else 0
+        pm.Normal("y", pm.Normal("x", 0, 3, shape=2) + flag, 0.3, observed=[1.0, -1.0])
+        return pma.sample_smc(1024, moves=1, particles=particles * comm.size, chains=1, comm=comm, **_QUIET)
 
 
 def simulated_traffic(ranks, particles):

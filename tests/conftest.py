@@ -6,18 +6,15 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Where PyMC 5 would compile C, the tests use Numba, which needs no compiler and shares one cache.
 os.environ.setdefault("PYTENSOR_FLAGS", "mode=NUMBA")
+# The JAX tests check values on small problems, where XLA would spend longer optimising than running.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_compilation():
-    """PyMC's own steps and functions compile in about half the time if their callees stay drafts, as ours do."""
-    from numba.core import event
-    from numba.core.registry import cpu_target
+def quick_pymc():
+    from support import speed_up_pymc
 
-    from pymc_anytime.compiled import drafts
-
-    cpu_target.target_context.codegen()._library_class = drafts._Library
-    event.register("numba:compile", drafts._depth)
+    speed_up_pymc()
 
 
 @pytest.fixture(autouse=True)

@@ -2,19 +2,24 @@
 
 import os
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numba.core import event
+from numba.core.registry import cpu_target
+from pymc.step_methods import metropolis
 from pymc.step_methods.arraystep import ArrayStep
 from pytensor.graph import Apply, Op
-from scipy import stats
+from scipy import special, stats
 
 import pymc_anytime as pma
+from pymc_anytime.compiled import drafts
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.storage.checkpoint import Checkpoint
 
@@ -71,6 +76,16 @@ def assert_same(first, second):
     for group in ("posterior", "sample_stats"):
         for name, array in first[group].data_vars.items():
             np.testing.assert_array_equal(second[group][name], array, name)
+
+
+def speed_up_pymc():
+    """Spare PyMC's own steps and functions some work that changes none of their values."""
+    # They compile in about half the time if their callees stay drafts, as ours do.
+    cpu_target.target_context.codegen()._library_class = drafts._Library
+    event.register("numba:compile", drafts._depth)
+    # SciPy's logsumexp, for one statistic, takes two thirds of the time of a Metropolis step.
+    if hasattr(metropolis, "special"):
+        metropolis.special = SimpleNamespace(**vars(special) | {"logsumexp": partial(np.logaddexp.reduce, axis=None)})
 
 
 def subprocess_environment():

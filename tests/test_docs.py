@@ -1,8 +1,9 @@
-import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+from support import subprocess_environment
 
 ROOT = Path(__file__).parents[1]
 
@@ -11,7 +12,9 @@ RUNNER = r"""
 import re, sys, warnings
 from pathlib import Path
 from pymc_anytime.core.clock import VirtualClock, using_clock
+from support import speed_up_pymc
 
+speed_up_pymc()
 warnings.simplefilter("ignore")
 for page in sys.argv[1:]:
     blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text(encoding="utf-8"), flags=re.DOTALL)
@@ -23,7 +26,7 @@ for page in sys.argv[1:]:
 
 def test_the_code_of_the_readme_and_the_manual_runs(tmp_path):
     pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    environment = os.environ | {"SLURM_JOB_END_TIME": str(int(time.time()) + 3600)}
+    environment = subprocess_environment() | {"SLURM_JOB_END_TIME": str(int(time.time()) + 3600)}
     command = [sys.executable, "-c", RUNNER, *pages]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr[-3000:]

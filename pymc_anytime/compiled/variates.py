@@ -24,8 +24,9 @@ _A, _B, _U, _V, _K, _PLACE = (row * LANES for row in range(OWN_ROWS))
 SAMPLER = numba.void(numba.int64, numba.int64, numba.float64[::1], *[numba.int64] * 3, numba.uint32[::1])
 call_sampler = caller(SAMPLER)
 
-# Below this mean a count is found by inversion, which has run out of digits after so many terms.
-_SMALL, _MOST_TERMS = 20.0, 120
+# Rejection needs a mean of at least the first number. Inversion is quicker if all means are below the second, and has
+# then run out of digits after so many terms.
+_SMALL, _MODERATE, _MOST_TERMS = 10.0, 50.0, 200
 _LARGEST = 1e18
 _REJECTED = -1.0
 # Beyond this, the rounding of 1 + x is too small a part of x to correct.
@@ -142,7 +143,7 @@ def _reject(kind: int, work: np.ndarray, waiting: int, result: np.ndarray, strea
             result[np.uint64(np.int64(work[_PLACE + lane]))] = work[_K + lane]
             _pack(work, still, work[_A + lane], work[_B + lane], work[_PLACE + lane])
             still += np.uint64(work[_K + lane] < 0)
-        waiting = int(np.int64(still))
+        waiting = np.int64(still)  # type: ignore[assignment]
 
 
 @exact
@@ -161,10 +162,14 @@ def _draw(kind: int, count: int, work: np.ndarray, first: int, second: int, targ
         _uniforms(work, target, count, streams)
         return
     count, firsts, seconds, result = min(count, LANES), work[first:], work[second:], work[target:]
-    small = waiting = 0
+    small = waiting = large = 0
+    for lane in range(count):
+        _, a, b = _parameters(kind, firsts[lane], seconds[lane])
+        large += a * b >= _MODERATE
+    limit = _SMALL if large else _MODERATE
     for lane in range(count):
         valid, a, b = _parameters(kind, firsts[lane], seconds[lane])
-        inverted = valid & (a * b < _SMALL) & (kind != GAMMA)
+        inverted = valid & (a * b < limit) & (kind != GAMMA)
         small += inverted
         waiting += valid & ~inverted
         work[_A + lane], work[_B + lane] = select(inverted, a, 0.0), select(inverted, b, 0.0)

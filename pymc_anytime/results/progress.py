@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
+from rich.table import Column
 
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 from pymc_anytime.core.errand import within
@@ -109,7 +110,8 @@ class Display:
         self._refreshed = -math.inf
         self._progress = None
         if shown:
-            parts = TextColumn("{task.description}"), BarColumn(bar_width=8), TextColumn("{task.fields[text]}")
+            text = TextColumn("{task.fields[text]}", table_column=Column(no_wrap=False))
+            parts = TextColumn("{task.description}"), BarColumn(bar_width=8), text
             self._progress = Progress(*parts, console=Console(theme=theme), auto_refresh=False)
 
     def begin(self) -> float:

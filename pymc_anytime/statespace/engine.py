@@ -21,7 +21,7 @@ from pymc_anytime.statespace.cpu.filter import SIMULATION, SWEEP, simulation_in,
 from pymc_anytime.statespace.cpu.lanes import lane_signature
 from pymc_anytime.statespace.cpu.writing import compile_lanes
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
-from pymc_anytime.statespace.tracing.pieces import ATTEMPT, EMIT, INITIAL, JUMP, OBSERVE, TRANSITION
+from pymc_anytime.statespace.tracing.pieces import ATTEMPT, CENTRE, EMIT, INITIAL, JUMP, OBSERVE, TRANSITION
 
 call_filter, call_simulation = caller(FILTER), caller(SIMULATION)
 NOTHING = np.empty(0)
@@ -167,9 +167,10 @@ class NumbaEngine(Engine):
     def _new_plan(self, filtering: bool) -> Pin:
         """Compile what a filter needs, or else a simulation."""
         dynamics = self.dynamics
-        key = repr(dynamics.codes), self.dtype
+        codes = {piece: code for piece, code in dynamics.codes.items() if piece != CENTRE or not dynamics.untwistable}
+        key = repr(codes), self.dtype
         if key not in _LANES:
-            _LANES[key] = compile_lanes(dynamics.codes, dynamics.dim, self._real)
+            _LANES[key] = compile_lanes(codes, dynamics.dim, self._real)
         lanes, work_rows = _LANES[key]
         plan = Plan(
             address_of(lanes, lane_signature(self._real)),

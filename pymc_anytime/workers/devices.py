@@ -27,6 +27,7 @@ def use_device(place: int) -> None:
 def device_for(place: int, wanted: bool) -> Iterator[None]:
     """Tell the worker that is spawned meanwhile which device to take, if one is ``wanted``."""
     if wanted:
+        share_devices()
         os.environ[_PLACE] = str(place)
     try:
         yield

@@ -32,7 +32,7 @@ def test_the_hook_takes_a_budget_and_the_earlier_deadline(capsys):
     assert 100 < idata.sample_stats.attrs["sampling_time"] < 201
     assert_normal_model(idata)
     shown = capsys.readouterr().out
-    assert all(word in shown for word in ("beta", "left", "moves", "accepted"))
+    assert all(word in shown for word in ("beta", "left", "evidence", "moves", "accepted"))
 
 
 @pytest.fixture(scope="module")

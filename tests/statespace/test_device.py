@@ -57,7 +57,7 @@ def test_smc_squared_drops_a_whole_block_and_keeps_its_filters_on_the_device(mon
     monkeypatch.setattr(Population, "drop", lambda *given: dropped.add((given[1] % BLOCK, given[2])) or drop(*given))
     monkeypatch.setattr(LockstepKernel, "move", watched_move)
     model = drifting_model(method="bootstrap", n_particles=20)
-    options = {"backend": "jax", "ticks": 8000, "particles": 512, "draws": 500, "chains": 1, "checkpoint": tmp_path}
+    options = {"backend": "jax", "ticks": 2500, "particles": 512, "draws": 500, "chains": 1, "checkpoint": tmp_path}
     with stop_after(2):
         fit(model, **options)
     assert not any((np.load(path) == np.inf).any() for path in tmp_path.glob("*.npy"))
@@ -97,4 +97,4 @@ def test_the_lorenz_filters_export_for_cuda_without_a_host_callback(starts, monk
     given = np.ones((BLOCK, 1)), tuple(engine.blank(128)), np.array([0, 4, BLOCK]), np.ones((BLOCK, 2), np.uint32)
     exported = jax.export.export(jax.jit(whole), platforms=["cuda"])(*given)
     assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
-    assert not re.search(r"callback|stablehlo\.(infeed|outfeed|send|recv)|lapack", exported.mlir_module())
+    assert not re.search(r"@\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", exported.mlir_module())

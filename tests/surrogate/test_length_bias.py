@@ -39,7 +39,7 @@ def harvest(kind, rank, inboxes):
         clock.spend(SLOW if x[0, 0] > 0 else 1.0)
         return np.column_stack([x, *[-(x**2 + np.log(2 * np.pi)) / 2] * 2])
 
-    density = SimpleNamespace(dim=1, width=3, vectorized=False, rows_at=rows_at, reseed=lambda rng: None)
+    density = SimpleNamespace(dim=1, width=3, vectorized=False, block=1, rows_at=rows_at, reseed=lambda rng: None)
     with using_clock(VirtualClock()) as clock:
         keeper = Timekeeper(Worker(_LocalGroup(rank, inboxes), 0, StopFlag(False), lambda *_: None), 0, None)
     harvester, news = kind(density, keeper, np.random.default_rng(rank), 1.0), []

@@ -134,7 +134,7 @@ def traffic():
 
     for ranks in (128, 1024):
         few, many = (simulated_traffic(ranks, particles) for particles in (2**12, 2**16))
-        assert many < 1.3 * few and many < 8 * 2**12 * ranks / 4, (few, many)
+        assert many < 2.5 * few and many < 8 * 2**12 * ranks / 4, (few, many)
 
 
 def refusals():

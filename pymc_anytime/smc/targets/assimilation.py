@@ -32,6 +32,8 @@ _USUAL_THRESHOLD, _TEMPERED_SHARE = 0.6, 0.5
 _TIMED, _TIMING = 8, 0.002
 # The most of the time left that arrivals may take: in a hurry, usually, and for prior draws, which are far too many.
 _HURRIED_ARRIVALS, _ARRIVALS, _FIRST_ARRIVALS = 0.8, 0.25, 0.03
+# However short the time is, so many particles are kept.
+_FEWEST = 2
 # The most of the time left that an exchange of filters may take.
 _EXCHANGE = 0.1
 # Estimates with a larger variance are dropped once the filters have grown.
@@ -154,14 +156,14 @@ class Assimilation(Tempering):
             if moved and not hurried and population.worth(log_weights) < threshold * population.size:
                 break
             if self.beta == 1:
-                stop = min(self._stop + max(1, int(_BATCH * self._stop * (not self._every_time))), self._arrivals)
+                stop = self._next_stop(hurried, population.size)
                 cost = (self._cost(self._arrivals if hurried else stop) - self._cost(self._stop)) * pace.move_cost
                 now = pace.keeper.now()
                 affordable = (share * pace.left(began) - (now - began)) / max(cost, INSTANT)
                 if moved and not hurried and (affordable < population.size or (self._every_time and self._stop)):
                     break
                 if affordable < population.size:
-                    log_weights = log_weights[population.shrink(int(max(affordable, 2)), rng)]
+                    log_weights = log_weights[population.shrink(int(max(affordable, _FEWEST)), rng)]
                 self._arrive(population, stop, pace, rng)
             informative = self._stop or population.group.count(int(population.likelihood.any()))
             self._tempered_share = _TEMPERED_SHARE if informative and not self._stop else self._tempered_share
@@ -180,6 +182,13 @@ class Assimilation(Tempering):
         if pace.options.extra == "resume":
             population.spare = self._run(Evaluation(self.density, spare, pace.keeper.clock), pace, rng, None)
         return log_weights
+
+    def _next_stop(self, hurried: bool, size: int) -> int:
+        """Return where the next batch of data ends. In a hurry, the only use of a pause is to shed particles."""
+        if hurried and size <= _FEWEST:
+            return self._arrivals
+        batch = self._stop if hurried else _BATCH * self._stop * (not self._every_time)
+        return min(self._stop + max(1, int(batch)), self._arrivals)
 
     def _arrive(self, population: Population, stop: int, pace: Pace, rng: np.random.Generator) -> None:
         """Take each particle's filters on to more data."""

@@ -31,6 +31,19 @@ def _from_scipy(name: str) -> Any:
     return exact(calls[count - 1])
 
 
+# Below this, the rounding error of a power is less than a half.
+_WHOLE = 2.0**45
+
+
+@exact
+def _power(x: float, y: float) -> float:
+    """Return x to the power y, without the call that would keep a loop from being vectorised."""
+    size, whole, select = vector_math.exp(y * vector_math.log(abs(x))), y == np.floor(y), vector_math.select
+    size = select(whole & (y > 0) & (x == np.floor(x)) & (size < _WHOLE), np.rint(size), size)
+    signed = select(x < 0, select(whole, select(y / 2 == np.floor(y / 2), size, -size), math.nan), size)
+    return select((y == 0) | (x == 1), 1.0, signed)
+
+
 @exact
 def _gather(theta: np.ndarray, place: float) -> float:
     return theta[np.uint64(place)] if place >= 0 else math.nan
@@ -49,6 +62,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ELEMENTARY},
     **{name: _from_scipy(name) for name in SPECIAL},
     **{name: getattr(vector_math, name) for name in ("exp", "expm1", "log", "log1p", "sigmoid", "softplus", "select")},
+    "power": _power,
     "gather": _gather,
     "search": _search,
     "inf": math.inf,

@@ -73,7 +73,9 @@ class JaxEngine(Engine):
 
     @cached_property
     def _programs(self) -> tuple[Any, Any]:
-        return jax.jit(self.search), jax.jit(self.advance)
+        # XLA would keep to half the width of AVX-512.
+        options = {} if filter.is_wide() else {"xla_cpu_prefer_vector_width": 512}
+        return jax.jit(self.search), jax.jit(self.advance, compiler_options=options)
 
     @cached_property
     def _blank(self) -> dict[int, Block]:

@@ -13,7 +13,7 @@ from pymc_anytime.statespace.device.twist import Twist, find_twist, steered_mean
 from pymc_anytime.statespace.engine import Engine
 
 # So many numbers of the state, and an integrator's copies of them, stay in a CPU's cache from step to step.
-_CACHED = 2**12
+_CACHED = 2**10
 
 
 class Particles(NamedTuple):
