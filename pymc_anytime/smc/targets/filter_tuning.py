@@ -30,8 +30,8 @@ _FAILURES = 5
 # An exchange adds the old estimate's noise to the weights. It is made at about this variance, while that is
 # cheap, and provides for this many times the data so far.
 _EXCHANGE_FROM, _HORIZON = 0.3, 16
-# More particles must leave time for this many evaluations.
-_FEWEST_EVALUATIONS = 1000
+# More particles must leave time for this many evaluations: for Markov moves, and for an archive.
+_FEWEST_EVALUATIONS, _FEWEST_ARCHIVED = 1000, 200
 
 
 class FilterTuner:
@@ -85,11 +85,11 @@ class FilterTuner:
                     [measured, min(self._unit_variances[place], _MOST_REMEMBERED * measured)]
                 )
 
-    def _room(self, pace: Pace) -> float:
+    def _room(self, pace: Pace, evaluations: int) -> float:
         """Return the most that the filters may grow by, which is NaN if they must keep their size."""
         left = pace.left(pace.keeper.now())
         resizing_time = -pace.keeper.tape.least(-sum(term.engine.resizing_time for term in self._density.terms))[0]
-        room = min(left / max(_FEWEST_EVALUATIONS * pace.move_cost, INSTANT), pace.most_width() / self._density.width)
+        room = min(left / max(evaluations * pace.move_cost, INSTANT), pace.most_width() / self._density.width)
         return math.nan if resizing_time > _COMPILING * left else min(room, _MOST_GROWTH)
 
     def _resized(self, factors: np.ndarray, due: np.ndarray) -> list[list[int]]:
@@ -111,7 +111,7 @@ class FilterTuner:
             return self._density.setup
         self._measure(population, pace, 0, probes, rng)
         wanted = np.nan_to_num(self._unit_variances) * len(self._sizes()) / self._sizes() * beta / _BEST_VARIANCE
-        factors = np.minimum(wanted, np.maximum(self._room(pace), 1))
+        factors = np.minimum(wanted, np.maximum(self._room(pace, _FEWEST_ARCHIVED), 1))
         due = (factors > _LEAST_GROWTH) | ((factors < 1 / _LEAST_GROWTH**2) & (beta == 1))
         # The variance of a very noisy filter does not fall as the inverse of its size, so a new size is measured again.
         self._probed = self._probed if (due & (factors > 1)).any() else beta
@@ -133,7 +133,7 @@ class FilterTuner:
         variances = np.nan_to_num(self._unit_variances) * len(sizes) / sizes
         horizons = np.minimum(_HORIZON * shares, 1)
         now = variances * shares * (1 if arrivals else math.sqrt(beta))
-        if math.isnan(room := self._room(pace)):
+        if math.isnan(room := self._room(pace, _FEWEST_EVALUATIONS)):
             return density.setup
         factors = np.minimum(variances * horizons, room)
         due = ((factors > _LEAST_GROWTH) & (now > _EXCHANGE_FROM)) | ((variances < _WASTEFUL) & (shares > 0))

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled import vector_math
-from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined, source_digest
+from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined, source_digest, use_widest_vectors
 from pymc_anytime.compiled.normals import LANES, seed
 from pymc_anytime.compiled.pins import keep, refer
 from pymc_anytime.compiled.vector_math import bits_of, exact, float_of, select
@@ -49,6 +49,8 @@ call_sweep = caller(SWEEP)
 RESAMPLE_BELOW = 0.5
 # A twist's log density beyond this has no digits left for the differences that make the weights.
 _WILDEST_TWIST = 1e10
+# Weights further below the largest count as zero. Their squares would be subnormal, which makes a processor stall.
+_DEEPEST = -300.0
 
 
 @inlined
@@ -60,6 +62,7 @@ def _ordered(bits: int) -> int:
 @outlined
 def _normalise(log_weights: np.ndarray, weights: np.ndarray, size: int) -> tuple[float, float]:
     """Give the weights a mean of one. Return the log of their mean before, and their effective share."""
+    use_widest_vectors()
     largest = _ordered(bits_of(-math.inf))
     for i in range(size):
         largest = max(largest, _ordered(bits_of(log_weights[i])))
@@ -68,7 +71,8 @@ def _normalise(log_weights: np.ndarray, weights: np.ndarray, size: int) -> tuple
         return top, 0.0
     total = squares = 0.0
     for i in range(size):
-        weights[i] = weight = vector_math.exp(log_weights[i] - top)
+        depth = log_weights[i] - top
+        weights[i] = weight = vector_math.exp(select(depth > _DEEPEST, depth, 0.0)) * (depth > _DEEPEST)
         total += weight
         squares += weight * weight
     log_mean, scale = top + math.log(total / size), size / total
@@ -120,6 +124,7 @@ def _weigh(
     block: Block, twist: Twist, count: int, time: int, y: np.ndarray, log_weights: np.ndarray, ahead: np.ndarray
 ) -> None:
     """Weight a block by an observation. A state that is not finite gets zero weight, observed or not."""
+    use_widest_vectors()
     if len(twist.path):
         for lane in range(count):
             log_weights[lane] -= ahead[lane]
@@ -162,6 +167,7 @@ def sweep_in(real: Any) -> Any:
         deadline: float,
         rng: Any,
     ) -> float:
+        use_widest_vectors()
         plan = load_plan(handle)
         dim, room = plan.dim, (size + 7) // 8 * 8
         held, tree = new_block(plan, theta, real), new_tree(size if len(path) else 0, dim)
