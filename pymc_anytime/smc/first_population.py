@@ -102,7 +102,7 @@ def first_population(
         population.pooled(population.likelihood, _JUDGED),
         group.max(population.likelihood.max(initial=-math.inf)),
     )
-    if informed and on_a_floor(np.append(values, top)).all():
+    if informed and alive >= _SHOWING and on_a_floor(np.append(values, top)).all():
         ledger.floor = float(top[0])
     return population
 

@@ -17,6 +17,7 @@ from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.engine import Engine
 
 WITNESS_SIZE = 2048  # the particles of a bootstrap filter that checks a twisted one
+CHECKED_SIZE = 2 * tuning.FIRST_SIZE  # and those of the twisted one
 _MOST_COMPARISONS = 32
 # Parameters that are so many nats less likely than the best do not matter.
 _IRRELEVANT = 8.0
@@ -68,8 +69,8 @@ def shortfall(engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Prob
     others = [witness for witness in witnesses if witness.starts != engine.starts and witness.starts != 1]
     rows: list[list[float]] = []
     for probe in cycle(probes if engine.twisted and others else []):
-        own = [engine.estimate(probe.theta, trial.data, 2 * tuning.FIRST_SIZE, trial.rng) for _ in range(2)]
-        sizes = [2 * tuning.FIRST_SIZE if witness.twisted else WITNESS_SIZE for witness in others]
+        own = [engine.estimate(probe.theta, trial.data, CHECKED_SIZE, trial.rng) for _ in range(2)]
+        sizes = [CHECKED_SIZE if witness.twisted else WITNESS_SIZE for witness in others]
         seen = [other.estimate(probe.theta, trial.data, n, trial.rng) for other, n in zip(others, sizes, strict=True)]
         rows += trial.gather([*own, probe.rest, *seen])
         if len(rows) >= _MOST_COMPARISONS or not trial.going_on():

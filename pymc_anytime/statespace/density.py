@@ -16,7 +16,7 @@ from pymc_anytime.compiled.jit import address_of, cached, inlined
 from pymc_anytime.compiled.pins import Pin, loader
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.choosing import WITNESS_SIZE
+from pymc_anytime.statespace.choosing import CHECKED_SIZE, WITNESS_SIZE
 from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces
 from pymc_anytime.target.density import Density
@@ -259,7 +259,10 @@ class FilteredDensity(Density):
             theta = self.theta(self._example)
             for term in self.terms:
                 for engine in term.engines:
-                    engine.warm_up(theta[term.theta], term.data, term.fixed_size or tuning.FIRST_SIZE)
+                    # Under JAX each size compiles, also those of the pilot and of the checks.
+                    sizes = [tuning.FIRST_SIZE] * (len(term.engines) > 1) + [CHECKED_SIZE] * engine.twisted
+                    for size in {*sizes, term.fixed_size or tuning.FIRST_SIZE}:
+                        engine.warm_up(theta[term.theta], term.data, size)
                 for witness in term.witnesses[:1]:
                     witness.warm_up(theta[term.theta], term.data, WITNESS_SIZE)
             self.address = address_of(_compiled_evaluate, SIGNATURE)
