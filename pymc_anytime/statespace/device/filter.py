@@ -105,5 +105,6 @@ def log_likelihood(engine: Engine, theta: Any, observed: Any, size: int, key: An
     """Return an estimate of the log-likelihood of all times, as part of a larger JAX program."""
     steps, data = Steps(engine.dynamics, engine.dtype, theta), jnp.reshape(observed, (len(observed), -1))
     twist = find_twist(steps, data) if engine.twisted else None
-    unborn = Particles(jnp.zeros((engine.dynamics.dim, size), steps.real), *jnp.zeros((2, size)), jnp.zeros(()))
+    states, zeros = jnp.zeros((engine.dynamics.dim, size), steps.real), jnp.zeros(size)
+    unborn = Particles(states, zeros, zeros, jnp.zeros(()))
     return advance(steps, twist, data, unborn, 0, len(data), key).log_likelihood
