@@ -116,8 +116,10 @@ class Timekeeper:
 
     def note_abandoned(self, began: float) -> None:
         """Keep the position of the evaluation that ``began`` then, unless it merely spanned the deadline."""
-        if (seconds := self.clock.glance() - began) > max(_SLOW * self.usual, _NOTICEABLE) and not self.signalled():
-            self.slow.append([seconds, *self._worker.slate[1:].tolist()])
+        seconds, position = self.clock.glance() - began, self._worker.slate[1:]
+        # On a busy host the time can pass before any evaluation has begun.
+        if seconds > max(_SLOW * self.usual, _NOTICEABLE) and not (self.signalled() or np.isnan(position).all()):
+            self.slow.append([seconds, *position.tolist()])
 
     def run(self, chains: Chains, size: int, active: int, until: float, limit: float = math.inf) -> Round:
         """Let ``size`` chains take turns, from ``active`` on, until a time or for ``limit`` moves."""
