@@ -1,6 +1,7 @@
 """Checks of what the method assumes, made as a chain runs. They write what they find in its ledger."""
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -18,6 +19,8 @@ _REPEAT_SHARE, _THOROUGH_SHARE, _MOST_REPEATS = 0.001, 0.008, 32
 _NATS, _ROUNDING = 0.01, 1e-5
 # The share of a chain's time for checking its twisted filters, and the particles on each worker that serve.
 _FILTER_SHARE, _FILTER_PROBES = 0.04, 16
+# A filter that looks too low is checked for up to this share.
+_SUSPICION_SHARE = 0.15
 # Mass at an edge is counted in two bands of the coordinate, each this wide, among so many particles on each worker.
 _BAND, _EDGE_PROBES = 5.0, 1000
 _EDGE_SHARE = 0.02
@@ -87,9 +90,13 @@ def check_filters(setting: Setting) -> None:
     ):
         return
     thetas = [density.theta(position) for position in rng.choice(population.positions, _FILTER_PROBES)]
+
+    def within(share: float) -> Callable[[], bool]:
+        until = min(keeper.now() + share * keeper.total / len(twisted), keeper.end)
+        return lambda: keeper.now() < until and not keeper.stopping
+
     for term in twisted:
-        until = keeper.now() + _FILTER_SHARE * keeper.total / len(twisted)
-        trial = Trial(term.data, rng, lambda end=until: keeper.now() < end and not keeper.stopping, keeper.group.gather)  # type: ignore[misc]
+        trial = Trial(term.data, rng, within(_FILTER_SHARE), keeper.group.gather, within(_SUSPICION_SHARE))
         if gap := shortfall(term.engine, term.witnesses, [Probe(theta[term.theta]) for theta in thetas], trial):
             ledger.low_filters[term.name] = gap
 

@@ -110,7 +110,7 @@ class Rounds:
         else:
             self._switch()
         while not self._over and self.archive.parts.alive.any():
-            size, effort, expected = self._planner.plan(len(self.archive), self._explorer.beta < 1)
+            size, effort, expected = self._planner.plan(len(self.archive), self._explorer.beta < 1 or not self._sound())
             self._fit(effort)
             have = len(self.archive)
             self._round(size)
@@ -120,8 +120,7 @@ class Rounds:
                 self._arithmetic = 0.0
                 self._round(size)
             if self._stalled() and not self._over:
-                self._take(self._harvester.exchange([], 0.0, -math.inf))
-                self._populate(self._explorer.leading_beta)
+                self._hand_over()
                 return False
             self._check()
             if self._good_enough():
@@ -137,7 +136,7 @@ class Rounds:
 
     def _switch(self) -> None:
         if which := len(self.archive.proposals):
-            self._harvester.switch(which, lambda size, rng: self.archive.proposals[which - 1].draw(size, rng, False)[0])
+            self._harvester.switch(which, self.archive.proposals[which - 1].draw)
         else:
             self._harvester.switch(0, self._source.draw)
 
@@ -242,14 +241,21 @@ class Rounds:
         if len(self._history) <= _PATIENCE or self._now > (1 - _LEAST_LEFT) * self._end:
             return False
         cheap = self._keeper.group.size / self._planner.rate < pacing.DEAR / 2 and not self._density.vectorized
-        (beta, worth, size), (last_beta, last_worth, last_size) = self._history[-1 - _PATIENCE], self._history[-1]
         # Noise hampers Markov moves even more than it does weights.
-        idle = last_beta < _LEAST_RISE * beta and last_worth - worth < _LEAST_YIELD * (last_size - size)
-        return cheap or (idle and not self._density.noisy)
+        return cheap or (self._idle() and not self._density.noisy)
+
+    def _idle(self) -> bool:
+        (beta, worth, size), (last_beta, last_worth, last_size) = self._history[-1 - _PATIENCE], self._history[-1]
+        return last_beta < _LEAST_RISE * beta and last_worth - worth < _LEAST_YIELD * (last_size - size)
 
     def _evidence(self) -> tuple[float, float]:
         estimate, variance = importance_evidence(self.archive.log_weights(1.0), self.archive.rounds)
         return estimate, math.sqrt(variance)
+
+    def _sound(self) -> bool:
+        """Whether the weights at the posterior are many and even enough to be trusted."""
+        worth = effective_size(log_weights := self.archive.log_weights(1.0))
+        return worth >= FEWEST_PARTICLES and tail_shape(log_weights, worth) <= HEAVIEST_TAIL
 
     def _good_enough(self, found: bool = False) -> bool:
         """Whether the archive meets the user's tolerance, and all modes have been looked for or are ``found``."""
@@ -257,12 +263,10 @@ class Rounds:
         settled = sum(beta == 1 for beta, _, _ in self._history) >= _SCOUTED and explorer.beta == 1
         if not pace.options.tolerance or not (found or settled) or not self.archive.parts.alive.any():
             return False
-        worth = effective_size(log_weights := self.archive.log_weights(1.0))
-        sound = worth >= FEWEST_PARTICLES and tail_shape(log_weights, worth) <= HEAVIEST_TAIL
         return (
-            sound
+            self._sound()
             and self._evidence()[1] < pace.options.tolerance
-            and _distinct_draws(log_weights, pace.draws) == pace.draws
+            and _distinct_draws(self.archive.log_weights(1.0), pace.draws) == pace.draws
         )
 
     def _check(self, auditing: bool = False) -> None:
@@ -312,6 +316,18 @@ class Rounds:
         self._resample(log_weights, int(_COPIES * worth))
         ledger.stages[-1].update(sequence.statistics(), ess=worth, particles=len(self.archive))
         return log_weights, worth
+
+    def _hand_over(self) -> None:
+        """Make the archive a population for Markov moves."""
+        ledger, beta = self._setting.ledger, self._explorer.leading_beta
+        self._take(self._harvester.exchange([], 0.0, -math.inf))
+        log_weights, worth = self._populate(beta)
+        ledger.stages[-1]["correlation"] = 1.0
+        ledger.modes_in_doubt = beta == 1 and self._explorer.unsettled
+        if self._idle() or tail_shape(log_weights, worth) > HEAVIEST_TAIL:
+            # Such weights lack part of the target, whatever they seem worth. Only moves can make up for that.
+            ledger.mean_variance = 1.0
+            ledger.evidence_variance = max(ledger.evidence_variance, 1.0)
 
     def _close(self) -> None:
         _, sequence, pace, ledger, _, _ = self._setting

@@ -23,6 +23,8 @@ _MOST_COMPARISONS = 32
 _IRRELEVANT = 8.0
 # A filter is too low if the odds against its value are so high, and it falls short by more than so many nats.
 _ODDS, _HARMLESS = 300.0, 0.1
+# A last check that is cut short asks for the odds that are on course for those, and at least for these.
+_LEAST_ODDS = 3.0
 # The shares of a stake that are bet on each comparison. A small one suits a noisy witness.
 _BETS = np.array([[0.1], [0.5], [0.9]])
 # Noise is measured by so many pairs of estimates, at the likeliest few parameters.
@@ -39,16 +41,21 @@ class Probe(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The data and the means for trying filters. ``going_on()`` says whether there is time for more."""
+    """The data and the means for trying filters.
+
+    ``going_on()`` says whether there is time for more. A trial that is the last word also has ``overtime()``, which
+    says whether there is time to follow up a suspicion.
+    """
 
     data: np.ndarray
     rng: np.random.Generator
     going_on: Callable[[], bool] = lambda: True
     gather: Callable[[Any], list[Any]] = lambda value: [value]
+    overtime: Callable[[], bool] | None = None
 
 
-def _proven_gap(comparisons: np.ndarray) -> float:
-    """Return by how much pairs of estimates are below a witness's, beyond chance, or 0."""
+def _proven_gap(comparisons: np.ndarray, odds: float) -> float:
+    """Return by how much pairs of estimates are below a witness's, beyond these odds, or 0."""
     first, second, witness, rest = comparisons.T
     own = np.logaddexp(first, second) - math.log(2)
     best = np.maximum(own, witness) + rest
@@ -59,9 +66,16 @@ def _proven_gap(comparisons: np.ndarray) -> float:
     # The filter's own noise raises the mean ratio. Capped, as a filter that is often far too low is at fault.
     allowance = _HARMLESS + min(np.mean(spreads**2) / 2, 1.0)
     stakes = np.logaddexp(np.log1p(-_BETS), np.log(_BETS) + gaps - allowance).sum(axis=1)
-    if logsumexp(stakes) - math.log(len(stakes)) < math.log(_ODDS):
+    if logsumexp(stakes) - math.log(len(stakes)) < math.log(odds):
         return 0.0
     return float(min(logsumexp(gaps) - math.log(len(gaps)), np.finfo(float).max))
+
+
+def _largest_gap(rows: list[list[float]], odds: float) -> float:
+    """Return the most that any witness proves. A row has two estimates, the rest of the density, and the witnesses'."""
+    table = np.nan_to_num(rows, nan=-math.inf, neginf=-math.inf)
+    with np.errstate(all="ignore"):
+        return max(_proven_gap(table[:, [0, 1, place, 2]], odds) for place in range(3, table.shape[1]))
 
 
 def shortfall(engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Probe], trial: Trial) -> float:
@@ -73,12 +87,12 @@ def shortfall(engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Prob
         sizes = [CHECKED_SIZE if witness.twisted else WITNESS_SIZE for witness in others]
         seen = [other.estimate(probe.theta, trial.data, n, trial.rng) for other, n in zip(others, sizes, strict=True)]
         rows += trial.gather([*own, probe.rest, *seen])
-        if len(rows) >= _MOST_COMPARISONS or not trial.going_on():
+        if len(rows) >= _MOST_COMPARISONS:
             break
-    table = np.nan_to_num(np.reshape(rows, (len(rows), 3 + len(others))), nan=-math.inf, neginf=-math.inf)
-    with np.errstate(all="ignore"):
-        gaps = [_proven_gap(table[:, [0, 1, 3 + place, 2]]) for place in range(len(others) if rows else 0)]
-    return max(gaps, default=0.0)
+        if not (trial.going_on() or (trial.overtime and _largest_gap(rows, 1.0) and trial.overtime())):
+            break
+    on_course = max(_ODDS ** min(len(rows) / _MOST_COMPARISONS, 1), _LEAST_ODDS)
+    return _largest_gap(rows, on_course if trial.overtime else _ODDS) if rows else 0.0
 
 
 def choose_filter(

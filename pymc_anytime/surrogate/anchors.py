@@ -33,7 +33,7 @@ def fit_draws(draws: np.ndarray, most: int = _MOST_COMPONENTS) -> Mixture:
         best = improve(best, fitted)
     around, count = best, 2
     while count <= min(most, len(fitted.points) / (_DRAWS_A_TERM * terms_in(dim))):
-        candidate = fit_mixture(fitted.points, fitted.weights, around, count, len(fitted.points), rng)
+        candidate = fit_mixture(fitted.points, fitted.weights, around, count, rng)
         if held_out.score(candidate) < held_out.score(best) + _PRICE * len(held_out.points):
             break
         best, count = candidate, 2 * count

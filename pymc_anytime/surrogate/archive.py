@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_anytime.moves.mixture import Mixture
+from pymc_anytime.surrogate.proposal import Proposal
 from pymc_anytime.target.particles import Particles
 
 
@@ -18,7 +18,7 @@ class Archive:
 
     def __init__(self, dim: int) -> None:
         self.dim, self.rows, self.rounds = dim, np.empty((0, dim + 2)), np.empty(0, dtype=np.int64)
-        self.proposals: list[Mixture] = []  # of the later rounds
+        self.proposals: list[Proposal] = []  # of the later rounds
         self._log_draws = np.empty(0)  # the density of all draws at each point
 
     def __len__(self) -> int:

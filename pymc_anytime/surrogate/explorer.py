@@ -12,6 +12,7 @@ from pymc_anytime.core.weights import effective_size
 from pymc_anytime.moves.mixture import Mixture, Sample, first_guess, improve, joined, lies_within, merge
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.island import Effort, Island, Terrain
+from pymc_anytime.surrogate.proposal import Proposal, blend
 from pymc_anytime.surrogate.scouting import Start, Summit, starting_points
 from pymc_anytime.surrogate.shaping import clusters, part_of
 from pymc_anytime.target.particles import Particles
@@ -66,7 +67,7 @@ class Explorer:
         sample = Sample(positions, np.ones(len(positions)), lambda sums: sums)
         return Island(improve(replace(first_guess(sample), degrees=max(_LEAST_DEGREES, self.archive.dim)), sample))
 
-    def propose(self, evaluations: float, effort: Effort, rng: np.random.Generator) -> Mixture:
+    def propose(self, evaluations: float, effort: Effort, rng: np.random.Generator) -> Proposal:
         """Learn from all evaluations so far, and return the next proposal. Beta leaves the worth of so many."""
         archive = self.archive
         self.islands = self.islands or [self._first_island()]
@@ -104,7 +105,7 @@ class Explorer:
             for island, share in zip(self.islands, shares, strict=True)
             if share
         ]
-        proposal = joined([island.proposal() for island in self.islands], shares[shares > 0])
+        proposal = blend([island.proposal() for island in self.islands], shares[shares > 0])
         self._regroup(shares[shares > 0])
         return proposal
 

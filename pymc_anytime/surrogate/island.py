@@ -11,7 +11,10 @@ from scipy.special import logsumexp
 from pymc_anytime.core.weights import effective_size, on_a_floor
 from pymc_anytime.moves.mixture import Mixture, joined, merge
 from pymc_anytime.moves.quadratic import terms_in
-from pymc_anytime.surrogate.shaping import fit_mixture, moments
+from pymc_anytime.surrogate.candidates import draw_candidates, nearest_roots
+from pymc_anytime.surrogate.copula import Copula, fit_copula
+from pymc_anytime.surrogate.proposal import Proposal, blend
+from pymc_anytime.surrogate.shaping import condensed, fit_mixture, moments
 from pymc_anytime.surrogate.surface import Record, Surface
 from pymc_anytime.target.particles import Particles
 
@@ -24,8 +27,8 @@ _ABOUT_POINTS, _KERNELS, _KERNEL_WIDTH = 0.25, 12, 0.6
 # The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension. A tail
 # that a proposal loses is slow to come back.
 _FLATTENING = 0.4
-# This share of the candidates' weights, the largest, are cut down to a common height.
-_EVENED = 0.0125
+# A surrogate is followed into the tails if its squared error is below so many nats.
+_FOLLOWED = 1.0
 # A surrogate whose squared error is one nat says as much as so many real draws for each dimension.
 _WORTH = 100.0
 # A component needs so many effective points for each of its numbers: of candidates, and of real points, which it must
@@ -35,6 +38,8 @@ _CANDIDATES_A_NUMBER, _POINTS_A_NUMBER, _MOST_COMPONENTS = 3.0, 15.0, 24
 _EQUALISING = 0.7
 # Beside the fit, there are these shares for one component of this many times its width, and for the vanguard.
 _WIDE_SHARE, _WIDTH, _VANGUARD_SHARE = 0.05, 1.8, 0.15
+# A copula that fits better than the mixture takes this share of its draws.
+_COPULA_SHARE = 0.75
 # The vanguard is fitted to so many points for each dimension, and is given this share of its mean variance everywhere.
 _ELITE, _LEAST_ELITE = 2, 0.05
 
@@ -62,6 +67,7 @@ class Island:
     record: Record = field(default_factory=Record)
     surface: Surface | None = None
     vanguard: Mixture | None = None
+    copula: Copula | None = None
     grace: int = 0
 
     def learn_error(self, fresh: Particles) -> None:
@@ -98,13 +104,15 @@ class Island:
         weights, around = np.exp(log_weights - logsumexp(log_weights)), merge(self.mixture)
         self.vanguard = self._elite(parts, around) if self.beta < 1 and parts.alive.sum() > dim else None
         typical = self.mixture.draw(_TYPICAL * dim, rng, False)[0]
-        self.surface = Surface(
+        self.surface = surface = Surface(
             parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, terrain.logits, self.record
         )
         source = self._source(parts.positions[rng.choice(len(weights), _KERNELS, p=weights)])
-        candidates, log_source = source.draw(effort.candidates, rng)
-        flattened = (1 - _FLATTENING / math.sqrt(dim)) * self.surface.tempered(candidates)
-        chances = _evened(flattened + terrain.log_prior(candidates) - log_source)
+
+        def flattened(points: np.ndarray) -> np.ndarray:
+            return np.asarray((1 - _FLATTENING / math.sqrt(dim)) * surface.tempered(points) + terrain.log_prior(points))
+
+        candidates, chances = draw_candidates(flattened, source, effort.candidates, self.record.error < _FOLLOWED, rng)
         effective = 1 / (chances @ chances) if chances.any() else 0.0
 
         # Real points count as far as the surrogate errs.
@@ -113,8 +121,9 @@ class Island:
         noises = np.array([share**2 / max(effective, 1), (1 - share) ** 2 / worth])
         count = np.clip(1 / (noises @ [_CANDIDATES_A_NUMBER, _POINTS_A_NUMBER] * terms_in(dim)), 1, _MOST_COMPONENTS)
         masses = np.append(share * chances, (1 - share) * weights) / noises.sum()
-        points = np.vstack([candidates, parts.positions])
-        self.mixture = fit_mixture(points, masses, around, int(count), effort.candidates // 3, rng)
+        points, masses = condensed(np.vstack([candidates, parts.positions]), masses, effort.candidates // 3, rng)
+        self.mixture = fit_mixture(points, masses, around, int(count), rng)
+        self.copula = _better_copula(self.mixture, points, masses)
 
     def _centres(self, parts: Particles, log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Choose the surrogate's points: those of most weight, and some at random nearby, which show the walls."""
@@ -138,30 +147,32 @@ class Island:
         )
         return replace(around, means=around.means + around.roots[0] @ mean, roots=around.roots @ root)
 
-    def _source(self, centres: np.ndarray) -> Mixture:
+    def _source(self, centres: np.ndarray) -> Proposal:
         """Return the proposal, with kernels about some points, each shaped as its nearest component."""
         fit = self.mixture
-        roots = _KERNEL_WIDTH * fit.roots[fit.attribute(fit.whiten(centres)[1])[1].argmax(axis=0)]
+        roots = _KERNEL_WIDTH * nearest_roots(fit, centres)
         kernels = Mixture(np.ones(len(centres)) / len(centres), centres, roots, fit.degrees)
-        return joined([self.proposal(), kernels], [1 - _ABOUT_POINTS, _ABOUT_POINTS])
+        return blend([self.proposal(), Proposal(kernels)], [1 - _ABOUT_POINTS, _ABOUT_POINTS])
 
-    def proposal(self) -> Mixture:
-        """Return the fit, with a wide component that guards its tails, and the vanguard."""
+    def proposal(self) -> Proposal:
+        """Return the fits, with a wide component that guards their tails, and the vanguard."""
         weights, whole = self.mixture.weights**_EQUALISING, merge(self.mixture)
         parts = [replace(self.mixture, weights=weights / weights.sum()), replace(whole, roots=_WIDTH * whole.roots)]
         parts += [self.vanguard] if self.vanguard else []
-        return joined(parts, [1, _WIDE_SHARE, _VANGUARD_SHARE][: len(parts)])
+        shares = [1 - _COPULA_SHARE * bool(self.copula), _WIDE_SHARE, _VANGUARD_SHARE][: len(parts)]
+        if self.copula is None:
+            return Proposal(joined(parts, shares))
+        return Proposal(joined(parts, shares), (self.copula,), (_COPULA_SHARE / (_COPULA_SHARE + sum(shares)),))
+
+
+def _better_copula(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Copula | None:
+    """Return a copula for the points that a mixture was fitted to, if it does better by Akaike's criterion."""
+    if (fit := fit_copula(points, weights, mixture.degrees)) is None:
+        return None
+    copula, numbers = fit
+    gain = weights @ (copula.log_density(points) - mixture.log_density(points))
+    return copula if gain > numbers - len(mixture.weights) * terms_in(points.shape[1]) else None
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(values, kind="stable"), kind="stable")
-
-
-def _evened(log_weights: np.ndarray) -> np.ndarray:
-    """Return weights that add up to one. A few spots where the surrogate is too high must not take them all."""
-    log_weights = np.nan_to_num(log_weights, nan=-math.inf, neginf=-math.inf)
-    if not (alive := np.isfinite(log_weights)).any():
-        return np.zeros(len(log_weights))
-    kept = math.ceil(_EVENED * alive.sum())
-    weights = np.exp(np.minimum(log_weights - np.partition(log_weights, -kept)[-kept], 0))
-    return np.asarray(weights / weights.sum())

@@ -24,15 +24,21 @@ def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     return mean, ((points - mean) * weights[:, None]).T @ (points - mean) / weights.sum()
 
 
+def condensed(
+    points: np.ndarray, weights: np.ndarray, most: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return no more than ``most`` of the points, with weights that stand for all."""
+    copies = offspring_counts(weights / weights.sum(), most, "systematic", rng)
+    return points[copies > 0], copies[copies > 0] * (weights.sum() / most)
+
+
 def fit_mixture(
-    points: np.ndarray, weights: np.ndarray, around: Mixture, count: int, most: int, rng: np.random.Generator
+    points: np.ndarray, weights: np.ndarray, around: Mixture, count: int, rng: np.random.Generator
 ) -> Mixture:
-    """Return up to ``count`` components for ``most`` of the points, whose weights add up to their worth.
+    """Return up to ``count`` components for points whose weights add up to their worth.
 
     The one component ``around`` gives the scale. The others start far apart (k-means++), so a small cluster gets one.
     """
-    copies = offspring_counts(weights / weights.sum(), most, "systematic", rng)
-    points, weights = points[copies > 0], copies[copies > 0] * (weights.sum() / most)
     scores, dim = around.whiten(points)[0][0], points.shape[1]
     nearest, labels = np.full(len(points), np.inf), np.zeros(len(points), dtype=int)
     for label in range(count):

@@ -7,17 +7,15 @@ next evaluations show which predicts best.
 """
 
 import math
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import expit
 
-# The rich polynomial has the highest degree, up to this, with so many points for each term. A full quadratic needs
-# fewer, and with fewer still it has no products of two coordinates.
-_HIGHEST_DEGREE, _POINTS_A_TERM, _POINTS_A_QUADRATIC_TERM = 4, 2.5, 1.2
-_MOST_KNOTS = 9
+from pymc_anytime.moves.quadratic import terms_in
+from pymc_anytime.surrogate.terms import plain_terms, rich_terms
+
 # Depths are tamed from these multiples of the usual depth on, and to at most this many times that. A polynomial wall
 # is best left alone, but a cliff, or zero likelihood, must not shake the whole fit.
 _KNEES, _DEEPEST = np.array([1.5, 8.0, 200.0]), 4.0
@@ -49,23 +47,15 @@ def usual_depth(dim: int) -> float:
     return dim / 2 + 2 * math.sqrt(dim) + 2
 
 
-def _kernel(points: np.ndarray, centres: np.ndarray, rich: bool) -> np.ndarray:
+def _kernel(points: np.ndarray, centres: np.ndarray, quintic: bool) -> np.ndarray:
     squares = points @ (-2 * centres.T)
     squares += np.einsum("nd,nd->n", points, points)[:, None]
     squares += np.einsum("nd,nd->n", centres, centres)
     powers = np.sqrt(np.abs(squares, out=squares))
     powers *= squares
-    if rich:
+    if quintic:
         powers *= np.negative(squares, out=squares)
     return powers
-
-
-def _powers(dim: int, size: int, highest: int) -> np.ndarray:
-    """Return the factors of each term, among a row of ones and the coordinates."""
-    if size < _POINTS_A_QUADRATIC_TERM * math.comb(dim + 2, 2):
-        return np.array([(0, 0), *((0, j + 1) for j in range(dim)), *((j + 1, j + 1) for j in range(dim))])
-    degree = max(k for k in range(2, highest + 1) if k == 2 or _POINTS_A_TERM * math.comb(dim + k, k) < size)
-    return np.array(list(combinations_with_replacement(range(dim + 1), degree)))
 
 
 class _Family:
@@ -74,18 +64,21 @@ class _Family:
     def __init__(
         self, points: np.ndarray, depths: np.ndarray, smoothing: np.ndarray, typical: np.ndarray, rich: bool
     ) -> None:
-        (size, dim), self._rich = points.shape, rich
+        size, dim = points.shape
         self._centre, self._spreads = typical.mean(axis=0), typical.std(axis=0) + np.finfo(float).tiny
         standard = (typical - self._centre) / self._spreads
         root = np.linalg.cholesky(standard.T @ standard / len(standard) + _RIDGE * np.eye(dim))
         self._whiten = np.linalg.inv(root).T / math.sqrt(dim)
-        self._powers = _powers(dim, size, _HIGHEST_DEGREE if rich else 2)
-        knots = rich * int(np.clip((size / _POINTS_A_TERM - len(self._powers)) / dim, 0, _MOST_KNOTS))
         standard = (points - self._centre) / self._spreads
-        self._knots = np.quantile(standard, (np.arange(knots) + 1 / 2) / max(knots, 1), axis=0)
-        self._points, terms = standard @ self._whiten, self._terms(standard)
+        self._points = standard @ self._whiten
+        self._terms = (
+            rich_terms(standard, self._points, depths[:, -1], smoothing**-0.5) if rich else plain_terms(size, dim)
+        )
+        terms = self._terms.at(standard, self._points)
+        # Quintic basis functions give a definite system only beside a full quadratic.
+        self._quintic = rich and len(self._terms.factors) >= terms_in(dim)
         system = np.block(
-            [[_kernel(self._points, self._points, rich), terms], [terms.T, np.zeros((terms.shape[1],) * 2)]]
+            [[_kernel(self._points, self._points, self._quintic), terms], [terms.T, np.zeros((terms.shape[1],) * 2)]]
         )
         system.flat[:: len(system) + 1] += np.append(smoothing, np.full(terms.shape[1], -_RIDGE))
         right = np.vstack([depths, np.zeros((terms.shape[1], depths.shape[1]))])
@@ -93,14 +86,6 @@ class _Family:
         self._coefficients = np.zeros_like(right) if failed or not np.isfinite(solution).all() else solution
         # The likeliest variance of the basis functions, were they a Gaussian process.
         self.amplitudes = abs(np.einsum("nk,nk->k", right, self._coefficients)) / max(size - terms.shape[1], 1)
-
-    def _terms(self, standard: np.ndarray) -> np.ndarray:
-        factors = np.vstack([np.ones(len(standard)), (standard @ self._whiten).T])
-        terms = [math.prod(factors[column] for column in self._powers.T)]
-        for knots in self._knots:
-            distances = abs(standard - knots).T
-            terms.append(distances * distances * distances)
-        return np.vstack(terms).T
 
     def depths(self, points: np.ndarray) -> np.ndarray:
         """Return the predictions, with a column for each fit."""
@@ -111,8 +96,9 @@ class _Family:
         depths = np.empty((len(points), local.shape[1]))
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = standard[start : start + _POINTS_AT_ONCE]
+            whitened = part @ self._whiten
             depths[start : start + len(part)] = (
-                self._terms(part) @ polynomial + _kernel(part @ self._whiten, self._points, self._rich) @ local
+                self._terms.at(part, whitened) @ polynomial + _kernel(whitened, self._points, self._quintic) @ local
             )
         return np.maximum(np.nan_to_num(depths, nan=np.inf), -(_OPTIMISM + _OPTIMISM_A_DIMENSION * points.shape[1]))
 

@@ -14,6 +14,7 @@ from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.smc.harvest import Harvester
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
 from pymc_anytime.surrogate.archive import Archive
+from pymc_anytime.surrogate.proposal import Proposal
 from pymc_anytime.trust.importance import importance_evidence
 from pymc_anytime.workers.local import _LocalGroup
 from pymc_anytime.workers.worker import StopFlag, Worker
@@ -57,7 +58,7 @@ def test_slow_evaluations_get_their_share(kind, biased):
     inboxes, archive = [queue.SimpleQueue() for _ in range(WORKERS)], Archive(1)
     with ThreadPoolExecutor(WORKERS) as pool:
         news = next(pool.map(lambda rank: harvest(kind, rank, inboxes), range(WORKERS)))
-    archive.proposals += [PROPOSAL] * ROUNDS
+    archive.proposals += [Proposal(PROPOSAL)] * ROUNDS
     for each in news:
         archive.add(each.rows, each.rounds)
     log_weights = archive.log_weights(1.0)

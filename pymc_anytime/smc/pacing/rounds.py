@@ -16,8 +16,9 @@ DEAR, _CLEARLY = 7e-4, 10
 _MOST_DIMENSIONS, _MOST_WITH_GRADIENTS = 32, 12
 # It needs so many evaluations for each term of a quadratic, and weighs no more than so many.
 _EVALUATIONS_A_TERM, MOST_EVALUATIONS = 6, 250_000
-# While beta rises, a round takes this share of the time. Afterwards, it takes this share of the time so far.
-_ROUND_SHARE, _GROWTH = 1 / 50, 1 / 6
+# While the proposals learn, a round takes this share of the time, or if that is less so many evaluations for each term
+# of a quadratic and for so many more: beyond that, more fits help more. Later it takes this share of the time so far.
+_ROUND_SHARE, _ROUND_A_TERM, _MORE_TERMS, _GROWTH = 1 / 50, 2, 200, 1 / 6
 # The first draws of the prior make up so many rounds, or so many for each term of a quadratic up to this share of all.
 _FIRST_ROUNDS, _FIRST_A_TERM, _MOST_FIRST = 1.5, 1.5, 0.1
 # Arithmetic may take this share of a round.
@@ -76,16 +77,24 @@ class RoundPlanner:
     @property
     def least_round(self) -> float:
         """The evaluations of a round while beta rises, if arithmetic allows. Longer rounds take longer steps."""
-        return max(_ROUND_SHARE * self.evaluations, self.dim + 2)
+        return max(
+            min(_ROUND_SHARE * self.evaluations, _ROUND_A_TERM * (terms_in(self.dim) + _MORE_TERMS)), self.dim + 2
+        )
 
     def _unit(self) -> float:
         return _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
 
-    def plan(self, have: int, rising: bool) -> tuple[float, Effort, float]:
+    def plan(self, have: int, learning: bool) -> tuple[float, Effort, float]:
         """Return the evaluations of the next round, the effort of its fit, and the seconds expected for that."""
-        size = max(self.least_round, 0 if rising else _GROWTH * have)
+        size = max(self.least_round, 0 if learning else _GROWTH * have)
         effort = float(
-            np.clip(_ARITHMETIC * max(size / self.rate, _ROUND_SHARE * self.total) / self._unit(), *_EFFORTS)
+            np.clip(
+                _ARITHMETIC
+                * max(size, self.least_round * self.rate * self.total / self.evaluations)
+                / self.rate
+                / self._unit(),
+                *_EFFORTS,
+            )
         )
         effort = max(effort, 1.0) if self.free else effort
         centres = max(_CENTRES * effort ** _POWERS[0], _CENTRES_A_TERM * terms_in(self.dim))
