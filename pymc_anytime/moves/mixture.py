@@ -91,6 +91,17 @@ class Mixture:
         scores = (points - self.means[:, None]) @ self.inverse_roots.transpose(0, 2, 1)
         return scores, np.einsum("knd,knd->kn", scores, scores)
 
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """Return the squared lengths alone, by one product for all components."""
+        (count, dim), origin = self.means.shape, self.means[0]
+        scores = self._whitener @ np.vstack([(points - origin).T, np.ones(len(points))])
+        return np.asarray(np.square(scores, out=scores).reshape(count, dim, len(points)).sum(axis=1))
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        offsets = self.inverse_roots @ (self.means[0] - self.means)[:, :, None]
+        return np.concatenate([self.inverse_roots, offsets], axis=2).reshape(self.means.size, -1)
+
     def attribute(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density at points with these squared lengths, and each component's share of it."""
         terms = self.log_heights[:, None] - (self.degrees + self.means.shape[1]) / 2 * np.log1p(
@@ -107,15 +118,16 @@ class Mixture:
         """Return the log density at each point."""
         length = 1 + _NUMBERS_AT_ONCE // self.means.size
         pieces = (points[start : start + length] for start in range(0, max(len(points), 1), length))
-        return np.concatenate([self.attribute(self.whiten(piece)[1])[0] for piece in pieces])
+        return np.concatenate([self.attribute(self.distances(piece))[0] for piece in pieces])
 
     def draw(self, size: int, rng: np.random.Generator, densities: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Return independent draws, and their log ``densities`` if those are wanted."""
         points = rng.standard_normal((size, self.means.shape[1]))
         points *= np.sqrt(self.degrees / rng.chisquare(self.degrees, size))[:, None]
         labels = rng.choice(len(self.weights), size, p=self.weights)
-        for label, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
-            points[labels == label] = points[labels == label] @ root.T + mean
+        for label in np.flatnonzero(np.bincount(labels)):
+            own = np.flatnonzero(labels == label)
+            points[own] = points[own] @ self.roots[label].T + self.means[label]
         return points, self.log_density(points) if densities else np.empty(0)
 
 
@@ -175,7 +187,7 @@ def choose_tails(mixture: Mixture, sample: Sample, least: float) -> Mixture:
     """Choose the degrees of freedom by likelihood, and err toward heavy tails. At ``least`` so many are open."""
     dim = mixture.means.shape[1]
     few = slice(None, None, 1 + len(sample.points) // _JUDGED)
-    distances = mixture.whiten(sample.points[few])[1]
+    distances = mixture.distances(sample.points[few])
     distances = (mixture.attribute(distances)[1] * distances).sum(axis=0)
     grid = _DEGREES[: np.searchsorted(_DEGREES, least + _DEGREES_A_DIMENSION * dim) + 1]
     fits = _log_constant(grid, dim)[:, None] - (grid[:, None] + dim) / 2 * np.log1p(distances / grid[:, None])
@@ -233,7 +245,7 @@ def joined(mixtures: Sequence[Mixture], shares: Sequence[float] | np.ndarray) ->
 def lies_within(mixture: Mixture, points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
     """Return which points are among a component's usual draws, with no more density than the mixture accounts for."""
     dim = points.shape[1]
-    inside = mixture.whiten(points)[1].min(axis=0) < dim + 2 * np.sqrt(2 * dim)
+    inside = mixture.distances(points).min(axis=0) < dim + 2 * np.sqrt(2 * dim)
     return np.asarray(inside & (log_densities - mixture.log_density(points) < np.log(CLAIM)))
 
 

@@ -91,7 +91,7 @@ class ValueFit:
         """Add draws of the last fit, and return all that are kept, or None if enough are unaffordable."""
         dim, workers = last.means.shape[1], self._group.size
         terms, rows = terms_in(dim), np.empty((0, dim + 2)) if self._rows is None else self._rows
-        rows = rows[_weights(last.whiten(Particles(rows, dim).positions)[1][0], dim) > _LEAST_WEIGHT]
+        rows = rows[_weights(last.distances(Particles(rows, dim).positions)[0], dim) > _LEAST_WEIGHT]
         lacking = _LEAST * terms - self._group.count(len(rows))
         if lacking > probe.usual + max(probe.once - self._overdrawn, 0):
             return None

@@ -47,6 +47,8 @@ _SCOUTED = 3
 _PATIENCE, _LEAST_RISE, _LEAST_YIELD, _LEAST_LEFT = 6, 1.1, 0.015, 0.3
 # The draws are no more than leave this share of them distinct, and are thinned from this many times as many copies.
 _DISTINCT, _COPIES = 0.93, 4
+# The density is prepared for the best point again, once that is so many nats better.
+_RECENTRED = 2.0
 # Seconds for each evaluation in the archive, to turn it into draws.
 _CLOSING = 2e-6
 
@@ -84,6 +86,7 @@ class Rounds:
         self._summits: list[Any] = []
         self._history: list[tuple[float, float, int]] = []  # beta, the effective points there, and all points
         self._audited = False
+        self._centred = -math.inf  # the log density at the point that the density is prepared for
         self._arithmetic = self._own_arithmetic = (
             0.0  # the seconds of the last fit: the slowest worker's, and this one's
         )
@@ -105,6 +108,12 @@ class Rounds:
 
     def run(self) -> bool:
         """Sample until the time is up and return True, or return False when Markov moves would do better."""
+        try:
+            return self._run()
+        finally:
+            self._setting.sequence.centre_on(None)
+
+    def _run(self) -> bool:
         if not self.archive.proposals:
             self._draw_prior()
         else:
@@ -168,6 +177,10 @@ class Rounds:
         sequence.beta = max(sequence.beta, self._explorer.leading_beta)
         self._open_stage()
         self._send_scouts()
+        values = np.where(self.archive.parts.alive, self.archive.parts.target(), -math.inf)
+        if values.max() > self._centred + _RECENTRED:
+            self._centred = values.max()
+            sequence.centre_on(self.archive.parts.positions[values.argmax()])
         self._own_arithmetic = self._keeper.elapsed(tick=False) - began
 
     def _send_scouts(self) -> None:

@@ -132,7 +132,7 @@ class Scouts:
         found: list[Found] = []
         for place in np.argsort(-np.nan_to_num(masses, nan=-math.inf)):
             position, value = climbers.positions[[place]], climbers.values[[place]]
-            seen = any(mode.whiten(position)[1][0, 0] < 4 * dim for mode in weighed)
+            seen = any(mode.distances(position)[0, 0] < 4 * dim for mode in weighed)
             if not masses[place] > self._log_mass - _HOPELESS or seen or self._at_home(position, value)[0]:
                 continue
             if weighed and self._exhausted(until):

@@ -14,7 +14,7 @@ from pymc_anytime.compiled.pins import Pin
 from pymc_anytime.compiled.variates import SAMPLER, draw_row
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.statespace.cpu import twist
+from pymc_anytime.statespace.cpu import guide, twist
 from pymc_anytime.statespace.cpu.block import Plan
 from pymc_anytime.statespace.cpu.explanations import FILTER, run_filter
 from pymc_anytime.statespace.cpu.filter import SIMULATION, SWEEP, simulation_in, sweep_in
@@ -137,6 +137,9 @@ class Engine:
         """Finish compiling in this process, for a number of particles."""
         self.estimate(theta, data[:1], 1, np.random.default_rng(0))
 
+    def guide_by(self, theta: np.ndarray | None, data: np.ndarray) -> None:
+        """Let later searches for a twist start from the path at ``theta``, where that helps. None ends that."""
+
     def estimate_all(self, thetas: Sequence[np.ndarray], data: np.ndarray, size: int, rng: Any) -> np.ndarray:
         """Return an estimate of the log-likelihood at each theta."""
         return np.array([self.estimate(theta, data, size, rng) for theta in thetas])
@@ -189,8 +192,22 @@ class NumbaEngine(Engine):
             dynamics.watched,
             dynamics.accumulators,
             dynamics.resets,
+            self._guide,
         )
         return Pin(plan)
+
+    @cached_property
+    def _guide(self) -> np.ndarray:
+        dynamics = self.dynamics
+        return guide.new_guide((dynamics.grid.ends[-1] + 1) * (self.starts == 1), dynamics.dim, dynamics.noises)
+
+    def guide_by(self, theta: np.ndarray | None, data: np.ndarray) -> None:
+        """Let later searches for a twist start from the path at ``theta``, where that helps. None ends that."""
+        if theta is not None and self.starts == 1:
+            self._guide[0, 0] = guide.WANTED
+            self.estimate(theta, data, 1, np.random.default_rng(0))
+        if theta is None or self._guide[0, 0] == guide.WANTED:
+            self._guide[0, 0] = guide.EMPTY
 
     @cached_property
     def _plan(self) -> Pin:

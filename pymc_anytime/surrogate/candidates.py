@@ -26,7 +26,7 @@ _EVENED = 0.0125
 
 def nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
     """Return the scale of the component that has most claim on each point."""
-    return np.asarray(mixture.roots[mixture.attribute(mixture.whiten(points)[1])[1].argmax(axis=0)])
+    return np.asarray(mixture.roots[mixture.attribute(mixture.distances(points))[1].argmax(axis=0)])
 
 
 def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture | None:

@@ -137,7 +137,7 @@ class Explorer:
         labels, parts, dim = clusters(replace(whole, degrees=_LIGHT_TAILS), betas), self.archive.parts, self.archive.dim
         if labels.max() == owners.max() == 0:
             return
-        distances = whole.whiten(parts.positions[parts.alive][-_RECENT:])[1]
+        distances = whole.distances(parts.positions[parts.alive][-_RECENT:])
         support = np.bincount(
             labels[distances.argmin(axis=0)[distances.min(axis=0) < 2 * dim]], minlength=labels.max() + 1
         )

@@ -53,7 +53,7 @@ def unexplained(parts: Particles, homes: list[Mixture], logits: np.ndarray) -> n
     dim, wanted = positions.shape[1], _POINTS_A_TERM * terms_in(positions.shape[1])
     plain, pairs = np.where(logits, expit(positions), positions), np.triu_indices(dim + 1)
     for home in homes if len(alive) > 2 * wanted else ():
-        nearest = np.argsort(home.whiten(positions)[1][0], kind="stable")[:wanted]
+        nearest = np.argsort(home.distances(positions)[0], kind="stable")[:wanted]
         spread = plain[nearest].std(axis=0)
         scores = np.insert((plain - plain[nearest].mean(axis=0)) / np.where(spread > 0, spread, 1), 0, 1, axis=1)
         form = np.zeros((dim + 1, dim + 1))

@@ -48,13 +48,11 @@ def usual_depth(dim: int) -> float:
 
 
 def _kernel(points: np.ndarray, centres: np.ndarray, quintic: bool) -> np.ndarray:
-    squares = points @ (-2 * centres.T)
-    squares += np.einsum("nd,nd->n", points, points)[:, None]
-    squares += np.einsum("nd,nd->n", centres, centres)
+    """Return the third or fifth power of each distance."""
+    left = np.column_stack([points, np.einsum("nd,nd->n", points, points), np.ones(len(points))])
+    squares = left @ np.vstack([-2 * centres.T, np.ones(len(centres)), np.einsum("nd,nd->n", centres, centres)])
     powers = np.sqrt(np.abs(squares, out=squares))
-    powers *= squares
-    if quintic:
-        powers *= np.negative(squares, out=squares)
+    powers *= np.square(squares, out=squares) if quintic else squares
     return powers
 
 
@@ -77,8 +75,12 @@ class _Family:
         terms = self._terms.at(standard, self._points)
         # Quintic basis functions give a definite system only beside a full quadratic.
         self._quintic = rich and len(self._terms.factors) >= terms_in(dim)
+        self._sign = -1 if self._quintic else 1
         system = np.block(
-            [[_kernel(self._points, self._points, self._quintic), terms], [terms.T, np.zeros((terms.shape[1],) * 2)]]
+            [
+                [self._sign * _kernel(self._points, self._points, self._quintic), terms],
+                [terms.T, np.zeros((terms.shape[1],) * 2)],
+            ]
         )
         system.flat[:: len(system) + 1] += np.append(smoothing, np.full(terms.shape[1], -_RIDGE))
         right = np.vstack([depths, np.zeros((terms.shape[1], depths.shape[1]))])
@@ -97,9 +99,9 @@ class _Family:
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = standard[start : start + _POINTS_AT_ONCE]
             whitened = part @ self._whiten
-            depths[start : start + len(part)] = (
-                self._terms.at(part, whitened) @ polynomial + _kernel(whitened, self._points, self._quintic) @ local
-            )
+            depths[start : start + len(part)] = self._terms.at(part, whitened) @ polynomial + _kernel(
+                whitened, self._points, self._quintic
+            ) @ (self._sign * local)
         return np.maximum(np.nan_to_num(depths, nan=np.inf), -(_OPTIMISM + _OPTIMISM_A_DIMENSION * points.shape[1]))
 
 

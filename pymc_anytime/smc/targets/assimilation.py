@@ -207,6 +207,12 @@ class Assimilation(Tempering):
                 "data are possible under the model. If they are only unlikely, raise n_particles."
             )
 
+    def centre_on(self, position: np.ndarray | None) -> None:
+        """Guide the searches for twists. A guide is fixed before the draws that use it, so each stays unbiased."""
+        theta = None if position is None else self.density.theta(position)
+        for term in self.density.terms:
+            term.engine.guide_by(None if theta is None else theta[term.theta], term.data)
+
     def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> bool:
         """Resize the filters, and return whether the evaluations so far are too noisy to keep.
 

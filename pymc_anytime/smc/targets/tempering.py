@@ -60,6 +60,9 @@ class Tempering:
     def prepare(self, positions: Any, filters: list[int], pace: Pace, rng: np.random.Generator) -> None:
         """Settle the density, with the chosen ``filters``. ``positions(sizes)`` gives draws to try it on."""
 
+    def centre_on(self, position: np.ndarray | None) -> None:
+        """Prepare the density for evaluations near a position, in a chain that does not move. None ends that."""
+
     def retune(self, population: Population, pace: Pace, rng: np.random.Generator) -> bool:
         """Fit the density to where the particles are, for a chain that does not move them.
 

@@ -38,10 +38,11 @@ class Plan(NamedTuple):
     watched: np.ndarray
     accumulators: np.ndarray
     resets: np.ndarray
+    guide: np.ndarray  # see ``cpu.guide``
 
 
 load_plan = loader(
-    Plan(*[0] * 10, False, 0, *[np.empty(0)] * 2, *[np.empty(0, np.int64)] * 3, np.empty(0, bool))  # type: ignore[arg-type,call-arg]
+    Plan(*[0] * 10, False, 0, *[np.empty(0)] * 2, *[np.empty(0, np.int64)] * 3, np.empty(0, bool), np.empty((0, 0)))  # type: ignore[arg-type,call-arg]
 )
 
 

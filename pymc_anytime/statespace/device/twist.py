@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pymc_anytime.statespace.cpu.twist import GUARDED_PRECISION, MOST_ITERATIONS, STEP_LENGTHS, TOLERANCE, WINDOW
+from pymc_anytime.statespace.cpu.linearised import MOST_ITERATIONS, STEP_LENGTHS, TOLERANCE
+from pymc_anytime.statespace.cpu.twist import GUARDED_PRECISION, WINDOW
 from pymc_anytime.statespace.device.steps import Steps
 
 
