@@ -16,6 +16,8 @@ _SUFFICIENT, _BACKTRACK = 1e-4, 0.25
 _LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-4
 # A climber has arrived when it expects to gain fewer nats than this, twice in a row.
 _ARRIVED = 0.02
+# It then looks so many of its standard deviations further along each axis.
+_FURTHER = 5.0
 # The step of a finite difference, in standard deviations of a climber's own normal approximation.
 _NUDGE = 1e-3
 # So many points for each dimension count as the most surprising.
@@ -88,7 +90,19 @@ class Climbers:
         self._slopes[which] = slopes
         gains = np.einsum("ni,nij,nj->n", slopes, self.covariances[which], slopes) / 2
         self._calm[which] = (self._calm[which] + 1) * (gains < _ARRIVED)
+        self._look_further(which[self._calm[which] == 2])
         self.active &= (self._calm < 2) & (self._lengths > _SHORTEST_SHARE)
+
+    def _look_further(self, which: np.ndarray) -> None:
+        """Send on those that have not arrived after all: BFGS learns no width where a heavy tail curves upward."""
+        if not len(which):
+            return
+        dim, variances = self.positions.shape[1], _FURTHER**2 * self.covariances[which].diagonal(axis1=1, axis2=2)
+        steps = np.copysign(np.sqrt(variances), self._slopes[which])[:, None] * np.eye(dim)
+        values = self._surface((self.positions[which, None] + steps).reshape(-1, dim), False)[0].reshape(-1, dim)
+        higher = values > self.values[which, None] + _ARRIVED
+        self.covariances[which] += (_FURTHER**2 * variances * higher)[:, None] * np.eye(dim)
+        self._calm[which[higher.any(axis=1)]] = 0
 
     def _learn(self, which: np.ndarray, steps: np.ndarray, bends: np.ndarray) -> None:
         """Update the covariances by the change in slope over each step, where the density curved downward."""

@@ -26,7 +26,7 @@ from pymc_anytime.surrogate.island import Effort
 from pymc_anytime.surrogate.scouting import Scout, best_point
 from pymc_anytime.surrogate.stored import from_plain, to_plain
 from pymc_anytime.trust.doubts import FEWEST_PARTICLES, HEAVIEST_TAIL
-from pymc_anytime.trust.importance import importance_evidence, tail_shape
+from pymc_anytime.trust.importance import drift, importance_evidence, tail_shape
 
 # The first fit needs so many possible draws for each dimension, unless finding them takes this share of the time.
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
@@ -45,6 +45,8 @@ _SCOUTED = 3
 # The archive has stalled if so many rounds raised neither beta by this factor, nor the effective points by this share
 # of their evaluations. Markov moves then take over, if they still have this share of the time.
 _PATIENCE, _LEAST_RISE, _LEAST_YIELD, _LEAST_LEFT = 6, 1.1, 0.015, 0.3
+# Rounds stay short while the evidence rises by so many standard errors.
+_DRIFTING = 3
 # The draws are no more than leave this share of them distinct, and are thinned from this many times as many copies.
 _DISTINCT, _COPIES = 0.93, 4
 # The density is prepared for the best point again, once that is so many nats better.
@@ -85,6 +87,7 @@ class Rounds:
         self._sent: set[str] = set()
         self._summits: list[Any] = []
         self._history: list[tuple[float, float, int]] = []  # beta, the effective points there, and all points
+        self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in each round at beta = 1
         self._audited = False
         self._centred = -math.inf  # the log density at the point that the density is prepared for
         self._arithmetic = self._own_arithmetic = (
@@ -119,7 +122,7 @@ class Rounds:
         else:
             self._switch()
         while not self._over and self.archive.parts.alive.any():
-            size, effort, expected = self._planner.plan(len(self.archive), self._explorer.beta < 1 or not self._sound())
+            size, effort, expected = self._planner.plan(len(self.archive), self._learning())
             self._fit(effort)
             have = len(self.archive)
             self._round(size)
@@ -204,6 +207,7 @@ class Rounds:
         self._history.append((sequence.beta, worth, len(self.archive)))
         self._own_arithmetic = 0.0
         if sequence.beta == 1:
+            self._estimates.append(importance_evidence(self.archive.log_weights(1.0), self.archive.rounds))
             self._keeper.report_evidence(*self._evidence())
         self._keeper.report(beta=sequence.beta, moves=len(self.archive), acceptance=worth / len(self.archive))
 
@@ -262,8 +266,14 @@ class Rounds:
         return last_beta < _LEAST_RISE * beta and last_worth - worth < _LEAST_YIELD * (last_size - size)
 
     def _evidence(self) -> tuple[float, float]:
-        estimate, variance = importance_evidence(self.archive.log_weights(1.0), self.archive.rounds)
-        return estimate, math.sqrt(variance)
+        estimate, variance = latest = importance_evidence(self.archive.log_weights(1.0), self.archive.rounds)
+        return estimate, math.hypot(math.sqrt(variance), drift([*self._estimates, latest]))
+
+    def _learning(self) -> bool:
+        """Whether the proposals have yet to cover the posterior."""
+        if self._explorer.beta < 1 or not (self._estimates and self._sound()):
+            return True
+        return drift(self._estimates) > _DRIFTING * math.sqrt(self._estimates[-1][1])
 
     def _sound(self) -> bool:
         """Whether the weights at the posterior are many and even enough to be trusted."""
@@ -303,7 +313,7 @@ class Rounds:
         """Replace evaluations so noisy that their weights would run low, by draws of the last proposal."""
         self._take(self._harvester.exchange([], 0.0, -math.inf))
         self._explorer.start_over()
-        self._history, self._arithmetic = [], 0.0
+        self._history, self._estimates, self._arithmetic = [], [], 0.0
         self._switch()
         while not (self._over or self.archive.parts.alive.sum() > self._planner.least_round):
             self._round(self._planner.least_round)
@@ -346,6 +356,7 @@ class Rounds:
         _, sequence, pace, ledger, _, _ = self._setting
         reached = sequence.beta
         log_weights, worth = self._populate(1.0)
+        ledger.evidence_variance = self._evidence()[1] ** 2
         # A long last round may have passed over the audit. This part of it takes little time.
         if not (self._audited or self._keeper.stopping):
             audits.check_repeatable(self._setting, thorough=True)

@@ -15,7 +15,7 @@ from pymc_anytime.target.particles import Particles
 
 # So many starts are chosen from the first points of the archive, for each of these shares of it, among about so many.
 _KEPT, _EARLY_SHARES, _MOST_WATCHED = 5, (1 / 2, 1 / 4, 1), 1000
-# A climb is given up after so many steps, and so many for each dimension.
+# Unless it is from the best point of all, a climb is given up after so many steps, and so many for each dimension.
 _STEPS, _STEPS_A_DIMENSION = 15, 4
 # Near a bound the slope on the scale of logits all but vanishes, so a climb begins no further out than this.
 _OUTERMOST = 2.5
@@ -92,7 +92,7 @@ class Scout:
     def __init__(self, target: Callable[[np.ndarray], np.ndarray]) -> None:
         self._target, self._starts = target, list[Start]()
         self._climber: Climbers | None = None
-        self._steps, self._evaluations = 0, 0.0
+        self._steps_left, self._evaluations = 0.0, 0.0
         self.finished = 0  # the climbs of this errand that came to their own end
 
     @property
@@ -119,14 +119,15 @@ class Scout:
         if self._climber is None:
             position, scale, value = self._starts.pop(0)
             if not at_home(position[None], np.full(1, value))[0]:
-                self._climber, self._steps = Climbers(position[None], scale[None], self._surface, False), 0
+                self._climber = Climbers(position[None], scale[None], self._surface, False)
+                self._steps_left = math.inf if value == math.inf else _STEPS + _STEPS_A_DIMENSION * len(position)
             return []
         climber = self._climber
         if climber.active[0]:
             climber.step()
-        self._steps += 1
+        self._steps_left -= 1
         home = at_home(climber.positions, climber.values)[0]
-        patient = self._steps < _STEPS + _STEPS_A_DIMENSION * climber.positions.shape[1]
+        patient = self._steps_left > 0
         if climber.active[0] and not home and patient and self._evaluations > 0:
             return []
         self._climber, self.finished = None, self.finished + bool(home or not climber.active[0] or not patient)
