@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import (
+    ablation,
     anytime,
     calibration,
     cluster,
@@ -23,7 +24,7 @@ from benchmarks import (
 SECTIONS = {
     function.__name__: function
     for function in (
-        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes),
+        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes, ablation.ablation),
         *(calibration.calibration, calibration.hidden_markov),
         *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
         *(anytime.stalls, anytime.overheads, anytime.early_answers, anytime.kept_work),
@@ -44,6 +45,7 @@ def main():
     parser.add_argument("--particles-python", type=Path, help="interpreter of an environment with `particles`")
     parser.add_argument("--nested-python", type=Path, help="interpreter of one with nautilus and pocoMC")
     parser.add_argument("--pypomp-python", type=Path, help="interpreter of one with pypomp")
+    parser.add_argument("--picture", type=Path, help="where the section race draws its picture")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

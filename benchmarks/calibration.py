@@ -14,9 +14,8 @@ OF_SECONDS, OF_EVALUATIONS = (0.01, 0.03, 0.1, 0.3, 1), (0.06, 0.12, 0.25, 0.5, 
 SECONDS = dict.fromkeys([*STATIC, "arma"], 2) | {"sonar": 4, "gp_poisson": 5, "hmm_drive": 5, "accel_gp": 5}
 STATE_SPACES = {"nile": 5, "range_only": 5, "kitagawa": 15, "lorenz96": 15}
 EVALUATIONS = dear.EVALUATIONS | {"gaussian8": 3000, "ringdown5": 3000, "rosenbrock4": 3000}
-EVALUATIONS |= {"rosenbrock10": 30_000, "loggamma30": 30_000}
-# No budget here is ample for these.
-STARVED = ("accel_gp", "rosenbrock10", "loggamma30")
+# No budget here is ample for this.
+STARVED = ("accel_gp",)
 # The priors of the published models' parameters, with the evidence, the means and the sds from a grid.
 GRIDS = {
     "nile": (lambda: pm.HalfNormal("p", [100, 200]), -644.095, [43.87, 122.1], [15.94, 12.64]),

@@ -24,6 +24,8 @@ EVALUATIONS = {
     "two_modes6": 15_000,
     "loggamma10": 15_000,
     "lynx_hare": 10_000,
+    "rosenbrock10": 30_000,
+    "loggamma30": 30_000,
 }
 
 

@@ -9,7 +9,11 @@ import pymc as pm
 from benchmarks import problems
 from benchmarks.blackjax_peer import blackjax_runs
 from benchmarks.harness import QUIET, ask_particles, doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.picture import draw_race
 from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
+
+# Our seconds in the picture.
+BUDGETS = (0.2, 0.5, 1.5, 4)
 
 
 def _problem(reference, name):
@@ -99,21 +103,31 @@ def _race(options, name):
             options, "waste_free", name=name, seeds=options.seeds, **_peer_data(options.reference, name)
         )
     }
-    peers["BlackJAX"], compiling = blackjax_runs(model, options.seeds) if find_spec("blackjax") else (None, None)
-    against_peers = {"problem": name}
-    for peer, runs in peers.items():
-        against_peers[f"{peer} (s)"] = runs and np.mean(runs, axis=0)[1]
-        against_peers[f"{peer} error"] = runs and rms(np.array(runs)[:, 0] - answer["log_evidence"])
-    quickest = min([against_peers[f"{peer} (s)"] or np.inf for peer in peers] + [seconds])
-    errors = _errors([fit(model, quickest, seed) for seed in range(options.seeds)], answer)[1]
-    return against_stock, against_peers | {
-        "ours (s)": quickest,
-        "our error": rms(errors),
-        "BlackJAX compiling (s)": compiling,
+    peers["BlackJAX"] = blackjax_runs(model, options.seeds)[0] if find_spec("blackjax") else None
+    points = {
+        "pymc-anytime": [
+            (budget, rms(_errors([fit(model, budget, seed) for seed in range(options.seeds)], answer)[1]))
+            for budget in BUDGETS
+        ],
+        "stock PyMC": [(seconds, against_stock["stock's evidence error"])],
     }
+    for peer, runs in peers.items():
+        if runs:
+            points[peer] = [(np.mean(runs, axis=0)[1], rms(np.array(runs)[:, 0] - answer["log_evidence"]))]
+    return against_stock, points
 
 
 def race(options):
-    """One chain on one core: in a third of stock's time, and then in no more than the quicker peer's."""
-    for rows in zip(*on_each_core(_race, [(options, name) for name in STATIC[::-1]])[::-1], strict=True):
-        print_table(rows)
+    """One chain on one core, in a third of stock's time. Then the evidence error against time, beside all peers."""
+    rows, points = zip(*on_each_core(_race, [(options, name) for name in STATIC[::-1]])[::-1], strict=True)
+    print_table(rows)
+    print_table(
+        [
+            {"problem": name, "sampler": sampler, "seconds": seconds, "evidence error": error}
+            for name, own in zip(STATIC, points, strict=True)
+            for sampler, pairs in own.items()
+            for seconds, error in pairs
+        ]
+    )
+    if options.picture:
+        draw_race(dict(zip(STATIC, points, strict=True)), options.picture)

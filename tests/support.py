@@ -1,5 +1,6 @@
 """Models with exact answers, and helpers that run the samplers on the virtual clock."""
 
+import gc
 import os
 from contextlib import contextmanager
 from functools import cache, partial
@@ -80,6 +81,7 @@ def assert_same(first, second):
 
 def speed_up_pymc():
     """Spare PyMC's own steps and functions some work that changes none of their values."""
+    gc.set_threshold(200_000)
     # They compile in about half the time if their callees stay drafts, as ours do.
     cpu_target.target_context.codegen()._library_class = drafts._Library
     event.register("numba:compile", drafts._depth)

@@ -18,7 +18,7 @@ speed_up_pymc()
 warnings.simplefilter("ignore")
 for page in sys.argv[1:]:
     blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text(encoding="utf-8"), flags=re.DOTALL)
-    with using_clock(VirtualClock(tick=2e-4)):
+    with using_clock(VirtualClock(tick=6e-4)):
         exec(compile("\n".join(blocks), page, "exec"), {})
     print("blocks:", len(blocks))
 """

@@ -19,8 +19,6 @@ from pymc_anytime.trust.evidence import evidence
 
 # The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
 _BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4
-# Seconds. A stage this short moves for all of its time, however long it took to set up.
-_SHORT_STAGE = 0.005
 
 
 class Mover:
@@ -81,20 +79,18 @@ class Mover:
     def _move(self, stage: Stage, plan: Plan, last: bool) -> None:
         """Move as planned, in rounds between which a checkpoint can be saved. They continue one process."""
         end, now = plan.end, self._keeper.now()
-        # A very short stage must not lose all of its time to setting up.
-        least = min(end - plan.start, _SHORT_STAGE) if self._pace.timed and not self.sequence.finished else 0.0
         while True:
             until = min(end, now + self._saver.interval) if self._pace.timed else math.inf
-            moving = self._round(stage, until, least, plan.moves, abandon=last and until == end)
-            before, now, least = now, self._keeper.now(), 0.0
+            moving = self._round(stage, until, plan.moves, abandon=last and until == end)
+            before, now = now, self._keeper.now()
             self._pace.charge(now - before, moving)
             if until >= end or now >= end or self._keeper.stopping:
                 return
             self._note_times()
             self._saver.save_progress()
 
-    def _round(self, stage: Stage, until: float, least: float, sweeps: float, abandon: bool) -> float:
-        """Move ``until`` a time, but for the ``least`` seconds, or make so many ``sweeps``. Return the seconds."""
+    def _round(self, stage: Stage, until: float, sweeps: float, abandon: bool) -> float:
+        """Move ``until`` a time, or make so many ``sweeps``. Return the seconds."""
         population, kernel, keeper, record = self.population, self.kernel, self._keeper, self.ledger.stages[-1]
         first, spare = population.next_row, self.spare
         if len(population.spare):
@@ -108,8 +104,6 @@ class Mover:
             kernel.start(population.rows, population.folds, stage, rng),
             len(population.rows) // kernel.block,
         )
-        if least:
-            until = max(until, keeper.now() + least)
         if abandon and self._pace.options.extra == "resample":
             stage.density.abandon_at = keeper.local(until)
         done = keeper.run(chains, count, first // kernel.block, until, sweeps * count)

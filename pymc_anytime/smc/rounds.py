@@ -45,6 +45,8 @@ _SCOUTED = 3
 # The archive has stalled if so many rounds raised neither beta by this factor, nor the effective points by this share
 # of their evaluations. Markov moves then take over, if they still have this share of the time.
 _PATIENCE, _LEAST_RISE, _LEAST_YIELD, _LEAST_LEFT = 6, 1.1, 0.015, 0.3
+# That time must afford so many moves for each of the fewest particles that could be trusted.
+_LEAST_MOVES = 40
 # Rounds stay short while the evidence rises by so many standard errors.
 _DRIFTING = 3
 # The draws are no more than leave this share of them distinct, and are thinned from this many times as many copies.
@@ -198,6 +200,16 @@ class Rounds:
             )
             evaluations = _SCOUTING * self._planner.evaluations / min(group.size, max(len(starts), 1))
             self._scout.send(starts[group.rank :: group.size], evaluations)
+        elif (
+            self._scout.cut_short
+            and errand == "behind"
+            and "further" not in self._sent
+            and self._history[-1][1] > 2 * FEWEST_PARTICLES
+        ):
+            # With enough draws in hand, evaluations are better spent on finishing the search.
+            self._sent.add("further")
+            lacking = self._scout.finished * group.size < _FEWEST_CLIMBS
+            self._scout.send([], lacking * _SCOUTING * self._planner.evaluations / group.size)
 
     def _open_stage(self) -> None:
         _, sequence, _, ledger, _, _ = self._setting
@@ -258,8 +270,9 @@ class Rounds:
         if len(self._history) <= _PATIENCE or self._now > (1 - _LEAST_LEFT) * self._end:
             return False
         cheap = self._keeper.group.size / self._planner.rate < pacing.DEAR / 2 and not self._density.vectorized
+        affordable = (self._end - self._now) * self._planner.rate > _LEAST_MOVES * FEWEST_PARTICLES
         # Noise hampers Markov moves even more than it does weights.
-        return cheap or (self._idle() and not self._density.noisy)
+        return cheap or (affordable and self._idle() and not self._density.noisy)
 
     def _idle(self) -> bool:
         (beta, worth, size), (last_beta, last_worth, last_size) = self._history[-1 - _PATIENCE], self._history[-1]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_anytime.moves.mixture import Mixture, joined
+from pymc_anytime.moves.mixture import CLAIM, Mixture, joined
 from pymc_anytime.moves.quadratic import terms_in
 from pymc_anytime.surrogate.proposal import Proposal
 
@@ -22,6 +22,8 @@ _BATCHES, _BATCH_SHARE, _MOST_KERNELS = 4, 0.08, 3
 _NUDGE = 0.05
 # This share of the candidates' weights, the largest, are cut down to a common height.
 _EVENED = 0.0125
+# Mass is unseen if it outweighs the source far more than this quantile of its draws does. It has at most this share.
+_SEEN, _UNSEEN_SHARE = 0.9, 0.25
 
 
 def nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
@@ -60,18 +62,33 @@ def draw_candidates(
     batch, known = int(_BATCH_SHARE * count), source.mixture
     kernels = min(batch // (2 * terms_in(known.means.shape[1])), _MOST_KERNELS) * follow
     points = source.draw(count - _BATCHES * batch * bool(kernels), rng)
-    values, sources = target(points), [(len(points), source)]
-    log_draws = math.log(len(points)) + source.log_density(points)
+    values, fits = target(points), list[Mixture]()
+    log_source, first = source.log_density(points), len(points)
+    log_draws = math.log(first) + log_source
     for _ in range(_BATCHES if kernels else 0):
         heaviest = np.argsort(-np.nan_to_num(values - log_draws, nan=-math.inf), kind="stable")[:kernels]
         if (fit := _kernels(target, points[heaviest], known)) is None:
             break
         fresh, known = fit.draw(batch, rng, False)[0], joined([known, fit], [1 - _BATCH_SHARE, _BATCH_SHARE])
-        sources.append((batch, Proposal(fit)))
-        own = np.logaddexp.reduce([math.log(size) + each.log_density(fresh) for size, each in sources])
+        fits.append(fit)
+        log_source = np.append(log_source, source.log_density(fresh))
+        own = math.log(batch * len(fits)) + joined(fits, np.ones(len(fits))).log_density(fresh)
+        own = np.logaddexp(own, math.log(first) + log_source[-batch:])
         log_draws = np.append(np.logaddexp(log_draws, math.log(batch) + fit.log_density(points)), own)
         points, values = np.vstack([points, fresh]), np.append(values, target(fresh))
-    return points, _evened(values - log_draws)
+    ratios = np.nan_to_num(values - log_source, nan=-math.inf, neginf=-math.inf)
+    return points, _hedged(_evened(values - log_draws), ratios, np.quantile(ratios[:first], _SEEN, method="lower"))
+
+
+def _hedged(chances: np.ndarray, ratios: np.ndarray, usual: float) -> np.ndarray:
+    """Limit the weight of the candidates whose log ``ratios`` to the source are far above the ``usual`` one.
+
+    The surrogate may be far too high where no point was evaluated, and a round must not stake all on that.
+    """
+    unseen = ratios > usual + math.log(CLAIM)
+    if not (share := chances[unseen].sum()) > _UNSEEN_SHARE or not (rest := chances[~unseen].sum()):
+        return chances
+    return np.where(unseen, chances * _UNSEEN_SHARE / share, chances * (1 - _UNSEEN_SHARE) / rest)
 
 
 def _evened(log_weights: np.ndarray) -> np.ndarray:

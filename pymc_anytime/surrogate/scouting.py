@@ -106,9 +106,9 @@ class Scout:
         return self._evaluations > 0 and bool(self._climber or self._starts)
 
     def send(self, starts: list[Start], evaluations: float) -> None:
-        """Give it more to climb, with so many evaluations for all."""
+        """Give it more to climb, with so many evaluations for all. Without ``starts``, its errand goes on."""
         self._starts, self._evaluations = self._starts + starts, evaluations
-        self.finished = 0
+        self.finished *= not starts
 
     def _surface(self, points: np.ndarray, _gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         self._evaluations -= len(points)

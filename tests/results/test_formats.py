@@ -7,20 +7,23 @@ import arviz as az
 import numpy as np
 import pytest
 from processes import drifting_answer, drifting_data, drifting_model
+from scipy import stats
 from support import (
     Y,
     assert_evidence,
     assert_moments,
     assert_normal_model,
     assert_same,
+    boxed_model,
     build_normal_model,
     fit,
     normal_model,
 )
 
 import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock
 
-STORED = Path(__file__).with_name("format_1")
+STORED, SECOND = (Path(__file__).with_name(f"format_{number}") for number in (1, 2))
 
 
 @pytest.fixture
@@ -70,3 +73,36 @@ def test_a_finished_state_space_checkpoint_gives_its_result(tmp_path):
 def test_a_stored_checkpoint_of_other_data_is_refused(checkpoint):
     with pytest.raises(ValueError, match="model or"):
         fit(build_normal_model(Y + 1), ticks=20_000, draws=200, checkpoint=checkpoint)
+
+
+def test_format_2_opens_and_resumes(tmp_path):
+    """Chain 0 has finished, and chain 1 has not."""
+    stored = az.from_netcdf(SECOND / "result.nc")
+    assert stored.sample_stats.attrs["anytime_format"] == 2 and len(pma.plot_stages(stored)) == 4
+    assert_normal_model(stored)
+    idata = fit(
+        normal_model(), ticks=20_000, draws=200, checkpoint=shutil.copytree(SECOND / "static", tmp_path / "own")
+    )
+    assert_normal_model(idata)
+    np.testing.assert_array_equal(idata.posterior["mu"][0], stored.posterior["mu"][0])
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "twisted"])
+def test_an_unfinished_state_space_checkpoint_of_format_2_resumes(method, tmp_path):
+    folder = shutil.copytree(SECOND / method, tmp_path / "own")
+    assert_drifting_model(
+        fit(drifting_model(method=method, n_particles=20), ticks=150_000, draws=200, chains=1, checkpoint=folder)
+    )
+
+
+def skewed_fit(checkpoint):
+    """Return the result of 1,200 dear evaluations, and how many of them this call made."""
+    clock, calls = VirtualClock(), []
+    model = boxed_model(lambda x: calls.append(clock.spend(0.1)) or (3 * x - np.exp(3 * x)).sum(), dim=3)
+    return fit(model, clock=clock, anytime_budget=120, chains=1, checkpoint=checkpoint), len(calls)
+
+
+def test_a_stored_archive_with_copulas_resumes(tmp_path):
+    idata, calls = skewed_fit(shutil.copytree(SECOND / "archive", tmp_path / "own"))
+    assert_evidence(idata, 3 * np.log(stats.norm(0, 3).expect(lambda x: np.exp(3 * x - np.exp(3 * x)), lb=-9, ub=3)))
+    assert calls < 1100 < idata.sample_stats["evaluations"].item()

@@ -25,7 +25,7 @@ def test_a_call_without_a_budget_goes_to_the_original(monkeypatch):
 
 
 def test_the_hook_takes_a_budget_and_the_earlier_deadline(capsys):
-    with normal_model(), using_clock(VirtualClock(tick=1e-3)):
+    with normal_model(), using_clock(VirtualClock(tick=0.04)):
         idata = pm.sample_smc(
             1000, anytime_budget="10h", deadline=datetime.now() + timedelta(seconds=200), cores=1, random_seed=1
         )

@@ -1,5 +1,7 @@
 """A filter is chosen by its value as well as its variance."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,6 +12,7 @@ from scipy.special import logsumexp
 from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
+from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
 
 RNG, GRID = np.random.default_rng(1), np.linspace(-25, 25, 1001)
 DISTANCES = np.hypot(4 + np.cumsum(0.3 + 0.25 * RNG.normal(size=15)), 2) + 0.1 * RNG.normal(size=15)
@@ -48,6 +51,18 @@ def test_both_explanations_count_in_the_likelihood(method):
     graph = mirrored(speed).loglik(range(15), DISTANCES, 500, method)
     values = estimates(graph, 30, "FAST_COMPILE", [speed], [0.3])
     assert logsumexp(values) - np.log(30) == pytest.approx(exact_loglik(0.3), abs=0.25)
+
+
+@pytest.mark.parametrize(("lacking", "overtime", "found"), [(0.6, 0, False), (0.6, 8, True), (0.0, 8, False)])
+def test_a_short_check_follows_up_a_suspicion(lacking, overtime, found):
+    def engine(starts, value):
+        return SimpleNamespace(starts=starts, twisted=True, estimate=lambda *_: value + rng.normal(0, 0.05))
+
+    rng, more = np.random.default_rng(0), iter([True] * overtime)
+    trial = Trial(DISTANCES, rng, lambda: False, overtime=lambda: next(more, False))
+    gap = shortfall(engine(1, -lacking), [engine(5, 0.0)], [Probe(np.zeros(1))], trial)
+    assert gap == pytest.approx(lacking * found, abs=0.1)
+    assert next(more, False) == (not lacking)
 
 
 @pytest.mark.parametrize("noise", [RNG.normal, np.random.normal, stats.norm.rvs])

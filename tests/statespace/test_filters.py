@@ -18,7 +18,7 @@ from processes import (
 from scipy import stats
 
 import pymc_anytime as pma
-from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
 from pymc_anytime.statespace.engine import NOTHING
 
@@ -64,6 +64,31 @@ def test_the_twisted_filter_follows_a_chaotic_system(mode):
     twisted = estimates(process.loglik(times, y, 128, "twisted"), 12, mode)
     assert twisted.std() < 0.5
     assert abs(twisted.mean() - estimates(process.loglik(times, y, 2**15, "bootstrap"), 4).mean()) < 0.5
+
+
+def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
+    times, forcing = 0.4 * np.arange(22), pt.dscalar()
+    y = pm.draw(pma.lorenz96(5.0).simulate(times)[1], random_seed=1, mode="FAST_COMPILE")
+    single = pma.lorenz96(forcing).loglik(times, y, 64, "twisted").owner.op.engine
+    single, several = (type(single)(single.dynamics, starts, "float64") for starts in (1, 5))
+    rng, clock = np.random.default_rng(0), VirtualClock(tick=1)
+
+    def value(engine, forcing):
+        theta = np.zeros(engine.dynamics.parameters)
+        theta[0] = forcing
+        with using_clock(clock):
+            began = clock.glance()
+            return np.median([engine.estimate(theta, y, 256, rng) for _ in range(5)]), clock.glance() - began, theta
+
+    (near, reads, _), (far, far_reads, _) = value(single, 5.02), value(single, 4.0)
+    assert value(several, 5.02)[0] == pytest.approx(near, abs=1)
+    single.guide_by(value(single, 5.0)[2], y)
+    # A search from nothing reads the clock at each time.
+    guided, guided_far = value(single, 5.02), value(single, 4.0)
+    assert guided[0] == pytest.approx(near, abs=0.6) and guided[1] == reads - 5 * (len(times) - 1)
+    assert guided_far[0] == pytest.approx(far, abs=0.6) and guided_far[1] > far_reads
+    single.guide_by(None, y)
+    assert value(single, 5.02)[1] == reads
 
 
 def test_correlated_sensors_that_are_partly_missing():

@@ -13,8 +13,6 @@ SMALLEST = 20
 # A population grows by no more than this factor at once, as its new particles are copies until they have moved.
 MOST_GROWTH = 8
 FEWEST_MOVES = 2.0
-# A further batch of prior draws must add this share to be worth its overhead.
-LEAST_BATCH = 0.1
 
 # Prior draws take this share of the time while almost none is possible, while few are, and otherwise.
 _SEARCHING, _FILLING, _USUAL = 0.5, 0.15, 0.03

@@ -25,6 +25,7 @@ _MOST_OVERHEAD, _LONGEST_STRIDE = 0.25, 2.5
 _CLOSING, _THINNING, _COPYING = 2e-3, 4e-8, 1e-8
 # Thinning looks at so many particles for each draw.
 _THINNED = 16
+_DAMP = _TWO = True
 
 
 class TimedPace(Pace):
@@ -67,7 +68,7 @@ class TimedPace(Pace):
         until = sizes.first_share(0 if given else alive, density.dim) * (self._wall if given else self.total)
         until = max(until, sizes.DIRECT * self.total) if self.direct else until
         affordable = (until - now) * have / max(now, INSTANT)
-        if sizes.hopeless(have, alive, now) or affordable < max(1, 0 if given else sizes.LEAST_BATCH * have):
+        if sizes.hopeless(have, alive, now) or affordable < 1:
             return 0, until
         # A batch is held in four copies while it is drawn and evaluated.
         room = BYTES_A_WORKER / (4 * 8 * density.width)
@@ -109,7 +110,7 @@ class TimedPace(Pace):
         now = self.keeper.now()
         # A fit may serve two stages, so the overhead is the mean of the last two.
         latest, self._mark = max(now - self._mark, 0), now
-        self._overhead, self._latest = (latest + (self._latest or latest)) / 2, latest
+        self._overhead, self._latest = (latest + (self._latest * _TWO or latest)) / 2, latest
         if self.options.unconstrained and done:
             burden = self._overhead * len(outlook.costs) / max(self.left(now), INSTANT)
             self._stride = float(np.clip(self._stride * math.sqrt(burden / _MOST_OVERHEAD), 1, _LONGEST_STRIDE))
@@ -149,4 +150,4 @@ class TimedPace(Pace):
         if moves >= 1:
             wanted = sizes.moves_to_decorrelate(moves, correlation, self.options.correlation, mixing_time)
             # The geometric mean with the last guess damps the noise of one stage.
-            self._moves_wanted = max(sizes.FEWEST_MOVES, math.sqrt(wanted * self._moves_wanted))
+            self._moves_wanted = max(sizes.FEWEST_MOVES, math.sqrt(wanted * self._moves_wanted) if _DAMP else wanted)
