@@ -108,7 +108,7 @@ def _peer(options, peer, name):
 def evaluation_peers(options):
     """One seed each, with small settings. It needs --nested-python."""
     if options.nested_python:
-        jobs = [(options, peer, name) for name in list(EVALUATIONS)[:5] for peer in ("nautilus", "pocoMC")]
+        jobs = [(options, peer, name) for name in EVALUATIONS for peer in ("nautilus", "pocoMC")]
         print_table(on_each_core(_peer, jobs))
 
 

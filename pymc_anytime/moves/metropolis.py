@@ -38,9 +38,11 @@ from pymc_anytime.target.particles import CELL_WIDTH
 from pymc_anytime.target.signature import call_density
 
 _LAST_READING, _LAST_KIND = range(2)
-# A Hamiltonian path is about a quarter of a normal's period long, in at most so many leaps, whose size varies by this
-# share so that it cannot resonate. It has diverged at this energy.
-_PATH, _MOST_LEAPS, _LEAP_JITTER, _DIVERGED = 1.6, 48, 0.5, 1e8
+# A Hamiltonian path is about a quarter of a normal's period long, in at most so many leaps. It has diverged at this
+# kinetic energy.
+_PATH, _MOST_LEAPS, _DIVERGED = 1.6, 48, 1e8
+# Its leaps are from this multiple of their scale down by so many e-folds, since only short ones enter a narrow tail.
+_WIDEST_LEAP, _LEAP_FOLDS = 1.4, 1.5
 # The share of one-coordinate moves kept for discrete variables, and their step in spreads.
 _DISCRETE_SHARE, _DISCRETE_STEP = 0.8, 1.5
 # The log of a continuous one's step, in spreads, is at most this, and ranges over this.
@@ -152,7 +154,7 @@ def _hamiltonian(w: Workspace, index: int, fold: int) -> float:
         w.gradient[j] = w.known_gradient[index, j]
     draw_normals(w)
     before = _kinetic_energy(w)
-    step = w.scales[HAMILTONIAN] * (1 - _LEAP_JITTER / 2 + _LEAP_JITTER * w.rng.random())
+    step = w.scales[HAMILTONIAN] * _WIDEST_LEAP * math.exp(-_LEAP_FOLDS * w.rng.random())
     leaps = int(min(_PATH / step + w.rng.random(), _MOST_LEAPS))
     for leap in range(max(leaps, 1)):
         _kick(w, fold, step if leap else step / 2)

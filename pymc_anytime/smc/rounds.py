@@ -13,6 +13,7 @@ from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import offspring_counts, split_evenly
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.smc import audits
+from pymc_anytime.smc.errands import Errands
 from pymc_anytime.smc.first_population import direct_worth
 from pymc_anytime.smc.harvest import Harvester, News
 from pymc_anytime.smc.pacing import rounds as pacing
@@ -23,17 +24,14 @@ from pymc_anytime.smc.targets.tempering import Interrupted
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.explorer import Explorer
 from pymc_anytime.surrogate.island import Effort
-from pymc_anytime.surrogate.scouting import Scout, best_point
 from pymc_anytime.surrogate.stored import from_plain, to_plain
 from pymc_anytime.trust.doubts import FEWEST_PARTICLES, HEAVIEST_TAIL
 from pymc_anytime.trust.importance import drift, importance_evidence, tail_shape
 
 # The first fit needs so many possible draws for each dimension, unless finding them takes this share of the time.
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
-# An errand of the scouts takes at most this share of the evaluations, if this share of the time has not yet passed.
-_SCOUTING, _LAST_SCOUTING = 0.12, 0.7
-# With fewer climbs, other modes have not been looked for. With fewer effective evaluations, a mode's weight runs low.
-_FEWEST_CLIMBS, _FEWEST_IN_A_MODE = 3, 50
+# With fewer effective evaluations, a mode's weight runs low.
+_FEWEST_IN_A_MODE = 50
 # Beta is held back if it has hardly risen in so many rounds.
 _STUCK = 2
 # The checks that need particles of the posterior come when this share of the time has passed.
@@ -85,16 +83,13 @@ class Rounds:
         self._end = self._now + pace.left(self._now)
         spent = len(self.archive) * pace.move_cost if saved else 0.0
         self._planner = pacing.RoundPlanner(self._end + spent, self._density.dim, 1 / pace.move_cost)
-        self._scout = Scout(lambda points: self._density.parts(self._density.rows_at(points)).target())
-        self._sent: set[str] = set()
-        self._summits: list[Any] = []
+        self._errands = Errands(self._explorer, self._density, self._keeper.group, source.trail)
         self._history: list[tuple[float, float, int]] = []  # beta, the effective points there, and all points
         self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in each round at beta = 1
         self._audited = False
         self._centred = -math.inf  # the log density at the point that the density is prepared for
-        self._arithmetic = self._own_arithmetic = (
-            0.0  # the seconds of the last fit: the slowest worker's, and this one's
-        )
+        # The seconds of the last fit: the slowest worker's, and this one's.
+        self._arithmetic = self._own_arithmetic = 0.0
 
     @property
     def _last_start(self) -> float:
@@ -189,27 +184,9 @@ class Rounds:
         self._own_arithmetic = self._keeper.elapsed(tick=False) - began
 
     def _send_scouts(self) -> None:
-        """Climb once to a peak that holds beta back, and once, at beta = 1, to the modes that were left behind."""
-        group, betas = self._keeper.group, [beta for beta, _, _ in self._history[-1 - _STUCK :]]
-        stuck = len(betas) > _STUCK and betas[-1] < _LEAST_RISE * betas[0]
-        errand = "behind" if betas[-1] == 1 else "ahead" if stuck else None
-        if errand and errand not in self._sent and not self._density.noisy and self._now < _LAST_SCOUTING * self._end:
-            self._sent.add(errand)
-            starts = (
-                self._explorer.starting_points(self._source.trail) if errand == "behind" else [best_point(self.archive)]
-            )
-            evaluations = _SCOUTING * self._planner.evaluations / min(group.size, max(len(starts), 1))
-            self._scout.send(starts[group.rank :: group.size], evaluations)
-        elif (
-            self._scout.cut_short
-            and errand == "behind"
-            and "further" not in self._sent
-            and self._history[-1][1] > 2 * FEWEST_PARTICLES
-        ):
-            # With enough draws in hand, evaluations are better spent on finishing the search.
-            self._sent.add("further")
-            lacking = self._scout.finished * group.size < _FEWEST_CLIMBS
-            self._scout.send([], lacking * _SCOUTING * self._planner.evaluations / group.size)
+        (earlier, _, _), (beta, worth, _) = self._history[-1 - _STUCK :][0], self._history[-1]
+        stuck = len(self._history) > _STUCK and beta < _LEAST_RISE * earlier
+        self._errands.send(beta, stuck, worth, self._now / self._end, self._planner.evaluations)
 
     def _open_stage(self) -> None:
         _, sequence, _, ledger, _, _ = self._setting
@@ -222,11 +199,6 @@ class Rounds:
             self._estimates.append(importance_evidence(self.archive.log_weights(1.0), self.archive.rounds))
             self._keeper.report_evidence(*self._evidence())
         self._keeper.report(beta=sequence.beta, moves=len(self.archive), acceptance=worth / len(self.archive))
-
-    def _climb(self) -> bool:
-        if busy := self._scout.busy:
-            self._summits += self._scout.step(self._explorer.at_home)
-        return busy
 
     def _round(self, size: float) -> None:
         """Evaluate about so many draws, with an exchange and a save at each of the checkpoint's intervals."""
@@ -243,8 +215,8 @@ class Rounds:
                 if self._planner.evaluations >= pacing.MOST_EVALUATIONS
                 else math.inf
             )
-            self._harvester.work(until, most, self._last_start, self._climb)
-            summits, self._summits = self._summits, []
+            self._harvester.work(until, most, self._last_start, self._errands.step)
+            summits = self._errands.take_summits()
             self._take(self._harvester.exchange(summits, self._own_arithmetic, self._last_start))
             self._saver.save_archive(self.archive.rows, lambda: to_plain(self._explorer))
             if until >= end or self._now >= end or len(self.archive) >= wanted or self._over:
@@ -374,8 +346,7 @@ class Rounds:
         if not (self._audited or self._keeper.stopping):
             audits.check_repeatable(self._setting, thorough=True)
         ledger.archive = {"beta": reached, "tail": min(tail_shape(log_weights, worth), np.finfo(float).max)}
-        cut_short, climbs = self._keeper.group.sum(np.array([self._scout.cut_short, self._scout.finished], dtype=float))
-        ledger.archive["unsearched"] = bool("behind" in self._sent and cut_short and climbs < _FEWEST_CLIMBS)
+        ledger.archive["unsearched"] = self._errands.unsearched()
         several = len(self._explorer.islands) > 1 and self._explorer.least_worth() < _FEWEST_IN_A_MODE
         ledger.modes_in_doubt = self._explorer.unsettled or several
         pace.draws = _distinct_draws(log_weights, pace.draws)

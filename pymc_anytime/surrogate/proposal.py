@@ -40,7 +40,7 @@ class Proposal:
         if not self.copulas:
             return self.mixture.draw(size, rng, False)[0]
         labels = np.searchsorted(np.cumsum(self.shares), rng.random(size))
-        counts = np.bincount(labels, minlength=len(self.copulas) + 1)
+        counts = np.bincount(labels, minlength=len(self.copulas) + 1).tolist()
         parts = [copula.draw(count, rng) for copula, count in zip(self.copulas, counts, strict=False)]
         return rng.permutation(np.vstack([*parts, self.mixture.draw(counts[-1], rng, False)[0]]))
 
