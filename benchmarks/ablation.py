@@ -16,13 +16,7 @@ from benchmarks.shapes import SHAPES
 RULES = {
     "longer steps where overhead is high": {"pacing.timed._LONGEST_STRIDE": 1.0},
     "a least share for moves": {"pacing.timed._LEAST_MOVING": 0.0},
-    "a memory of costs": {"pacing.timed._MEMORY": 0.0},
-    "damping of the moves wanted": {"pacing.timed._DAMP": False},
-    "overhead of two stages": {"pacing.timed._TWO": False},
-    "limited growth": {"pacing.sizes.MOST_GROWTH": 1000},
-    "a cap on moves between modes": {"pacing.sizes._MOST_MIXING_TIMES": math.inf},
-    "enough particles to fit to": {"pacing.sizes._FITTABLE": 0, "pacing.sizes._FITTABLE_A_DIMENSION": 0},
-    "more prior draws while few are possible": {"pacing.sizes._FEW": 0, "pacing.sizes._FEW_A_DIMENSION": 0},
+    "damping of the moves wanted": {"pacing.timed._DAMPING": 0.0},
     "more moves in the last stage": {"pacing.sizes._FINAL_MOVES": 1.0},
     "a fit serves two stages": {"fitter._MOST_SHARE": math.inf},
 }

@@ -101,7 +101,6 @@ class AdaptiveKernel(Kernel):
         """Forget all tuning."""
         self._timed = timed
         self._history = np.empty((KINDS, 0))
-        self.mixing_time = np.inf
 
     def _usable(self, stage: Stage) -> np.ndarray:
         density = stage.density
@@ -226,8 +225,6 @@ class AdaptiveKernel(Kernel):
         self._history = tally + self._history * np.minimum(_MEMORY, _REMEMBERED / (self._history[:, [TRIED]] + 1))
         # A pause of the host can make a kind look so slow that it is never tried again.
         self._history[tally[:, TRIED] == 0, SECONDS] /= 2
-        jumps = tally[:, JUMPS:].sum(axis=0) / max(tally[:, TRIED].sum(), 1)
-        self.mixing_time = 2 / jumps[jumps > 0].min() if jumps.any() else np.inf
         return float(tally[:, ACCEPTED].sum() / max(tally[:, TRIED].sum(), 1))
 
     def _probabilities(self) -> np.ndarray:

@@ -47,8 +47,6 @@ class Kernel:
     follows_funnels = False
     # Whether its fits are worth further evaluations of the target.
     probes_target = False
-    # The number of moves after which a particle should have forgotten its start, where that is known.
-    mixing_time = np.inf
 
     def link(self, density: Density, example: np.ndarray) -> None:
         """Finish compiling in this process. ``example`` is a position."""

@@ -116,7 +116,7 @@ class Mover:
         population.drop(population.next_row, spare)
 
         self._pace.spent(kernel.block * done.moves, done.seconds, self.sequence.relative_cost)
-        self._pace.mixed(moves, correlation, kernel.mixing_time)
+        self._pace.mixed(moves, correlation)
         self.ledger.add_moves(correlation, population.size)
         record["accept_rate"] += (accepted - record["accept_rate"]) * moves / (record["moves"] + moves or 1)
         record.update(

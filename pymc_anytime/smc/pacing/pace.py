@@ -99,5 +99,5 @@ class Pace:
     def note_output_cost(self, seconds: float) -> None:
         """Take note of the time that the Deterministics of one draw take."""
 
-    def mixed(self, moves: float, correlation: float, mixing_time: float) -> None:
+    def mixed(self, moves: float, correlation: float) -> None:
         """Take note of how well ``moves`` for each particle decorrelated a stage."""

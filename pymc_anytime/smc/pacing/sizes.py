@@ -10,31 +10,27 @@ import numpy as np
 
 # A population is never shrunk below this size: fewer particles cannot choose a temperature.
 SMALLEST = 20
-# A population grows by no more than this factor at once, as its new particles are copies until they have moved.
+# A population or a batch of prior draws grows by no more than this factor, lest a wrong cost overrun the deadline.
 MOST_GROWTH = 8
 FEWEST_MOVES = 2.0
 
-# Prior draws take this share of the time while almost none is possible, while few are, and otherwise.
-_SEARCHING, _FILLING, _USUAL = 0.5, 0.15, 0.03
+# Prior draws take this share of the time while almost none is possible, and otherwise.
+_SEARCHING, _USUAL = 0.5, 0.03
 # The draws of a warm start take this share if they are a good importance sample, which no move could improve on.
 DIRECT = 0.7
-# Possible draws are few below so many, plus so many for each dimension.
-_FEW, _FEW_A_DIMENSION = 100, 10
 # No draw will be possible if so many were not, or so many in so many seconds.
 _HOPELESS, _HOPELESS_IF_SLOW, _SLOW = 100_000, 1000, 10.0
-# A proposal can be fitted to so many particles, plus so many for each dimension.
-_FITTABLE, _FITTABLE_A_DIMENSION = 30, 8
+# A stage holds at least this multiple of the root of its moves.
+_FITTABLE = 3
 # The last stage gives this share of its time to moves, and each particle this multiple of the usual moves.
 _FINAL_MOVING, _FINAL_MOVES = 0.75, 2.0
 # Correlations are read and aimed at only within these ranges, outside which their logarithm says little.
 _HIGHEST_SEEN, _AIMS = 0.97, (1e-4, 0.9)
-# However high the correlation stays, the moves stop at this multiple of what the particles' jumps call for.
-_MOST_MIXING_TIMES = 4
 
 
-def first_share(alive: int, dim: int) -> float:
+def first_share(alive: int) -> float:
     """Return the share of the time for prior draws, of which so many have a likelihood so far."""
-    return _SEARCHING if alive < SMALLEST else _FILLING if alive < _FEW + _FEW_A_DIMENSION * dim else _USUAL
+    return _SEARCHING if alive < SMALLEST else _USUAL
 
 
 def hopeless(have: int, alive: int, seconds: float) -> bool:
@@ -47,18 +43,16 @@ def first_guess_of_moves(dim: int) -> float:
     return 4 + dim / 5
 
 
-def moves_to_decorrelate(moves: float, correlation: float, aim: float, mixing_time: float) -> float:
+def moves_to_decorrelate(moves: float, correlation: float, aim: float) -> float:
     """Return the moves that would have left the correlation ``aim``, if it falls exponentially."""
     log_aim = math.log(np.clip(aim, *_AIMS))
-    wanted = moves * log_aim / math.log(np.clip(correlation, math.exp(2 * log_aim), _HIGHEST_SEEN))
-    # Separate modes keep the correlation high however many moves are made.
-    return min(wanted, -_MOST_MIXING_TIMES * log_aim * mixing_time)
+    return moves * log_aim / math.log(np.clip(correlation, math.exp(2 * log_aim), _HIGHEST_SEEN))
 
 
-def stage_size(moves: float, wanted: float, size: int, dim: int) -> int:
+def stage_size(moves: float, wanted: float, size: int) -> int:
     """Return the population of a stage that affords ``moves`` in all, where each particle has ``wanted`` so many."""
     # Where mixing is out of reach, a population too small to fit a proposal to is the worse evil.
-    fittable = min(moves / FEWEST_MOVES, max(3 * math.sqrt(moves), _FITTABLE + _FITTABLE_A_DIMENSION * dim))
+    fittable = min(moves / FEWEST_MOVES, _FITTABLE * math.sqrt(moves))
     return int(min(max(moves / wanted, fittable, min(size, SMALLEST)), MOST_GROWTH * size))
 
 

@@ -15,7 +15,7 @@ from pymc_anytime.target.density import Density
 INSTANT = 1e-9
 # The outputs of the draws may take this share of the time. Fewer draws are made if they would take more.
 _OUTPUT_SHARE = 0.3
-# The weight of all earlier spells beside the latest, in the measured cost of a move.
+# The weight of earlier spells in the measured cost of a move. With slow moves, a worker's latest may hold none.
 _MEMORY = 0.3
 # However long the work between stages takes, a stage moves for this share of its time.
 _LEAST_MOVING = 0.3
@@ -25,7 +25,8 @@ _MOST_OVERHEAD, _LONGEST_STRIDE = 0.25, 2.5
 _CLOSING, _THINNING, _COPYING = 2e-3, 4e-8, 1e-8
 # Thinning looks at so many particles for each draw.
 _THINNED = 16
-_DAMP = _TWO = True
+# The moves that a stage wants are a geometric mean, with this weight on the last guess against one stage's noise.
+_DAMPING = 0.5
 
 
 class TimedPace(Pace):
@@ -44,7 +45,7 @@ class TimedPace(Pace):
         keeper.end = self._wall
         self.total = keeper.total = min(self._wall, self._moving_left)
         self._moves_wanted = 0.0  # for each particle, to decorrelate a stage
-        self._overhead = self._latest = 0.0  # seconds that a stage takes besides its moves: usually, and lately
+        self._overhead = 0.0  # seconds that the last stage took besides its moves
         self._stride = 1.0  # the power of the threshold
         self._mark = 0.0  # when the last plan was made, plus the time spent moving since
         self._recent = np.zeros((2, keeper.group.size))  # each worker's moves and seconds
@@ -65,7 +66,7 @@ class TimedPace(Pace):
         if have == 0:
             # Nothing is known of the cost yet.
             return int(min(2 * self.keeper.group.size, given or math.inf)), math.inf
-        until = sizes.first_share(0 if given else alive, density.dim) * (self._wall if given else self.total)
+        until = sizes.first_share(0 if given else alive) * (self._wall if given else self.total)
         until = max(until, sizes.DIRECT * self.total) if self.direct else until
         affordable = (until - now) * have / max(now, INSTANT)
         if sizes.hopeless(have, alive, now) or affordable < 1:
@@ -108,9 +109,7 @@ class TimedPace(Pace):
     def plan(self, done: int, outlook: Outlook, size: int, density: Density) -> Plan:
         """Plan the stage that follows ``done`` others."""
         now = self.keeper.now()
-        # A fit may serve two stages, so the overhead is the mean of the last two.
-        latest, self._mark = max(now - self._mark, 0), now
-        self._overhead, self._latest = (latest + (self._latest * _TWO or latest)) / 2, latest
+        self._overhead, self._mark = max(now - self._mark, 0), now
         if self.options.unconstrained and done:
             burden = self._overhead * len(outlook.costs) / max(self.left(now), INSTANT)
             self._stride = float(np.clip(self._stride * math.sqrt(burden / _MOST_OVERHEAD), 1, _LONGEST_STRIDE))
@@ -121,7 +120,7 @@ class TimedPace(Pace):
                 self.move_cost * outlook.costs[0], INSTANT
             )
             if len(outlook.costs) > 1:
-                new_size = sizes.stage_size(moves, self._moves_wanted, size, density.dim)
+                new_size = sizes.stage_size(moves, self._moves_wanted, size)
             else:
                 new_size = sizes.final_size(moves, self._moves_wanted, size, self.draws)
                 # Distinct draws of the posterior need no moves to part them.
@@ -145,9 +144,8 @@ class TimedPace(Pace):
         self._moving_left -= seconds
         self._mark += min(moving, seconds)
 
-    def mixed(self, moves: float, correlation: float, mixing_time: float) -> None:
+    def mixed(self, moves: float, correlation: float) -> None:
         """Take note of how well ``moves`` for each particle decorrelated a stage."""
         if moves >= 1:
-            wanted = sizes.moves_to_decorrelate(moves, correlation, self.options.correlation, mixing_time)
-            # The geometric mean with the last guess damps the noise of one stage.
-            self._moves_wanted = max(sizes.FEWEST_MOVES, math.sqrt(wanted * self._moves_wanted) if _DAMP else wanted)
+            wanted = sizes.moves_to_decorrelate(moves, correlation, self.options.correlation)
+            self._moves_wanted = max(sizes.FEWEST_MOVES, wanted * (self._moves_wanted / wanted) ** _DAMPING)
