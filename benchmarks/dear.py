@@ -5,6 +5,7 @@ import subprocess
 import time
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -14,6 +15,8 @@ from benchmarks.hard import lynx_hare_model
 from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table, timed
 from benchmarks.problems import answers, mean_errors, reference_module, rms
 from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.surrogate.archive import Archive
+from pymc_anytime.surrogate.explorer import Explorer
 
 # Seconds that an evaluation is charged on the virtual clock.
 COST = 0.01
@@ -118,11 +121,27 @@ def _busy(seconds=COST):
         pass
 
 
+def _timing(owner, name, seconds):
+    plain = getattr(owner, name)
+
+    def method(*arguments):
+        result, taken = timed(plain, *arguments)
+        seconds.append(taken)
+        return result
+
+    return mock.patch.object(owner, name, method)
+
+
 def real_clock(options):
-    """rosenbrock4 at 10 ms a call, with one chain of 30 s."""
+    """rosenbrock4 at 10 ms a call, with one chain of 30 s. Arithmetic is the fits and the weights, for one worker."""
     (model, answer), rows = black_box(options.reference, "rosenbrock4", _busy), []
     for workers in (1, 2):
-        runs = [timed(fit, model, 30, seed, cores=workers) for seed in range(options.seeds)]
-        used = max(seconds - idata.attrs["compile_time"] for idata, seconds in runs) / 30
-        rows.append({"workers": workers} | summary([score(idata, answer) for idata, _ in runs]) | {"budget used": used})
+        seconds = []
+        with _timing(Explorer, "propose", seconds), _timing(Archive, "add", seconds):
+            runs = [timed(fit, model, 30, seed, cores=workers) for seed in range(options.seeds)]
+        shares = {
+            "budget used": max(taken - idata.attrs["compile_time"] for idata, taken in runs) / 30,
+            "arithmetic": sum(seconds) / 30 / options.seeds if workers == 1 else None,
+        }
+        rows.append({"workers": workers} | summary([score(idata, answer) for idata, _ in runs]) | shares)
     print_table(rows)
