@@ -112,7 +112,7 @@ def moves(options):
 def wrapper(options):
     """Microseconds for a Metropolis step on eight_schools, alone and within AnytimeStep with an interval of 10 ms."""
     with static_model(options.reference, "eight_schools") as model:
-        step = pm.CompoundStep([pm.Metropolis(blocked=True)])
+        step = pm.step_methods.CompoundStep([pm.Metropolis(blocked=True)])
         wrapped = pma.AnytimeStep(step, 0.01)
     plain_point = point = model.initial_point()
     times = []

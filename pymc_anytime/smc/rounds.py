@@ -72,7 +72,7 @@ class Rounds:
         population, sequence, pace, _, rng, _ = self._setting = setting
         self._source, self._saver, self._keeper, self._density = source, saver, pace.keeper, sequence.density
         self.archive = Archive(self._density.dim)
-        self._explorer = Explorer(self.archive, source.bases, source.target.edges.logits)
+        self._explorer = Explorer(self.archive, source.bases, source.target.edges.logits, self._density.noisy)
         rows = np.concatenate(population.group.gather(population.rows))
         if saved:
             from_plain(saved, rows, self._explorer)

@@ -23,8 +23,9 @@ _MOST_COMPARISONS = 32
 _IRRELEVANT = 8.0
 # A filter is too low if the odds against its value are so high, and it falls short by more than so many nats.
 _ODDS, _HARMLESS = 300.0, 0.1
-# A last check that is cut short asks for the odds that are on course for those, and at least for these.
-_LEAST_ODDS = 3.0
+# A last check that is cut short also accepts the odds that are on course for those, and at least these. One lucky
+# witness must not give them, so each gap then counts for no more than so many nats.
+_LEAST_ODDS, _MOST_COUNTED = 3.0, 1.0
 # The shares of a stake that are bet on each comparison. A small one suits a noisy witness.
 _BETS = np.array([[0.1], [0.5], [0.9]])
 # Noise is measured by so many pairs of estimates, at the likeliest few parameters.
@@ -65,7 +66,8 @@ def _proven_gap(comparisons: np.ndarray, odds: float) -> float:
     gaps, spreads = (witness - own)[matter], np.nan_to_num(abs(first - second), posinf=0)[matter]
     # The filter's own noise raises the mean ratio. Capped, as a filter that is often far too low is at fault.
     allowance = _HARMLESS + min(np.mean(spreads**2) / 2, 1.0)
-    stakes = np.logaddexp(np.log1p(-_BETS), np.log(_BETS) + gaps - allowance).sum(axis=1)
+    counted = gaps - allowance if odds >= _ODDS else np.minimum(gaps - allowance, _MOST_COUNTED)
+    stakes = np.logaddexp(np.log1p(-_BETS), np.log(_BETS) + counted).sum(axis=1)
     if logsumexp(stakes) - math.log(len(stakes)) < math.log(odds):
         return 0.0
     return float(min(logsumexp(gaps) - math.log(len(gaps)), np.finfo(float).max))
@@ -92,7 +94,7 @@ def shortfall(engine: Engine, witnesses: Sequence[Engine], probes: Sequence[Prob
         if not (trial.going_on() or (trial.overtime and _largest_gap(rows, 1.0) and trial.overtime())):
             break
     on_course = max(_ODDS ** min(len(rows) / _MOST_COMPARISONS, 1), _LEAST_ODDS)
-    return _largest_gap(rows, on_course if trial.overtime else _ODDS) if rows else 0.0
+    return max(_largest_gap(rows, odds) for odds in (_ODDS, on_course)[: 1 + bool(trial.overtime)]) if rows else 0.0
 
 
 def choose_filter(

@@ -22,8 +22,8 @@ _BATCHES, _BATCH_SHARE, _MOST_KERNELS = 4, 0.08, 3
 _NUDGE = 0.05
 # This share of the candidates' weights, the largest, are cut down to a common height.
 _EVENED = 0.0125
-# Mass is unseen if it outweighs the source far more than this quantile of its draws does. It has at most this share.
-_SEEN, _UNSEEN_SHARE = 0.9, 0.25
+# Mass is unseen if it outweighs the source far more than this quantile of its draws does.
+_SEEN = 0.9
 
 
 def nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
@@ -56,9 +56,12 @@ def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture
 
 
 def draw_candidates(
-    target: LogDensity, source: Proposal, count: int, follow: bool, rng: np.random.Generator
+    target: LogDensity, source: Proposal, count: int, follow: bool, stake: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return so many points, with weights that add up to one or are all zero. Later batches ``follow`` the tails."""
+    """Return so many points, with weights that add up to one or are all zero. Later batches ``follow`` the tails.
+
+    Mass that the source has not seen gets no more than the share ``stake``.
+    """
     batch, known = int(_BATCH_SHARE * count), source.mixture
     kernels = min(batch // (2 * terms_in(known.means.shape[1])), _MOST_KERNELS) * follow
     points = source.draw(count - _BATCHES * batch * bool(kernels), rng)
@@ -77,18 +80,20 @@ def draw_candidates(
         log_draws = np.append(np.logaddexp(log_draws, math.log(batch) + fit.log_density(points)), own)
         points, values = np.vstack([points, fresh]), np.append(values, target(fresh))
     ratios = np.nan_to_num(values - log_source, nan=-math.inf, neginf=-math.inf)
-    return points, _hedged(_evened(values - log_draws), ratios, np.quantile(ratios[:first], _SEEN, method="lower"))
+    return points, _hedged(
+        _evened(values - log_draws), ratios, np.quantile(ratios[:first], _SEEN, method="lower"), stake
+    )
 
 
-def _hedged(chances: np.ndarray, ratios: np.ndarray, usual: float) -> np.ndarray:
+def _hedged(chances: np.ndarray, ratios: np.ndarray, usual: float, stake: float) -> np.ndarray:
     """Limit the weight of the candidates whose log ``ratios`` to the source are far above the ``usual`` one.
 
     The surrogate may be far too high where no point was evaluated, and a round must not stake all on that.
     """
     unseen = ratios > usual + math.log(CLAIM)
-    if not (share := chances[unseen].sum()) > _UNSEEN_SHARE or not (rest := chances[~unseen].sum()):
+    if not (share := chances[unseen].sum()) > stake or not (rest := chances[~unseen].sum()):
         return chances
-    return np.where(unseen, chances * _UNSEEN_SHARE / share, chances * (1 - _UNSEEN_SHARE) / rest)
+    return np.where(unseen, chances * stake / share, chances * (1 - stake) / rest)
 
 
 def _evened(log_weights: np.ndarray) -> np.ndarray:

@@ -36,8 +36,10 @@ _LEAST_CLAIM = math.log(0.01)
 class Explorer:
     """Holds the islands. ``bases`` gives the log density of the prior at any points."""
 
-    def __init__(self, archive: Archive, bases: Callable[[np.ndarray], np.ndarray], logits: np.ndarray) -> None:
-        self.archive, self._bases, self._logits = archive, bases, logits
+    def __init__(
+        self, archive: Archive, bases: Callable[[np.ndarray], np.ndarray], logits: np.ndarray, noisy: bool
+    ) -> None:
+        self.archive, self._bases, self._logits, self._noisy = archive, bases, logits, noisy
         self.islands: list[Island] = []
         self._seen = 0
         self._log_mass = -math.inf
@@ -91,7 +93,7 @@ class Explorer:
             island.refit(
                 members,
                 log_weights + island.beta * members.likelihood,
-                Terrain(log_prior, self._logits),
+                Terrain(log_prior, self._logits, self._noisy),
                 own_effort,
                 rng,
             )

@@ -29,6 +29,8 @@ _ABOUT_POINTS, _KERNELS, _KERNEL_WIDTH = 0.25, 12, 0.6
 _FLATTENING = 0.4
 # A surrogate is followed into the tails if its squared error is below so many nats.
 _FOLLOWED = 1.0
+# The share of a fit that may rest on the surrogate alone. One that smooths noise does not learn where the walls are.
+_STAKE, _NOISY_STAKE = 0.25, 0.02
 # A surrogate whose squared error is one nat says as much as so many real draws for each dimension.
 _WORTH = 100.0
 # A component needs so many effective points for each of its numbers: of candidates, and of real points, which it must
@@ -45,10 +47,11 @@ _ELITE, _LEAST_ELITE = 2, 0.05
 
 
 class Terrain(NamedTuple):
-    """What an island knows besides its evaluations: the prior, and which coordinates are logits."""
+    """What an island knows besides its evaluations: the prior, which coordinates are logits, and any noise."""
 
     log_prior: Callable[[np.ndarray], np.ndarray]
     logits: np.ndarray
+    noisy: bool
 
 
 class Effort(NamedTuple):
@@ -112,7 +115,8 @@ class Island:
         def flattened(points: np.ndarray) -> np.ndarray:
             return np.asarray((1 - _FLATTENING / math.sqrt(dim)) * surface.tempered(points) + terrain.log_prior(points))
 
-        candidates, chances = draw_candidates(flattened, source, effort.candidates, self.record.error < _FOLLOWED, rng)
+        follow, stake = self.record.error < _FOLLOWED and not terrain.noisy, _NOISY_STAKE if terrain.noisy else _STAKE
+        candidates, chances = draw_candidates(flattened, source, effort.candidates, follow, stake, rng)
         effective = 1 / (chances @ chances) if chances.any() else 0.0
 
         # Real points count as far as the surrogate errs.

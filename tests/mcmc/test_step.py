@@ -28,7 +28,7 @@ def test_each_kernel_recovers_the_posterior(make):
     [
         lambda m: pm.BinaryGibbsMetropolis([m.flag]),
         lambda m: [pm.Slice([m.x]), pm.BinaryMetropolis([m.flag]), pm.CategoricalGibbsMetropolis([m.kind])],
-        lambda m: pm.CompoundStep([pm.Metropolis([m.x, m.kind]), pm.BinaryGibbsMetropolis([m.flag])]),
+        lambda m: pm.step_methods.CompoundStep([pm.Metropolis([m.x, m.kind]), pm.BinaryGibbsMetropolis([m.flag])]),
     ],
     ids=["completed", "list", "compound"],
 )

@@ -65,6 +65,17 @@ def test_a_short_check_follows_up_a_suspicion(lacking, overtime, found):
     assert next(more, False) == (not lacking)
 
 
+@pytest.mark.parametrize(("luck", "found"), [(4.0, False), (20.0, True)])
+def test_one_high_witness_proves_a_filter_low_only_at_full_odds(luck, found):
+    seen, more = iter([luck, 0.0, 0.0, 0.0]), iter([True] * 3)
+    own, witness = (
+        SimpleNamespace(starts=starts, twisted=True, estimate=estimate)
+        for starts, estimate in ((1, lambda *_: 0.0), (5, lambda *_: next(seen)))
+    )
+    trial = Trial(DISTANCES, RNG, lambda: False, overtime=lambda: next(more, False))
+    assert bool(shortfall(own, [witness], [Probe(np.zeros(1))], trial)) == found
+
+
 @pytest.mark.parametrize("noise", [RNG.normal, np.random.normal, stats.norm.rvs])
 def test_noise_from_numpy_is_refused(noise):
     process = pma.MarkovProcess(0.0, lambda x, t: x + noise(), lambda x, t: pm.Normal.dist(x))

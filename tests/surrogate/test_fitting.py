@@ -67,10 +67,19 @@ def test_candidates_follow_a_valley_that_the_proposal_has_lost():
     lost = Proposal(Mixture(np.ones(1), np.zeros((1, 2)), np.diag([0.3, 0.03])[None], 8.0))
     reached = []
     for follow in (False, True):
-        points, weights = draw_candidates(valley, lost, 4000, follow, np.random.default_rng(0))
+        points, weights = draw_candidates(valley, lost, 4000, follow, 0.25, np.random.default_rng(0))
         assert weights.sum() == pytest.approx(1) and len(points) == 4000
         reached.append(weights @ points[:, 0])
     assert reached[0] < 1 and reached[1] > 1.5 * reached[0]
+
+
+@pytest.mark.parametrize("stake", [0.02, 0.05])
+def test_a_far_peak_of_the_surrogate_gets_no_more_than_its_stake(stake):
+    def spiked(x):
+        return np.where(abs(x[:, 0]) > 2.2, 8.0, -(x[:, 0] ** 2) / 2)
+
+    points, weights = draw_candidates(spiked, Proposal(ball(1)), 20_000, False, stake, np.random.default_rng(0))
+    assert weights @ (abs(points[:, 0]) > 2.2) == pytest.approx(stake)
 
 
 @pytest.mark.parametrize("seed", range(5))
