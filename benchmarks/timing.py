@@ -75,16 +75,17 @@ def _last_workspace(model):
     seen, tune = [], AdaptiveKernel.tune
 
     def watch(kernel, tape):
-        seen[:] = [kernel._workspace]
+        # The workspace holds only the address of the density, which the stage keeps alive.
+        seen[:] = [kernel._workspace, kernel._stage]
         return tune(kernel, tape)
 
     with mock.patch.object(AdaptiveKernel, "tune", watch):
         fit(model, 2, 0)
-    return seen[0]
+    return seen
 
 
 def _move_cost(reference, name, size=10_000):
-    work = _last_workspace(static_model(reference, name))
+    work, _stage = _last_workspace(static_model(reference, name))
     shares = np.diff(work.thresholds, prepend=0) * (np.arange(KINDS) != HAMILTONIAN)
     alone = {"one coordinate": SITE, "walk": WALK, "independent": INDEPENDENT}
     mixes = {"more for a move": shares} | {label: np.arange(KINDS) == kind for label, kind in alone.items()}
