@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pymc as pm
 
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.prior import origin
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.prior import origin
 
 PARTICLES, MOVES, LEAPS = 2000, 5, 10
 

@@ -18,10 +18,10 @@ from benchmarks.harness import fit, median_times, on_each_core, print_table, tim
 from benchmarks.problems import static_model
 from benchmarks.state_space import volatility_data, volatility_model
 from pymc_anytime.core.schedule import COMPLETED, new_rota
+from pymc_anytime.model.signature import call_density
 from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.metropolis import rotate_particles
 from pymc_anytime.moves.workspace import HAMILTONIAN, INDEPENDENT, KINDS, SITE, WALK
-from pymc_anytime.target.signature import call_density
 
 
 class Slow(Op):

@@ -12,6 +12,7 @@ try:
         from pymc_anytime.mcmc.arguments import install_hook as _install_mcmc_hook
         from pymc_anytime.mcmc.chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
+        from pymc_anytime.model.black_box import BlackBox
         from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
         from pymc_anytime.moves.steps import install_assignment as _install_assignment
         from pymc_anytime.results.comparison import compare
@@ -23,7 +24,6 @@ try:
         from pymc_anytime.statespace.covariates import covariate
         from pymc_anytime.statespace.process import SDE, JumpProcess, MarkovProcess, SimulatedProcess, lorenz96
         from pymc_anytime.statespace.variable import StateSpace
-        from pymc_anytime.target.black_box import BlackBox
 except (ImportError, AttributeError) as _error:
     if isinstance(_error, ImportError) and (_error.name or "").split(".")[0] not in ("pymc", "pytensor", "numba"):
         raise

@@ -21,12 +21,12 @@ from pymc_anytime.mcmc.outcome import Ending, build_result
 from pymc_anytime.mcmc.process import Point
 from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.mcmc.watcher import Watcher
+from pymc_anytime.model.compat import assign_step_methods, default_progress_theme
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.outputs import Outputs, describe
 from pymc_anytime.moves.steps import Step
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
-from pymc_anytime.target.compat import assign_step_methods, default_progress_theme
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.outputs import Outputs, describe
 from pymc_anytime.trust.doubts import slow_message
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.local import run_locally

@@ -10,10 +10,10 @@ import numpy as np
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.schedule import ACTIVE
 from pymc_anytime.mcmc.process import Interleaved, Point
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.moves.steps import Step, independent_copy
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.layout import Layout
-from pymc_anytime.target.outputs import Outputs
 from pymc_anytime.workers.worker import Worker
 
 _SLICE = 0.1

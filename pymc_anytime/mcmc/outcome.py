@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_anytime.core.checks import warn
 from pymc_anytime.mcmc.job import USUAL_TUNING, Trace
+from pymc_anytime.model.compat import draws_dataset
 from pymc_anytime.results.assemble import Assembler, annotate
 from pymc_anytime.results.progress import Stopwatch
-from pymc_anytime.target.compat import draws_dataset
 
 _log = logging.getLogger("pymc.anytime")
 

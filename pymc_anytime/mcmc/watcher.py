@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pymc.sampling.parallel import Draw
 
+from pymc_anytime.model.compat import first_chain
+from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display
-from pymc_anytime.target.compat import first_chain
-from pymc_anytime.target.outputs import Outputs
 from pymc_anytime.workers.worker import StopFlag
 
 

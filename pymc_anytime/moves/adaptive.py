@@ -10,6 +10,7 @@ from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.core.tape import Tape
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.moves.metropolis import rotate_particles
@@ -30,7 +31,6 @@ from pymc_anytime.moves.workspace import (
     WALK,
     Workspace,
 )
-from pymc_anytime.target.density import Density
 
 # Stand in for measured times in a run that must depend on its seed alone.
 _NOMINAL_COSTS = np.array([1.0, 1.2, 2.5, 1.0, 1.1, 1.3])

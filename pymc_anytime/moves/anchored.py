@@ -11,10 +11,10 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import FAST_MATH, address_of, cached
 from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.signature import SIGNATURE, call_density
+from pymc_anytime.model.wrapper import Wrapper
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.signature import SIGNATURE, call_density
-from pymc_anytime.target.wrapper import Wrapper
 
 
 class _Anchor(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 import pytensor
 from pymc.smc.kernels import SMC_KERNEL
 
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.moves.kernel import Stage
 from pymc_anytime.moves.python_kernel import PythonKernel
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.graphs import FlatModel
 
 
 class BlockKernel(PythonKernel):

@@ -11,8 +11,8 @@ import numpy as np
 from pymc_anytime.compiled.jit import cached, inlined
 from pymc_anytime.core.clock import Clock, read
 from pymc_anytime.core.schedule import ACTIVE, COMPLETED, serial_schedule
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.signature import call_density
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.signature import call_density
 
 
 class _Workspace(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.tape import Tape
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.target.density import Density
 
 # A random walk's best step on a normal target, in standard deviations over the root of the dimension.
 WALK_SCALE = 2.2

@@ -13,6 +13,8 @@ from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined
 from pymc_anytime.compiled.pins import refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
+from pymc_anytime.model.particles import CELL_WIDTH
+from pymc_anytime.model.signature import call_density
 from pymc_anytime.moves.mixture_moves import independent, partial
 from pymc_anytime.moves.workspace import (
     ACCEPTED,
@@ -34,8 +36,6 @@ from pymc_anytime.moves.workspace import (
     stay,
     strip,
 )
-from pymc_anytime.target.particles import CELL_WIDTH
-from pymc_anytime.target.signature import call_density
 
 _LAST_READING, _LAST_KIND = range(2)
 # A Hamiltonian path is about a quarter of a normal's period long, in at most so many leaps. It has diverged at this

@@ -10,18 +10,18 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from pymc_anytime.core.checks import SamplingWarning
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.graph_density import GraphDensity
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.prior import origin
 from pymc_anytime.moves.kernel import WALK_SCALE
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, shortfall, too_low_message
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords, with_filters
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.graph_density import GraphDensity
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.prior import origin
 
 # The proposal is refitted after windows of moves that double from the first, up to so many first ones and so many
 # moves more for each dimension.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_anytime.core.group import Group
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.mixture import Mixture, Reduce, light_tails, merge
-from pymc_anytime.target.particles import Particles
 
 # Draws for each term of the regression.
 _LEAST, _MOST = 1.5, 2.5

@@ -14,16 +14,16 @@ from pymc.step_methods.compound import BlockedStep, flatten_steps
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from pymc_anytime.core.tape import Tape
+from pymc_anytime.model.compat import set_history, set_metric, with_logp
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.particles import within_cells
+from pymc_anytime.model.prior import Origin
 from pymc_anytime.moves.kernel import Stage
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.python_kernel import PythonKernel
 from pymc_anytime.moves.steps import complete, independent_copy
-from pymc_anytime.target.compat import set_history, set_metric, with_logp
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.particles import within_cells
-from pymc_anytime.target.prior import Origin
 
 # The best random walk on a normal has this scale, and these acceptance rates in one dimension and in many (Gelman,
 # Roberts and Gilks, 1996). A discrete step that is shorter than this mostly rounds to zero.

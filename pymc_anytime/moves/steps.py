@@ -14,9 +14,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.basic import Variable
 
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
-from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.compat import (
+from pymc_anytime.model.compat import (
     Function,
     ValueGradFunction,
     assign_step_methods,
@@ -24,7 +22,9 @@ from pymc_anytime.target.compat import (
     replace_step_assignment,
     seed_step,
 )
-from pymc_anytime.target.graphs import is_noisy
+from pymc_anytime.model.graphs import is_noisy
+from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
+from pymc_anytime.statespace.variable import state_spaces
 
 Step: TypeAlias = BlockedStep | CompoundStep
 

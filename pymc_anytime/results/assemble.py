@@ -13,8 +13,7 @@ from pymc.backends.base import MultiTrace
 from pymc.util import get_default_varnames
 
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
-from pymc_anytime.target.compat import (
+from pymc_anytime.model.compat import (
     check_convergence,
     coords_and_dims_for_inferencedata,
     draws_dataset,
@@ -22,7 +21,8 @@ from pymc_anytime.target.compat import (
     set_group,
     set_statistics,
 )
-from pymc_anytime.target.outputs import DENSITY_GROUPS, Groups, Outputs
+from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
+from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 from pymc_anytime.trust.evidence import evidence
 from pymc_anytime.trust.ledger import Ledger
 from pymc_anytime.workers.limits import memory

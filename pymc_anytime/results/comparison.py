@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from pymc_anytime.core.checks import warn
+from pymc_anytime.model.compat import get_group
 from pymc_anytime.storage.results import opened
-from pymc_anytime.target.compat import get_group
 
 
 def _evidence(name: str, result: Any) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_anytime.target.compat import get_group
+from pymc_anytime.model.compat import get_group
 
 _BUSY, _WAITING = "#c9d6e3", "#b2432f"
 # An observation stands out if its log density is below the median by so many times the lower quartile's distance, and

@@ -11,11 +11,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_anytime.core.checks import count, warn
+from pymc_anytime.model.compat import get_group
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.smoothing import Smoother, thetas_of
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.compat import get_group
 
 _log = logging.getLogger("pymc.anytime")
 

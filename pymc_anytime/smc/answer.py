@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.target.outputs import Outputs
 from pymc_anytime.trust.ledger import Ledger
 
 
 @dataclass
 class Answer:
-    """The end of a pass. It has no ``draws`` (see ``target.outputs``) if it stopped too far from the posterior."""
+    """The end of a pass. It has no ``draws`` (see ``model.outputs``) if it stopped too far from the posterior."""
 
     ledger: Ledger
     draws: np.ndarray | None = None

@@ -12,6 +12,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
+from pymc_anytime.model.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.smc.call import execute
 from pymc_anytime.smc.kernel_choice import COMPILED, KernelChoice
@@ -20,7 +21,6 @@ from pymc_anytime.smc.request import Placement, Presentation, Problem, Request
 from pymc_anytime.smc.warm_start import read_draws
 from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.storage.replay import read_recording
-from pymc_anytime.target.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.workers.mpi import MPIGroup
 from pymc_anytime.workers.resources import read_resources
 

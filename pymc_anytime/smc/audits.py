@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
+from pymc_anytime.model.edges import FAR_OUT, Edges
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.probing import evaluate_own
 from pymc_anytime.smc.setting import Setting
 from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
 from pymc_anytime.statespace.density import FilteredDensity
-from pymc_anytime.target.edges import FAR_OUT, Edges
 
 # The share of a chain's time for evaluating particles again, at each stage or only once, and the most on each worker.
 _REPEAT_SHARE, _THOROUGH_SHARE, _MOST_REPEATS = 0.001, 0.008, 32

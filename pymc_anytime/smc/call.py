@@ -11,6 +11,8 @@ from pymc_anytime.compiled.garbage import seldom_collecting
 from pymc_anytime.core.alarm import abandoning
 from pymc_anytime.core.checks import warn
 from pymc_anytime.core.clock import Abandoned, current_clock
+from pymc_anytime.model.particles import within_cells
+from pymc_anytime.model.target import read_start
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
@@ -27,8 +29,6 @@ from pymc_anytime.smc.teams import form_teams
 from pymc_anytime.smc.warm_start import FEWEST_DRAWS
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.surrogate.anchors import anchor_for
-from pymc_anytime.target.particles import within_cells
-from pymc_anytime.target.target import read_start
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.mpi import launched_processes, run_on_ranks
 from pymc_anytime.workers.resources import memory_for_each

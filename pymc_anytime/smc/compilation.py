@@ -15,6 +15,11 @@ from pymc_anytime.core.alarm import abandoning
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.outputs import Outputs
+from pymc_anytime.model.prior import origin, why_no_draws
+from pymc_anytime.model.target import Target
 from pymc_anytime.moves.adaptive import MOVES
 from pymc_anytime.moves.anchored import Anchored
 from pymc_anytime.moves.evaluation import Evaluation
@@ -27,11 +32,6 @@ from pymc_anytime.smc.targets.tempering import Tempering
 from pymc_anytime.smc.warm_start import positions_of
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords, with_filters
 from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.outputs import Outputs
-from pymc_anytime.target.prior import origin, why_no_draws
-from pymc_anytime.target.target import Target
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.limits import memory

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly, thin
+from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.target.outputs import Outputs
 
 # At least this share of the draws are distinct, unless there are no more than so many.
 _DISTINCT, _FEWEST_DRAWS = 0.75, 10

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.group import Group
+from pymc_anytime.model.density import Density
 from pymc_anytime.surrogate.explorer import Explorer
 from pymc_anytime.surrogate.scouting import Scout, best_point
-from pymc_anytime.target.density import Density
 from pymc_anytime.trust.doubts import FEWEST_PARTICLES
 
 # An errand takes at most this share of the evaluations, if this share of the time has not yet passed.

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.core.weights import on_a_floor, shared_weights
+from pymc_anytime.model.particles import within_cells
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.pacing.pace import Pace
@@ -15,7 +16,6 @@ from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.source import Positions, Source
 from pymc_anytime.smc.targets.tempering import Interrupted, Tempering
 from pymc_anytime.storage.identity import agree
-from pymc_anytime.target.particles import within_cells
 from pymc_anytime.trust.importance import tail_shape
 from pymc_anytime.trust.ledger import Ledger
 

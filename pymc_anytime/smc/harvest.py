@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_anytime.model.density import Density
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
-from pymc_anytime.target.density import Density
 
 # Positions are drawn so many at a time, however many are used, so that their stream does not depend on the clock.
 _DRAWN_AT_ONCE = 64

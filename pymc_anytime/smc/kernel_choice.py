@@ -9,15 +9,15 @@ import pymc as pm
 from pymc.smc.kernels import SMC_KERNEL
 from pymc.step_methods.compound import BlockedStep
 
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.prior import Origin
 from pymc_anytime.moves.adaptive import AdaptiveKernel, IndependentKernel, WalkKernel
 from pymc_anytime.moves.block_kernel import BlockKernel
 from pymc_anytime.moves.kernel import Kernel
 from pymc_anytime.moves.lockstep import LockstepKernel
 from pymc_anytime.moves.step_kernel import StepKernel
 from pymc_anytime.moves.steps import Step
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.prior import Origin
 
 COMPILED = {"adaptive": None, "IMH": pm.smc.IMH, "MH": pm.smc.MH}
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.model.outputs import describe
 from pymc_anytime.results.assemble import Assembler, annotate, stage_statistics
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.smc.answer import Answer
@@ -18,7 +19,6 @@ from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.request import Request
 from pymc_anytime.statespace.density import Term
 from pymc_anytime.storage.replay import Recording
-from pymc_anytime.target.outputs import describe
 from pymc_anytime.trust.doubts import SLOW_REMEDY, Circumstances, diagnose, slow_message
 from pymc_anytime.trust.evidence import evidence
 

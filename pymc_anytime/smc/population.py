@@ -7,9 +7,9 @@ import numpy as np
 from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split_evenly
 from pymc_anytime.core.weights import shared_weights
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.fitting import fold_labels
 from pymc_anytime.smc.options import Options
-from pymc_anytime.target.particles import Particles
 
 # The folds are assigned anew once one's share of the weight is this far from a half.
 _MOST_IMBALANCE = 0.2
@@ -18,7 +18,7 @@ _FOR_A_SPREAD = 2000
 
 
 class Population:
-    """Particles as ``rows`` (see ``target.particles``). ``spare`` holds those that the last deadline dropped."""
+    """Particles as ``rows`` (see ``model.particles``). ``spare`` holds those that the last deadline dropped."""
 
     rows: np.ndarray
     spare: np.ndarray

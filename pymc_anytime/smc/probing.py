@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
 from pymc_anytime.smc.source import Positions
-from pymc_anytime.target.density import Density
 
 # The sizes of the batches that are timed. A first call is slow, and so is the loop around a small batch.
 _TIMED = (1, 4, 32, 256)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_anytime.model.target import Target
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.target.target import Target
 
 # Given how many positions each worker needs, returns this worker's.
 Positions = Callable[[np.ndarray], np.ndarray]

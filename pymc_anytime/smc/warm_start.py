@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.base import MultiTrace
 
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.compat import get_group
+from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.graphs import FlatModel, frozen, substitute
+from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
+from pymc_anytime.model.prior import unconstrained, why_no_draws
 from pymc_anytime.storage.results import opened
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.compat import get_group
-from pymc_anytime.target.functions import evaluate
-from pymc_anytime.target.graphs import FlatModel, frozen, substitute
-from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated
-from pymc_anytime.target.prior import unconstrained, why_no_draws
 
 _log = logging.getLogger("pymc.anytime")
 

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_anytime.model.functions import evaluate
 from pymc_anytime.statespace.series import Times, labels_of
-from pymc_anytime.target.functions import evaluate
 
 # Times within this share of a gap of each other differ by rounding.
 _ROUNDING = 1e-6

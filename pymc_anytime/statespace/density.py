@@ -15,17 +15,17 @@ import pymc as pm
 from pymc_anytime.compiled.jit import address_of, cached, inlined
 from pymc_anytime.compiled.pins import Pin, loader
 from pymc_anytime.core.clock import current_clock
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import uses_jax
+from pymc_anytime.model.graph_density import GraphDensity
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.refusals import ops_in
+from pymc_anytime.model.signature import SIGNATURE, call_density
+from pymc_anytime.model.vector_function import VectorFunction
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import CHECKED_SIZE, WITNESS_SIZE
 from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import uses_jax
-from pymc_anytime.target.graph_density import GraphDensity
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.refusals import ops_in
-from pymc_anytime.target.signature import SIGNATURE, call_density
-from pymc_anytime.target.vector_function import VectorFunction
 
 # Columns of the table of filters. The latest arrival is of the times from _START up to _STOP.
 _ADDRESS, _HANDLE, _THETA, _DATA, _CARRIED, _CARRIED_END, _SIZE, _START, _STOP = range(9)

@@ -9,10 +9,10 @@ import numpy as np
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.resampling import offspring_counts
 from pymc_anytime.core.weights import normalise
+from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.cpu.filter import RESAMPLE_BELOW
 from pymc_anytime.statespace.engine import Engine
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, OBSERVE, PARAMETERS
-from pymc_anytime.target.layout import is_discrete
 
 _LARGEST = 1e18
 

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.checks import count, warn
+from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
@@ -22,7 +23,6 @@ from pymc_anytime.statespace.series import Times, read_observed, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import Definition, trace
 from pymc_anytime.statespace.tracing.tracer import as_tensor
-from pymc_anytime.target.functions import interpret
 
 # Gaps within this ratio are even, as months are.
 _EVEN = 1.15

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_anytime.target.functions import interpret
+from pymc_anytime.model.functions import interpret
 
 _MOST_STEPS = 10**8
 # Times within this share of a step of each other differ by rounding.

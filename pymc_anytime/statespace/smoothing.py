@@ -11,15 +11,15 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_anytime.compiled.drafts import drafting
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.graphs import frozen, substitute
+from pymc_anytime.model.layout import Layout
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
 from pymc_anytime.statespace.cpu.history import run_history
 from pymc_anytime.statespace.engine import Engine
 from pymc_anytime.statespace.tracing.tracer import model_variables
 from pymc_anytime.statespace.variable import data_of
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.graphs import frozen, substitute
-from pymc_anytime.target.layout import Layout
 
 # A path from one filter is biased by about the variance of its log-likelihood, in standard deviations.
 _VARIANCE, _MOST_VARIANCE = 0.1, 1.0

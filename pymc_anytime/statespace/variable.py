@@ -13,6 +13,8 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
 
 from pymc_anytime.core.checks import count
+from pymc_anytime.model.compat import logp_dispatch, support_point_dispatch
+from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
@@ -20,8 +22,6 @@ from pymc_anytime.statespace.series import Times, read_observed, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import advising
-from pymc_anytime.target.compat import logp_dispatch, support_point_dispatch
-from pymc_anytime.target.functions import interpret
 
 # The particles of model.logp() where n_particles is "auto". The samplers choose their own number.
 _PARTICLES_IN_GRAPHS = 512

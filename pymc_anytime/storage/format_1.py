@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.mixture import Sample, first_guess, improve
-from pymc_anytime.target.density import Density
 
 UNCHECKED = (
     "The checkpoint has format 1, which does not record what its model computes. Its variables and its particles fit "

@@ -17,12 +17,12 @@ from scipy import stats
 
 from pymc_anytime.core.alarm import abandoning
 from pymc_anytime.core.clock import Abandoned, Clock
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.layout import as_plain_tensor
+from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.storage.versions import VERSIONS
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import evaluate
-from pymc_anytime.target.layout import as_plain_tensor
-from pymc_anytime.target.outputs import Outputs
 
 # Data that differ by less than this share of their size differ by rounding.
 _DATA_ROUNDING = 1e-11

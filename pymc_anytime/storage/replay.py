@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_anytime.model.compat import get_group
 from pymc_anytime.storage.results import opened
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
-from pymc_anytime.target.compat import get_group
 
 
 @dataclass(kw_only=True)

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.surrogate.proposal import Proposal
-from pymc_anytime.target.particles import Particles
 
 
 class Archive:

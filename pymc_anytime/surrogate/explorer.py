@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_anytime.core.weights import effective_size
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.mixture import Mixture, Sample, first_guess, improve, joined, lies_within, merge
 from pymc_anytime.surrogate.archive import Archive
 from pymc_anytime.surrogate.island import Effort, Island, Terrain
 from pymc_anytime.surrogate.proposal import Proposal, blend
 from pymc_anytime.surrogate.scouting import Start, Summit, starting_points
 from pymc_anytime.surrogate.shaping import clusters, part_of
-from pymc_anytime.target.particles import Particles
 
 # Beta leaves so many effective points for each of a round's evaluations, and at least so many and one a dimension.
 _KEPT, _LEAST_KEPT = 0.8, 8

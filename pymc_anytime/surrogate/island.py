@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_anytime.core.weights import effective_size, on_a_floor
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.mixture import Mixture, joined, merge
 from pymc_anytime.moves.quadratic import terms_in
 from pymc_anytime.surrogate.candidates import draw_candidates, nearest_roots
@@ -16,7 +17,6 @@ from pymc_anytime.surrogate.copula import Copula, fit_copula
 from pymc_anytime.surrogate.proposal import Proposal, blend
 from pymc_anytime.surrogate.shaping import condensed, fit_mixture, moments
 from pymc_anytime.surrogate.surface import Record, Surface
-from pymc_anytime.target.particles import Particles
 
 # Beta is found by so many halvings of its logarithm, from this value up.
 _HALVINGS, _LEAST_BETA = 15, 1e-300

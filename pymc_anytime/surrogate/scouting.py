@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.climbing import Climbers, isolated_points, surprising_points
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.quadratic import terms_in
 from pymc_anytime.surrogate.archive import Archive
-from pymc_anytime.target.particles import Particles
 
 # So many starts are chosen from the first points of the archive, for each of these shares of it, among about so many.
 _KEPT, _EARLY_SHARES, _MOST_WATCHED = 5, (1 / 2, 1 / 4, 1), 1000

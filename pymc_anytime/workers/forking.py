@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_anytime.target.refusals import ops_in
+from pymc_anytime.model.refusals import ops_in
 
 
 def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:

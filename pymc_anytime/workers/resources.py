@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_anytime.core.checks import count, optional_import
-from pymc_anytime.target.compat import process_context
-from pymc_anytime.target.functions import uses_jax
+from pymc_anytime.model.compat import process_context
+from pymc_anytime.model.functions import uses_jax
 from pymc_anytime.workers.devices import share_devices
 from pymc_anytime.workers.limits import available_cores, memory
 

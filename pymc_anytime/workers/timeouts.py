@@ -20,8 +20,8 @@ import numpy as np
 from pymc_anytime.core.alarm import abandoning
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.programs import end_programs, programs_of
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.wrapper import Wrapper
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.wrapper import Wrapper
 from pymc_anytime.workers.local import pack_error, unpack_error
 
 # Seconds between a child's looks at whether its parent lives.

@@ -9,8 +9,8 @@ from support import assert_evidence, assert_moments, assert_normal_model, black_
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
+from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.smc.population import Population
-from pymc_anytime.target.batches import BatchFunction
 from pymc_anytime.trust.doubts import Circumstances, diagnose
 from pymc_anytime.trust.ledger import Ledger
 

@@ -24,10 +24,10 @@ from support import (
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.anchored import Anchored
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.mixture import Mixture
-from pymc_anytime.target.density import Density
 
 
 def earlier(**draws):

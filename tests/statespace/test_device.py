@@ -13,6 +13,7 @@ from support import assert_evidence, assert_moments, fit, stop_after
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.schedule import COMPLETED, new_rota
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.lockstep import LockstepKernel
 from pymc_anytime.smc.population import Population
@@ -21,7 +22,6 @@ from pymc_anytime.statespace.device.density import DeviceDensity
 from pymc_anytime.statespace.device.engine import BLOCK, JaxEngine
 from pymc_anytime.statespace.device.steps import normals
 from pymc_anytime.statespace.variable import state_spaces
-from pymc_anytime.target.density import Density
 
 Y = drifting_data()
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from pymc_anytime.model.particles import Particles
 from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.surrogate.scouting import starting_points, unexplained
-from pymc_anytime.target.particles import Particles
 from pymc_anytime.trust.doubts import Circumstances, diagnose
 from pymc_anytime.trust.ledger import Ledger
 

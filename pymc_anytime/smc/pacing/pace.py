@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_anytime.model.density import Density
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
-from pymc_anytime.target.density import Density
 
 # Unless the draws need more, a worker's population stays within these. Beyond them, copying outweighs moving.
 BYTES_A_WORKER, _MOST_PARTICLES = 2**28, 2**21

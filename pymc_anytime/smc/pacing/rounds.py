@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_anytime.model.density import Density
 from pymc_anytime.moves.quadratic import terms_in
 from pymc_anytime.surrogate.island import Effort
-from pymc_anytime.target.density import Density
 
 # From so many seconds an evaluation, a surrogate repays its arithmetic. One measurement that is so many times more
 # settles it; a smaller one may be a cold cache or a pause of the host.

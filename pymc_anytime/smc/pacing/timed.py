@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from pymc_anytime.core.budget import stage_share
+from pymc_anytime.model.density import Density
 from pymc_anytime.smc.options import Options
 from pymc_anytime.smc.pacing import sizes
 from pymc_anytime.smc.pacing.pace import BYTES_A_WORKER, Outlook, Pace, Plan
 from pymc_anytime.smc.pacing.timekeeper import Timekeeper
-from pymc_anytime.target.density import Density
 
 # No measured time is taken to be shorter than this, so that it can divide.
 INSTANT = 1e-9

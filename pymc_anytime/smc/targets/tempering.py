@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.weights import on_a_floor, tempering_step
+from pymc_anytime.model.density import Density
 from pymc_anytime.smc.pacing.pace import Outlook, Pace
 from pymc_anytime.smc.population import Population
-from pymc_anytime.target.density import Density
 
 MOST_STAGES = 300
 # The next beta is chosen from about so many particles, to keep no more than this share of them effective.

@@ -21,14 +21,14 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_anytime.model.compat import inlined_outputs
+from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.graphs import substitute
+from pymc_anytime.model.interpreter import UNCHANGING, perform
 from pymc_anytime.statespace.tracing import algebra
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.indexing import index_tuple, is_known, put, take
 from pymc_anytime.statespace.tracing.scalars import FIXED, apply, as_number, each, inputs, maximum, select
-from pymc_anytime.target.compat import inlined_outputs
-from pymc_anytime.target.functions import interpret
-from pymc_anytime.target.graphs import substitute
-from pymc_anytime.target.interpreter import UNCHANGING, perform
 
 _KNOWN, _PARAMETER, _TRACED = range(3)
 # Longer constants are data: they go in theta, so that the code does not change with them.

@@ -10,14 +10,14 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.tracing.algebra import masked_normal_density
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Observed
 from pymc_anytime.statespace.tracing.lowering import Lowering
 from pymc_anytime.statespace.tracing.scalars import TIMED, Code, each, inputs, select, write_code
 from pymc_anytime.statespace.tracing.tracer import Tracer, is_random
-from pymc_anytime.target.functions import evaluate
-from pymc_anytime.target.layout import is_discrete
 
 # The place of the scale among the parameters of a distribution.
 _SCALES = dict.fromkeys(["normal", "lognormal", "laplace", "cauchy", "logistic", "gumbel", "truncated_normal"], 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.layout import is_discrete
+from pymc_anytime.model.layout import is_discrete
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
+from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.statespace.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
 from pymc_anytime.statespace.tracing.draws import Draws
@@ -31,7 +32,6 @@ from pymc_anytime.statespace.tracing.pieces import (
 )
 from pymc_anytime.statespace.tracing.scalars import TIMED, VARYING, Code, Scalar, inputs, write_code
 from pymc_anytime.statespace.tracing.tracer import Tracer, is_random
-from pymc_anytime.target.layout import concatenated, is_discrete
 
 _NOW, _LENGTH = Scalar("t", TIMED), Scalar("dt", TIMED)
 

@@ -12,13 +12,13 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_anytime.model.graphs import substitute
+from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.statespace.covariates import Span, watching_covariates
 from pymc_anytime.statespace.series import Times
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
-from pymc_anytime.target.graphs import substitute
-from pymc_anytime.target.layout import as_plain_tensor
 
 # A function is called so many times more to see that it has no noise of its own. A count may repeat a few times.
 _RETRACES = 4

@@ -12,10 +12,10 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from pymc_anytime.compiled.jit import FAST_MATH, address_of, from_source, source_digest
-from pymc_anytime.target.codegen import rules
-from pymc_anytime.target.codegen.separation import Separated
-from pymc_anytime.target.codegen.tensors import ALIGNMENT, Writer, aligned, whole
-from pymc_anytime.target.signature import SIGNATURE, call_at
+from pymc_anytime.model.codegen import rules
+from pymc_anytime.model.codegen.separation import Separated
+from pymc_anytime.model.codegen.tensors import ALIGNMENT, Writer, aligned, whole
+from pymc_anytime.model.signature import SIGNATURE, call_at
 
 # With no handle it writes the bytes that it needs. With no row it computes what depends on the data alone.
 _SOURCE = """

@@ -13,11 +13,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_anytime.target.black_box import BlackBoxOp
-from pymc_anytime.target.compat import has_own_transform, replace_rvs_by_values
-from pymc_anytime.target.functions import evaluate, interpret
-from pymc_anytime.target.graphs import FlatModel, frozen, total
-from pymc_anytime.target.layout import as_plain_tensor, concatenated
+from pymc_anytime.model.black_box import BlackBoxOp
+from pymc_anytime.model.compat import has_own_transform, replace_rvs_by_values
+from pymc_anytime.model.functions import evaluate, interpret
+from pymc_anytime.model.graphs import FlatModel, frozen, total
+from pymc_anytime.model.layout import as_plain_tensor, concatenated
 
 _PILOT_DRAWS = 64
 

@@ -12,8 +12,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
-from pymc_anytime.target.codegen import Unfit
-from pymc_anytime.target.interpreter import is_plain, perform
+from pymc_anytime.model.codegen import Unfit
+from pymc_anytime.model.interpreter import is_plain, perform
 
 # Rewrites look for these numbers, as in x ** 2 and log(1 + x), so they stay in the graph.
 _LITERALS = np.array([-np.inf, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, np.inf])

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.functions import evaluate, simplified
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated
-from pymc_anytime.target.vector_function import VectorFunction
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.functions import evaluate, simplified
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
+from pymc_anytime.model.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
 # Outputs are deferred from so many numbers a draw on, and so many more for each coordinate.

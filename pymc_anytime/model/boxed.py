@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.functions import evaluate
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.layout import Layout
-from pymc_anytime.target.vector_function import VectorFunction
+from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.vector_function import VectorFunction
 
 
 class Boxes:

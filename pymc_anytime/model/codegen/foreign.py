@@ -13,9 +13,9 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.tensor.basic import infer_static_shape
 
-from pymc_anytime.target.codegen import Unfit
-from pymc_anytime.target.codegen.tensors import Tensor, Writer, numba_type, whole
-from pymc_anytime.target.functions import numba_mode, python_only_ops
+from pymc_anytime.model.codegen import Unfit
+from pymc_anytime.model.codegen.tensors import Tensor, Writer, numba_type, whole
+from pymc_anytime.model.functions import numba_mode, python_only_ops
 
 # Compiled code points at the Python objects of the functions that it calls, and a cache stores only those that live.
 _called: list[Any] = []

@@ -7,16 +7,16 @@ import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.compiled.waiting import compiling
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.compat import is_normalised
-from pymc_anytime.target.edges import Edges, redraw_infinite
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.graph_density import GraphDensity
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.layout import Layout
-from pymc_anytime.target.outputs import Outputs
-from pymc_anytime.target.prior import Origin
-from pymc_anytime.target.refusals import check_point_masses
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.compat import is_normalised
+from pymc_anytime.model.edges import Edges, redraw_infinite
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.graph_density import GraphDensity
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.outputs import Outputs
+from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.refusals import check_point_masses
 
 # In fewer dimensions a gradient does not repay its compilation.
 _GRADIENTS_FROM = 5

@@ -15,12 +15,12 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_anytime.target.codegen.foreign import call_foreign
-from pymc_anytime.target.codegen.indexing import put, take
-from pymc_anytime.target.codegen.scalars import apply_scalar, vectorises
-from pymc_anytime.target.codegen.scan import write_scan
-from pymc_anytime.target.codegen.tensors import Tensor, Writer, loops, whole
-from pymc_anytime.target.interpreter import UNCHANGING, perform
+from pymc_anytime.model.codegen.foreign import call_foreign
+from pymc_anytime.model.codegen.indexing import put, take
+from pymc_anytime.model.codegen.scalars import apply_scalar, vectorises
+from pymc_anytime.model.codegen.scan import write_scan
+from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
+from pymc_anytime.model.interpreter import UNCHANGING, perform
 
 # From so many multiplications on, BLAS is quicker than plain loops.
 _BLAS_FROM = 2**15

@@ -20,8 +20,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.target.layout import Layout, as_plain_tensor, concatenated, is_discrete
-from pymc_anytime.target.refusals import refuse_minibatches
+from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated, is_discrete
+from pymc_anytime.model.refusals import refuse_minibatches
 
 
 def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
-from pymc_anytime.target.layout import as_plain_tensor
+from pymc_anytime.model.layout import as_plain_tensor
 
 
 class BlackBoxOp(Op):

@@ -1,6 +1,6 @@
 """Densities that compiled loops can call, whether they are compiled themselves or written in Python.
 
-A density fills a row (see ``target.particles``) from its position, and that is the only time it is evaluated: a noisy
+A density fills a row (see ``model.particles``) from its position, and that is the only time it is evaluated: a noisy
 likelihood stays with its particle.
 """
 
@@ -11,8 +11,8 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
-from pymc_anytime.target.particles import Particles
-from pymc_anytime.target.signature import SIGNATURE
+from pymc_anytime.model.particles import Particles
+from pymc_anytime.model.signature import SIGNATURE
 
 _IN_PYTHON: WeakValueDictionary[int, "Density"] = WeakValueDictionary()
 

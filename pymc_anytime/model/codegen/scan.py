@@ -6,9 +6,9 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pymc_anytime.target.codegen.tensors import Tensor, Writer, loops, whole
-from pymc_anytime.target.functions import simplified
-from pymc_anytime.target.graphs import rebuilt
+from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
+from pymc_anytime.model.functions import simplified
+from pymc_anytime.model.graphs import rebuilt
 
 WriteGraph = Callable[[Writer, Sequence[Any], dict[Any, Any]], list[Any]]
 

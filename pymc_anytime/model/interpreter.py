@@ -21,7 +21,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_anytime.target.compat import draws_in_batches
+from pymc_anytime.model.compat import draws_in_batches
 
 # Ops that return their first input.
 UNCHANGING = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp", "TypeCastingOp")

@@ -9,8 +9,8 @@ import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from pymc_anytime.target.codegen.scalars import apply_scalar
-from pymc_anytime.target.codegen.tensors import Tensor, Writer, loops, whole
+from pymc_anytime.model.codegen.scalars import apply_scalar
+from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
 
 Source = Callable[[Any, Sequence[Any]], list[Any]]
 

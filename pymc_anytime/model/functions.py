@@ -17,9 +17,9 @@ from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compiled.jit import cache_of_this_processor
-from pymc_anytime.target.compat import numba_cache_key
-from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
-from pymc_anytime.target.vectorise import use_vector_math, with_vector_math
+from pymc_anytime.model.compat import numba_cache_key
+from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.vectorise import use_vector_math, with_vector_math
 
 # The place in PyTensor's sequence of rewrites after which it only fuses loops and reuses memory.
 _END_OF_ALGEBRA = 10

@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pins import Pin, loader
-from pymc_anytime.target.boxed import Boxes
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.graphs import FlatModel, NoGradient
-from pymc_anytime.target.prior import Origin
-from pymc_anytime.target.signature import SIGNATURE, call_density, call_for_each
-from pymc_anytime.target.vector_function import VectorFunction
+from pymc_anytime.model.boxed import Boxes
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.graphs import FlatModel, NoGradient
+from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
+from pymc_anytime.model.vector_function import VectorFunction
 
 
 class _Functions(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.compiled.jit import from_source
-from pymc_anytime.target.functions import GraphFunction, python_only_ops
-from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.functions import GraphFunction, python_only_ops
+from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
 
 # The interpreter takes so many rows at once that its largest array has about this many numbers.
 _NUMBERS_AT_ONCE = 2**18

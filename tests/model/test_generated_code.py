@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 import pytest
 from numba.core.environment import lookup_environment
 
-from pymc_anytime.target.codegen import routine
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.interpreter import Interpreter, Value, is_interpretable
-from pymc_anytime.target.vector_function import VectorFunction
+from pymc_anytime.model.codegen import routine
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.vector_function import VectorFunction
 
 DATA, INDEX = np.random.default_rng(0).normal(size=(5, 3)), np.array([2, 0, 0, -1, 1])
 

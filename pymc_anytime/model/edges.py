@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.batches import BatchFunction
-from pymc_anytime.target.compat import has_two_bounds
-from pymc_anytime.target.graphs import FlatModel
-from pymc_anytime.target.layout import concatenated
+from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.compat import has_two_bounds
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.layout import concatenated
 
 # No coordinate saturates nearer to zero than this, even in single precision.
 FAR_OUT = 10.0

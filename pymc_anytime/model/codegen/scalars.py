@@ -11,10 +11,10 @@ import pytensor.scalar as ps
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
 from pymc_anytime.compiled import vector_math
-from pymc_anytime.target.codegen import Unfit
-from pymc_anytime.target.codegen.tensors import Writer, numba_type
-from pymc_anytime.target.functions import python_only_ops
-from pymc_anytime.target.vectorise import VectorMath
+from pymc_anytime.model.codegen import Unfit
+from pymc_anytime.model.codegen.tensors import Writer, numba_type
+from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.vectorise import VectorMath
 
 # Numba writes these in place, with nothing to compile. They act in the type of their result.
 _ARITHMETIC: dict[type, Any] = {

@@ -9,12 +9,12 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from pymc_anytime.compiled.jit import address_of, from_source, source_digest
-from pymc_anytime.target.codegen.routine import Routine
-from pymc_anytime.target.codegen.separation import Separated, separate
-from pymc_anytime.target.density import Density
-from pymc_anytime.target.functions import GraphFunction, python_only_ops, simplified, uses_numba
-from pymc_anytime.target.graphs import FlatModel, Flattening, NoGradient
-from pymc_anytime.target.signature import SIGNATURE, call_at
+from pymc_anytime.model.codegen.routine import Routine
+from pymc_anytime.model.codegen.separation import Separated, separate
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.functions import GraphFunction, python_only_ops, simplified, uses_numba
+from pymc_anytime.model.graphs import FlatModel, Flattening, NoGradient
+from pymc_anytime.model.signature import SIGNATURE, call_at
 
 _log = logging.getLogger("pymc.anytime")
 

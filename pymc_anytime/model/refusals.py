@@ -8,8 +8,8 @@ import pymc as pm
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.target.compat import draws_in_batches
-from pymc_anytime.target.layout import Layout, is_discrete
+from pymc_anytime.model.compat import draws_in_batches
+from pymc_anytime.model.layout import Layout, is_discrete
 
 # Parts of the names of Ops that put mass on single values.
 _WITH_ATOMS = ("Censored", "DiracDelta", "Hurdle")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.target.density import Density
+from pymc_anytime.model.density import Density
 
 # A class attribute would hide the inner density's value, so each of these is passed on by a property.
 _PASSED_ON = (
