@@ -35,14 +35,17 @@ def _file_of(module: str) -> Path:
 
 @cache
 def source_digest(module: str) -> str:
-    """Hash a module's source with that of every module of this package that it imports."""
+    """Hash a module's name and source with those of every module of this package that it imports.
+
+    Numba's cache imports a function's module by name, so the entry of a module that has moved must not be found.
+    """
     text = _file_of(module).read_text(encoding="utf-8")
     imported = []
     for origin, names in re.findall(r"^from (pymc_anytime[.\w]+) import (.*)", text, flags=re.MULTILINE):
         imported += [f"{origin}.{name}" for name in names.split(", ") if _file_of(f"{origin}.{name}").exists()] or [
             origin
         ]
-    return sha256("".join([text, *map(source_digest, imported)]).encode()).hexdigest()
+    return sha256("".join([module, text, *map(source_digest, imported)]).encode()).hexdigest()
 
 
 @cache
