@@ -39,6 +39,11 @@ def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
         '# note\n"","t","é","b"\n"1","0","1,5","-2"\n"2","0,4","","0,3"\n'.encode("cp1252"),
         b"a,Time (s),b\n1.5,0,-2\n,0.4,0.3\n",
         b"site,time,a,note,b\nnorth,0,1.5,calm,-2\nnorth,0.4,,,0.3\n",
+        b"seconds,T_1,T_2\n0,1.5,-2\n0.4,,0.3\n",
+        b"elapsed,t_1,T\n0,1.5,-2\n0.4,,0.3\n",
+        b"id,time_s,a,b\n1,0,1.5,-2\n2,0.4,,0.3\n",
+        b"row,elapsed,a,b\n1,0,1.5,-2\n2,0.4,,0.3\n",
+        b"time,a,b,index\n0,1.5,-2,0\n0.4,,0.3,1\n",
         b"  0    1.5   -2\n  0.4  nan   0.3\n",
     ],
 )

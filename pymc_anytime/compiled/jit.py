@@ -49,7 +49,8 @@ def source_digest(module: str) -> str:
 
 
 @cache
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
+    """Return where code for this processor is cached."""
     name, features = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
     digest = sha256((get_host_cpu_features() if features is None else features).encode()).hexdigest()
     return Path(pytensor_cache.NUMBA_CACHE_PATH, f"{name}-{digest[:12]}")
@@ -61,7 +62,7 @@ def cache_of_this_processor() -> Iterator[None]:
 
     Numba numbers a function's files without a lock, so unlike hosts that share a folder could load each other's code.
     """
-    earlier, folder = pytensor_cache.NUMBA_CACHE_PATH, _cache_folder()
+    earlier, folder = pytensor_cache.NUMBA_CACHE_PATH, cache_folder()
     folder.mkdir(parents=True, exist_ok=True)
     pytensor_cache.NUMBA_CACHE_PATH = folder
     try:

@@ -3,21 +3,26 @@
 The paper drops the move that spans a deadline, so nothing needs it to finish. A thread watches the clock, and raises
 ``Abandoned`` in the work, as Ctrl-C would raise its exception. That ends Python loops, sleeps, and waits for other
 programs. It cannot end a loop in compiled code, which only the end of its process can.
+
+Python lets only the main thread be woken from a wait. Work for any other thread runs on one of its own, which is left
+behind if it does not end.
 """
 
 import ctypes
-import math
+import itertools
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
-from pymc_anytime.core.programs import end_programs, programs_of
+from pymc_anytime.core.programs import HELPER, end_programs, other_threads, started_by
 
 # Seconds between looks at the clock, between attempts on work that swallows the exception, and of idleness before the
 # thread ends.
@@ -27,6 +32,10 @@ STOP_PATIENCE = 1.0
 # Nothing else uses this signal, and it is ignored where no handler waits for it. Windows has none.
 _SIGNAL = getattr(signal, "SIGURG", None)
 _CLOCK = Clock()
+# No compilation takes so many seconds, so a later deadline needs no thread.
+_LONGEST = 900.0
+
+T = TypeVar("T")
 
 
 def raise_in(thread: int, kind: type[BaseException] | None) -> None:
@@ -39,7 +48,8 @@ class _Guard:
     moment: float
     stopped: Callable[[], bool]
     signalled: bool  # Only a signal ends a wait, and only the main thread gets one.
-    thread: int = field(default_factory=threading.get_ident)
+    thread: threading.Thread = field(default_factory=threading.current_thread)
+    others: list[threading.Thread] = field(default_factory=other_threads)
     entered: float = field(default_factory=_CLOCK.now)
     overdue: bool = False
     fired: bool = False
@@ -51,12 +61,12 @@ class _Guard:
             self.moment = min(self.moment, now + STOP_PATIENCE)
         # Work is overdue at two looks in a row, so that it gets a moment after a pause of the whole process.
         if self.overdue and self.armed:
-            programs = programs_of(os.getpid(), now - self.entered)
+            programs = started_by(self.thread, self.others, now - self.entered)
             self.fired, self.moment = True, now + _RETRY
             if self.signalled and _SIGNAL:
-                signal.pthread_kill(self.thread, _SIGNAL)
+                signal.pthread_kill(self.thread.ident or 0, _SIGNAL)
             elif self.armed:
-                raise_in(self.thread, Abandoned)
+                raise_in(self.thread.ident or 0, Abandoned)
             end_programs(programs)
         self.overdue = now > self.moment
 
@@ -71,7 +81,7 @@ class _Watcher:
             self.guards.append(guard)
             if not self._running:
                 self._running = True
-                threading.Thread(target=self._watch, daemon=True).start()
+                threading.Thread(target=self._watch, name=HELPER, daemon=True).start()
 
     def _watch(self) -> None:
         busy = _CLOCK.now()
@@ -92,6 +102,7 @@ class _Watcher:
 
 
 _watcher = _Watcher()
+_current: ContextVar[_Guard | None] = ContextVar("guard", default=None)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: vars(_watcher).update(vars(_Watcher())))
 
@@ -105,33 +116,93 @@ def _on_a_virtual_clock(clock: VirtualClock, moment: float) -> Iterator[None]:
         clock.alarm = earlier
 
 
+def _soon(stopped: Callable[[], bool]) -> bool:
+    """Whether the run is asked to stop, now or in a moment. A terminal's Ctrl-C also ends the work's own programs."""
+    if not stopped():
+        time.sleep(_POLL)
+    return stopped()
+
+
+def discard_if_stopped() -> None:
+    """Raise ``Abandoned`` after an evaluation during which the run was asked to stop. Its result may be spoilt."""
+    if (guard := _current.get()) and (guard.fired or guard.stopped()):
+        raise Abandoned
+
+
 @contextmanager
-def _on_the_real_clock(moment: float, stopped: Callable[[], bool]) -> Iterator[None]:
-    guard = _Guard(moment, stopped, bool(_SIGNAL) and threading.current_thread() is threading.main_thread())
+def _on_the_real_clock(guard: _Guard) -> Iterator[None]:
     earlier = signal.signal(_SIGNAL, _watcher.ring) if guard.signalled and _SIGNAL else None
     _watcher.add(guard)
+    token = _current.set(guard)
     try:
         yield
     except Exception:
         # The work may have turned the exception, or the end of its program, into another error.
-        if not guard.fired:
+        if not guard.fired and not _soon(guard.stopped):
             raise
+        guard.fired = True
     finally:
         guard.armed = False
+        _current.reset(token)
         _watcher.guards.remove(guard)
         if guard.signalled and _SIGNAL:
             signal.signal(_SIGNAL, earlier or signal.SIG_DFL)
         elif guard.fired:
-            raise_in(guard.thread, None)
+            raise_in(guard.thread.ident or 0, None)
     if guard.fired:
         raise Abandoned
 
 
-def abandoning(clock: Clock, moment: float = math.inf, stopped: Callable[[], bool] = lambda: False) -> Any:
-    """Return a context that raises ``Abandoned`` if its block outlasts a ``moment``, or lingers once ``stopped()``.
+def _on_a_thread(work: Callable[[], T], given_up: Callable[[], bool], daemon: bool) -> T:
+    """Return what ``work()`` does on a new thread, or raise ``Abandoned`` and leave it behind once ``given_up()``."""
+    future: Future[T] = Future()
 
-    The programs that the block started end with it.
+    def run() -> None:
+        with suppress(Abandoned):
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+    thread = threading.Thread(target=copy_context().run, args=(run,), daemon=daemon)
+    thread.start()
+    try:
+        while not (wait([future], _POLL).done or given_up()):
+            pass
+    finally:
+        if late := not future.done():
+            raise_in(thread.ident or 0, Abandoned)
+    if late:
+        raise Abandoned
+    return future.result()
+
+
+def abandonable(work: Callable[[], T], clock: Clock, moment: float, stopped: Callable[[], bool] = lambda: False) -> T:
+    """Return what ``work()`` does, or raise ``Abandoned`` if it outlasts a ``moment`` or lingers once ``stopped()``.
+
+    The programs that it started end with it.
     """
-    return (
-        _on_a_virtual_clock(clock, moment) if isinstance(clock, VirtualClock) else _on_the_real_clock(moment, stopped)
-    )
+    if isinstance(clock, VirtualClock):
+        with _on_a_virtual_clock(clock, moment):
+            return work()
+    if threading.current_thread() is threading.main_thread():
+        with _on_the_real_clock(_Guard(moment, stopped, bool(_SIGNAL))):
+            return work()
+    guard, looks = _Guard(moment, stopped, False), itertools.count()
+
+    def guarded() -> T:
+        guard.thread = threading.current_thread()
+        with _on_the_real_clock(guard):
+            return work()
+
+    # Work that can end gets one look's time to do so.
+    return _on_a_thread(guarded, lambda: guard.fired and next(looks) > 0, daemon=True)
+
+
+def within(seconds: float, work: Callable[[], T]) -> T:
+    """Return what some compilation does, or raise ``Abandoned`` when so many seconds have passed.
+
+    One call of LLVM can take many seconds. So the work has a thread of its own, which ends when that call returns.
+    """
+    end = _CLOCK.now() + seconds
+    return work() if seconds > _LONGEST else _on_a_thread(work, lambda: _CLOCK.now() > end, daemon=False)

@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 Duration = float | str | timedelta | np.timedelta64
 
@@ -65,7 +66,11 @@ def to_seconds(value: Duration, name: str) -> float:
 def seconds_until(deadline: datetime | str) -> float:
     """Return the time from now to a ``deadline`` argument."""
     if isinstance(deadline, datetime):
-        left = deadline.timestamp() - time.time()
+        if deadline != deadline:
+            raise ValueError("deadline is NaT, which is no time.")
+        # Without a zone, a datetime is local time. pandas alone would read its own subclass as UTC.
+        left = (deadline.to_pydatetime(warn=False) if isinstance(deadline, pd.Timestamp) else deadline).timestamp()
+        left -= time.time()
     elif deadline == "slurm":
         end = os.environ.get("SLURM_JOB_END_TIME", "")
         if not end.isdigit():

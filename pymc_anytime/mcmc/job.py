@@ -1,7 +1,9 @@
 """What each worker does in budgeted MCMC: tune, then draw, on one extra chain more than it returns."""
 
 import math
+from array import array
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +43,7 @@ class Trace:
     warm_up: "Trace | None" = None
     # The seconds of a move that was abandoned for being slow, and then the position that it began from.
     slow: list[float] | None = None
+    bfmi: float = math.nan  # from all moves, since thinning would hide a low one
 
 
 class _Recorded(Interleaved):
@@ -59,6 +62,9 @@ class _Recorded(Interleaved):
         # A draw is its position (later with its outputs), its statistics, and the divergences that it stands for.
         self.draws: list[list[list[Any]]] = [[] for _ in self.steps]
         self.unconverted: list[list[Any]] = []
+        # Of each chain: the divergences since its last kept draw, and the energies of all its moves.
+        self.unrecorded = [0] * len(self.steps)
+        self.energies = [array("d") for _ in self.steps]
         self.divergent.clear()
 
     def move(self, index: int) -> None:
@@ -69,9 +75,12 @@ class _Recorded(Interleaved):
         if not self.recording:
             return
         self.counts[index] += 1
+        self.unrecorded[index] += len(self.divergent)
+        self.divergent.clear()
+        self.energies[index].extend([entry["energy"] for entry in self.statistics[index] if "energy" in entry][:1])
         if self.counts[index] % self._stride == 0:
-            draw = [self.layout.join(self.points[index]), self.statistics[index], len(self.divergent)]
-            self.divergent.clear()
+            draw = [self.layout.join(self.points[index]), self.statistics[index], self.unrecorded[index]]
+            self.unrecorded[index] = 0
             self.draws[index].append(draw)
             self.unconverted.append(draw)
             if len(self.draws[index]) > self._most:
@@ -85,6 +94,11 @@ def evenly(draws: list[list[Any]], size: int) -> list[list[Any]]:
     for start, end in zip([0, *ends], ends, strict=False):
         draws[end - 1][2] = sum(draw[2] for draw in draws[start:end])
     return [draws[end - 1] for end in ends]
+
+
+def _bfmi(energies: Sequence[float]) -> float:
+    """Return the Bayesian fraction of missing information of a Hamiltonian chain (Betancourt, 2016)."""
+    return float(np.mean(np.diff(energies) ** 2) / np.var(energies)) if len(set(energies)) > 2 else math.nan
 
 
 def _merged(statistics: list[dict[str, Any]]) -> dict[str, Any]:
@@ -131,9 +145,9 @@ class MCMCJob:
             if now >= until or process.moves >= limit or worker.should_stop():
                 return False
             try:
-                with worker.working(end + _LATE, interruptible=True):
-                    # The last move may have run past the last query, and that time has passed already.
-                    process.advance(min(_SLICE, until - now) + process.time - process.query, limit)
+                # The last move may have run past the last query, and that time has passed already.
+                duration = min(_SLICE, until - now) + process.time - process.query
+                worker.work(lambda: process.advance(duration, limit), end + _LATE, interruptible=True)
             except Abandoned:
                 seconds = clock.glance() - now - (process.time - before)
                 if (
@@ -188,6 +202,9 @@ class MCMCJob:
         waiting = list(range(len(process.steps) - 1)) if whole else sorted(process.waiting)
         finals = self.outputs.draws(np.array([self.layout.join(process.points[chain]) for chain in waiting]), rng)
         # Only its last state is biased, so the dropped chain's earlier draws are shared among the others.
+        for draws, divergences in zip(process.draws, process.unrecorded, strict=True):
+            for draw in draws[-1:]:
+                draw[2] += divergences
         extra = [] if whole else process.draws[int(process.rota[ACTIVE])][:-1]
         traces = []
         for place, (chain, final) in enumerate(zip(waiting, finals, strict=True)):
@@ -199,9 +216,6 @@ class MCMCJob:
             statistics = {name: np.array([draw[1].get(name, np.nan) for draw in draws]) for name in draws[0][1]}
             if "diverging" in statistics:
                 statistics["diverging"] = np.array([draw[2] > 0 for draw in draws])
-            traces.append(
-                Trace(
-                    np.array([draw[0] for draw in draws]), statistics, final, tuned, sum(process.counts) // len(waiting)
-                )
-            )
+            values, moves = np.array([draw[0] for draw in draws]), sum(process.counts) // len(waiting)
+            traces.append(Trace(values, statistics, final, tuned, moves, bfmi=_bfmi(process.energies[chain])))
         return traces

@@ -16,6 +16,8 @@ _log = logging.getLogger("pymc.anytime")
 _LEAST_TUNING, _FEWEST_DRAWS = 300, 100
 # Less thinning than this is not worth a line in the log.
 _THINNED = 1.5
+# As in ArviZ and Stan.
+_LOW_BFMI = 0.3
 
 
 class Ending(NamedTuple):
@@ -52,6 +54,11 @@ def _doubts(traces: list[Trace], length: int, ending: Ending) -> list[str]:
         )
     if min(trace.moves for trace in traces) < _FEWEST_DRAWS:
         messages.append(f"A chain made only {length} draws after tuning. Use a larger anytime_budget.")
+    if low := [trace.bfmi for trace in traces if trace.bfmi < _LOW_BFMI and trace.moves >= _FEWEST_DRAWS]:
+        messages.append(
+            f"The energy of a chain changes slowly (its BFMI is {min(low):.2f}), so it may miss the posterior's tails. "
+            "ArviZ cannot see this in a thinned trace. Reparametrise, as by a non-centred form."
+        )
     if ending.interrupted:
         messages.append(f"The run was interrupted. The result holds the {length} draws that each chain had by then.")
     return messages
@@ -77,8 +84,10 @@ def build_result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch
         _log.info(
             "The traces are thinned to one in %.1f moves, to bound memory and give the chains one length.", thinning
         )
-    attributes = {"sampling_time": stopwatch.sampling_time, "compile_time": stopwatch.compile_time}
+    attributes: dict[str, Any] = {"sampling_time": stopwatch.sampling_time, "compile_time": stopwatch.compile_time}
     attributes |= {"tuning_steps": tuned, "thinning": float(thinning), "interrupted": int(ending.interrupted)}
+    if np.isfinite(bfmi := [trace.bfmi for trace in traces]).any():
+        attributes["bfmi"] = np.array(bfmi)
     annotate(result, attributes, messages := _doubts(traces, length, ending) + stopwatch.overshoot())
     if not ending.as_inferencedata:
         result = assembler.trace(arrays["posterior"], statistics)

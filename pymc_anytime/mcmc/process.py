@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.compound import flatten_steps
 
+from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.schedule import COMPLETED, DEPARTURE, new_rota, serial_schedule, waiting_chains
 from pymc_anytime.moves.steps import Step, independent_copy
@@ -47,8 +48,9 @@ class Interleaved:
 
     def move(self, index: int) -> None:
         """Move one chain. The statistics of a divergence are kept in ``divergent`` until taken."""
-        self.points[index], statistics = self.steps[index].step(self.points[index])
-        self.statistics[index] = statistics
+        point, statistics = self.steps[index].step(self.points[index])
+        discard_if_stopped()
+        self.points[index], self.statistics[index] = point, statistics
         for place in self._diverging:
             if statistics[place]["diverging"]:
                 self.divergent.append(statistics[place])

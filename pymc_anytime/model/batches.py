@@ -1,5 +1,6 @@
 """Functions that are applied to many rows, and seldom: draws of the prior, and the outputs of draws."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.compiled.jit import from_source
 from pymc_anytime.model.functions import GraphFunction, python_only_ops
-from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.interpreter import Interpreter, Mismatch, Value, is_interpretable
+
+_log = logging.getLogger("pymc.anytime")
 
 # The interpreter takes so many rows at once that its largest array has about this many numbers.
 _NUMBERS_AT_ONCE = 2**18
@@ -59,7 +62,7 @@ class BatchFunction:
     """Applies a graph from a vector to a vector to many rows. It may be random."""
 
     def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
-        self._vector, self._output = vector, output
+        self._vector, self._output, self._compile_kwargs = vector, output, compile_kwargs
         self._compiled = None if is_interpretable([output]) else _Compiled(vector, output, compile_kwargs)
         self._rows_at_once = self._width = 0
         # Whether it needs no Python call for each row.
@@ -80,9 +83,31 @@ class BatchFunction:
             self.quick = not interpreter.looped
             self._rows_at_once = 1 + _NUMBERS_AT_ONCE // interpreter.widest
 
+    def mismatch(self, rows: np.ndarray) -> str:
+        """Name an Op whose interpreted result at some rows is not PyTensor's, or return nothing."""
+        try:
+            if not self._compiled:
+                self._interpret(Interpreter(len(rows), np.random.default_rng(0), checking=True), rows)
+        except Mismatch as error:
+            return str(error)
+        return ""
+
+    def verify(self, rows: np.ndarray, what: str) -> None:
+        """Leave the graph to PyTensor's compiler, unless the interpreter agrees with PyTensor at some rows."""
+        if culprit := self.mismatch(rows):
+            _log.info(
+                "PyTensor's Numba linker computes %s, since this package gets another result for %s.", what, culprit
+            )
+            self._compiled, self.quick = _Compiled(self._vector, self._output, self._compile_kwargs), True
+            self.link(rows[0])
+
     def _interpret(self, interpreter: Interpreter, rows: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            (result,) = interpreter.run([self._output], {self._vector: Value(np.ascontiguousarray(rows.T), True)})
+        (result,) = interpreter.run([self._output], {self._vector: Value(np.ascontiguousarray(rows.T), True)})
+        if isinstance(result.array, list) or len(result.array) != (self._width or len(result.array)):
+            raise ValueError(
+                "The shape of a Deterministic changes from draw to draw, so no array can hold it. Use pt.switch in "
+                "place of a mask, or leave it out with var_names."
+            )
         return np.asarray(result.array).T
 
     def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,7 @@ class Boxes:
             examples = evaluate(flat.on_vector(inputs), {flat.vector: np.nan_to_num(flat.layout.join(flat.example))})
         self._layout = Layout({str(place): example for place, example in enumerate(examples)})
         self._ops = [(term.owner.op, len(term.owner.inputs)) for term in terms]
-        self.inputs = VectorFunction(flat, inputs, compile_kwargs)
+        self.inputs = VectorFunction(flat, inputs, compile_kwargs, "the inputs of a BlackBox")
         self.vectorized = any(op.vectorized for op, _ in self._ops)
         self.obstacle = f"{self._ops[0][0]} is a Python function"
 

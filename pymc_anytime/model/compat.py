@@ -72,11 +72,9 @@ def has_two_bounds(model: pm.Model, rv: Any) -> bool:
     return all(bound is not None and np.isfinite(getattr(bound, "data", 0)).all() for bound in bounds)
 
 
-def is_normalised(rv: Any) -> bool:
-    """Whether the variable's log density is known to integrate to one."""
-    op = rv.owner.op
-    custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV)
-    return not custom and not any(family in type(op).__name__ for family in ("LKJ", "Wishart", "CAR"))
+def is_custom(rv: Any) -> bool:
+    """Whether a variable is a ``CustomDist``."""
+    return isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
 
 
 def draws_in_batches(op: Any) -> bool:

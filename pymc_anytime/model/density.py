@@ -12,12 +12,14 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.model.particles import Particles
-from pymc_anytime.model.signature import SIGNATURE
+from pymc_anytime.model.signature import SIGNATURE, call_at
 
 _IN_PYTHON: WeakValueDictionary[int, "Density"] = WeakValueDictionary()
 
 
 def _dispatch(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+    if not handle:
+        return
     if len(gradient):
         _IN_PYTHON[handle].differentiate(row, gradient, beta)
     else:
@@ -111,6 +113,8 @@ class Density:
     def link(self) -> None:
         """Finish compiling in this process."""
         self.address = address_of(_compiled_call_python, SIGNATURE)
+        # Numba compiles its way into Python at the first call, which must not be taken for the cost of a likelihood.
+        call_at(self.address, 0, np.empty(0), np.empty(0))
 
     def write_on(self, slate: np.ndarray) -> None:
         """From now on, copy each position to this array before its likelihood is evaluated."""

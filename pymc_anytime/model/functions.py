@@ -11,25 +11,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.model.compat import numba_cache_key
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
-from pymc_anytime.model.vectorise import use_vector_math, with_vector_math
+from pymc_anytime.model.reference import perform_graph, without_c
+from pymc_anytime.model.vectorise import with_vector_math
 
-# The place in PyTensor's sequence of rewrites after which it only fuses loops and reuses memory.
-_END_OF_ALGEBRA = 10
-# Rewrites that make a Scan keep only its last steps, under the names of both versions of PyTensor.
-_SHORTENING_SCANS = (
-    "scan_save_mem",
-    "scan_save_mem_no_prealloc",
-    "scan_reduce_trace_no_prealloc",
-    "scan_sit_sot_to_untraced",
-)
 # A graph with a Python Op and no more nodes than this runs as quickly uncompiled.
 _FEW_NODES = 8
 
@@ -48,16 +39,26 @@ def python_only_ops() -> Iterator[list[str]]:
 def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     """Return an uncompiled, seeded function, for graphs that run only a few times."""
     mode = Mode(linker="py", optimizer="fast_compile")
-    return pm.compile(list(inputs), list(outputs), mode=mode, random_seed=0, on_unused_input="ignore")
+    with without_c():
+        return pm.compile(list(inputs), list(outputs), mode=mode, random_seed=0, on_unused_input="ignore")
+
+
+def evaluate_many(outputs: Sequence[Any], given: dict[Any, np.ndarray], size: int) -> list[np.ndarray]:
+    """Return seeded draws of graphs along a first axis, without compiling."""
+    if not is_interpretable(outputs):
+        function = interpret(list(given), outputs)
+        return [np.array(arrays) for arrays in zip(*(function(*given.values()) for _ in range(size)), strict=True)]
+    inputs = {variable: Value(array, False) for variable, array in given.items()}
+    values = Interpreter(size, np.random.default_rng(0)).run(outputs, inputs)
+    return [np.moveaxis(array, -1, 0) if rows else np.asarray(array)[None] for array, rows in values]
 
 
 def evaluate(outputs: Sequence[Any], given: dict[Any, np.ndarray]) -> list[np.ndarray]:
     """Return the seeded values of graphs that run once."""
-    if not is_interpretable(outputs):
-        return list(interpret(list(given), outputs)(*given.values()))
-    inputs = {variable: Value(array, False) for variable, array in given.items()}
-    values = Interpreter(1, np.random.default_rng(0)).run(outputs, inputs)
-    return [value.array[..., 0] if value.rows else np.asarray(value.array) for value in values]
+    if any(isinstance(variable.type, RandomType) for variable in graph_inputs(outputs)):
+        return [array[0, ...] for array in evaluate_many(outputs, given, 1)]
+    with np.errstate(all="ignore"):
+        return [np.asarray(x) if np.isscalar(x) else x for x in perform_graph(outputs, given)]
 
 
 def uses_jax(compile_kwargs: dict[str, Any]) -> bool:
@@ -73,20 +74,6 @@ def uses_numba(compile_kwargs: dict[str, Any]) -> bool:
 def numba_mode(chosen: Any = None) -> Mode:
     """Return the mode in which PyTensor compiles for this package."""
     return with_vector_math(get_mode(chosen or "NUMBA"))
-
-
-def simplified(outputs: Sequence[Any], checks: bool, vector_math: bool = False) -> list[Any]:
-    """Return graphs after PyTensor's algebra. Parameters out of range give -inf, if the model ``checks`` them."""
-    rule = "local_check_parameter_to_ninf_switch" if checks else "local_remove_check_parameter"
-    mode = Mode(
-        NumbaLinker(),
-        RewriteDatabaseQuery(["fast_run", rule], exclude=_SHORTENING_SCANS, position_cutoff=_END_OF_ALGEBRA),
-    )
-    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False)
-    mode.optimizer.rewrite(graph)
-    if vector_math:
-        use_vector_math(graph)
-    return list(graph.outputs)
 
 
 class GraphFunction:

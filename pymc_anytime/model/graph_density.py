@@ -1,16 +1,20 @@
 """The density of a model's graphs."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.model.boxed import Boxes
+from pymc_anytime.model.comparison import first_difference, same_density
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.graphs import FlatModel, NoGradient
 from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.reference import in_single_precision
 from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
 from pymc_anytime.model.vector_function import VectorFunction
 
@@ -42,11 +46,12 @@ def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -
         for j in range(dim):
             gradient[j] = scratch[2 + j]
         return
-    call_density(base[0], (base[1], row, row[dim:], beta))
-    row[dim + 1] = -math.inf
+    call_density(base[0], (base[1], row, scratch, beta))
+    row[dim], row[dim + 1] = scratch[0], -math.inf
     if row[dim] > -math.inf:
         count[0] += 1
-        call_density(likelihood[0], (likelihood[1], row, row[dim + 1 :], beta))
+        call_density(likelihood[0], (likelihood[1], row, scratch, beta))
+        row[dim + 1] = scratch[0]
 
 
 _compiled_evaluate = cached(_evaluate, nogil=False, _nrt=False, no_cpython_wrapper=True)
@@ -59,10 +64,14 @@ class GraphDensity(Density):
         self.dim, self.discrete = flat.layout.size, flat.discrete
         self._boxes = Boxes(flat, start.boxes, compile_kwargs) if start.boxes else None
         self.vectorized, gradients = bool(self._boxes and self._boxes.vectorized), gradients and not self._boxes
-        self._base, self._likelihood = (
-            VectorFunction(flat, [term], compile_kwargs) for term in (start.base, start.unboxed)
+        self._base = VectorFunction(flat, [start.base, start.errors[0]], compile_kwargs, "the prior")
+        self._likelihood = VectorFunction(flat, [start.unboxed, start.errors[1]], compile_kwargs, "the likelihood")
+        self._both = (
+            VectorFunction(flat, start[:2], compile_kwargs, "the gradient", gradient=True) if gradients else None
         )
-        self._both = VectorFunction(flat, start[:2], compile_kwargs, gradient=True) if gradients else None
+        self.cancels = any(error.owner for error in start.errors)
+        # Those of a density that builds on this one. They are compared with PyTensor along with its own.
+        self.further_functions: list[VectorFunction] = []
         self._scratch, self._count = np.zeros(2 + self.dim), np.zeros(1)
         self._slate = np.zeros(self.dim)
         self._pin: Pin | None = None
@@ -105,6 +114,50 @@ class GraphDensity(Density):
         except NoGradient:
             self._both = None
 
+    def differences(self, points: np.ndarray) -> Iterator[tuple[VectorFunction, np.ndarray]]:
+        """Yield each function that does not give PyTensor's result at one of some points, with that point."""
+        possible = points[np.isfinite(self.bases(points))]
+        for function in self._functions + self.further_functions:
+            function.link()
+            own, is_density = points if function is self._base else possible, function in (self._base, self._likelihood)
+            if (point := first_difference(function, own, is_density)) is not None:
+                yield function, point
+        if self._both and self._both.address and self._both.generated and not self.obstacle:
+            for point in possible:
+                if not self._gradient_agrees(self._both, point):
+                    yield self._both, point
+                    break
+
+    def _gradient_agrees(self, both: VectorFunction, position: np.ndarray) -> bool:
+        """Whether the densities that come with the gradient are those without it. Any gradient keeps a move exact."""
+        row, densities = np.append(position, [0.0, 1.0]), np.empty((2, 2))
+        both.fill(row, self._scratch)
+        self._base.fill(row, densities[0])
+        self._likelihood.fill(row, densities[1])
+        pairs = zip(self._scratch, densities, strict=False)
+        single = in_single_precision(both.outputs)
+        return all(same_density(np.array([value, own[1]]), own, single, np.zeros(1)) for value, own in pairs)
+
+    def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
+        """Return the rounding error at each position, as a multiple of that beyond which it is left out."""
+        positions, errors = np.ascontiguousarray(positions), np.zeros((2, len(positions), 2))
+        call_for_each(self._base.address, self._base.handle, positions, errors[0])
+        if not self._likelihood.obstacle:
+            out = np.empty((len(possible := np.flatnonzero(np.isfinite(errors[0, :, 0]))), 2))
+            call_for_each(self._likelihood.address, self._likelihood.handle, positions[possible], out)
+            errors[1, possible] = out
+        return np.asarray(np.nan_to_num(errors[..., 1]).max(axis=0))
+
+    def overflows(self, position: np.ndarray) -> bool:
+        """Whether some arithmetic of the likelihood leaves the range of floating point at a position."""
+        if not self._likelihood.noisy and self._likelihood.overflows(position):
+            return True
+        flags: list[str] = []
+        with np.errstate(all="ignore", over="call", under="call", call=lambda kind, _: flags.append(kind)):
+            if self.obstacle:
+                self.at(position)
+        return bool(flags)
+
     def link(self) -> None:
         """Finish compiling in this process, or load from the disk cache."""
         if self.address:
@@ -138,12 +191,12 @@ class GraphDensity(Density):
 
     def base(self, row: np.ndarray) -> float:
         """Return the log density that beta does not multiply."""
-        self._base.fill(row, self._scratch[:1])
+        self._base.fill(row, self._scratch[:2])
         return float(self._scratch[0])
 
     def bases(self, positions: np.ndarray) -> np.ndarray:
         """Return that at many positions."""
-        out = np.empty((len(positions), 1))
+        out = np.empty((len(positions), 2))
         call_for_each(self._base.address, self._base.handle, np.ascontiguousarray(positions), out)
         return out[:, 0]
 
@@ -157,9 +210,11 @@ class GraphDensity(Density):
             densities[:] = self.base(row), -math.inf
             if densities[0] > -math.inf:
                 self._count[0] += 1
-                self._likelihood.fill(row, densities[1:])
+                self._likelihood.fill(row, self._scratch[:2])
+                densities[1] = self._scratch[0]
         if self._boxes:
             self._boxes.add_to(rows, [row[self.dim + 1 : self.dim + 2] for row in rows])
+        discard_if_stopped()
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""
@@ -175,3 +230,4 @@ class GraphDensity(Density):
             self._count[0] += 1
             self._both.fill(row, self._scratch)
             densities[:], gradient[:] = self._scratch[:2], self._scratch[2:]
+        discard_if_stopped()

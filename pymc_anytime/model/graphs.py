@@ -13,14 +13,13 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.model.distributions import exact_log_density
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated, is_discrete
+from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
 
 
@@ -34,15 +33,6 @@ def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any
     }
     replaced = graph_replace(list(outputs), converted, strict=False)
     return [converted.get(old, new) for old, new in zip(outputs, replaced, strict=True)]
-
-
-def rebuilt(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """Return a copy of graphs from other ``inputs`` on. It suits inner graphs too, which cannot be cloned."""
-    copies = {old: old.type.filter_variable(new) for old, new in inputs.items()}
-    for node in toposort(outputs, blockers=list(inputs)):
-        copy = Apply(node.op, [copies.get(entry, entry) for entry in node.inputs], [out.type() for out in node.outputs])
-        copies.update(zip(node.outputs, copy.outputs, strict=True))
-    return [copies.get(output, output) for output in outputs]
 
 
 def frozen(outputs: Sequence[Any]) -> list[Any]:
@@ -86,14 +76,12 @@ class Flattening(NamedTuple):
     def joined(self, outputs: Sequence[Any], gradient: bool) -> Any:
         """Return graphs end to end, on the vector.
 
-        With ``gradient`` they are base and likelihood, and the gradient of base + beta * likelihood follows them.
-        Beta is read from the vector, two places past the last coordinate's.
+        With ``gradient`` they are base and likelihood, stabilised, and the gradient of base + beta * likelihood
+        follows them. Beta is read from the vector, two places past the last coordinate's.
         """
         if gradient:
             continuous = [value for value in self.values if not is_discrete(value.dtype)]
-            # PyMC's own gradients follow these rewrites too: they turn log(sigmoid(x)) and its like into stable forms.
-            copy = FunctionGraph(outputs=list(outputs), copy_inputs=False)
-            base, likelihood = rewrite_graph(copy, include=("canonicalize", "stabilize")).outputs
+            base, likelihood = outputs
             target = base + self.vector[self.layout.size + 1] * likelihood
             try:
                 slopes = pt.grad(target, continuous, disconnected_inputs="ignore")
@@ -114,7 +102,8 @@ class FlatModel:
         self.model = model
         # Particle filters estimate these variables' densities, outside the graphs.
         self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]
-        self.example = model.initial_point(random_seed=0)
+        with without_c():
+            self.example = model.initial_point(random_seed=0)
         self.free = sorted(model.free_RVs, key=lambda rv: not is_discrete(rv.dtype))
         self.values = [model.rvs_to_values[rv] for rv in self.free]
         self.layout = Layout({value.name: self.example[value.name] for value in self.values})
@@ -123,7 +112,8 @@ class FlatModel:
         self.flattening = Flattening(self.vector, self.values, self.layout)
 
         factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
-        terms = model.logp(vars=factors, sum=False)
+        exact = {rv: term for rv in model.basic_RVs if (term := exact_log_density(model, rv)) is not None}
+        terms = [exact.get(*pair) for pair in zip(factors, model.logp(vars=factors, sum=False), strict=True)]
         self.data_terms = terms[len(model.free_RVs) :]
         self.prior_terms = dict(zip(model.free_RVs, terms, strict=False))
         self._guard_supports()

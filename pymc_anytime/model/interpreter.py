@@ -22,13 +22,14 @@ from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
 from pymc_anytime.model.compat import draws_in_batches
+from pymc_anytime.model.reference import agree, in_single_precision, perform, value_of
 
 # Ops that return their first input.
 UNCHANGING = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp", "TypeCastingOp")
 
 
 class Value(NamedTuple):
-    """What a variable holds, and whether it has a last axis of rows."""
+    """What a variable holds, and whether it has a last axis of rows. Rows that differ in shape are a list."""
 
     array: Any
     rows: bool
@@ -55,20 +56,6 @@ def is_interpretable(outputs: Sequence[Any]) -> bool:
         )
 
     return all(map(fits, toposort(outputs)))
-
-
-def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Return the outputs of one node."""
-    if isinstance(node.op, OpFromGraph):
-        given = {inner: Value(value, False) for inner, value in zip(node.op.inner_inputs, inputs, strict=True)}
-        return [value.array for value in Interpreter(0, None).run(node.op.inner_outputs, given)]
-    if type(node.op).__name__ == "AllocEmpty":
-        return [np.zeros([int(length) for length in inputs], node.op.dtype)]
-    cells: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.prepare_node(node, None, None, "py")
-    with np.errstate(all="ignore"):
-        node.op.perform(node, list(inputs), cells)
-    return [cell[0] for cell in cells]
 
 
 def _spread(value: Value, size: int | None = None) -> np.ndarray:
@@ -99,11 +86,19 @@ def _function_of(op: Any, dtype: str) -> Callable[..., Any]:
     return (lambda *arrays: reduce(function, arrays)) if count == 2 else function
 
 
-class Interpreter:
-    """One evaluation of ``size`` rows, which draws from ``rng``."""
+def _stacked(arrays: Sequence[Any]) -> Value:
+    return Value(np.stack(arrays, axis=-1) if len(set(map(np.shape, arrays))) == 1 else list(arrays), True)
 
-    def __init__(self, size: int, rng: Any) -> None:
-        self._size, self._rng = size, rng
+
+class Mismatch(Exception):
+    """An Op gave another result for many rows at once than PyTensor does for each."""
+
+
+class Interpreter:
+    """One evaluation of ``size`` rows, which draws from ``rng``. It may be ``checking`` each Op against PyTensor."""
+
+    def __init__(self, size: int, rng: Any, checking: bool = False) -> None:
+        self._size, self._rng, self._checking = size, rng, checking
         self._seeds: dict[Any, int] = {}
         self.widest = 1  # the most numbers that an array held for one row
         self.looped = False  # whether a node took the rows one by one
@@ -112,20 +107,20 @@ class Interpreter:
         """Return the values of some outputs, from those of the inputs."""
         values = dict(given)
 
-        def value_of(variable: Any) -> Value:
-            if isinstance(variable, Constant):
-                return Value(variable.data, False)
+        def read(variable: Any) -> Value:
             return (
-                Value(variable.get_value(borrow=True), False)
-                if isinstance(variable, SharedVariable)
+                Value(value_of(variable), False)
+                if isinstance(variable, Constant | SharedVariable)
                 else values[variable]
             )
 
         for node in toposort(outputs):
-            results = self._apply(node, [value_of(variable) for variable in node.inputs])
+            with np.errstate(all="ignore"):
+                results = self._apply(node, [read(variable) for variable in node.inputs])
             values.update(zip(node.outputs, results, strict=True))
-            self.widest = max(self.widest, *(value.array.size // self._size if value.rows else 0 for value in results))
-        return [value_of(output) for output in outputs]
+            sizes = (value.array.size for value in results if value.rows and not isinstance(value.array, list))
+            self.widest = max(self.widest, max(sizes, default=0) // self._size)
+        return [read(output) for output in outputs]
 
     def _apply(self, node: Any, values: list[Value]) -> list[Value]:
         op = node.op
@@ -135,30 +130,45 @@ class Interpreter:
             # Copies of a node share its generator, and must make the same draws.
             source = values[0].array
             rng = np.random.default_rng(self._seeds.setdefault(source, self._rng.integers(2**63)))
-            return [Value((source,), False), Value(self._draw(node, values[1], values[2:], rng), True)]
+            return [Value((source,), False), self._draw(node, values[1], values[2:], rng)]
         if not any(value.rows for value in values):
             return [Value(array, False) for array in perform(node, [value.array for value in values])]
+        if any(isinstance(value.array, list) for value in values):
+            return self._row_by_row(node, values)
         if type(op).__name__ in ("Shape", "Shape_i"):
             return [Value(np.array(values[0].array.shape[:-1], dtype="int64")[getattr(op, "i", ...)], False)]
-        if (array := self._at_once(node, values)) is not None:
-            return [Value(_spread(Value(array.astype(node.outputs[0].dtype, copy=False), True), self._size), True)]
+        if (array := self._at_once(node, values)) is None:
+            return self._row_by_row(node, values)
+        array = _spread(Value(array.astype(node.outputs[0].dtype, copy=False), True), self._size)
+        if self._checking:
+            (expected,) = self._row_by_row(node, values)
+            if np.shape(expected.array) != array.shape or not (
+                agree(array, expected.array, in_single_precision(node.outputs)).all()
+            ):
+                raise Mismatch(f"the Op {op}")
+        return [Value(array, True)]
+
+    def _row_by_row(self, node: Any, values: list[Value]) -> list[Value]:
         results = [perform(node, self._row(node.inputs, values, row)) for row in range(self._size)]
-        return [Value(np.stack(arrays, axis=-1), True) for arrays in zip(*results, strict=True)]
+        return [_stacked(arrays) for arrays in zip(*results, strict=True)]
 
     def _row(self, variables: Sequence[Any], values: list[Value], row: int) -> list[Any]:
         self.looped = True
-        arrays = [value.array[..., row].copy() if value.rows else value.array for value in values]
+        arrays = [
+            array[row] if isinstance(array, list) else array[..., row].copy() if rows else array
+            for array, rows in values
+        ]
         return [
             array[()] if isinstance(x.type, ps.ScalarType) else array
             for x, array in zip(variables, arrays, strict=True)
         ]
 
-    def _draw(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
         op = node.op
-        if size.rows or not draws_in_batches(op):
+        if size.rows or not draws_in_batches(op) or any(isinstance(value.array, list) for value in parameters):
             rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
             draws = [op.rng_fn(rng, *rest, None if shape is None else tuple(shape)) for shape, *rest in rows]
-            return np.stack(draws, axis=-1).astype(op.dtype)
+            return _stacked([np.asarray(draw, dtype=op.dtype) for draw in draws])
         arrays = [np.moveaxis(_spread(value), -1, 0) for value in parameters]
         batches = [array.shape[1 : array.ndim - core] for array, core in zip(arrays, op.ndims_params, strict=True)]
         batch = np.broadcast_shapes(*batches) if size.array is None else tuple(size.array)
@@ -166,7 +176,9 @@ class Interpreter:
             np.expand_dims(x, tuple(range(1, 1 + len(batch) - len(own))))
             for x, own in zip(arrays, batches, strict=True)
         ]
-        return np.moveaxis(np.asarray(op.rng_fn(rng, *arrays, (self._size, *batch)), dtype=op.dtype), 0, -1)
+        # SciPy's samplers want arrays that they may write to.
+        drawn = np.asarray(op.rng_fn(rng, *map(np.array, arrays), (self._size, *batch)), dtype=op.dtype)
+        return Value(np.moveaxis(drawn, 0, -1), True)
 
     def _at_once(self, node: Any, values: list[Value]) -> np.ndarray | None:
         """Return the output for all rows, where one call of NumPy gives it."""
@@ -192,14 +204,16 @@ class Interpreter:
             left, right = ("ij"[2 - node.inputs[0].ndim :], "jk"[: node.inputs[1].ndim])
             labels = [f"{axes}{'n' * value.rows}" for axes, value in zip((left, right), values, strict=True)]
             return np.einsum(f"{labels[0]},{labels[1]}->{left[:-1]}{right[1:]}n", first, rest[0], optimize=True)
-        if name == "IncSubtensor" and not any(value.rows for value in values[2:]):
+        if name == "Blockwise" and type(op.core_op).__name__ == "Dot" and min(map(len, op.inputs_sig)) == 2:
+            return np.moveaxis(np.matmul(*(np.moveaxis(_spread(value), -1, 0) for value in values)), 0, -1)
+        if name.endswith(("IncSubtensor", "IncSubtensor1")) and not any(value.rows for value in values[2:]):
             return np.asarray(perform(node, [_spread(values[0], size).copy(), _spread(values[1], size), *rest[1:]])[0])
         if any(value.rows for value in values[1:]):
             return None
         if name in UNCHANGING:
             return first
         if name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1") or (
-            name == "CumOp" and (op.axis or -1) >= 0
+            name == "CumOp" and op.axis is not None
         ):
             return np.asarray(perform(node, [first, *rest])[0])
         if (
@@ -209,6 +223,11 @@ class Interpreter:
         ):
             axes = range(first.ndim - 1) if op.axis is None else op.axis
             return function.reduce(first, tuple(axes), dtype=op.acc_dtype or node.outputs[0].dtype)
+        if name in ("Softmax", "LogSoftmax"):
+            axes = tuple(range(first.ndim - 1)) if op.axis is None else np.mod(op.axis, first.ndim - 1)
+            return (special.softmax if name == "Softmax" else special.log_softmax)(first, tuple(np.ravel(axes)))
+        if name == "ExtractDiag":
+            return np.swapaxes(first.diagonal(op.offset, op.axis1, op.axis2), -1, -2)
         if name == "DimShuffle":
             kept = [axis for axis in op.new_order if axis != "x"]
             order = kept + [axis for axis in range(first.ndim) if axis not in kept]

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.functions import evaluate, simplified
+from pymc_anytime.model.comparison import first_difference
+from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
+from pymc_anytime.model.rewriting import simplified
 from pymc_anytime.model.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
@@ -55,14 +57,15 @@ class Outputs:
             if rvs := _selected(idata_kwargs.get(group), group, candidates):
                 terms = model.logp(vars=rvs, jacobian=False, sum=False)
                 graphs |= {f"{group}/{rv.name}": term for rv, term in zip(rvs, terms, strict=True)}
-        outputs = simplified(flat.on_vector([as_plain_tensor(graph) for graph in graphs.values()]), model.check_bounds)
+        plain = [as_plain_tensor(graph) for graph in graphs.values()]
+        outputs = flat.on_vector(simplified(plain, model.check_bounds))
         self.example = np.nan_to_num(flat.layout.join(flat.example))
         with np.errstate(all="ignore"):
             self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
         self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * self.dim
         # So many numbers repay their compilation.
-        self._bulk = VectorFunction(flat, list(graphs.values()), compile_kwargs) if self.deferred else None
+        self._bulk = VectorFunction(flat, plain, compile_kwargs, "the outputs") if self.deferred else None
         self.width = self.dim + self.layout.size * (not self.deferred)
 
     def link(self) -> None:
@@ -70,6 +73,12 @@ class Outputs:
         self.function.link(self.example)
         if self._bulk:
             self._bulk.link()
+
+    def verify(self, points: np.ndarray) -> None:
+        """Leave to PyTensor's linker whatever differs from PyTensor's result at some points."""
+        self.function.verify(points[: 1 if self.deferred else None], "the outputs")
+        if self._bulk and first_difference(self._bulk, points, log_density=False) is not None:
+            self._bulk.distrust()
 
     def draws(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the draws at some positions."""

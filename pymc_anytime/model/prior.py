@@ -15,9 +15,12 @@ import pytensor.tensor as pt
 
 from pymc_anytime.model.black_box import BlackBoxOp
 from pymc_anytime.model.compat import has_own_transform, replace_rvs_by_values
-from pymc_anytime.model.functions import evaluate, interpret
+from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.graphs import FlatModel, frozen, total
 from pymc_anytime.model.layout import as_plain_tensor, concatenated
+from pymc_anytime.model.rewriting import stabilised
+from pymc_anytime.model.rounding import guarded
 
 _PILOT_DRAWS = 64
 
@@ -25,7 +28,8 @@ _PILOT_DRAWS = 64
 class Origin(NamedTuple):
     """Graphs of the first target: its log density, what beta multiplies, and one draw as a vector.
 
-    The likelihood is also given as the terms of ``BlackBox`` and the rest.
+    The likelihood is also given as the terms of ``BlackBox`` and the rest. ``errors`` are those of the base and of that
+    rest, as in ``model.rounding``.
     """
 
     base: Any
@@ -33,6 +37,7 @@ class Origin(NamedTuple):
     draw: Any
     boxes: list[Any]
     unboxed: Any
+    errors: tuple[Any, Any]
 
 
 def unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
@@ -44,7 +49,7 @@ def unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
 def why_no_draws(variables: list[Any]) -> Exception | None:
     """Return the error of drawing some random variables, such as a ``Flat`` one, or None if that works."""
     try:
-        evaluate(variables, {})
+        evaluate(with_exact_draws(variables), {})
     except NotImplementedError as error:
         return error
     return None
@@ -64,9 +69,9 @@ def _stand_in(model: pm.Model, rv: Any) -> Any:
     candidates = [rv]
     if rv.ndim and not hasattr(rv.type, "dims"):
         candidates += [pt.sort(rv, axis=-1), pt.sort(rv, axis=-1)[..., ::-1]]
-    pilot = interpret([], [as_plain_tensor(unconstrained(model, rv, candidate)) for candidate in candidates])
+    graphs = with_exact_draws([as_plain_tensor(unconstrained(model, rv, candidate)) for candidate in candidates])
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        draws = np.array([pilot() for _ in range(_PILOT_DRAWS)]).swapaxes(0, 1)
+        draws = evaluate_many(graphs, {}, _PILOT_DRAWS)
         best = max(draws, key=lambda values: np.isfinite(values).sum())
         low, middle, high = np.nanquantile(np.where(np.isfinite(best), best, np.nan), [0.16, 0.5, 0.84], axis=0)
     scale = np.where(high > low, (high - low) / 2, 1.0)
@@ -88,7 +93,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
         parts = [values[rv] if rv in values else unconstrained(model, rv, rv) for rv in flat.free]
         if values:
             parts = replace_rvs_by_values(parts, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
-        (draw,) = frozen([concatenated(parts)])
+        (draw,) = frozen(stabilised(with_exact_draws([concatenated(parts)])))
 
     base, likelihood = [], list(flat.data_terms)
     for rv, term in flat.prior_terms.items():
@@ -99,6 +104,8 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
         else:
             base.append(term)
     boxes = [term for term in likelihood if term.owner and isinstance(term.owner.op, BlackBoxOp)]
-    return Origin(
-        total(base), total(likelihood), draw, boxes, total([term for term in likelihood if term not in boxes])
+    sums = total(base), total([term for term in likelihood if term not in boxes])
+    (prior, prior_error), (unboxed, error) = (
+        guarded(stabilised([part], model.check_bounds)[0], flat.values) for part in sums
     )
+    return Origin(prior, total([unboxed, *boxes]) if boxes else unboxed, draw, boxes, unboxed, (prior_error, error))

@@ -1,18 +1,21 @@
 """All that the samplers need of a model, compiled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.compiled.waiting import compiling
+from pymc_anytime.core.clock import Clock
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.compat import is_normalised
+from pymc_anytime.model.comparison import points_to_compare
+from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence
 from pymc_anytime.model.edges import Edges, redraw_infinite
 from pymc_anytime.model.functions import python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.graphs import FlatModel, NoGradient
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import Origin
@@ -24,6 +27,10 @@ _GRADIENTS_FROM = 5
 _SURVEY_DRAWS, _SURVEY_NUMBERS = 4096, 2**18
 # Draws that need a Python call each are this much fewer.
 _SLOW_SURVEY = 8
+# So many rows show whether an Op works on many at once as it does on one.
+_FEW_DRAWS = 3
+# Rounding errors are found in batches of so many draws, for so many seconds.
+_BATCH, _SECONDS = 64, 0.02
 
 
 class Target:
@@ -38,7 +45,8 @@ class Target:
         compile_kwargs: dict[str, Any],
     ) -> None:
         self.layout, self.edges = flat.layout, Edges(flat)
-        self.normalised = all(is_normalised(rv) for rv in flat.free)
+        self.normalised = all(follows_its_draws(flat.model, rv) for rv in flat.free)
+        self.no_evidence = next(filter(None, map(why_no_evidence, flat.model.basic_RVs)), "")
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
         gradients = gradients and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
@@ -46,6 +54,10 @@ class Target:
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
         self.has_prior, survey = self._prior is not None, self._survey()
         self.doubts = check_point_masses(flat.model, flat.layout, survey)
+        # Without draws of the prior, a model is looked at about its initial point.
+        about = outputs.example + np.random.default_rng(0).standard_normal((_FEW_DRAWS, self.layout.size))
+        self._unchecked: np.ndarray | None = survey if len(survey) else about
+        self.prior_errors = np.zeros(1)  # of rounding, at draws of the prior
         finite = np.where(np.isfinite(survey), survey, 0)
         self._limits = np.array([finite.min(axis=0, initial=0), finite.max(axis=0, initial=0)])
 
@@ -54,6 +66,7 @@ class Target:
             return np.empty((0, self.layout.size))
         with compiling("draws of the prior"):
             self._prior.link(np.empty(0))
+            self._prior.verify(np.empty((_FEW_DRAWS, 0)), "the draws of the prior")
         size = min(_SURVEY_DRAWS, _SURVEY_NUMBERS // self.layout.size) // (1 if self._prior.quick else _SLOW_SURVEY)
         return self._prior(np.empty((size + 1, 0)), np.random.default_rng(0))
 
@@ -64,18 +77,52 @@ class Target:
             self.density.link_values()
         with compiling("the model's gradient"):
             self.density.link_gradient()
-        with compiling("the density's entry"):
-            self.density.link()
         with compiling("the model's outputs"):
             self.outputs.link()
             if self._prior is not None:
                 self._prior.link(example[:0])
+        if self._unchecked is not None:
+            with compiling("the model with PyTensor's linker"):
+                self._verify(self._unchecked)
+            self._unchecked = None
+        with compiling("the density's entry"):
+            self.density.link()
+
+    def _verify(self, draws: np.ndarray) -> None:
+        """Leave to PyTensor's linker whatever differs from PyTensor's result among some draws of the prior."""
+        points = points_to_compare(draws, self.density.discrete)
+        for function, _ in self.density.differences(points):
+            with suppress(NoGradient):
+                function.distrust()
+        self.density.link_values()
+        self.density.link_gradient()
+        if len(possible := points[np.isfinite(self.density.bases(points))]):
+            self.outputs.verify(possible)
+        self.prior_errors = self.rounding_errors(draws[np.isfinite(draws).all(axis=1)])
+
+    def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
+        """Return the errors of ``model.rounding`` at as many of some positions as a moment allows."""
+        end, errors = Clock().now() + _SECONDS, []
+        for start in range(0, len(positions) * self.density.cancels, _BATCH):
+            errors.append(self.density.rounding_errors(positions[start : start + _BATCH]))
+            if Clock().now() > end:
+                break
+        return np.concatenate(errors or [np.zeros(1)])
+
+    def differences(self, draws: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield what differs from PyTensor's result among some final draws, and where. Later calls will avoid it."""
+        points = points_to_compare(draws, self.density.discrete, beyond=False)
+        for function, point in self.density.differences(points):
+            function.distrust_in_future()
+            yield function.name, point
+        if not self.outputs.deferred and (culprit := self.outputs.function.mismatch(points[:2])):
+            yield f"{culprit} of a Deterministic", points[0]
 
     def warm_up(self) -> None:
         """Call a likelihood in Python, which may compile or load something. It may also take a minute, so only once."""
         if self.density.obstacle:
             example = self.outputs.example
-            with compiling("the model's density"), python_only_ops(), np.errstate(all="ignore"):
+            with python_only_ops(), np.errstate(all="ignore"):
                 self.density.at(example)
                 if self.density.differentiable:
                     self.density.differentiate(self.density.blank(example), example.copy(), 1.0)

@@ -1,19 +1,28 @@
-"""A vector that depends on a particle's position, compiled by the quickest means that its graph allows."""
+"""A vector that depends on a particle's position, compiled by the quickest means that its graph allows.
+
+That is the loops of ``codegen`` where they fit and agree with PyTensor, and PyTensor's own linker otherwise.
+"""
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba.core.errors import NumbaError
 
-from pymc_anytime.compiled.jit import address_of, from_source, source_digest
+from pymc_anytime.compiled.jit import address_of, cache_folder, from_source, source_digest
+from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.routine import Routine
 from pymc_anytime.model.codegen.separation import Separated, separate
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import GraphFunction, python_only_ops, simplified, uses_numba
+from pymc_anytime.model.functions import GraphFunction, python_only_ops, uses_numba
 from pymc_anytime.model.graphs import FlatModel, Flattening, NoGradient
+from pymc_anytime.model.reference import leaves_the_range, perform_graph
+from pymc_anytime.model.rewriting import simplified, stabilised
 from pymc_anytime.model.signature import SIGNATURE, call_at
 
 _log = logging.getLogger("pymc.anytime")
@@ -23,8 +32,12 @@ def fill(handle, row, out, beta):
     for j, value in enumerate(function(row)[0]):
         out[j] = value
 """
-# The keys of graphs that only PyTensor can compile.
-_unfit: set[str] = set()
+# Why code could not be written for a graph, by its key. Finding that out takes a while.
+_unfit: dict[str, str] = {}
+
+
+def _cause(error: Exception) -> str:
+    return f"it has {error}" if isinstance(error, Unfit) else f"no code could be written for it ({error!r:.100})"
 
 
 def _finish(flattening: Flattening, gradient: bool, checks: bool, outputs: Sequence[Any]) -> tuple[Any, Any]:
@@ -34,22 +47,26 @@ def _finish(flattening: Flattening, gradient: bool, checks: bool, outputs: Seque
 class VectorFunction(Density):
     """Graphs of a model's value variables, end to end. It is called as a density is, and comes in the gradient's place.
 
-    With ``gradient``, the graphs are base and likelihood, and the gradient of a stage's target follows them.
+    With ``gradient``, the graphs are base and likelihood, stabilised, and the gradient of a stage's target follows
+    them. ``name`` says in the log what they are.
     """
 
     def __init__(
-        self, flat: FlatModel, outputs: Sequence[Any], compile_kwargs: dict[str, Any], gradient: bool = False
+        self, flat: FlatModel, outputs: Sequence[Any], compile_kwargs: dict[str, Any], name: str, gradient: bool = False
     ) -> None:
-        self._flattening, self._outputs, self._gradient = flat.flattening, list(outputs), gradient
+        self._flattening, self._gradient, self.name = flat.flattening, gradient, name
         self._compile_kwargs, self._checks = compile_kwargs, flat.model.check_bounds
         self._separated: Separated | None = None
         self._function: GraphFunction | None = None
         self._code: Any = None
-        if uses_numba(compile_kwargs) and not compile_kwargs.keys() - {"mode"}:
+        self._reason = ""  # why PyTensor compiles it, unless the user chose that
+        ours = uses_numba(compile_kwargs) and not compile_kwargs.keys() - {"mode"}
+        self.outputs = list(outputs) if gradient else (simplified if ours else stabilised)(outputs, self._checks)
+        if ours:
             try:
-                self._separated = separate(outputs, flat.values)
+                self._separated = separate(self.outputs, flat.values)
             except Exception as error:
-                _log.debug("PyTensor compiles the whole graph, because of %s.", error)
+                self._give_up(_cause(error))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_code": None, "address": 0}
@@ -59,35 +76,66 @@ class VectorFunction(Density):
         """What identifies this function to compiled code."""
         return self._code.handle if isinstance(self._code, Routine) else super().handle
 
+    @property
+    def generated(self) -> bool:
+        """Whether this package wrote its code."""
+        return self._separated is not None
+
+    @property
+    def _key(self) -> str:
+        return f"{self._flattening.layout.slots}{self._gradient}{self._checks}{source_digest(__name__)}"
+
+    @property
+    def _marker(self) -> Path:
+        """A file that exists if the code for graphs of this structure has been seen to be wrong."""
+        assert self._separated is not None
+        return cache_folder() / f"{sha256((self._separated.key + self._key).encode()).hexdigest()}.mismatch"
+
+    def _give_up(self, reason: str) -> None:
+        self._separated, self._code, self.address, self._reason = None, None, 0, reason
+
     def link(self) -> None:
         """Finish compiling in this process, or load from the disk cache."""
         if self.address:
             return
+        if self._separated is not None and self._marker.exists():
+            self._give_up("this package's code for it has differed from PyTensor's result")
         if self._separated is not None:
             self._write(self._separated)
         if not self.address:
             self._leave_to_pytensor()
 
+    def distrust(self) -> None:
+        """Use PyTensor's linker from now on, since the generated code has given another result."""
+        self._give_up("this package's code for it differs from PyTensor's result")
+        self.link()
+
+    def distrust_in_future(self) -> None:
+        """Make later calls, also those of other processes, use PyTensor's linker for graphs of this structure."""
+        with suppress(OSError):
+            self._marker.touch()
+
     def _write(self, graph: Separated) -> None:
-        flattening = self._flattening
-        key = f"{flattening.layout.slots}{self._gradient}{self._checks}{source_digest(__name__)}"
-        if graph.key + key in _unfit:
-            return
-        try:
-            with python_only_ops():
-                finish = partial(_finish, flattening, self._gradient, self._checks)
-                self._code = Routine(graph, finish, key, flattening.layout.size + 2)
-            self.address = self._code.address
-        except NoGradient:
-            raise
-        except Exception as error:  # If the graph itself is at fault, PyTensor will say how.
-            _log.debug("PyTensor compiles the whole graph, because of %s.", error, exc_info=True)
-            _unfit.add(graph.key + key)
+        if not (reason := _unfit.get(graph.key + self._key)):
+            try:
+                with python_only_ops(), np.errstate(all="ignore"):
+                    finish = partial(_finish, self._flattening, self._gradient, self._checks)
+                    self._code = Routine(graph, finish, self._key, self._flattening.layout.size + 2)
+                self.address = self._code.address
+                return
+            except NoGradient:
+                raise
+            except Exception as error:  # If the graph itself is at fault, PyTensor will say how.
+                _log.debug("No code could be written for %s.", self.name, exc_info=True)
+                reason = _unfit[graph.key + self._key] = _cause(error)
+        self._give_up(reason)
 
     def _leave_to_pytensor(self) -> None:
         if self._function is None:
-            output = self._flattening.joined(self._outputs, self._gradient)
+            output = self._flattening.joined(self.outputs, self._gradient)
             self._function = GraphFunction([self._flattening.vector], [output], self._compile_kwargs)
+            if self._reason and not self._function.obstacle:
+                _log.info("PyTensor's Numba linker computes %s, because %s.", self.name, self._reason)
         function = self._function
         self.noisy = bool(function.generators)
         self.obstacle = "the likelihood is random" if self.noisy else function.obstacle
@@ -113,6 +161,19 @@ class VectorFunction(Density):
             (out[:],) = self._function(row)
         else:
             call_at(self.address, self.handle, row, out)
+
+    def _given(self, position: np.ndarray) -> dict[Any, np.ndarray]:
+        arrays = self._flattening.layout.split(position)
+        return {value: arrays[value.name] for value in self._flattening.values}
+
+    def reference(self, position: np.ndarray) -> np.ndarray:
+        """Return PyTensor's own result at a position, without any gradient."""
+        parts = perform_graph(self.outputs, self._given(position))
+        return np.concatenate([np.ravel(part) for part in parts], dtype=float)
+
+    def overflows(self, position: np.ndarray) -> bool:
+        """Whether that result passes through an overflow or an underflow."""
+        return leaves_the_range(self.outputs, self._given(position))
 
     def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
         """Write the vector at a row's position."""

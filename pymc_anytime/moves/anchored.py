@@ -52,7 +52,7 @@ def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -
         terms[k, 0] = math.exp(terms[k, 0] - top)
         total += terms[k, 0]
     log_anchor = top + math.log(total)
-    row[dim + 1] = row[dim] + row[dim + 1] - log_anchor if row[dim] != -math.inf else -math.inf
+    row[dim + 1] = row[dim] + row[dim + 1] - log_anchor if row[dim] != -math.inf and row[dim] != math.inf else -math.inf
     row[dim] = log_anchor
     for j in range(len(gradient)):
         gradient[j] *= beta
@@ -91,7 +91,7 @@ class Anchored(Wrapper):
         self.inner.evaluate_all(rows)
         for row in rows:
             parts, log_anchor = self.parts(row), self.base(row)
-            parts.densities[:] = log_anchor, parts.densities.sum() - log_anchor
+            parts.densities[:] = log_anchor, -math.inf if np.isinf(parts.base) else parts.densities.sum() - log_anchor
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""

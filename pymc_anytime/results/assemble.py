@@ -1,5 +1,6 @@
 """Builds what PyMC returns, from arrays and without compiling."""
 
+import logging
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -27,6 +28,8 @@ from pymc_anytime.trust.evidence import evidence
 from pymc_anytime.trust.ledger import Ledger
 from pymc_anytime.workers.limits import memory
 
+_log = logging.getLogger("pymc.anytime")
+
 # A result is rehearsed with at least so many draws and about so many numbers, and given this multiple of that time.
 _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
 # Convergence checks may take so many seconds, and this share of the budget.
@@ -46,6 +49,13 @@ def padded(rows: Sequence[Any]) -> np.ndarray:
     for index, array in enumerate(arrays):
         out[index][tuple(map(slice, array.shape))] = array
     return out
+
+
+def _as_text(labels: Any) -> list[str] | None:
+    """Return the labels of a ``MultiIndex``, of which PyMC keeps only the tuples, as text. Others give None."""
+    if not np.iterable(labels) or not any(isinstance(label, tuple) for label in labels):
+        return None
+    return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
 
 
 def stage_statistics(ledgers: Sequence[Ledger], from_prior: bool) -> xr.Dataset:
@@ -70,6 +80,10 @@ class Assembler:
     def __init__(self, model: pm.Model, outputs: Outputs, idata_kwargs: Mapping[str, Any], checks: bool) -> None:
         self._model, self._outputs = model, outputs
         self._kwargs = {name: value for name, value in idata_kwargs.items() if name not in DENSITY_GROUPS}
+        coords = dict(model.coords) | dict(self._kwargs.get("coords") or {})
+        if texts := {dim: labels for dim, values in coords.items() if (labels := _as_text(values))}:
+            _log.info("The labels of %s are tuples, which a result cannot hold. They become text.", ", ".join(texts))
+            self._kwargs["coords"] = dict(self._kwargs.get("coords") or {}) | texts
         self._variables = [
             entry for entry in model.unobserved_value_vars if f"posterior/{entry.name}" in outputs.layout.slots
         ]

@@ -20,6 +20,8 @@ def _evidence(name: str, result: Any) -> tuple[float, float]:
         raise ValueError(
             f"The result of {name!r} has no evidence. Get it with sample_smc(anytime_budget=..., warm_start=result)."
         )
+    if "There is no log evidence" in (doubts := statistics.attrs.get("warnings", "")):
+        raise ValueError(f"The result of {name!r} cannot be compared. {doubts}")
     # PyMC's own SMC gives each chain a list of stages, of which only the last has a number.
     values = statistics["log_marginal_likelihood"].to_numpy()
     rows = values[0] if values.dtype == object and values.shape[0] == 1 and isinstance(values.flat[0], list) else values

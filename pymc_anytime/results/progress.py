@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 
+from pymc_anytime.core.alarm import within
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
-from pymc_anytime.core.errand import within
 
 T = TypeVar("T")
 

@@ -112,7 +112,8 @@ def sample_smc(
         The number of processes, by default one for each core. Those beyond ``chains`` share populations.
     **kernel_kwargs
         ``threshold``, the share of effective particles that each stage keeps; ``correlation_threshold``,
-        the correlation between stages that ``particles="auto"`` aims for; and a kernel's own keywords.
+        the correlation between stages that ``particles="auto"`` aims for; and a kernel's own keywords. A kernel
+        that takes ``tolerance``, ``evaluation_timeout``, ``warm_start`` or ``var_names`` gets it instead.
 
     Returns
     -------
@@ -142,6 +143,9 @@ def sample_smc(
         if replayed and kernel is None:
             kernel = COMPILED.get(replayed.recording.options["kernel"])
         choice = KernelChoice(kernel, kernel_kwargs)
+        tolerance, warm_start = choice.claim("tolerance", tolerance), choice.claim("warm_start", warm_start)
+        evaluation_timeout = choice.claim("evaluation_timeout", evaluation_timeout)
+        var_names = choice.claim("var_names", var_names, unnamed=False)
         threshold = choice.take("threshold", _THRESHOLD if kernel is None else _STOCK_THRESHOLD)
         correlation = choice.take("correlation_threshold", _CORRELATION)
         choice.check([*list(inspect.signature(sample_smc).parameters)[:-1], "threshold", "correlation_threshold"])

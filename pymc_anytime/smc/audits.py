@@ -7,11 +7,13 @@ from typing import cast
 import numpy as np
 
 from pymc_anytime.model.edges import FAR_OUT, Edges
+from pymc_anytime.model.target import Target
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.smc.probing import evaluate_own
 from pymc_anytime.smc.setting import Setting
 from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
 from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.trust.ledger import Ledger
 
 # The share of a chain's time for evaluating particles again, at each stage or only once, and the most on each worker.
 _REPEAT_SHARE, _THOROUGH_SHARE, _MOST_REPEATS = 0.001, 0.008, 32
@@ -24,6 +26,8 @@ _SUSPICION_SHARE = 0.15
 # Mass at an edge is counted in two bands of the coordinate, each this wide, among so many particles on each worker.
 _BAND, _EDGE_PROBES = 5.0, 1000
 _EDGE_SHARE = 0.02
+# The edge of an overflow is found by so many bisections. The density there must be so many nats below the draws'.
+_HALVINGS, _DIED_OUT = 12, 20.0
 _FLOOR_PROBES, _WITNESSES = 200, 3
 
 
@@ -48,9 +52,29 @@ def check_repeatable(setting: Setting, thorough: bool = False) -> None:
     ledger.impurity = max(ledger.impurity, float(keeper.group.max(min(gaps.max(initial=0), np.finfo(float).max))[0]))
 
 
-def check_infinity(position: np.ndarray | None, edges: Edges) -> None:
-    """Refuse a likelihood that was +inf at a proposal, unless rounding had put that on a bound."""
-    if position is not None and not edges.saturated(position[None])[0]:
+def check_infinity(position: np.ndarray | None, target: Target, ledger: Ledger) -> None:
+    """Refuse a likelihood that was +inf at a position, unless floating point may be the cause."""
+    if position is None or target.edges.saturated(position[None])[0]:
+        return
+    if ledger.overflow is None and not target.density.overflows(position):
+        raise ValueError(INFINITE_LIKELIHOOD)
+    ledger.overflow = position.tolist()
+
+
+def check_overflow(setting: Setting, target: Target) -> None:
+    """Refuse a likelihood that overflowed, unless the posterior has long died out where that begins."""
+    population, _, pace, ledger, _, _ = setting
+    ledger.overflow = next(filter(None, pace.keeper.group.gather(ledger.overflow)), None)
+    if ledger.overflow is None or pace.keeper.group.rank:
+        return
+    density = target.density
+    inner, outer = population.positions[population.parts.target().argmax()], np.array(ledger.overflow)
+    best = last = float(density.at(inner).target())
+    for _ in range(_HALVINGS):
+        parts = density.at(middle := (inner + outer) / 2)
+        inner, outer = (inner, middle) if parts.likelihood == math.inf else (middle, outer)
+        last = last if parts.likelihood == math.inf else float(parts.target())
+    if last > best - _DIED_OUT:
         raise ValueError(INFINITE_LIKELIHOOD)
 
 

@@ -2,13 +2,14 @@
 
 import logging
 import math
-from contextlib import nullcontext, suppress
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.compiled.garbage import seldom_collecting
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.checks import warn
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.model.particles import within_cells
@@ -176,9 +177,10 @@ def _choose_filters(
         source = Source(program.target, first.start, first.anchor)
         positions = source.draw(PILOT_DRAWS, rng) if first.start is None else rng.permutation(first.start)
         total = budget.total if budget and budget.scope == "moves" else min(request.seconds, stopwatch.to_deadline)
-        guard = abandoning(clock, clock.glance() + _PILOT_AT_MOST * total) if density.interruptible else nullcontext()
-        with suppress(Abandoned), guard:
-            chosen = run_pilot(density, positions[:PILOT_DRAWS], rng, _PILOT_SHARE * total)
+        pilot = partial(run_pilot, density, positions[:PILOT_DRAWS], rng, _PILOT_SHARE * total)
+        with suppress(Abandoned):
+            moment = clock.glance() + _PILOT_AT_MOST * total
+            chosen = abandonable(pilot, clock, moment) if density.interruptible else pilot()
     return list(request.placement.from_leader(chosen))
 
 

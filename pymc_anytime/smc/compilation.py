@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from pymc_anytime.compiled.waiting import compiling, meanwhile
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
@@ -78,8 +78,8 @@ class Program:
         clock = Clock()
         began, allowed = clock.now(), max(_LONGEST_FIRST_CALL, budget if budget < math.inf else deadline)
         if self.target.density.obstacle:
-            with suppress(Abandoned), abandoning(clock, began + min(allowed, deadline)):
-                self.target.warm_up()
+            with suppress(Abandoned):
+                abandonable(self.target.warm_up, clock, began + min(allowed, deadline))
                 self.first_call = clock.now() - began
 
     def whole_density(self, filters: list[int]) -> Density:

@@ -11,6 +11,7 @@ from pymc_anytime.core.weights import on_a_floor, shared_weights
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
+from pymc_anytime.smc.audits import check_infinity
 from pymc_anytime.smc.pacing.pace import Pace
 from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.source import Positions, Source
@@ -69,8 +70,8 @@ def first_population(
         pace.spent(done.moves, done.seconds, sequence.relative_cost)
         rows = evaluation.rows[: int(done.moves[group.rank])]
         parts = density.parts(rows)
-        if (parts.likelihood == math.inf).any():
-            raise ValueError(INFINITE_LIKELIHOOD)
+        for position in parts.positions[parts.likelihood == math.inf][:1]:
+            check_infinity(position, source.target, ledger)
         invalid, dead = np.isnan(parts.densities).any(axis=1), ~parts.alive
         parts.densities[dead] = -math.inf
         batches.append(rows)
@@ -90,6 +91,8 @@ def first_population(
     if keeper.stopping or (not alive and group.count(len(keeper.slow))):
         raise Interrupted
     population = Population(np.concatenate(batches), dim, group)
+    if alive == 0 and ledger.overflow:
+        raise ValueError(INFINITE_LIKELIHOOD)
     if alive == 0:
         cut = group.count(len(getattr(density, "cut", [])))
         causes = f"{ledger.invalid_draws} were NaN" + f", and evaluation_timeout cut off {cut}" * bool(cut)

@@ -1,6 +1,7 @@
 """Reads the ``kernel`` argument and its keywords."""
 
 import inspect
+import logging
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -18,6 +19,8 @@ from pymc_anytime.moves.kernel import Kernel
 from pymc_anytime.moves.lockstep import LockstepKernel
 from pymc_anytime.moves.step_kernel import StepKernel
 from pymc_anytime.moves.steps import Step
+
+_log = logging.getLogger("pymc.anytime")
 
 COMPILED = {"adaptive": None, "IMH": pm.smc.IMH, "MH": pm.smc.MH}
 
@@ -62,6 +65,27 @@ class KernelChoice:
         shared = _is_subclass(self.kernel, SMC_KERNEL) and not self._compiled_name
         return self.keywords.get(name, default) if shared else self.keywords.pop(name, default)
 
+    def _own_keywords(self) -> tuple[list[str], bool]:
+        """Return the keywords that a user's kernel names, and whether it is a function that takes any others."""
+        if self._compiled_name or len(self._makers) != 1 or not callable(maker := self._makers[0]):
+            return [], False
+        callables = [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
+        entries = [entry for each in callables if each for entry in inspect.signature(each).parameters.values()]
+        names = [entry.name for entry in entries if entry.name not in ("self", "args", "kwargs")]
+        return names, not isinstance(maker, type) and any(entry.kind is entry.VAR_KEYWORD for entry in entries)
+
+    def claim(self, name: str, value: Any, unnamed: bool = True) -> Any:
+        """Return an argument of ``sample_smc``, or None if it is the kernel's, which may be the older.
+
+        It is the kernel's if that names it, or takes it ``unnamed`` among its ``**kwargs``.
+        """
+        own, takes_any = self._own_keywords()
+        if value is None or not (name in own or (takes_any and unnamed)):
+            return value
+        _log.info("The kernel takes %s=, so the sampler does not read it.", name)
+        self.keywords[name] = value
+        return None
+
     def check(self, known: list[str]) -> None:
         """Refuse what is no kernel, and keywords that neither it nor the sampler, whose own are ``known``, takes."""
         if not self._compiled_name and not _is_subclass(self.kernel, SMC_KERNEL):
@@ -77,17 +101,10 @@ class KernelChoice:
                         "kernel must be None, an SMC_KERNEL subclass, or a step-method class, a function that builds "
                         f"a step, or a list of them, not {maker!r}."
                     )
-        if not self._compiled_name and len(self._makers) == 1:
-            maker = self._makers[0]
-            callables = (
-                [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
-            )
-            signatures = [inspect.signature(entry).parameters for entry in callables if entry]
-            if not isinstance(maker, type) and any(entry.kind is entry.VAR_KEYWORD for entry in signatures[0].values()):
-                return
-            known = known + [
-                name for signature in signatures for name in signature if name not in ("self", "args", "kwargs")
-            ]
+        own, takes_any = self._own_keywords()
+        if takes_any:
+            return
+        known = known + own
         for name in self.keywords.keys() - set(known):
             hint = get_close_matches(name, known, n=1)
             remedy = f"Did you mean {hint[0]!r}?" if hint else f"The options are: {', '.join(dict.fromkeys(known))}."

@@ -26,11 +26,11 @@ class Mover:
 
     def __init__(self, setting: Setting, kernel: Kernel, source: Source, saver: Saver) -> None:
         self.population, self.sequence, self._pace, self.ledger, self._rng, _ = setting
-        self._setting, self._saver, self._keeper, self._edges = (
+        self._setting, self._saver, self._keeper, self._target = (
             setting,
             saver,
             setting.pace.keeper,
-            source.target.edges,
+            source.target,
         )
         self.kernel, self._from_prior = kernel, source.start is None
         # The bridge estimates the integral of the density, and the stages its ratio to that of the start.
@@ -73,7 +73,7 @@ class Mover:
 
     def _audit(self) -> None:
         """Make the checks that need particles of the posterior."""
-        audits.check_edges(self._setting, self._edges)
+        audits.check_edges(self._setting, self._target.edges)
         audits.check_filters(self._setting)
 
     def _move(self, stage: Stage, plan: Plan, last: bool) -> None:
@@ -108,7 +108,7 @@ class Mover:
             stage.density.abandon_at = keeper.local(until)
         done = keeper.run(chains, count, first // kernel.block, until, sweeps * count)
         stage.density.abandon_at = math.inf
-        audits.check_infinity(kernel.infinite_at(), self._edges)
+        audits.check_infinity(kernel.infinite_at(), self._target, self.ledger)
         accepted = kernel.tune(keeper.tape)
         moves = kernel.block * done.moves.sum() / (population.size + spare * population.group.size)
         correlation = memory.correlation(range(kernel.block * done.active, kernel.block * done.active + spare))

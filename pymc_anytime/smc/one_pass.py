@@ -8,7 +8,7 @@ import numpy as np
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.smc.algorithm import Sampler
 from pymc_anytime.smc.answer import Answer
-from pymc_anytime.smc.audits import note_final_particles
+from pymc_anytime.smc.audits import check_overflow, note_final_particles
 from pymc_anytime.smc.compilation import Program
 from pymc_anytime.smc.draws import final_draws, time_outputs
 from pymc_anytime.smc.first_population import first_population, resumed_population
@@ -100,6 +100,7 @@ class Pass:
         if keeper.stopping and not (sequence.finished or _rescue(sampler, setting)):
             return None
         note_final_particles(setting)
+        check_overflow(setting, self._program.target)
         return final_draws(population, outputs, pace, self._rng)
 
 

@@ -3,14 +3,16 @@
 import json
 import logging
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.model.outputs import describe
+from pymc_anytime.model.rounding import mass_left_out
 from pymc_anytime.results.assemble import Assembler, annotate, stage_statistics
 from pymc_anytime.results.progress import Stopwatch
 from pymc_anytime.smc.answer import Answer
@@ -66,7 +68,7 @@ class Outcome:
 
     def __init__(self, collector: Collector, judge: Judge, signalled: int) -> None:
         self._judge, self._request, self._options = judge, judge.request, judge.request.options
-        answers = [collector.answers[chain] for chain in sorted(collector.answers)]
+        answers = [collector.answers[number] for number in sorted(collector.answers)]
         self._whole = [answer for answer in answers if answer.draws is not None]
         # Evaluations that were too slow for chains which have nothing to show for it.
         slow = collector.hung + [entry for answer in answers if answer.draws is None for entry in answer.ledger.slow]
@@ -77,7 +79,42 @@ class Outcome:
         unfinished = not (collector.satisfied or self._request.placement.replay) and not all(a.final for a in answers)
         self._interrupted = unfinished or len(self._whole) < self._options.chains or any(a.interrupted for a in answers)
         self._satisfied = collector.satisfied
+        self._messages, self._notes = list[str](), list[str]()
+        self._inspect_draws()
         self._statistics = stage_statistics(self._ledgers, self._request.problem.from_prior)
+        if reason := judge.program.target.no_evidence:
+            for name in ("log_marginal_likelihood", "log_marginal_likelihood_se"):
+                self._statistics[name] *= np.nan
+            self._messages.append(f"There is no log evidence, because {reason}. The draws are not affected.")
+
+    def _inspect_draws(self) -> None:
+        """Compare the density with PyTensor's at the final draws, and account for what floating point left out."""
+        target, describe = self._judge.program.target, self._judge.circumstances.describe
+        positions = np.concatenate([a.draws[:, : target.density.dim] for a in self._whole if a.draws is not None])
+        self._messages += [
+            f"At {describe(point)}, this package's result for {name} is not PyTensor's, so the result may be wrong. "
+            "Make the same call again, which leaves a density to PyTensor's linker, and please report the model."
+            for name, point in chain(target.differences(positions), self._traced_differences(positions[0]))
+        ]
+        errors = target.rounding_errors(np.random.default_rng(0).permutation(positions))
+        beyond = self._request.placement.from_leader(mass_left_out(target.prior_errors, errors))
+        self._ledgers = [replace(ledger, beyond_rounding=beyond) for ledger in self._ledgers]
+        if share := np.mean(target.prior_errors > 1):
+            self._notes.append(
+                f"The log density is rounding noise on {share:.2%} of the prior, which was left out. That is about "
+                f"{beyond / (1 + beyond):.2%} of the posterior."
+            )
+        if position := next(filter(None, (ledger.overflow for ledger in self._ledgers)), None):
+            self._notes.append(
+                f"The log-likelihood overflows to +inf at {describe(np.array(position))}. The posterior is negligible "
+                "there, so such points were left out."
+            )
+
+    def _traced_differences(self, position: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        for term in self._judge.terms:
+            theta = self._judge.program.density.theta(position)[term.theta]  # type: ignore[attr-defined]
+            if op := term.engine.dynamics.comparison.first_difference(theta):
+                yield f"the Op {op} in {term.name!r}", position
 
     def _failure(self, answers: list[Answer], slow: list[list[float]], signalled: int) -> BaseException:
         checkpoint = self._request.placement.checkpoint
@@ -98,7 +135,8 @@ class Outcome:
     def _doubts(self, returned: int) -> list[str]:
         """Return the warnings about these chains, and log what is no doubt."""
         options, placement, circumstances = self._options, self._request.placement, self._judge.circumstances
-        messages, notes = self._judge.program.target.doubts + diagnose(self._ledgers, circumstances), []
+        messages = self._judge.program.target.doubts + self._messages + diagnose(self._ledgers, circumstances)
+        notes = self._notes
         if returned < options.draws and not self._interrupted:
             remedy = "more particles" if returned == options.particles else circumstances.more
             remedy += ", or leave out large outputs with var_names" * self._judge.program.target.outputs.deferred
@@ -117,7 +155,9 @@ class Outcome:
                 f"{options.chains} chains, which had fewer moves than planned."
             )
         replay = placement.replay
-        if replay and not np.array_equal(replay.log_evidence, self._statistics["log_marginal_likelihood"]):
+        if replay and not np.array_equal(
+            replay.log_evidence, self._statistics["log_marginal_likelihood"], equal_nan=True
+        ):
             changed = ", ".join(replay.recording.changed_versions())
             changed = changed or "the machine, or randomness that the seed does not reach"
             messages.append(f"The replay differs from the recorded run. Look for a change in: {changed}.")

@@ -225,7 +225,7 @@ class Rounds:
     def _take(self, news: News) -> None:
         ledger, parts = self._setting.ledger, self._density.parts(news.rows)
         for position in parts.positions[parts.likelihood == math.inf][:1]:
-            audits.check_infinity(position, self._source.target.edges)
+            audits.check_infinity(position, self._source.target, ledger)
         ledger.prior_draws += int((news.rounds == 0).sum())
         ledger.invalid_draws += int(np.isnan(parts.densities[news.rounds == 0]).any(axis=1).sum())
         parts.likelihood[~parts.alive] = -math.inf

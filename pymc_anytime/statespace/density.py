@@ -134,7 +134,8 @@ class FilteredDensity(Density):
                 )
             )
         thetas = model.replace_rvs_by_values([rv.owner.inputs[1] for rv in variables])
-        self._parameters = VectorFunction(flat, thetas, compile_kwargs)
+        self._parameters = VectorFunction(flat, thetas, compile_kwargs, "the parameters of the process")
+        static.further_functions.append(self._parameters)
         self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
         self._control, self.rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
         self._pin: Pin | None = None

@@ -1,7 +1,7 @@
 """The bootstrap filter of a process whose steps are the user's own NumPy code. Nothing here is compiled."""
 
 import math
-from functools import partial
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,7 @@ from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.cpu.filter import RESAMPLE_BELOW
 from pymc_anytime.statespace.engine import Engine
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, OBSERVE, PARAMETERS
-
-_LARGEST = 1e18
-
-
-def _samplers(rng: np.random.Generator, size: int) -> dict[str, Any]:
-    def draw(sampler: Any, valid: Any, *parameters: Any) -> np.ndarray:
-        return np.where(valid, sampler(*(np.where(valid, entry, 1) for entry in parameters), size=size), math.nan)
-
-    def binomial(n: Any, p: Any, size: int) -> np.ndarray:
-        return np.asarray(rng.binomial(n.astype(np.int64), p, size))
-
-    return {
-        "uniform": partial(rng.random, size),
-        "gamma": lambda a: draw(rng.standard_gamma, (a > 0) & (a < math.inf), a),
-        "poisson": lambda rate: draw(rng.poisson, (rate >= 0) & (rate < _LARGEST), rate),
-        "binomial": lambda n, p: draw(binomial, (n >= 0) & (n < _LARGEST) & (p >= 0) & (p <= 1), n, p),
-    }
+from pymc_anytime.statespace.tracing.scalars import numpy_samplers
 
 
 class NumpyEngine(Engine):
@@ -40,7 +24,7 @@ class NumpyEngine(Engine):
     def _piece(self, piece: int, step: int, theta: np.ndarray, x: np.ndarray, rng: Any, y: Any = None) -> np.ndarray:
         dynamics, size = self.dynamics, x.shape[1]
         z, t = rng.standard_normal((dynamics.normals.get(piece, 0), size)), dynamics.grid.times[step]
-        results = dynamics.codes[piece].evaluate(theta=theta, x=x, z=z, t=t, y=y, **_samplers(rng, size))
+        results = dynamics.codes[piece].evaluate(theta=theta, x=x, z=z, t=t, y=y, **numpy_samplers(rng, size))
         out = np.empty((len(results), size))
         for row, result in zip(out, results, strict=True):
             row[:] = result
@@ -65,7 +49,7 @@ class NumpyEngine(Engine):
             part.astype(dtype) for part, dtype in zip(state.split(x.T[alive]), state.dtypes.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
-            after = self.dynamics.simulator[0](state.packed(before), start, end, parameters, rng)
+            after = self.dynamics.simulator[0](state.packed(before), start, end, deepcopy(parameters), rng)
         arrays = [np.asarray(part, dtype=float) for part in state.unpacked(after, "step")]
         for name, old, new in zip(state.shapes, before, arrays, strict=True):
             part = name and f" for {name!r}"

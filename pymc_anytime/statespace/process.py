@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -212,7 +213,7 @@ class SDE(MarkovProcess):
     ) -> None:
         def add_noise(x: Any, t: Any, step: Any) -> Any:
             varies = callable(diffusion) and not isinstance(diffusion, Variable)
-            return _with_noise(x, diffusion(x, t) if varies else diffusion, step)
+            return _with_noise(x, diffusion(copy(x) if isinstance(x, Mapping) else x, t) if varies else diffusion, step)
 
         super().__init__(initial, add_noise, observation, dt=_step_length(dt), t0=t0, accumulators=accumulators)
         self._definition = replace(self._definition, drift=_function(drift, "drift"))

@@ -14,6 +14,7 @@ from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.graphs import frozen, substitute
 from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
 from pymc_anytime.statespace.cpu.history import run_history
@@ -38,7 +39,8 @@ def thetas_of(theta: Any, posterior: xr.Dataset) -> Iterator[np.ndarray]:
     # One entry more, so that a row is never empty.
     draws[""] = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]))
     layout, vector = Layout({name: array[0, 0] for name, array in draws.items()}), pt.dvector()
-    (graph,) = frozen(substitute([theta], {rv: layout.symbolic(vector, rv.name).astype(rv.dtype) for rv in used}))
+    values = {rv: layout.symbolic(vector, rv.name).astype(rv.dtype) for rv in used}
+    (graph,) = frozen(stabilised(substitute([theta], values)))
     function, rows = (
         BatchFunction(vector, graph, {}),
         layout.join(draws, draws[""].shape).reshape(-1, layout.size),

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.group import Group
-from pymc_anytime.storage.lock import InUse, locked
+from pymc_anytime.storage.lock import PROBE, InUse, locked
 
 # Format 1 knew a model by a digest of its graph. Format 2 has its outline and portrait, and more in each ledger.
 FORMAT = 2
@@ -84,7 +84,7 @@ class Checkpoint:
         if self.path.exists() and not self.path.is_dir():
             raise self._refuse("is a file, but a checkpoint is a directory: it is damaged, or something else.")
         if not (self.path / "run.json").exists():
-            if any(entry.name not in ("lock", "run.json.partial") for entry in self.path.glob("*")):
+            if any(entry.name not in ("lock", PROBE, "run.json.partial") for entry in self.path.glob("*")):
                 raise self._refuse("holds other files and no run.json: it is damaged, or something else.")
             return None
         stored = self._read("run.json")

@@ -7,6 +7,7 @@ change with PyMC's version and with the last bit of the data.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,7 +16,7 @@ import pymc as pm
 import pytensor
 from scipy import stats
 
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import evaluate
@@ -114,8 +115,8 @@ def portrait(density: Density, outputs: Outputs, candidates: np.ndarray, usual: 
     end, scored = Clock().now() + _SECONDS, []
     for position in candidates[np.isfinite(candidates).all(axis=1)].tolist():
         moment = Clock().now() + _SECONDS + _SLOW * usual if density.interruptible else math.inf
-        with suppress(Abandoned), abandoning(Clock(), moment):
-            scored.append((_estimate(density, position, 0), position))
+        with suppress(Abandoned):
+            scored.append((abandonable(partial(_estimate, density, position, 0), Clock(), moment), position))
         if scored and Clock().now() > end - _SECONDS / 2:
             break
     scored = scored or [(_estimate(density, outputs.example, 0), outputs.example.tolist())]

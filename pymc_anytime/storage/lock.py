@@ -1,8 +1,8 @@
 """Lets one run at a time hold a checkpoint, and lets the next take over from one that was killed.
 
-The system releases the ``flock`` of a process that dies. Some network file systems have none. There the lock is a file
-that its holder keeps rewriting, and that another run may take once it has stayed the same for a while. Nobody compares
-the clocks of two hosts.
+The system releases the ``flock`` of a process that dies. Some network file systems have none, or one that other hosts
+do not see. There the lock is a file that its holder keeps rewriting, and that another run may take once it has stayed
+the same for a while. Nobody compares the clocks of two hosts.
 """
 
 import errno
@@ -17,27 +17,46 @@ from pathlib import Path
 import psutil
 from filelock import FileLock, Timeout
 
+from pymc_anytime.core.programs import HELPER
+
 # Seconds: of waiting for a lock that the system keeps; between renewals of one that it does not; and until that lapses.
 _PATIENCE, _RENEWAL, _LAPSE = 0.5, 2.0, 30.0
+# The file on which flock is tried. It is not the lock itself, which on NFS any closing of the file would release.
+PROBE = "lock.probe"
+# What flock answers where there is none. The last is Linux's own ENOTSUPP, which some file systems let through.
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)
+# Mount options of Lustre and of NFS.
+_LOCAL_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}
 
 
 class InUse(Exception):
     """Another run holds the lock."""
 
 
+def _locks_one_host(folder: Path) -> bool:
+    """Whether a folder is on a network file system that is mounted so that other hosts do not see its locks."""
+    folder = folder.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if folder.is_relative_to(mount.mountpoint)]
+    innermost = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return innermost is not None and not _LOCAL_LOCKS.isdisjoint(innermost.opts.split(","))
+
+
 def _has_flock(folder: Path) -> bool:
+    """Try the very lock that is needed. NFS locks a directory on this host alone, and a file only if it is writable."""
     if os.name != "posix":
         return True
     import fcntl
 
-    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        with (folder / PROBE).open("a+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+        if error.errno in _UNSUPPORTED:
+            return False
     finally:
-        os.close(descriptor)
-    return True
+        with suppress(OSError):
+            (folder / PROBE).unlink()
+    return not _locks_one_host(folder)
 
 
 def _content(path: Path) -> str | None:
@@ -80,7 +99,7 @@ def _leased(path: Path) -> Iterator[None]:
             renew()
 
     renew()
-    thread = threading.Thread(target=keep, daemon=True)
+    thread = threading.Thread(target=keep, name=HELPER, daemon=True)
     thread.start()
     try:
         yield

@@ -13,7 +13,25 @@ import numpy as np
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
-_TIMES = ("time", "t", "times", "zeit", "temps", "tiempo", "year", "month", "week", "day", "hour")
+# Names of the time, the surest first. A unit may follow, as in "time_s" and "t (days)", but no number, as in "T_1".
+_UNITS = [
+    "years?",
+    "months?",
+    "weeks?",
+    "days?",
+    "hours?",
+    "minutes?",
+    "seconds?",
+    "yrs?",
+    "hrs?",
+    "mins?",
+    "secs?",
+    "ms",
+    "[sdh]",
+]
+_TIMES = ["times?", "t", "zeit", "temps", "tiempo", *_UNITS[:-1]]
+_UNIT = rf"([\W_]*[(\[].*|[\W_]+(in[\W_]+)?({'|'.join(_UNITS)}|steps?|points?|obs))?"
+_ROW_NUMBERS = r"#|x|n|no\.?|nr\.?|i|id|idx|index|obs|record|(row|line)[\W_]*(id|no|nr|num|number)?|unnamed: 0|\.+1"
 # A spreadsheet's errors, such as #DIV/0!, are not comments.
 _COMMENT = r"\s*#(?![A-Z/0]{3,}[!?]?\s*$)"
 
@@ -85,10 +103,37 @@ def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     return [(reader.line_num, row) for row in reader if "".join(row).strip() and not re.match(_COMMENT, row[0])]
 
 
-def _time_column(names: list[str]) -> int:
-    """Return the column that a header calls the time, or else the first."""
-    words = [re.split(r"[\W_]+", name.strip().lower())[0] for name in names]
-    return next((words.index(word) for word in _TIMES if word in words), 0)
+def _is_row_numbers(column: np.ndarray) -> bool:
+    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _time_column(names: list[str], values: np.ndarray) -> int:
+    """Return the column that the header calls the time, or else the first that is not called the row's number."""
+    rising = [bool((np.diff(column) > 0).all()) for column in values.T]
+    named = [i for word in _TIMES for i, name in enumerate(names) if re.fullmatch(word + _UNIT, name, re.IGNORECASE)]
+    # A capital T is as often a temperature.
+    if rising[0] and not re.fullmatch(_ROW_NUMBERS, names[0], re.IGNORECASE):
+        named = [place for place in named if not (place and re.fullmatch(f"T{_UNIT}", names[place]))]
+    named.sort(key=lambda place: not rising[place])
+    if named and (rising[named[0]] or not rising[0] or names[named[0]].lower() == "time"):
+        return named[0]
+    if _is_row_numbers(values[:, 0]) and len(names) > 2 and rising[1]:
+        if re.fullmatch(_ROW_NUMBERS, names[0], re.IGNORECASE):
+            return 1
+        print(f"Took {names[0]!r} for the time. If that is {names[1]!r}, call it 'time'.", file=sys.stderr)
+    return 0
+
+
+def _observed_columns(names: list[str], values: np.ndarray, time: int) -> list[int]:
+    """Return the other columns, without one that only numbers the rows."""
+    columns = [place for place in range(len(names)) if place != time]
+    for place in [place for place in columns if _is_row_numbers(values[:, place]) and len(columns) > 1]:
+        if place < time or (re.fullmatch(_ROW_NUMBERS, names[place], re.IGNORECASE) and len(names[place]) > 1):
+            print(f"Left out {names[place]!r}, which numbers the rows.", file=sys.stderr)
+            columns.remove(place)
+        elif len(values) > 3:
+            print(f"Took {names[place]!r} for data. If it only numbers the rows, remove it.", file=sys.stderr)
+    return columns
 
 
 def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +163,6 @@ def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
             columns.remove(place)
     if len(columns) < 2:
         raise ValueError("it has no row with a time and one or more observations.")
-    columns.insert(0, columns.pop(_time_column([names[place] for place in columns])))
     decimal = _decimal_mark([row[place] for _, row in rows for place in columns], delimiter)
     table = []
     for line, row in rows:
@@ -126,7 +170,8 @@ def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
         if None in numbers:
             raise ValueError(f"line {line} has {row[columns[numbers.index(None)]]!r}, which is not a plain number.")
         table.append(numbers)
-    values = np.array(table, dtype=float)
-    if np.isnan(values[:, 0]).any():
-        raise ValueError(f"line {rows[int(np.isnan(values[:, 0]).argmax())][0]} has no time.")
-    return values[:, 0], values[:, 1:]
+    values, names = np.array(table, dtype=float), [names[place].strip() for place in columns]
+    times = values[:, time := _time_column(names, values)]
+    if np.isnan(times).any():
+        raise ValueError(f"line {rows[int(np.isnan(times).argmax())][0]} has no time.")
+    return times, values[:, _observed_columns(names, values, time)]

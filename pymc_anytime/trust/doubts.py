@@ -87,6 +87,12 @@ def _of_the_model(ledgers: Sequence[Ledger], run: Circumstances) -> Iterator[str
             "likelihood to be computed, so the draws miss it, and it may not be normalisable. Let the likelihood take "
             "the logarithm of the distance to the bound, or keep the prior away from it."
         )
+    if (beyond := max(ledger.beyond_rounding for ledger in ledgers)) > _MOST_BEYOND:
+        yield (
+            f"About {beyond / (1 + beyond):.0%} of the posterior lies where the terms of the log density are so large "
+            "that it is rounding noise, as with 1e13 degrees of freedom. The draws leave that part out, and the "
+            "evidence only extrapolates it. Keep the priors away from such values."
+        )
     for name, gap in {name: gap for ledger in ledgers for name, gap in ledger.low_filters.items()}.items():
         yield too_low_message(name, gap)
     if (noise := max(np.nan_to_num(ledger.stages[-1].get("loglik_sd", 0)) for ledger in ledgers)) > _MOST_NOISE:

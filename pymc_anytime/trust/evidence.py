@@ -26,7 +26,7 @@ def evidence(ledger: Ledger, from_prior: bool) -> tuple[float, float]:
     """Return the log evidence and its standard error. The stages count only if the particles came ``from_prior``."""
     estimate, error = _combined(ledger, from_prior)
     # Neither estimate sees the mass beyond an edge, which is itself known only roughly.
-    missed = math.log1p(ledger.beyond_edges)
+    missed = math.log1p(ledger.beyond_edges + ledger.beyond_rounding)
     estimate, error = estimate + missed, math.hypot(error, missed)
     for other in ledger.other_passes:
         theirs, their_error = other["evidence"]

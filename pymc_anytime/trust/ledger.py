@@ -32,6 +32,9 @@ class Ledger:
     floor: float | None = None
     # The mass that is too near a bound to compute, as a multiple of the rest.
     beyond_edges: float = 0.0
+    # The same for the mass where the density is rounding noise, and a position at which the likelihood overflowed.
+    beyond_rounding: float = 0.0
+    overflow: list[float] | None = None
     # By how much each twisted filter that failed its check is too low.
     low_filters: dict[str, float] = field(default_factory=dict)
     modes_in_doubt: bool = False

@@ -21,13 +21,15 @@ from threadpoolctl import ThreadpoolController
 from pymc_anytime.core.alarm import STOP_PATIENCE
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.group import Group
-from pymc_anytime.core.programs import end_programs, programs_of
-from pymc_anytime.workers.devices import device_for, take_device
+from pymc_anytime.core.programs import HELPER, end_programs, programs_of
+from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import unguarded_script_hidden
 from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_slate
 
 # The caller looks at its workers this often, and kills one whose overdue work has not changed for so many seconds.
 _LOOK, _HUNG = 0.03, 0.15
+# Before Python 3.13, Windows waits on 63 handles at most.
+_MOST_HANDLES = 60
 
 
 class RemoteTraceback(Exception):
@@ -107,18 +109,22 @@ def _die_with_parent() -> None:
     os._exit(1)
 
 
-def _work(job: Job | bytes, group: Group, team: int, stop: StopFlag, threads: int, pipe: Any, slate: Any) -> None:
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+def _work(
+    job: Job | tuple[bytes, int | None], group: Group, team: int, stop: StopFlag, threads: int, pipe: Any, slate: Any
+) -> None:
+    threading.Thread(target=_die_with_parent, name=HELPER, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def send(kind: str) -> Any:
         return lambda *content: pipe.send((kind, content)) if group.rank == 0 else None
 
     try:
-        if isinstance(job, bytes):
-            take_device()
-            job = cloudpickle.loads(job)
-            assert not isinstance(job, bytes)
+        if isinstance(job, tuple):
+            # The device comes as an argument, since a fork server's children get the environment that it began with.
+            if job[1] is not None:
+                use_device(job[1])
+            job = cloudpickle.loads(job[0])
+            assert not isinstance(job, tuple)
             job.link()
             thread_pools().limit(limits=threads)
         # A forked worker inherits the state of the legacy generator, which simulators often use.
@@ -173,12 +179,18 @@ class _Child:
         return kind, content
 
 
+def _ready(pipes: list[Any]) -> list[Any]:
+    """Wait a moment for messages, and return the pipes that have one."""
+    batches = [pipes[start : start + _MOST_HANDLES] for start in range(0, len(pipes), _MOST_HANDLES)]
+    return [pipe for batch in batches for pipe in wait(batch, _LOOK / len(batches))]
+
+
 def _collect(children: list[_Child], expected: str, overseer: Overseer, stop: StopFlag, end: float) -> list[Any]:
     """Wait for an ``expected`` message from each worker, and pass on the others. A group that hangs gives None."""
     answers: dict[_Child, Any] = {}
     stopped_at = math.inf
     while pending := {child.pipe: child for child in children if child not in answers}:
-        for pipe in wait(list(pending), _LOOK):
+        for pipe in _ready(list(pending)):
             kind, content = pending[pipe].receive(expected)
             if kind == expected:
                 answers[pending[pipe]] = content
@@ -209,10 +221,12 @@ def run_locally(
 def _run_in_processes(
     job: Job, teams: Sequence[int], overseer: Overseer, stop: StopFlag, context: Any, threads: int
 ) -> list[Any]:
+    if multiprocessing.current_process().daemon:
+        raise ValueError(f"This needs {sum(teams)} processes, and a daemon, such as a Pool's worker, can start none.")
     forks = context.get_start_method() == "fork"
     # A spawned worker imports PyMC and loads the compiled code, which counts as compilation.
     end = overseer.begin() if forks else None
-    payload = job if forks else cloudpickle.dumps(job)
+    pickled = b"" if forks else cloudpickle.dumps(job)
     stop.cell = context.RawValue("i", 0)
     children: list[_Child] = []
     groups = []
@@ -222,9 +236,10 @@ def _run_in_processes(
             groups += [(team, _LocalGroup(rank, inboxes) if inboxes else Group()) for rank in range(size)]
         for place, (team, group) in enumerate(groups):
             (ours, theirs), slate = context.Pipe(), context.RawArray("d", new_slate(job))
+            payload = job if forks else (pickled, place if job.uses_jax else None)
             arguments = payload, group, team, stop, threads, theirs, slate
             process = context.Process(target=_work, args=arguments, daemon=True)
-            with warnings.catch_warnings(), unguarded_script_hidden(), device_for(place, job.uses_jax and not forks):
+            with warnings.catch_warnings(), unguarded_script_hidden():
                 # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
                 warnings.filterwarnings("ignore", ".*fork.*")
                 process.start()

@@ -1,5 +1,7 @@
 """The arguments that say where and how a sampler runs, as PyMC reads them."""
 
+import logging
+import multiprocessing
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,8 @@ from pymc_anytime.model.compat import process_context
 from pymc_anytime.model.functions import uses_jax
 from pymc_anytime.workers.devices import share_devices
 from pymc_anytime.workers.limits import available_cores, memory
+
+_log = logging.getLogger("pymc.anytime")
 
 # Two chains check each other, and beyond four a core does more good within a population.
 _FEWEST_CHAINS, _MOST_CHAINS = 2, 4
@@ -57,8 +61,12 @@ def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None
     if with_jax := uses_jax(compile_kwargs):
         optional_import("jax", "jax")
         share_devices()
+    cores = available_cores() if cores is None else count(cores, "cores")
+    if cores > 1 and multiprocessing.current_process().daemon:
+        _log.info("This process is a daemon, as a Pool's workers are, and can start no others. It uses one core.")
+        cores = 1
     return Resources(
-        available_cores() if cores is None else count(cores, "cores"),
+        cores,
         None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
         mp_ctx and process_context(mp_ctx, with_jax),
         compile_kwargs,

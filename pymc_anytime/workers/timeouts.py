@@ -10,16 +10,17 @@ import signal
 import threading
 import time
 import warnings
-from contextlib import nullcontext, suppress
+from contextlib import suppress
+from functools import partial
 from hashlib import blake2b
 from multiprocessing import Pipe
 from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable, discard_if_stopped
 from pymc_anytime.core.clock import Abandoned, current_clock
-from pymc_anytime.core.programs import end_programs, programs_of
+from pymc_anytime.core.programs import HELPER, end_programs, programs_of
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.wrapper import Wrapper
 from pymc_anytime.workers.local import pack_error, unpack_error
@@ -88,7 +89,7 @@ class _Child:
         end_programs(programs)
         self.pipe.close()
         # Freeing a large process takes milliseconds, for which nobody need wait.
-        threading.Thread(target=os.waitpid, args=(self._pid, 0), daemon=True).start()
+        threading.Thread(target=os.waitpid, args=(self._pid, 0), name=HELPER, daemon=True).start()
 
 
 class Limited(Wrapper):
@@ -170,8 +171,8 @@ class Limited(Wrapper):
             inner.reseed(np.random.default_rng(seed))
         inner.abandon_at = min(outer, moment)
         try:
-            with abandoning(clock, moment) if inner.interruptible else nullcontext():
-                _fill(inner, rows, gradient, beta)
+            fill = partial(_fill, inner, rows, gradient, beta)
+            abandonable(fill, clock, moment) if inner.interruptible else fill()
         except Abandoned:
             if clock.glance() < moment:
                 raise
@@ -189,6 +190,7 @@ class Limited(Wrapper):
         else:
             forks = self.forks and self.recorded is None and not current_clock().virtual
             in_time = (self._in_child if forks else self._in_place)(rows, gradient, beta)
+        discard_if_stopped()
         self._seeded &= in_time
         if not in_time and len(rows) == 1:
             self.cut.append(self._slate.copy())

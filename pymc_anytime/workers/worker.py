@@ -3,14 +3,14 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.group import Group
 
@@ -66,14 +66,12 @@ class Worker:
     offer: Callable[[int, Any], None] = lambda *_: None
     slate: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
 
-    @contextmanager
-    def working(self, moment: float, interruptible: bool) -> Iterator[None]:
-        """Say by when a block must end. If it is ``interruptible``, it is abandoned then, or after a signal."""
+    def work(self, work: Callable[[], Any], moment: float, interruptible: bool) -> None:
+        """Do work that must end by a moment. If it is ``interruptible``, it is abandoned then, or after a signal."""
         clock = current_clock()
         self.slate[0] = np.nan if clock.virtual else moment
         try:
-            with abandoning(clock, moment, lambda: bool(self.stop.signal)) if interruptible else nullcontext():
-                yield
+            abandonable(work, clock, moment, lambda: bool(self.stop.signal)) if interruptible else work()
         finally:
             self.slate[0] = np.nan
 

@@ -136,3 +136,23 @@ def test_a_move_that_hangs_is_abandoned():
     clock = VirtualClock(tick=1e-4)
     with normal_model(), using_clock(clock), pytest.warns(pma.SamplingWarning, match=r"too slow .* mu = \["):
         assert pma.sample(1.5, Hanging(), chains=1, cores=1, **QUIET).attrs["sampling_time"] < 1.7
+
+
+class Marked(CachingWalk):
+    """It diverges when it starts from far above zero, and its energy is a slow autoregression."""
+
+    stats_dtypes_shapes = {"diverging": (bool, []), "energy": (float, [])}  # noqa: RUF012
+    energy = 0.0
+
+    def astep(self, point, logp):
+        self.energy = 0.95 * self.energy + self.rng.standard_normal()
+        return point, [{"diverging": bool(point.data[0] > 5), "energy": self.energy}]
+
+
+def test_thinning_neither_moves_divergences_nor_hides_a_low_bfmi():
+    starts = [{"mu": [0.0, 0.0]}, {"mu": [9.0, 0.0]}, {"mu": [0.0, 0.0]}]
+    with pytest.warns(pma.SamplingWarning, match="BFMI is 0.[01]"):
+        idata = run(normal_model(), 40_000, Marked, chains=3, max_draws=100, initvals=starts)
+    far, diverging = idata.posterior["mu"][..., 0].to_numpy() > 5, idata.sample_stats["diverging"].to_numpy()
+    assert far.any() and (diverging != far).sum() <= 1
+    np.testing.assert_allclose(idata.sample_stats.attrs["bfmi"], 0.1, atol=0.03)

@@ -12,6 +12,7 @@ from numba.core.environment import lookup_environment
 from pymc_anytime.model.codegen import routine
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.vector_function import VectorFunction
 
 DATA, INDEX = np.random.default_rng(0).normal(size=(5, 3)), np.array([2, 0, 0, -1, 1])
@@ -22,6 +23,13 @@ def recursion(x, m):
         return pt.tanh(m @ row)[0] + old / 2 - older / 3
 
     return pytensor.scan(step, [pt.as_tensor(DATA)], [{"initial": x[:2], "taps": [-2, -1]}], [m], return_updates=False)
+
+
+def matrices(x, m):
+    square = m.T @ m + np.eye(3)
+    lower, upper = pt.linalg.cholesky(square), pt.linalg.cholesky(pt.stack([square, square**2]), lower=False)
+    solutions = pt.linalg.solve_triangular(lower, x, lower=True), pt.linalg.solve_triangular(upper, m.T, b_ndim=2)
+    return [lower, upper, *solutions, pt.diagonal(m, 1), pt.diag(x)]
 
 
 GRAPHS = {
@@ -35,7 +43,9 @@ GRAPHS = {
     "slices": lambda x, m: [m[::-1, 1:], m.T[1], m.reshape((3, 2))[:, -1], pt.concatenate([m, x[None]]), x[:0].sum()],
     "gathers": lambda x, m: [x[INDEX], m[:, INDEX], m[INDEX % 2, INDEX], x[(m[0, 0] > 0).astype("int64")]],
     "updates": lambda x, m: [pt.inc_subtensor(x[INDEX], DATA @ x), pt.set_subtensor(m[:, 1], x[:2]), m + 0],
-    "other Ops": lambda x, m: [pt.cumsum(m * x, 1)],
+    "other Ops": lambda x, m: [pt.sort(m * x, 1)],
+    "running": lambda x, m: [pt.cumsum(m * x, 1), pt.cumprod(m, 0), m.prod(1), (x * (x > 0)).prod()],
+    "matrices": lambda x, m: matrices(x, m),
     "a loop": lambda x, m: [recursion(x, m)],
 }
 
@@ -48,8 +58,9 @@ def test_values_and_gradients(name):
     x, m = model.value_vars
     values = pt.concatenate([part.ravel() for part in GRAPHS[name](x, m)])
     total = pt.sin(values).sum()
-    plain = pytensor.function([x, m], [values, total, *pt.grad(total, [x, m])], mode="FAST_COMPILE")
-    written = VectorFunction(flat, [total, x.sum()], {}, gradient=True)
+    with without_c():
+        plain = pytensor.function([x, m], [values, total, *pt.grad(total, [x, m])], mode="FAST_COMPILE")
+    written = VectorFunction(flat, [total, x.sum()], {}, "a test", gradient=True)
     written.link()
     assert isinstance(written._code, routine.Routine)
 
@@ -73,11 +84,13 @@ def test_what_a_routine_calls_stays_alive():
         pm.Normal("m", shape=(2, 3))
     (m,) = model.value_vars
     for outer in (pt.sin, pt.cos):
-        written = VectorFunction(FlatModel(model), [outer(pt.linalg.cholesky(m @ m.T + np.eye(2)))], {})
+        written = VectorFunction(
+            FlatModel(model), [outer(pt.linalg.cholesky(pt.outer(*[pt.repeat(m, 8)] * 2) + np.eye(48)))], {}, "a test"
+        )
         written.link()
     gc.collect()
     (result,) = [*routine._compiled.values()][-1].overloads.values()
     names = [variable.name for variable in result.library._final_module.global_variables]
     assert all(lookup_environment(name) for name in names if "NumbaEnv" in name and "potrf_pointer" in name)
-    written.fill(np.ones(8), out := np.empty(4))
-    np.testing.assert_allclose(out, np.cos(np.linalg.cholesky(3 + np.eye(2))).ravel())
+    written.fill(np.ones(8), out := np.empty(48**2))
+    np.testing.assert_allclose(out, np.cos(np.linalg.cholesky(1 + np.eye(48))).ravel())

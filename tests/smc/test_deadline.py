@@ -19,7 +19,7 @@ from scipy import stats
 from support import QUIET, assert_evidence, assert_moments, assert_same, boxed_model, fit, normal_model
 
 import pymc_anytime as pma
-from pymc_anytime.core.alarm import abandoning
+from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
 
 EVIDENCE = 2 * stats.norm.logpdf(1, 0, 9.25**0.5)
@@ -134,14 +134,14 @@ def assert_programs_ended(folder):
 @posix
 @pytest.mark.parametrize("work", [spin, swallow, lambda: time.sleep(600), lambda: os.system("sleep 600")])
 def test_python_work_is_abandoned(work):
-    with pytest.raises(Abandoned), abandoning(Clock(), Clock().now() + 0.05):
-        work()
+    with pytest.raises(Abandoned):
+        abandonable(work, Clock(), Clock().now() + 0.05)
 
 
 def test_work_in_another_thread_is_abandoned():
     def work():
-        with pytest.raises(Abandoned), abandoning(Clock(), 0):
-            spin()
+        with pytest.raises(Abandoned):
+            abandonable(spin, Clock(), 0)
         done.set()
 
     done = threading.Event()
@@ -151,8 +151,8 @@ def test_work_in_another_thread_is_abandoned():
 
 @posix
 def test_the_programs_of_abandoned_work_end(tmp_path):
-    with pytest.raises(Abandoned), abandoning(Clock(), stopped=(tmp_path / "pids").exists):
-        start_a_program(tmp_path)
+    with pytest.raises(Abandoned):
+        abandonable(lambda: start_a_program(tmp_path), Clock(), np.inf, (tmp_path / "pids").exists)
     assert_programs_ended(tmp_path)
 
 

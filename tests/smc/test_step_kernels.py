@@ -110,3 +110,13 @@ def test_refusals():
             fit(normal_model(), kernel=kernel)
     with pytest.raises(TypeError, match="Did you mean 'target_accept'"):
         fit(normal_model(), kernel=pm.NUTS, target_acept=0.9)
+
+
+@pytest.mark.parametrize("name", ["tolerance", "evaluation_timeout", "warm_start", "var_names"])
+def test_a_kernels_own_argument_reaches_it_though_the_sampler_has_one_of_that_name(name):
+    seen = []
+    kernel = eval(
+        f"lambda {name}=None: seen.append({name}) or CachingWalk()", {"seen": seen, "CachingWalk": CachingWalk}
+    )
+    fit(normal_model(), kernel=kernel, moves=5, draws=200, chains=1, **{name: 0.25})
+    assert seen == [0.25]

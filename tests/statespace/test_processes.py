@@ -6,7 +6,6 @@ import pytest
 from processes import drifting_process, estimates
 from scipy import stats
 from scipy.integrate import solve_ivp
-from support import BlackBox
 
 import pymc_anytime as pma
 from pymc_anytime.statespace.tracing.integrator import attempt
@@ -215,7 +214,7 @@ SHARES = process_with(observation=lambda x, t: pm.Multinomial.dist(3, [0.5, 0.5]
         ({"process": noisy}, "MarkovProcess or an SDE"),
         ({"process": process_with(lambda x, t: pt.stack([x, x]))}, r"transition has shape \(2,\)"),
         ({"process": process_with(lambda x, t: None)}, "distribution or a tensor"),
-        ({"process": process_with(lambda x, t: BlackBox(abs)(x))}, "transition uses the Op BlackBox"),
+        ({"process": process_with(lambda x, t: x + pm.Wald.dist(1, 1))}, "transition uses .*wald"),
         ({"process": process_with(lambda x, t: pm.VonMises.dist(x, 1))}, "vonmises"),
         ({"process": process_with(lambda x, t: pm.Normal("inner", x))}, r"Use \.dist"),
         ({"process": process_with(lambda x, t: x + pt.ones(2)[t])}, "element 2 of an array of 2, at t = 2"),

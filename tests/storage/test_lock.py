@@ -1,6 +1,9 @@
 """The lock of a checkpoint on a file system without flock."""
 
 import errno
+import os
+import stat
+from types import SimpleNamespace
 
 import pytest
 from support import assert_normal_model, fit, normal_model, stop_after
@@ -32,3 +35,25 @@ def test_the_run_of_a_killed_holder_on_another_host_resumes(left_behind, tmp_pat
         fit(normal_model(), checkpoint=tmp_path)
     (tmp_path / "lock").write_text(left_behind)
     assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
+
+
+def test_a_file_system_that_locks_only_directories(tmp_path, monkeypatch):
+    """NFS without a lock manager refuses a file, and locks a directory on this host alone."""
+
+    def flock(file, _operation):
+        if not stat.S_ISDIR(os.fstat(file if isinstance(file, int) else file.fileno()).st_mode):
+            raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with lock.locked(tmp_path / "lock"):
+        assert str(os.getpid()) in (tmp_path / "lock").read_text()
+
+
+def test_a_mount_whose_locks_other_hosts_do_not_see(tmp_path, monkeypatch):
+    mounts = [
+        SimpleNamespace(mountpoint="/", opts="rw"),
+        SimpleNamespace(mountpoint=str(tmp_path), opts="rw,localflock"),
+    ]
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr(lock.psutil, "disk_partitions", lambda all: mounts)
+    assert not lock._has_flock(tmp_path) and lock._has_flock(tmp_path.parent)

@@ -16,7 +16,7 @@ import pytest
 from scipy import stats
 from support import subprocess_environment
 
-from pymc_anytime.compiled.jit import _cache_folder
+from pymc_anytime.compiled.jit import cache_folder
 
 ROOT = Path(__file__).parents[2]
 
@@ -63,7 +63,7 @@ def test_unlike_processors_cache_apart(monkeypatch):
     for name, features in (("znver3", "+avx2"), ("skylake", "+avx2"), ("skylake", "+avx2,+avx512f")):
         monkeypatch.setattr(numba.config, "CPU_NAME", name)
         monkeypatch.setattr(numba.config, "CPU_FEATURES", features)
-        folders.add(_cache_folder.__wrapped__())
+        folders.add(cache_folder.__wrapped__())
     assert len(folders) == 3
 
 
@@ -77,13 +77,16 @@ def box(x):
 
 with pm.Model():
     pma.BlackBox("box", box, pm.Normal("x"))
-    pma.sample_smc(50, moves=1, chains=2, cores=2, progressbar=False, compute_convergence_checks=False)
+    pma.sample_smc(50, moves=1, chains=2, cores=2, mp_ctx=METHOD, progressbar=False, compute_convergence_checks=False)
 print(os.getpid())
 """
 
 
-def test_local_workers_each_take_a_device_and_reserve_none(tmp_path):
-    caller = run(ON_DEVICES, tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=3").strip()
+@pytest.mark.parametrize("method", [None, "forkserver"])
+def test_local_workers_each_take_a_device_and_reserve_none(method, tmp_path):
+    caller = run(
+        ON_DEVICES.replace("METHOD", repr(method)), tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=3"
+    ).strip()
     seen = [path.stem.split() for path in tmp_path.glob("*.seen")]
     assert sorted(rest for pid, *rest in seen if pid != caller) == [["0", "false"], ["1", "false"]]
 

@@ -1,11 +1,13 @@
 """Calls what PyTensor compiles for an Op that has no rule here, such as a factorisation or a Scan."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numba.core import cgutils
 from numba.np.arrayobj import populate_array
@@ -16,6 +18,8 @@ from pytensor.tensor.basic import infer_static_shape
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, numba_type, whole
 from pymc_anytime.model.functions import numba_mode, python_only_ops
+
+_log = logging.getLogger("pymc.anytime")
 
 # Compiled code points at the Python objects of the functions that it calls, and a cache stores only those that live.
 _called: list[Any] = []
@@ -53,7 +57,8 @@ def call_foreign(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
             inputs.append(variable.type.filter_variable(pt.constant(operand.known)))
         else:
             passed[fresh := pt.tensor(dtype=operand.dtype, shape=operand.shape)] = writer.stored(operand)
-            inputs.append(variable.type.filter_variable(fresh))
+            scalar = isinstance(variable.type, ps.ScalarType)
+            inputs.append(pt.scalar_from_tensor(fresh) if scalar else variable.type.filter_variable(fresh))
     outputs = [
         pt.as_tensor(output) for output in Apply(node.op, inputs, [output.type() for output in node.outputs]).outputs
     ]
@@ -64,6 +69,7 @@ def call_foreign(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
     if names or any(None in shape for shape in shapes):
         raise Unfit(f"the Op {node.op}")
     _called.append(function)
+    _log.info("PyTensor's Numba linker computes the Op %s.", node.op)
     fixed = all(tensor.fixed for tensor in passed.values())
     builder = writer.builder(fixed)
     arrays = [_as_array(writer, builder, tensor) for tensor in passed.values()]

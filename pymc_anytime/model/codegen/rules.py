@@ -1,5 +1,6 @@
 """The code for each Op. A rule that meets a case it does not cover raises ``NotImplementedError``."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from numba.core import cgutils
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
@@ -15,17 +17,20 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from pymc_anytime.model.codegen import matrices
 from pymc_anytime.model.codegen.foreign import call_foreign
 from pymc_anytime.model.codegen.indexing import put, take
 from pymc_anytime.model.codegen.scalars import apply_scalar, vectorises
 from pymc_anytime.model.codegen.scan import write_scan
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
-from pymc_anytime.model.interpreter import UNCHANGING, perform
+from pymc_anytime.model.interpreter import UNCHANGING
+from pymc_anytime.model.reference import perform
 
 # From so many multiplications on, BLAS is quicker than plain loops.
 _BLAS_FROM = 2**15
 # A sum of fewer terms is too short to vectorise, so a product then adds whole columns.
 _LONG_SUM = 32
+_SMALL_ALLOC = 64  # numbers
 
 
 def _known(tensor: Tensor) -> Any:
@@ -105,6 +110,44 @@ def _product(writer: Writer, node: Any, left: Tensor, right: Tensor) -> Tensor:
     return result if len(shape) == 2 else writer.reshaped(result, shape)
 
 
+def _running(writer: Writer, node: Any, x: Tensor) -> Tensor:
+    """Return running sums or products."""
+    axis, dtype, builder = node.op.axis, node.outputs[0].dtype, writer.builder(x.fixed)
+    if axis is None:
+        x, axis = writer.reshaped(x, (x.size,)), 0
+    result, op = writer.fill(writer.empty(x.shape, dtype, x.fixed), x), getattr(ps, node.op.mode)
+    with loops(builder, [max(length - (own == axis), 0) for own, length in enumerate(x.shape)]) as before:
+        after = [builder.add(i, whole(int(own == axis))) for own, i in enumerate(before)]
+        pair = result.at(builder, before), result.at(builder, after)
+        writer.put(builder, result, after, apply_scalar(writer, builder, op, pair, (dtype, dtype), dtype))
+    return result
+
+
+def _blockwise(writer: Writer, node: Any, *operands: Tensor) -> list[Tensor]:
+    """Apply an Op to each of a batch, in one loop."""
+    depth, builder = node.op.batch_ndim(node), writer.builder(False)
+    batch = np.broadcast_shapes(*(x.shape[:depth] for x in operands))
+    stand_ins = [pt.tensor(dtype=x.dtype, shape=x.shape[depth:]) for x in operands]
+    core, operands = node.op.core_op.make_node(*stand_ins).outputs, tuple(map(writer.computed, operands))
+
+    def member(x: Tensor, index: Sequence[Any]) -> Tensor:
+        if math.prod(x.shape[:depth]) == 1 and x.known is not None:
+            return writer.constant(x.known[(0,) * depth])
+        part = x.broadcast((*batch, *x.shape[depth:])).view(x.shape[depth:], lambda _, own: [*index, *own])
+        return replace(part, fixed=x.fixed and math.prod(x.shape[:depth]) == 1)
+
+    with loops(builder, batch) as index:
+        given = {stand_in: member(x, index) for stand_in, x in zip(stand_ins, operands, strict=True)}
+        parts = write_graph(writer, core, given)
+        if math.prod(batch) == 1:
+            return [part.broadcast((*batch, *part.shape)) for part in parts]
+        results = [writer.empty((*batch, *part.shape), part.dtype, False) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            with loops(builder, part.shape) as own:
+                writer.put(builder, result, [*index, *own], part.at(builder, own))
+    return results
+
+
 def _shuffle(_writer: Writer, node: Any, x: Tensor) -> Tensor:
     order = list(node.op.new_order)
     if any(length != 1 for axis, length in enumerate(x.shape) if axis not in order):
@@ -156,6 +199,11 @@ _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), put),
     "DimShuffle": _shuffle,
     "Dot": _product,
+    "CumOp": _running,
+    "Blockwise": _blockwise,
+    "Cholesky": matrices.cholesky,
+    "SolveTriangular": matrices.solve_triangular,
+    "ExtractDiag": matrices.diagonal,
     "Join": _join,
     "Split": _split,
     "Shape": lambda writer, node, x: writer.constant(np.array(x.shape, dtype="int64")),
@@ -168,7 +216,9 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 def _write_node(writer: Writer, node: Any, operands: list[Any]) -> list[Any]:
     op = node.op
-    if all(not isinstance(x, Tensor) or x.known is not None for x in operands) and type(op).__name__ != "Alloc":
+    # A large array of one number is not worth storing, but a small one may be part of a shape.
+    bulky = type(op).__name__ == "Alloc" and math.prod(x.known or 0 for x in operands[1:]) > _SMALL_ALLOC
+    if all(not isinstance(x, Tensor) or x.known is not None for x in operands) and not bulky:
         values = perform(node, [getattr(operand, "known", operand) for operand in operands])
         return [_constant(writer, *pair) for pair in zip(node.outputs, values, strict=True)]
     if isinstance(op, OpFromGraph):

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,10 @@ def apply_scalar(writer: Writer, builder: Any, op: Any, values: Sequence[Any], d
         beats, differ = (calling(test, out, "bool") for test in (_EXTREMES[kind.__name__], operator.ne))
         # NaN wins, as in NumPy.
         return reduce(lambda a, b: builder.select(builder.or_(beats(a, b), differ(a, a)), a, b), converted(out))
+    if kind.__name__ == "MulWithoutZeros":  # The gradient of a product uses it.
+        (first, second), is_set = converted(out), partial(writer.cast, builder, source=out, dtype="bool")
+        product = builder.select(is_set(second), calling(operator.mul, out)(first, second), first)
+        return builder.select(is_set(first), product, second)
     if kind is ps.Switch:
         return builder.select(writer.cast(builder, values[0], dtypes[0], "bool"), *converted(out, 1))
     if kind in (ps.Cast, ps.Identity, ps.Second):

@@ -7,8 +7,7 @@ from typing import Any
 import pytensor.tensor as pt
 
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
-from pymc_anytime.model.functions import simplified
-from pymc_anytime.model.graphs import rebuilt
+from pymc_anytime.model.rewriting import rebuilt, simplified
 
 WriteGraph = Callable[[Writer, Sequence[Any], dict[Any, Any]], list[Any]]
 

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
 from pymc_anytime.model.codegen import Unfit
-from pymc_anytime.model.interpreter import is_plain, perform
+from pymc_anytime.model.interpreter import is_plain
+from pymc_anytime.model.reference import perform, value_of
+from pymc_anytime.model.rewriting import rebuilt
 
 # Rewrites look for these numbers, as in x ** 2 and log(1 + x), so they stay in the graph.
 _LITERALS = np.array([-np.inf, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, np.inf])
@@ -69,16 +71,7 @@ def _literal(value: np.ndarray, masks: bool) -> Any:
     return None
 
 
-def _replaced(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
-    """Return copies of graphs. PyTensor 2's ``graph_replace`` fails where one replaced variable feeds another."""
-    copies = {variable: variable.type.filter_variable(new) for variable, new in replacements.items()}
-    for node in toposort(outputs, blockers=replacements):
-        copy = Apply(node.op, [copies.get(x, x) for x in node.inputs], [output.type() for output in node.outputs])
-        for old, new in zip(node.outputs, copy.outputs, strict=True):
-            copies.setdefault(old, new)
-    return [copies.get(output, output) for output in outputs]
-
-
+@np.errstate(all="ignore")
 def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
     """Compute all that does not depend on the ``parameters`` now, and make inputs of the results."""
     known: dict[Any, Any] = {}
@@ -86,7 +79,7 @@ def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
 
     def is_known(variable: Any) -> bool:
         if isinstance(variable, Constant | SharedVariable) and variable not in known:
-            known[variable] = variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
+            known[variable] = value_of(variable)
         return variable in known
 
     for node in toposort(outputs):
@@ -109,5 +102,5 @@ def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
             inputs.append(stand_in := pt.tensor(dtype=variable.dtype, shape=value.shape))
             data.append(value)
         replacements[variable] = stand_in
-    fresh = _replaced(outputs, replacements)
+    fresh = rebuilt(outputs, replacements)
     return Separated(fresh, inputs, data, _structure(fresh, [*parameters, *inputs]))

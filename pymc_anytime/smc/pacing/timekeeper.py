@@ -108,8 +108,7 @@ class Timekeeper:
         patience = max(_PATIENCE * self.total, _SLOW * self.usual, _NOTICEABLE)
         moment = max(self.local(min(until + patience, self.end + _LATE)), self.clock.glance() + slack + _LEAST)
         try:
-            with self._worker.working(moment, self._interruptible):
-                work()
+            self._worker.work(work, moment, self._interruptible)
         except Abandoned:
             return False
         return True

@@ -11,7 +11,7 @@ from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
 from pymc_anytime.compiled import vector_math
-from pymc_anytime.statespace.tracing.scalars import ELEMENTARY, SPECIAL
+from pymc_anytime.statespace.tracing.scalars import ELEMENTARY, LIBRARY, SPECIAL
 
 exact = vector_math.exact
 
@@ -60,6 +60,7 @@ def _search(theta: np.ndarray, start: float, stop: float, value: float, right: f
 
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ELEMENTARY},
+    **{name: getattr(np, function) for name, function in LIBRARY.items()},
     **{name: _from_scipy(name) for name in SPECIAL},
     **{name: getattr(vector_math, name) for name in ("exp", "expm1", "log", "log1p", "sigmoid", "softplus", "select")},
     "power": _power,

@@ -139,7 +139,8 @@ def compile_lanes(codes: dict[int, Code], dim: int, real: Any) -> tuple[Any, int
         "use_widest_vectors": use_widest_vectors,
         "call_sampler": variates.call_sampler,
     }
-    function = from_source(
-        source, "run_lanes", FUNCTIONS | names, f"{real.__name__}{source_digest(__name__)}", **options
-    )
+    foreign = [function for code in codes.values() for function in code.foreign]
+    names |= {function.name: function.in_numba() for function in foreign}
+    key = f"{real.__name__}{source_digest(__name__)}" if all(function.key for function in foreign) else None
+    function = from_source(source, "run_lanes", FUNCTIONS | names, key, **options)
     return function, max(piece.rows for piece in pieces)

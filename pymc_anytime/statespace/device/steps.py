@@ -25,7 +25,19 @@ from pymc_anytime.statespace.tracing.integrator import (
 from pymc_anytime.statespace.tracing.pieces import CENTRE, DRIFT, EMIT, INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import array_functions
 
+
+def _exact_at_powers(logarithm: Any, base: float, x: Any) -> Any:
+    whole = jnp.rint(value := logarithm(x))
+    return jnp.where(jnp.power(base, whole) == x, value + jax.lax.stop_gradient(whole - value), value)
+
+
 _FUNCTIONS = array_functions(jnp, jax.scipy.special)
+# JAX computes these through the natural logarithm, and so misses whole numbers.
+_FUNCTIONS["exp2"] = lambda x: jnp.where((x == jnp.rint(x)) & (abs(x) < 64), jnp.power(2.0, x), jnp.exp2(x))
+for _name, _base in (("log2", 2.0), ("log10", 10.0)):
+    _FUNCTIONS[_name] = partial(_exact_at_powers, getattr(jnp, _name), _base)
+# XLA would turn a division by a constant into a product.
+_FUNCTIONS["quotient"] = lambda a, b: jnp.divide(*jax.lax.optimization_barrier(tuple(jnp.broadcast_arrays(a, b))))
 
 
 def normals(key: Any, shape: tuple[int, ...], real: Any) -> Any:
@@ -66,6 +78,7 @@ class Steps:
     def _run(self, piece: int, step: Any, x: Any, key: Any = None, **inputs: Any) -> Any:
         real = jnp.result_type(float) if piece in (OBSERVE, EMIT) else self.real
         names = _FUNCTIONS | _samplers(key, x.shape[1:]) | inputs
+        names |= {function.name: function.in_jax() for function in self.dynamics.codes[piece].foreign}
         names |= {"cast": partial(jnp.asarray, dtype=real), "wide": partial(jnp.asarray, dtype=float)}
         names = {"theta": self._theta, "x": x.astype(real), "t": self._times[step], "dt": self._lengths[step]} | names
         results = self.dynamics.codes[piece].evaluate(**names)

@@ -29,9 +29,9 @@ SCALAR_OPS: dict[str, Callable[..., Any]] = {
     **{name: _fold(sign) for name, sign in {"and": "&", "or": "|", "xor": "^", "eq": "==", "neq": "!="}.items()},
     **{name: _fold(sign) for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "pow": "power"}.items()},
     "switch": select,
-    "maximum": maximum,
-    "minimum": minimum,
-    "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    "maximum": lambda *values: reduce(lambda a, b: select(apply("!=", b, b), b, maximum(a, b)), values),
+    "minimum": lambda *values: reduce(lambda a, b: select(apply("!=", b, b), b, minimum(a, b)), values),
+    "clip": lambda x, low, high: select(apply("<", x, low), low, minimum(x, high)),
     "identity": lambda x: x,
     "second": lambda _, x: x,
     "invert": lambda x: apply("==", x, 0),
@@ -43,14 +43,19 @@ SCALAR_OPS: dict[str, Callable[..., Any]] = {
     "mod": lambda a, b: a - b * _floor_divide(a, b),
     "roundhalftoeven": partial(apply, "rint"),
     "roundhalfawayfromzero": lambda x: apply("trunc", x + 0.5 * apply("sign", x)),
-    "exp2": lambda x: apply("exp", x * math.log(2)),
-    "log2": lambda x: apply("log", x) / math.log(2),
-    "log10": lambda x: apply("log", x) / math.log(10),
     "log1mexp": _log1mexp,
     "deg2rad": lambda x: x * (math.pi / 180),
     "xlogx": lambda x: _times(x, apply("log", x)),
     "xlogy0": lambda x, y: _times(x, apply("log", y)),
 }
+# Ops that jump, so that the last digit of an operand can decide their result: those that round, and comparisons.
+ROUNDING = {"floor", "ceil", "trunc", "roundhalftoeven", "roundhalfawayfromzero", "intdiv", "mod", "cast"}
+COMPARING = {"lt", "le", "gt", "ge", "eq", "neq", "sign"}
+# What leads to either divides exactly. What leads to rounding also uses the C library, which would be too slow for the
+# comparisons that every density makes of its parameters.
+EXACT_DIVISION = SCALAR_OPS | {"truediv": _fold("quotient")}
+EXACT_FUNCTIONS = EXACT_DIVISION | {"exp": partial(apply, "libraryexp"), "log": partial(apply, "librarylog")}
+EXACT_FUNCTIONS["pow"] = _fold("librarypower")
 
 
 def _floor_divide(a: Any, b: Any) -> Any:

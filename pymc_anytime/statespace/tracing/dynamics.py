@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.statespace.series import Grid, Times
+from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.parts import Parts
 from pymc_anytime.statespace.tracing.pieces import INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import DRAWS, Code
@@ -46,6 +47,7 @@ class Dynamics:
     # The user's own step, and the parts of its parameters.
     simulator: tuple[Callable[..., Any], Parts] | None = None
     units: int = 0
+    comparison: Comparison = field(default_factory=lambda: Comparison([], {}, None, 0))
 
     @property
     def dim(self) -> int:

@@ -6,6 +6,7 @@ for each parameter value into the vector ``theta``. Those parts may use any Op.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -24,15 +25,21 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_anytime.model.compat import inlined_outputs
 from pymc_anytime.model.functions import interpret
 from pymc_anytime.model.graphs import substitute
-from pymc_anytime.model.interpreter import UNCHANGING, perform
+from pymc_anytime.model.interpreter import UNCHANGING
+from pymc_anytime.model.layout import is_discrete
+from pymc_anytime.model.reference import perform
 from pymc_anytime.statespace.tracing import algebra
+from pymc_anytime.statespace.tracing.comparison import Step
 from pymc_anytime.statespace.tracing.draws import Draws
+from pymc_anytime.statespace.tracing.foreign import through_pytensor
 from pymc_anytime.statespace.tracing.indexing import index_tuple, is_known, put, take
 from pymc_anytime.statespace.tracing.scalars import FIXED, apply, as_number, each, inputs, maximum, select
 
 _KNOWN, _PARAMETER, _TRACED = range(3)
 # Longer constants are data: they go in theta, so that the code does not change with them.
 _LONGEST_LITERAL = 64
+# An Op that reads more numbers than this, as from a table of data, is not compared with PyTensor: that takes too long.
+_LARGEST_COMPARED = 2000
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
@@ -59,9 +66,17 @@ class Theta:
 
 
 class Lowering:
-    """One evaluation, from ``given`` values of the inputs. ``stand_ins`` maps dummies to the model's variables."""
+    """One evaluation, from ``given`` values of the inputs. ``stand_ins`` maps dummies to the model's variables.
 
-    def __init__(self, given: dict[Any, Any], theta: Theta, stand_ins: dict[Any, Any], draws: Draws) -> None:
+    PyTensor computes the ``distrusted`` Ops itself, and those that have no rule here.
+    """
+
+    def __init__(
+        self, given: dict[Any, Any], theta: Theta, stand_ins: dict[Any, Any], draws: Draws, distrusted: list[Any]
+    ) -> None:
+        self._distrusted, self._exact = distrusted, dict[Any, Any]()
+        self.steps: list[Step] = []
+        self.foreign: list[Any] = []  # the Ops that were left to PyTensor
         self._values = {variable: np.asarray(value, dtype=object) for variable, value in given.items()}
         self._kinds = dict.fromkeys(given, _TRACED)
         self._theta, self._draws = theta, draws
@@ -101,7 +116,8 @@ class Lowering:
             if isinstance(node.op, Shape | Shape_i):
                 results = [np.array(self._shape(node.inputs[0]), dtype="int64")[getattr(node.op, "i", ...)]]
             else:
-                results = perform(node, [self._constant(entry) for entry in node.inputs])
+                with np.errstate(all="ignore"):
+                    results = perform(node, [self._constant(entry) for entry in node.inputs])
             self._known.update(zip(node.outputs, results, strict=True))
         return self._known[variable]
 
@@ -142,7 +158,7 @@ class Lowering:
         return self._values[variable]
 
     def _lower(self, node: Any, wanted: Any) -> dict[Any, Any]:
-        op, name = node.op, type(node.op).__name__
+        op = node.op
         if isinstance(op, OpFromGraph):
             if node not in self._inlined:
                 self._inlined[node] = inlined_outputs(node)
@@ -153,15 +169,49 @@ class Lowering:
             size = self._whole(op.size_param(node))
             parameters = [self.value(parameter) for parameter in op.dist_params(node)]
             return {wanted: self._draws.sample(op, size and tuple(size) if size != [] else (), parameters)}
-        if "Subtensor" in name:
-            return {wanted: self._index(node)}
+        if op not in self._distrusted:
+            with suppress(_NoRule):
+                return self._by_rule(node)
+        if any(isinstance(entry.type, RandomType) for entry in node.inputs):
+            raise NotImplementedError(f"the Op {op}")
+        self.foreign.append(op)
+        return dict(zip(node.outputs, through_pytensor(node, [*map(self.value, node.inputs)]), strict=True))
+
+    def _by_rule(self, node: Any) -> dict[Any, Any]:
+        op, name = node.op, type(node.op).__name__
         if isinstance(op, Blockwise) and isinstance(op.core_op, SearchsortedOp):
             op, name = op.core_op, "SearchsortedOp"
-        if name in _ARRANGING:
+        if "Subtensor" in name:
+            results = self._index(node)
+        elif name in _ARRANGING:
             results = _ARRANGING[name](self, op, *node.inputs)
         else:
-            results = _compute(op, node, [self.value(entry) for entry in node.inputs])
-        return dict(zip(node.outputs, results if isinstance(results, list) else [results], strict=True))
+            results = _compute(op, node, self._operands(node), algebra.SCALAR_OPS)
+        outputs = [np.asarray(x, dtype=object) for x in (results if isinstance(results, list) else [results])]
+        # A table of data that is only indexed has no symbolic numbers to compare by.
+        if all(entry in self._values for entry in node.inputs):
+            inputs = self._operands(node)
+            if sum(map(np.size, inputs)) <= _LARGEST_COMPARED:
+                self.steps.append(Step(node, inputs, outputs))
+        return dict(zip(node.outputs, outputs, strict=True))
+
+    def _operands(self, node: Any) -> list[Any]:
+        """Return the values of a node's inputs. Those of an Op that jumps are rounded as PyTensor would round them."""
+        name = _scalar_name(getattr(node.op, "scalar_op", node.op))
+        rounds = name in algebra.ROUNDING and (name != "cast" or is_discrete(node.outputs[0].dtype))
+        if not (rounds or name in algebra.COMPARING):
+            return [self.value(entry) for entry in node.inputs]
+        return [self._exactly(entry, rounds) for entry in node.inputs]
+
+    def _exactly(self, variable: Any, functions: bool) -> Any:
+        """Return a value that is made with exact division, and with the C library's ``functions`` if so asked."""
+        node, value = variable.owner, self.value(variable)
+        if (variable, functions) not in self._exact:
+            if node and self._kind(variable) == _TRACED and _is_arithmetic(node) and node.op not in self.foreign:
+                table = algebra.EXACT_FUNCTIONS if functions else algebra.EXACT_DIVISION
+                value = _compute(node.op, node, [self._exactly(entry, functions) for entry in node.inputs], table)
+            self._exact[variable, functions] = np.asarray(value, dtype=object)
+        return self._exact[variable, functions]
 
     def _index(self, node: Any) -> np.ndarray:
         first = 2 if "Inc" in type(node.op).__name__ else 1
@@ -265,32 +315,47 @@ _COMPUTING: dict[str, Callable[..., Any]] = {
     "CumOp": lambda op, x: (np.cumsum if op.mode == "add" else np.cumprod)(x, op.axis),
     "LogSoftmax": _log_softmax,
     "Softmax": lambda op, x: each("exp", _log_softmax(op, x)),
-    "Argmax": lambda op, x: _argmax(x.ravel()) if x.ndim == 1 else _refuse("argmax of a matrix"),
+    "Argmax": lambda op, x: _argmax(x.ravel()) if x.ndim == 1 else _refuse(),
     "Cholesky": lambda op, x: algebra.cholesky(x) if op.lower else algebra.cholesky(x.T).T,
     "SolveTriangular": _solve,
     "IfElse": lambda op, test, *ends: [each(select, test, *ends[i :: op.n_outs]) for i in range(op.n_outs)],
 }
 
 
-def _refuse(what: str) -> Any:
-    raise NotImplementedError(what)
+class _NoRule(Exception):
+    """An Op cannot be traced."""
 
 
-def _scalar_function(scalar_op: Any, node: Any) -> Callable[..., Any]:
-    name = type(scalar_op).__name__.lower()
+def _refuse() -> Any:
+    raise _NoRule
+
+
+def _scalar_name(scalar_op: Any) -> str:
+    return type(scalar_op).__name__.lower()
+
+
+def _is_arithmetic(node: Any) -> bool:
+    """Whether a node passes the last digits of its inputs on."""
+    name = _scalar_name(getattr(node.op, "scalar_op", node.op))
+    jumps = name in algebra.ROUNDING | algebra.COMPARING and is_discrete(node.outputs[0].dtype)
+    plain = isinstance(node.op, Elemwise | CAReduce) or name in ("dimshuffle", "makevector", "dot", "cumop")
+    return plain and not jumps
+
+
+def _scalar_function(scalar_op: Any, node: Any, table: dict[str, Any]) -> Any:
+    name = _scalar_name(scalar_op)
     if name == "cast":
         return lambda x: algebra.convert(x, node.inputs[0].dtype, node.outputs[0].dtype)
     bitwise = name in ("and", "or", "xor", "invert") and node.outputs[0].dtype not in ("bool", "int8")
-    if bitwise or name not in algebra.SCALAR_OPS:
-        raise NotImplementedError(f"the Op {scalar_op}")
-    return algebra.SCALAR_OPS[name]
+    return _refuse() if bitwise or name not in table else table[name]
 
 
-def _compute(op: Any, node: Any, values: list[Any]) -> Any:
+def _compute(op: Any, node: Any, values: list[Any], table: dict[str, Any]) -> Any:
     if isinstance(op, Elemwise) or hasattr(op, "impl"):
-        return each(_scalar_function(getattr(op, "scalar_op", op), node), *values)
+        return each(_scalar_function(getattr(op, "scalar_op", op), node, table), *values)
     if isinstance(op, CAReduce):
-        return _along(_scalar_function(op.scalar_op, node), values[0], op.axis, getattr(op.scalar_op, "identity", 0))
+        function = _scalar_function(op.scalar_op, node, table)
+        return _along(function, values[0], op.axis, getattr(op.scalar_op, "identity", 0))
     if isinstance(op, CheckAndRaise):
         holds = reduce(lambda a, b: apply("&", a, b), [condition.item() for condition in values[1:]])
         return each(select, holds, values[0], -math.inf if "Parameter" in type(op).__name__ else math.nan)
@@ -301,9 +366,9 @@ def _compute(op: Any, node: Any, values: list[Any]) -> Any:
             np.broadcast_to(value, batch + value.shape[split:]) for value, split in zip(values, splits, strict=True)
         ]
         results = np.array(
-            [_compute(op.core_op, node, [x[(*i, ...)] for x in spread]) for i in np.ndindex(batch)], dtype=object
+            [_compute(op.core_op, node, [x[(*i, ...)] for x in spread], table) for i in np.ndindex(batch)], dtype=object
         )
         return results.reshape(batch + results.shape[1:])
     if type(op).__name__ not in _COMPUTING:
-        raise NotImplementedError(f"the Op {op}")
+        raise _NoRule
     return _COMPUTING[type(op).__name__](op, *(each(as_number, value) for value in values))

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.layout import is_discrete
+from pymc_anytime.model.rewriting import stabilised_as_written
 from pymc_anytime.statespace.tracing.algebra import masked_normal_density
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Observed
@@ -57,9 +58,9 @@ def _term(lowering: Lowering, stream: Any, y: Any, data: np.ndarray) -> tuple[An
     """Return the log density of what is present of a stream's data, and its name if no part of it may be missing."""
     node, present = stream.owner, each("==", data, data)
     if data.ndim == 1 and node and getattr(node.op, "name", "") == "multivariate_normal":
-        mean, covariance = map(lowering.value, node.op.dist_params(node))
+        mean, covariance = map(lowering.value, stabilised_as_written(node.op.dist_params(node)))
         return masked_normal_density(mean, covariance, data, present), ""
-    terms = lowering.value(_log_density(stream, y))
+    terms = lowering.value(*stabilised_as_written([_log_density(stream, y)]))
     joint = "" if terms.shape == data.shape else str(getattr(node.op, "name", node.op))
     return sum(each(select, present.reshape(*terms.shape, -1)[..., 0], terms, 0.0).flat), joint
 
@@ -82,7 +83,7 @@ def trace_observation(
     if not _independent(streams):
         streams, listed = [pt.stack(streams)], False
     with tracer.lowering("observation", given, draws, times) as lowering:
-        drawn = [lowering.value(stream) for stream in streams]
+        drawn = [lowering.value(stream) for stream in stabilised_as_written(streams)]
     sizes, shapes = [value.size for value in drawn], {value.shape for value in drawn}
     shape = (*[len(drawn)] * listed, *drawn[0].shape) if len(shapes) == 1 else (sum(sizes),)
     data = [inputs("y", value.shape, TIMED, sum(sizes[:place])) for place, value in enumerate(drawn)]

@@ -7,6 +7,7 @@ statements run on one lane of a compiled loop under Numba, and on arrays of part
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -20,8 +21,10 @@ FIXED, TIMED, CLOCKED, VARYING = range(4)
 ELEMENTARY = (
     *("exp", "expm1", "log", "log1p", "sqrt", "power", "floor", "ceil", "trunc", "rint", "sign"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh"),
-    *("arcsinh", "arccosh", "arctanh"),
+    *("arcsinh", "arccosh", "arctanh", "exp2", "log2", "log10"),
 )
+# The C library's own forms of functions that compiled code otherwise approximates, to within the last digit or two.
+LIBRARY = {"libraryexp": "exp", "librarylog": "log", "librarypower": "power", "quotient": "divide"}
 SPECIAL = (
     "gammaln",
     "erf",
@@ -41,6 +44,7 @@ _ARITHMETIC = ("+", "-", "*", "/")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LOGIC = ("&", "|", "^")
 _MOST_STATEMENTS = 40_000
+_LARGEST = 1e18  # count that NumPy can draw
 
 
 def array_functions(numpy: ModuleType, special: ModuleType) -> dict[str, Any]:
@@ -55,6 +59,7 @@ def array_functions(numpy: ModuleType, special: ModuleType) -> dict[str, Any]:
 
     return (
         {name: getattr(numpy, name) for name in ELEMENTARY}
+        | {name: getattr(numpy, function) for name, function in LIBRARY.items()}
         | {name: getattr(special, name, None) for name in SPECIAL}
         | {"select": numpy.where, "sigmoid": special.expit, "softplus": lambda x: numpy.logaddexp(x, 0.0)}
         | {"gather": gather, "search": search, "inf": math.inf, "nan": math.nan, "psi": special.digamma}
@@ -62,16 +67,36 @@ def array_functions(numpy: ModuleType, special: ModuleType) -> dict[str, Any]:
     )
 
 
+def numpy_samplers(rng: np.random.Generator, size: int) -> dict[str, Any]:
+    """Return the draws that the statements call, for so many particles."""
+
+    def draw(sampler: Any, valid: Any, *parameters: Any) -> np.ndarray:
+        return np.where(valid, sampler(*(np.where(valid, entry, 1) for entry in parameters), size=size), math.nan)
+
+    def binomial(n: Any, p: Any, size: int) -> np.ndarray:
+        return np.asarray(rng.binomial(n.astype(np.int64), p, size))
+
+    return {
+        "uniform": partial(rng.random, size),
+        "gamma": lambda a: draw(rng.standard_gamma, (a > 0) & (a < math.inf), a),
+        "poisson": lambda rate: draw(rng.poisson, (rate >= 0) & (rate < _LARGEST), rate),
+        "binomial": lambda n, p: draw(binomial, (n >= 0) & (n < _LARGEST) & (p >= 0) & (p <= 1), n, p),
+    }
+
+
 _IN_NUMPY = array_functions(np, scipy.special)
 
 
 class Scalar:
-    """The result of an ``operation``. One without operands is an input, and ``operation`` is its text."""
+    """The result of an ``operation``. One without operands is an input, and ``operation`` is its text.
 
-    __slots__ = ("level", "operands", "operation")
+    An operation that PyTensor computes has its ``foreign`` function.
+    """
 
-    def __init__(self, operation: str, level: int, operands: tuple[Any, ...] = ()) -> None:
-        self.operation, self.level, self.operands = operation, level, operands
+    __slots__ = ("foreign", "level", "operands", "operation")
+
+    def __init__(self, operation: str, level: int, operands: tuple[Any, ...] = (), foreign: Any = None) -> None:
+        self.operation, self.level, self.operands, self.foreign = operation, level, operands, foreign
 
     def __neg__(self) -> Any:
         return apply("neg", self)
@@ -209,20 +234,24 @@ class Code:
 
     statements: tuple[tuple[int, str], ...]
     results: tuple[str, ...]
+    foreign: tuple[Any, ...] = ()  # the functions of ``tracing.foreign`` that they call
 
     def __str__(self) -> str:
         return "\n".join([*(text for _, text in self.statements), f"results = [{', '.join(self.results)}]"])
 
     def evaluate(self, **names: Any) -> list[Any]:
         """Run on arrays, with NumPy's functions unless ``names`` has others."""
-        names = _IN_NUMPY | names
+        names = _IN_NUMPY | {function.name: function.in_numpy() for function in self.foreign} | names
         with np.errstate(all="ignore"):
             exec(str(self), names)
         return list(names["results"])
 
 
-def write_code(results: Iterable[Any]) -> Code:
-    """Write the statements that compute ``results``. Equal expressions are computed once."""
+def write_code(results: Iterable[Any], limited: bool = True) -> Code:
+    """Write the statements that compute ``results``. Equal expressions are computed once.
+
+    Code that will be compiled is ``limited`` in length.
+    """
     names: dict[Scalar, str] = {}
     known: dict[str, str] = {}
     statements: list[tuple[int, str]] = []
@@ -251,9 +280,10 @@ def write_code(results: Iterable[Any]) -> Code:
             known[expression] = f"v{len(statements)}"
             statements.append((scalar.level, f"{known[expression]} = {expression}"))
         names[scalar] = known[expression]
-    if len(statements) > _MOST_STATEMENTS:
+    if limited and len(statements) > _MOST_STATEMENTS:
         raise ValueError(
             f"One step of the process takes {len(statements)} operations for each particle, and at most "
             f"{_MOST_STATEMENTS} can be compiled. Use a smaller state, or a sparser drift or transition."
         )
-    return Code(tuple(statements), tuple(text(number, VARYING) for number in numbers))
+    foreign = {scalar.operation: scalar.foreign for scalar in names if scalar.foreign}
+    return Code(tuple(statements), tuple(text(number, VARYING) for number in numbers), tuple(foreign.values()))

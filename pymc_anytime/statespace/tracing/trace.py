@@ -1,6 +1,7 @@
 """Traces a process over given times."""
 
 import inspect
+import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,14 +10,23 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, graph_inputs
 
+from pymc_anytime.model.comparison import points_to_compare
+from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.functions import evaluate_many
+from pymc_anytime.model.graphs import substitute
 from pymc_anytime.model.layout import concatenated, is_discrete
+from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
+from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.integrator import LAST_STAGE, attempt
+from pymc_anytime.statespace.tracing.lowering import shape_of
 from pymc_anytime.statespace.tracing.observation import trace_observation
 from pymc_anytime.statespace.tracing.parts import Parts, entries_of
 from pymc_anytime.statespace.tracing.pieces import (
@@ -31,8 +41,12 @@ from pymc_anytime.statespace.tracing.pieces import (
     TRANSITION,
 )
 from pymc_anytime.statespace.tracing.scalars import TIMED, VARYING, Code, Scalar, inputs, write_code
-from pymc_anytime.statespace.tracing.tracer import Tracer, is_random
+from pymc_anytime.statespace.tracing.tracer import Tracer, is_random, model_variables
 
+_log = logging.getLogger("pymc.anytime")
+
+# The traced arithmetic is compared with PyTensor's among so many draws of the parameters.
+_PRIOR_DRAWS = 20
 _NOW, _LENGTH = Scalar("t", TIMED), Scalar("dt", TIMED)
 
 
@@ -96,7 +110,11 @@ class _Trace:
     def _name_the_state(self) -> None:
         shapes, dtypes = self.state.shapes, self.state.dtypes
         self._parts = [pt.tensor(f"x{name and [name]}", shape=shapes[name], dtype=dtypes[name]) for name in shapes]
-        self.x = self.state.packed(self._parts)
+
+    @property
+    def x(self) -> Any:
+        """The symbolic state. Each call of a user's function gets a dict of its own, which it may change."""
+        return self.state.packed(self._parts)
 
     def given(self, flat: np.ndarray | None = None) -> dict[Any, Any]:
         """Return the values of the symbolic state."""
@@ -207,7 +225,32 @@ def _events(changes: Any) -> tuple[dict[Any, Any], type | None]:
 
 def trace(definition: Definition, times: Times, unit: Any = None, units: int = 0) -> tuple[Dynamics, Any]:
     """Return the dynamics, and the graph of their ``theta``. A panel's definition is of a symbolic ``unit``."""
-    tracer, t0, dt = Tracer(times, unit, units), definition.t0, definition.dt
+    distrusted: list[Any] = []
+    while True:
+        dynamics, theta = _trace_with(tracer := Tracer(times, unit, units, distrusted), definition, times, units)
+        differences = map(dynamics.comparison.first_difference, _draws_of(theta))
+        if (op := next(filter(None, differences), None)) is None:
+            break
+        distrusted.append(op)
+    if tracer.foreign:
+        _log.info("PyTensor's Numba linker computes %s, one particle at a time.", ", ".join(sorted(tracer.foreign)))
+    return dynamics, theta
+
+
+def _draws_of(theta: Any) -> np.ndarray:
+    """Return the usual and the extreme ones of some draws of theta. A parameter that has no draws is taken as 1."""
+    ones = {x: pt.ones(shape_of(x), x.dtype) for x in model_variables(theta) if why_no_draws([x])}
+    (theta,) = with_exact_draws(substitute([theta], ones))
+    free = [x for x in graph_inputs([theta]) if not isinstance(x, Constant | SharedVariable)]
+    try:
+        given = {x: np.ones([length or 1 for length in x.type.shape], x.dtype) for x in free}
+        return points_to_compare(evaluate_many([theta], given, _PRIOR_DRAWS)[0], 0, beyond=False)[:3]
+    except Exception:  # The samplers will say what is wrong with the parameters.
+        return np.empty((0, 0))
+
+
+def _trace_with(tracer: Tracer, definition: Definition, times: Times, units: int) -> tuple[Dynamics, Any]:
+    t0, dt = definition.t0, definition.dt
     grid = times.regular_grid(t0, dt) if definition.drift and dt else times.grid(t0, dt)
     pieces, simulator = _Trace(definition, tracer, grid.times[0]), None
     if definition.rates:
@@ -223,5 +266,8 @@ def trace(definition: Definition, times: Times, unit: Any = None, units: int = 0
     )
     # One entry more, so that theta is never empty.
     size, accumulators = tracer.theta.size + 1, pieces.state.places(definition.accumulators)
-    dynamics = Dynamics(codes, normals, size, times, grid, pieces.state, observed, accumulators, simulator, units)
+    comparison = Comparison([step for own in tracer.steps.values() for step in own], codes, grid, max(normals.values()))
+    dynamics = Dynamics(
+        codes, normals, size, times, grid, pieces.state, observed, accumulators, simulator, units, comparison
+    )
     return dynamics, pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))

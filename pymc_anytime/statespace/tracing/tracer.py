@@ -14,8 +14,10 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_anytime.model.graphs import substitute
 from pymc_anytime.model.layout import as_plain_tensor
+from pymc_anytime.model.rewriting import stabilised_as_written
 from pymc_anytime.statespace.covariates import Span, watching_covariates
 from pymc_anytime.statespace.series import Times
+from pymc_anytime.statespace.tracing.comparison import Step
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
@@ -90,7 +92,11 @@ def _same_numbers(first: Any, second: Any) -> bool:
 class Tracer:
     """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and has so many values."""
 
-    def __init__(self, times: Times, unit: Any = None, units: int = 0) -> None:
+    def __init__(self, times: Times, unit: Any = None, units: int = 0, distrusted: Any = ()) -> None:
+        self._distrusted = list(distrusted)
+        # The first lowering of each role, and the Ops that PyTensor computes.
+        self.steps: dict[str, list[Step]] = {}
+        self.foreign: set[str] = set()
         self.theta, self._times, self._units = Theta(), times, np.arange(max(units, 1))[:, None]
         self._dummies: dict[Any, Any] = {}
         self._spans: dict[str, list[Span]] = {}
@@ -120,7 +126,9 @@ class Tracer:
             if variable not in self._dummies:
                 self._dummies[variable] = variable.type()
         self._spans[role] = [span for span in spans if not model_variables(span.time)]
-        return substitute(outputs, self._dummies)
+        outputs = substitute(outputs, self._dummies)
+        # An observation must keep the form by which PyMC finds its density.
+        return outputs if role == "observation" else stabilised_as_written(outputs)
 
     def _values(self, number: Any, times: np.ndarray, lengths: Any) -> np.ndarray | None:
         """Return a symbolic number for each unit and time, if it depends on nothing else."""
@@ -139,14 +147,16 @@ class Tracer:
     ) -> Iterator[Lowering]:
         """Lower graphs of one role, and check that indices and covariates are in range at ``times``."""
         stand_ins = {dummy: variable for variable, dummy in self._dummies.items()}
-        lowering = Lowering(given | self._given, self.theta, stand_ins, draws)
+        lowering = Lowering(given | self._given, self.theta, stand_ins, draws, self._distrusted)
         try:
             yield lowering
         except NotImplementedError as error:
             raise NotImplementedError(
-                f"The {role} uses {error}, which cannot be compiled across particles. Any Op may act on parameters and "
-                "data alone; the manual lists those that may act on the state, the time and the noise."
+                f"The {role} uses {error}, which cannot be compiled across particles. It may act on parameters and "
+                "data alone, or within the NumPy code of a SimulatedProcess."
             ) from None
+        self.steps.setdefault(f"{role}{len(given)}", lowering.steps)
+        self.foreign |= set(map(str, lowering.foreign))
         for span in self._spans.get(role, []):
             values = (
                 self._values(lowering.value(span.time).item(), times, lengths) if lowering.knows(span.time) else None

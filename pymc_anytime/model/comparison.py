@@ -1,0 +1,77 @@
+"""Compares the code that this package generates with PyTensor's own result, at a few points of each new model."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_anytime.core.clock import Clock
+from pymc_anytime.model.reference import agree, in_single_precision
+from pymc_anytime.model.rounding import error_in_nats
+from pymc_anytime.model.vector_function import VectorFunction
+
+# PyTensor's uncompiled result is slow for large data. A function is compared at further points for so many seconds.
+SECONDS = 0.03
+# Samplers also propose points beyond the draws, so the extreme ones are tried at this multiple of their distance.
+_STRETCH = 3
+# Ill-conditioned arithmetic magnifies rounding. It may do so by this many times what it makes of such a nudge.
+_NUDGE, _MAGNIFIED = 1e-13, 100
+# Below this, a log density stands for zero.
+_ZERO = -1e15
+
+
+def points_to_compare(draws: np.ndarray, discrete: int, beyond: bool = True) -> np.ndarray:
+    """Return a usual one of some draws, those that lie furthest out on either side, and points ``beyond`` them."""
+    if not len(draws := draws[np.isfinite(draws).all(axis=1)]):
+        return draws
+    low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    scores = (draws - middle) / np.where(high > low, high - low, 1)
+    extremes = draws[[scores.max(axis=1).argmax(), scores.min(axis=1).argmin()]]
+    further = np.where(np.arange(draws.shape[1]) < discrete, extremes, middle + _STRETCH * (extremes - middle))
+    return np.vstack([extremes[:1], draws[:1], extremes[1:], further[: 2 * beyond], draws[-1:]])
+
+
+def same_density(ours: np.ndarray, theirs: np.ndarray, single: bool, slack: np.ndarray) -> bool:
+    """Compare log densities, each followed by its rounding error as in ``model.rounding``."""
+    if not max(ours[1], theirs[1]) < 1 / 2:
+        return True
+    first, second = (value if value > _ZERO else -math.inf for value in (ours[0], theirs[0]))
+    return bool(agree(first, second, single, slack[0] + _MAGNIFIED * error_in_nats(*theirs)))
+
+
+def _same_vector(ours: np.ndarray, theirs: np.ndarray, single: bool, slack: np.ndarray) -> bool:
+    return bool(agree(ours, theirs, single, slack).all())
+
+
+def _differs_at(function: VectorFunction, position: np.ndarray, same: Callable[..., bool], single: bool) -> bool:
+    try:
+        theirs = function.reference(position)
+    except Exception:  # PyTensor has no result here, as for an index that is out of range.
+        return False
+    try:
+        function.fill(np.append(position, [0.0, 0.0]), ours := np.empty_like(theirs))
+    except Exception:
+        return True
+    if same(ours, theirs, single, np.zeros_like(theirs)):
+        return False
+    # A further rewrite may avoid an overflow that PyTensor's result suffers from.
+    if not np.isfinite(theirs).all() and function.overflows(position):
+        return False
+    nudged = [function.reference(position * (1 + sign * _NUDGE)) for sign in (1, -1)]
+    moved = np.where(nudged == theirs, 0, abs(nudged - theirs))
+    slack = _MAGNIFIED * np.where(np.isnan(nudged) & np.isnan(theirs), 0, np.nan_to_num(moved, nan=math.inf)).max(0)
+    return not same(ours, theirs, single, slack)
+
+
+def first_difference(function: VectorFunction, points: np.ndarray, log_density: bool) -> np.ndarray | None:
+    """Return a point at which a function's generated code does not give PyTensor's result, or None."""
+    if not function.generated:
+        return None
+    end, single = Clock().now() + SECONDS, in_single_precision(function.outputs)
+    for position in points:
+        with np.errstate(all="ignore"):
+            if _differs_at(function, position, same_density if log_density else _same_vector, single):
+                return position
+        if Clock().now() > end:
+            break
+    return None
