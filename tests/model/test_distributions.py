@@ -142,7 +142,7 @@ def test_no_distribution_is_missing():
 @pytest.mark.parametrize("group", [name for name in GROUPS if name != "python"])
 def test_generated_code_gives_pytensors_densities(group):
     flat, draws, function = compiled(group)
-    assert function.generated
+    assert function.generated or not PYMC_6  # There, some need Python.
     points = points_to_compare(draws, flat.discrete)
     expected = np.nan_to_num([function.reference(point) for point in points], nan=-np.inf, neginf=-np.inf)
     np.testing.assert_allclose(densities(function, points), expected, rtol=1e-9, atol=1e-9)
