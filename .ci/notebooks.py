@@ -23,12 +23,14 @@ for path in options.paths:
     with tempfile.TemporaryDirectory() as folder:
         client = NotebookClient(notebook, timeout=900, record_timing=False)
         client.execute(cwd=folder)
+        if left := [file.name for file in Path(folder).iterdir()]:
+            raise SystemExit(f"{path.name} left files behind: {left}")
     if options.save:
         # Progress bars are live widgets, and warnings begin with a path of this machine.
         notebook.metadata.pop("widgets", None)
         for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
             cell.outputs = [output for output in cell.outputs if output.get("data", {}).get("text/plain") not in BARS]
             for output in (output for output in cell.outputs if "text" in output):
-                output.text = re.sub(r"^/\S+\.py:\d+: ", "", output.text, flags=re.MULTILINE)
+                output.text = re.sub(r"^/\S+\.py:\d+: |(?<=^Writing )/\S+/", "", output.text, flags=re.MULTILINE)
         nbformat.write(notebook, path)
     print(f"Ran {path.name}.", flush=True)

@@ -10,10 +10,11 @@ from benchmarks import (
     anytime,
     calibration,
     cluster,
-    dear,
     devices,
     epidemics,
+    everyday,
     exactness,
+    expensive,
     hard,
     state_space,
     static,
@@ -21,27 +22,38 @@ from benchmarks import (
     waits,
 )
 
-SECTIONS = {
-    function.__name__: function
-    for function in (
-        *(static.accuracy, static.race, hard.regression, hard.lynx_hare, hard.shapes, ablation.ablation),
-        *(calibration.calibration, calibration.hidden_markov),
-        *(dear.evaluations, dear.evaluation_peers, dear.real_clock),
-        *(anytime.stalls, anytime.overheads, anytime.early_answers, anytime.kept_work),
-        *(timing.deadlines, timing.moves, timing.wrapper, timing.start_up, waits.waits, timing.scaling),
-        *(exactness.length_bias, exactness.transient_bias),
+# These simulate their own data.
+SELF_CONTAINED = (
+    *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
+    *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
+    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday),
+)
+# The others, by the outside data that they read from --reference.
+OUTSIDE_DATA = {
+    "posteriordb's data and answers, and UCI's Pima and Sonar sets": (
+        *(static.accuracy, static.race, hard.lynx_hare, calibration.hidden_markov, cluster.kills, cluster.ranks),
+        *(anytime.early_answers, timing.moves, timing.wrapper, timing.start_up),
+    ),
+    "black_boxes.py, of synthetic likelihoods, and posteriordb's lynx_hare": (
+        *(expensive.evaluations, expensive.evaluation_peers, expensive.real_clock),
+    ),
+    "the Lorenz '96 data of LibBi's package Anytime, and the exchange rates that ship with `particles`": (
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
-        devices.devices,
-        *(epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston, epidemics.panels),
-        *(cluster.slow_rank, cluster.ranks, cluster.many_ranks, cluster.kills, cluster.idle_simulation),
-    )
+        cluster.idle_simulation,
+    ),
+    "pypomp's Dhaka, London and S&P 500 files": (epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston),
+    "most of the files that docs/performance.md lists": (
+        *(calibration.calibration, ablation.ablation, anytime.kept_work, timing.scaling),
+    ),
 }
+NEEDS = {function.__name__: data for data, functions in OUTSIDE_DATA.items() for function in functions}
+SECTIONS = {function.__name__: function for group in (SELF_CONTAINED, *OUTSIDE_DATA.values()) for function in group}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=f"by default all: {', '.join(SECTIONS)}")
-    parser.add_argument("--reference", type=Path, required=True, help="folder with the reference data and answers")
+    parser.add_argument("--reference", type=Path, help="folder with the outside data and their answers")
     parser.add_argument("--particles-python", type=Path, help="interpreter of an environment with `particles`")
     parser.add_argument("--nested-python", type=Path, help="interpreter of one with nautilus and pocoMC")
     parser.add_argument("--pypomp-python", type=Path, help="interpreter of one with pypomp")
@@ -50,12 +62,15 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    if not (options.reference / "answers.json").is_file():
+    if options.reference and not (options.reference / "answers.json").is_file():
         parser.error(f"{options.reference} holds no answers.json")
     print(platform.platform(), *(f"{name} {version(name)}" for name in ("pymc", "pytensor", "numba")), sep=", ")
     for name in options.sections or SECTIONS:
         print(f"\n## {name}\n\n{SECTIONS[name].__doc__}", flush=True)
-        SECTIONS[name](options)
+        if name in NEEDS and not options.reference:
+            print(f"\nSkipped. It needs --reference, with {NEEDS[name]}.")
+        else:
+            SECTIONS[name](options)
 
 
 if __name__ == "__main__":

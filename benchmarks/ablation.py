@@ -1,62 +1,86 @@
-"""What each rule of the pace is worth, by doing without it."""
+"""What each rule that steers a run gains, by doing without it on problems that it was not made for."""
 
 import math
 from contextlib import ExitStack
+from functools import cache
 from unittest import mock
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from benchmarks import calibration, dear
-from benchmarks.harness import fit, print_table
-from benchmarks.shapes import SHAPES
+from benchmarks import everyday, expensive
+from benchmarks.harness import fit, on_each_core, print_table
 
-# The constants that turn each rule off, by their place in pymc_anytime.smc.
-RULES = {
-    "longer steps where overhead is high": {"pacing.timed._LONGEST_STRIDE": 1.0},
-    "a least share for moves": {"pacing.timed._LEAST_MOVING": 0.0},
-    "damping of the moves wanted": {"pacing.timed._DAMPING": 0.0},
-    "more moves in the last stage": {"pacing.sizes._FINAL_MOVES": 1.0},
-    "a fit serves two stages": {"fitter._MOST_SHARE": math.inf},
+# No share is quite zero, since its logarithm is taken.
+NONE = 1e-9
+# The values that turn each rule off, by their place in pymc_anytime.
+OF_SMC = {
+    "passes that start from a fit": {"run.knowledge._LEAST_OVERLAP": math.inf},
+    "wider copies in the reference": {"fitted.reference._WIDE_SHARE": NONE},
+    "an even share for each region": {"fitted.reference._EVEN_SHARE": NONE},
+    "longer steps where overhead is high": {"smc.pacing._LONGEST_STRIDE": 1.0},
+    "a least share for moves": {"smc.pacing._LEAST_MOVING": 0.0},
+    "more moves in the last stage": {"smc.pacing._FINAL_MOVES": 1.0},
+    "a least population to fit to": {"smc.pacing._FITTABLE": 0.0},
+    "gradients in the fits": {"smc.proposals._NEEDING_HELP": math.inf},
+    "moves along a funnel": {"moves.adaptive.AdaptiveKernel.follows_funnels": False},
+    "partial draws": {"moves.adaptive._PARTIAL_FROM": math.inf},
+    "least shares for moves that jump little": {"moves.adaptive._INDIRECT": 0.02},
 }
-# Budgets at which each problem is barely solved, so that the pace matters.
-SECONDS = {"ark": 0.5, "blr": 0.5, "groups": 0.7, "labels": 0.5, "gp_poisson": 1.2, "corner": 0.2}
+OF_IMPORTANCE = {
+    "the elite": {"importance.cluster._ELITE_SHARE": NONE},
+    "copulas": {"importance.cluster._COPULA_SHARE": NONE},
+    "a flattened target": {"importance.cluster._FLATTENING": 0.0},
+    "following the tails": {"importance.cluster._FOLLOWED": 0.0},
+    "a limit on unseen mass": {"importance.cluster._STAKE": 1.0},
+    "candidates about real points": {"importance.cluster._ABOUT_POINTS": NONE},
+    "equalised components": {"importance.cluster._EQUALISING": 1.0},
+    "a wide component": {"importance.cluster._WIDE_SHARE": NONE},
+    "truncated weights of candidates": {"importance.candidates._EVENED": NONE},
+}
+# Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
+SECONDS = dict.fromkeys(everyday.REGRESSIONS, 0.3) | {"influenza": 1, "pantheon": 1}
+EVALUATIONS = {"influenza": 1000, "pantheon": 2000, "thurber": 4000}
 
 
-def _problem(reference, name):
-    if name in calibration.SECONDS:
-        return calibration.problem(reference, name)
-    if name in SHAPES:
-        model, exact, mean, sd = SHAPES[name]()
-    else:
-        with pm.Model() as model:
-            pm.Potential("corner", pt.switch(pm.Uniform("x", shape=7).sum() < 1, 0, -np.inf))
-        exact, mean, sd = -math.log(5040), 1 / 8, math.sqrt(7 / 64 / 9)
-    return model, {"log_evidence": exact, "posterior": {"x": {"mean": mean, "sd": sd}}}
+@cache
+def _cheap(reference, name):
+    return everyday.problem(name) if name in everyday.REGRESSIONS else expensive.black_box(reference, name, bool)
 
 
-def _log_error(model, answer, seconds, seed, constants):
+def _smc(reference, name, seed):
+    model, answer = _cheap(reference, name)
+    return expensive.score(fit(model, SECONDS[name], seed), answer)
+
+
+def _importance(reference, name, seed):
+    return expensive.scores(reference, name, EVALUATIONS[name], [seed])[0]
+
+
+def _log_error(sample, reference, name, seed, values):
     with ExitStack() as stack:
-        for name, value in constants.items():
-            stack.enter_context(mock.patch(f"pymc_anytime.smc.{name}", value))
-        run = dear.score(fit(model, seconds, seed), answer)
+        for place, value in values.items():
+            stack.enter_context(mock.patch(f"pymc_anytime.{place}", value))
+        run = sample(reference, name, seed)
     return math.log(run.mean_error * math.hypot(run.evidence_error, run.se)) / 2
+
+
+def _log_factors(sample, reference, name, rules, seeds):
+    """The first variant has all rules and other seeds, so it shows what chance does."""
+    whole, again = (
+        np.mean([_log_error(sample, reference, name, first + seed, {}) for seed in range(seeds)])
+        for first in (0, seeds)
+    )
+    without = [[_log_error(sample, reference, name, seed, off) for off in rules.values()] for seed in range(seeds)]
+    return np.array([again - whole, *(np.mean(without, axis=0) - (whole + again) / 2)])
 
 
 def ablation(options):
     """The factor on the geometric mean of the mean and evidence errors without each rule, at short budgets."""
-    logs = []
-    for name, seconds in SECONDS.items():
-        model, answer = _problem(options.reference, name)
-        fit(model, seconds, 0)
-        variants = [{}, {}, *RULES.values()]
-        runs = [[_log_error(model, answer, seconds, seed, off) for off in variants] for seed in range(options.seeds)]
-        logs.append(np.median(runs, axis=0))
-    factors = np.array(logs).T - np.median(logs, axis=1)
-    print_table(
-        [
-            {"without": rule, "all": np.exp(row.mean())} | dict(zip(SECONDS, np.exp(row), strict=True))
-            for rule, row in zip(["nothing", "nothing, again", *RULES], factors, strict=True)
-        ]
-    )
+    for sample, rules, names in ((_smc, OF_SMC, SECONDS), (_importance, OF_IMPORTANCE, EVALUATIONS)):
+        logs = on_each_core(_log_factors, [(sample, options.reference, name, rules, options.seeds) for name in names])
+        print_table(
+            [
+                {"without": rule, "all": np.exp(row.mean())} | dict(zip(names, np.exp(row), strict=True))
+                for rule, row in zip(["nothing", *rules], np.transpose(logs), strict=True)
+            ]
+        )

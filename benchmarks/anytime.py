@@ -15,7 +15,7 @@ from scipy import stats
 
 import pymc_anytime as pma
 from benchmarks import problems
-from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
 from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
 from benchmarks.state_space import volatility, volatility_data
 from pymc_anytime.core.clock import VirtualClock, using_clock
@@ -110,7 +110,7 @@ def _early(reference, name):
     idata = fit(model, 60, 0)
     error = evidence(idata).mean() - problems.log_evidence(reference, name)[0]
     means = rms(mean_errors(idata["posterior"], answers(reference, name)))
-    return {"problem": name, "mean error": means, "evidence error": error, "other warnings": doubts(idata) - 1}
+    return {"problem": name, "mean error": means, "evidence error": error, "other warnings": warnings_in(idata) - 1}
 
 
 def early_answers(options):
@@ -119,7 +119,12 @@ def early_answers(options):
     model = static_model(options.reference, "eight_schools")
     runs = [timed(fit, model, "1h", seed, tolerance=0.05, **BOTH) for seed in range(1 + options.seeds)][1:]
     print_table(
-        [{"longest call (s)": max(seconds for _, seconds in runs), "warnings": sum(doubts(run) for run, _ in runs)}]
+        [
+            {
+                "longest call (s)": max(seconds for _, seconds in runs),
+                "warnings": sum(warnings_in(run) for run, _ in runs),
+            }
+        ]
     )
 
 
@@ -129,7 +134,7 @@ def _errors(runs, answer):
         "evaluations": int(np.mean([idata["sample_stats"]["evaluations"] for idata in runs])),
         "mean error": means,
         "evidence error": rms([evidence(idata) - answer["log_evidence"] for idata in runs]),
-        "runs that warned": sum(bool(doubts(idata)) for idata in runs),
+        "runs that warned": sum(bool(warnings_in(idata)) for idata in runs),
     }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_anytime as pma
-from benchmarks import dear
+from benchmarks import expensive
 from benchmarks.harness import fit, on_each_core, print_table
 from benchmarks.problems import STATIC, answers, log_evidence, reference_module, static_model
 from benchmarks.state_space import lorenz_data
@@ -13,7 +13,7 @@ from benchmarks.state_space import lorenz_data
 OF_SECONDS, OF_EVALUATIONS = (0.01, 0.03, 0.1, 0.3, 1), (0.06, 0.12, 0.25, 0.5, 1)
 SECONDS = dict.fromkeys([*STATIC, "arma"], 2) | {"sonar": 4, "gp_poisson": 5, "hmm_drive": 5, "accel_gp": 5}
 STATE_SPACES = {"nile": 5, "range_only": 5, "kitagawa": 15, "lorenz96": 15}
-EVALUATIONS = dear.EVALUATIONS | {"gaussian8": 3000, "ringdown5": 3000, "rosenbrock4": 3000}
+EVALUATIONS = expensive.EVALUATIONS | {"gaussian8": 3000, "ringdown5": 3000, "rosenbrock4": 3000}
 # No budget here is ample for this.
 STARVED = ("accel_gp",)
 # The priors of the published models' parameters, with the evidence, the means and the sds from a grid.
@@ -43,10 +43,10 @@ def problem(reference, name):
 def _runs(reference, name, seeds):
     """Return the scores by budget and seed."""
     if name in EVALUATIONS:
-        return [dear.scores(reference, name, EVALUATIONS[name] * share, range(seeds)) for share in OF_EVALUATIONS]
+        return [expensive.scores(reference, name, EVALUATIONS[name] * share, range(seeds)) for share in OF_EVALUATIONS]
     (model, answer), seconds = problem(reference, name), (SECONDS | STATE_SPACES)[name]
     seeds = range(min(seeds, 3) if name in STATE_SPACES else seeds)
-    return [[dear.score(fit(model, seconds * share, seed), answer) for seed in seeds] for share in OF_SECONDS]
+    return [[expensive.score(fit(model, seconds * share, seed), answer) for seed in seeds] for share in OF_SECONDS]
 
 
 def _counts(reference, name, seeds):
@@ -71,10 +71,10 @@ def calibration(options):
 
 def _hidden_markov(reference, seeds):
     model, answer = problem(reference, "hmm_drive")
-    return [dear.score(fit(model, 5, seed), answer) for seed in seeds]
+    return [expensive.score(fit(model, 5, seed), answer) for seed in seeds]
 
 
 def hidden_markov(options):
     """hmm_drive, whose right mode gains its weight late, with one chain of 5 s."""
     parts = on_each_core(_hidden_markov, [(options.reference, range(first, 2 * options.seeds, 2)) for first in (0, 1)])
-    print_table([dear.summary([run for part in parts for run in part])])
+    print_table([expensive.summary([run for part in parts for run in part])])

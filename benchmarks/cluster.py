@@ -16,7 +16,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_anytime as pma
-from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
 from benchmarks.problems import answers, mean_errors, rms, static_model
 from benchmarks.state_space import lorenz_data
 from pymc_anytime.core.clock import VirtualClock
@@ -94,7 +94,7 @@ def _kills(reference, in_write):
             process.join()
             idata = fit(model, 3, seed, checkpoint=folder)
         errors = rms(mean_errors(idata["posterior"], answer)), abs(evidence(idata)[0] - answer["log_evidence"])
-        runs.append([*errors, process.exitcode == -signal.SIGKILL, doubts(idata)])
+        runs.append([*errors, process.exitcode == -signal.SIGKILL, warnings_in(idata)])
     worst, totals = np.max(runs, axis=0), np.sum(runs, axis=0).astype(int)
     return {
         "kill": "in mid-write" if in_write else "at a random time",

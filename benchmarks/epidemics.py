@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import pymc_anytime as pma
 from benchmarks import published
-from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
 from benchmarks.problems import reference_module
 
 # The sub-steps of all the data, and the known log-likelihood.
@@ -66,7 +66,9 @@ def _posterior(reference, name):
     idata = fit(model, BUDGETS[name], 0, chains=2, cores=2)
     draws = np.column_stack([idata["posterior"][key].to_numpy().ravel() for key in PRIORS[name]])
     size = int(idata["sample_stats"]["n_particles"].max())
-    print(f"\n{name}: {len(draws)} draws, {doubts(idata)} warnings, {size} state particles", idata.attrs["warnings"])
+    print(
+        f"\n{name}: {len(draws)} draws, {warnings_in(idata)} warnings, {size} state particles", idata.attrs["warnings"]
+    )
     print("log evidence of each chain:", evidence(idata).round(2), "+/-", evidence(idata, "_se").round(2), flush=True)
     proposal = stats.multivariate_t(draws.mean(axis=0), 1.2 * np.cov(draws.T), df=6, seed=0)
     # A sixth of the fit's own evaluations.
@@ -127,7 +129,7 @@ def panels(options):
                 "largest evidence error": max(abs(evidence(idata) - exact).max() for idata in runs),
                 "ms an evaluation": 2e4 / float(runs[0]["sample_stats"]["evaluations"].mean()),
                 "compiling (s)": runs[0].attrs["compile_time"],
-                "warnings": sum(map(doubts, runs)),
+                "warnings": sum(map(warnings_in, runs)),
             }
         )
     print_table(rows)

@@ -7,7 +7,7 @@ from pytensor.graph import Apply, Op
 from scipy import stats
 from scipy.integrate import odeint
 
-from benchmarks.harness import doubts, evidence, fit, on_each_core, print_table
+from benchmarks.harness import evidence, fit, on_each_core, print_table, warnings_in
 from benchmarks.problems import answers, load, mean_errors, rms
 from benchmarks.shapes import SHAPES
 from benchmarks.static import stock_evidence, stock_runs
@@ -29,7 +29,7 @@ def _regression(seed):
     model, mean, sd, exact = regression_problem()
     idata = fit(model, 60, seed)
     draws = idata["posterior"]["beta"].to_numpy()[0]
-    return rms((draws.mean(axis=0) - mean) / sd), evidence(idata)[0] - exact, len(draws), doubts(idata)
+    return rms((draws.mean(axis=0) - mean) / sd), evidence(idata)[0] - exact, len(draws), warnings_in(idata)
 
 
 def regression(options):
@@ -85,7 +85,7 @@ def _lynx_hare(reference, seed, stock):
         idata, seconds = stock_runs(model, 1, seed=seed)
         return rms(mean_errors(idata["posterior"], answer)), seconds, 0
     idata = fit(model, 120, seed)
-    return rms(mean_errors(idata["posterior"], answer)), idata.attrs["sampling_time"], doubts(idata)
+    return rms(mean_errors(idata["posterior"], answer)), idata.attrs["sampling_time"], warnings_in(idata)
 
 
 def lynx_hare(options):
@@ -125,7 +125,7 @@ def _shape(name, seeds):
         "stock's evidence error": rms(stock_evidence(stock) - exact),
         "our evidence error": rms(errors),
         "covered": f"{covered.sum()}/{seeds}",
-        "runs that warned": sum(bool(doubts(idata)) for idata in ours),
+        "runs that warned": sum(bool(warnings_in(idata)) for idata in ours),
     }
 
 

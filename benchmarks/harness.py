@@ -30,7 +30,7 @@ def evidence(idata, suffix=""):
     return idata["sample_stats"][f"log_marginal_likelihood{suffix}"].to_numpy()
 
 
-def doubts(idata):
+def warnings_in(idata):
     return len(idata.attrs["warnings"].splitlines())
 
 

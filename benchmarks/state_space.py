@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 import pymc_anytime as pma
-from benchmarks.harness import ask_particles, doubts, evidence, fit, median_times, on_each_core, print_table
+from benchmarks.harness import ask_particles, evidence, fit, median_times, on_each_core, print_table, warnings_in
 from benchmarks.plain_filters import lorenz_in_numba, volatility_in_jax
 from benchmarks.problems import answers
 
@@ -151,7 +151,7 @@ def _posteriors(reference, budget, seeds):
             }
             | {
                 "within bounds": (np.abs(errors) < [0.008, 0.2, 0.4]).all(),
-                "other warnings": doubts(idata),
+                "other warnings": warnings_in(idata),
                 "seconds": idata.attrs["sampling_time"],
             }
         )

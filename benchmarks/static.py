@@ -8,7 +8,7 @@ import pymc as pm
 
 from benchmarks import problems
 from benchmarks.blackjax_peer import blackjax_runs
-from benchmarks.harness import QUIET, ask_particles, doubts, evidence, fit, on_each_core, print_table, timed
+from benchmarks.harness import QUIET, ask_particles, evidence, fit, on_each_core, print_table, timed, warnings_in
 from benchmarks.picture import draw_race
 from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
 
@@ -41,7 +41,7 @@ def _accuracy(options, name):
         "covered": f"{(abs(errors) < 2 * own).sum()}/{len(errors)}",
         "with the answer's se": f"{(abs(errors) < 2 * widened).sum()}/{len(errors)}",
         "evidence error at 0.5 s": rms(short_errors),
-        "runs that warned at 0.5 s": sum(bool(doubts(idata)) for idata in short),
+        "runs that warned at 0.5 s": sum(bool(warnings_in(idata)) for idata in short),
         "sd over seeds, 0.5 s / 5 s": short_errors.std() / errors.std(),
         "warnings": sum(len(idata.attrs["warnings"].splitlines()) for idata in long),
         "compiling (s)": compiling,
@@ -95,7 +95,7 @@ def _race(options, name):
         "our mean error": means,
         "stock's evidence error": rms(stock_evidence(stock) - answer["log_evidence"]),
         "our evidence error": rms(errors),
-        "our warnings": sum(map(doubts, ours)),
+        "our warnings": sum(map(warnings_in, ours)),
         "stock compiling (s)": compiling,
     }
     peers = {

@@ -74,10 +74,10 @@ def _bare(address, handle, rows, nothing):
 def _last_workspace(model):
     seen, tune = [], AdaptiveKernel.tune
 
-    def watch(kernel, tape):
+    def watch(kernel, log):
         # The workspace holds only the address of the density, which the stage keeps alive.
         seen[:] = [kernel._workspace, kernel._stage]
-        return tune(kernel, tape)
+        return tune(kernel, log)
 
     with mock.patch.object(AdaptiveKernel, "tune", watch):
         fit(model, 2, 0)
@@ -140,8 +140,8 @@ from benchmarks.problems import static_model
 model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
 logging.disable()
 if sys.argv[3] == "ours":
-    from pymc_anytime.smc.algorithm import Sampler as owner
-    options["anytime_budget"], method = 0.2, "weight"
+    from pymc_anytime.smc.population import Population as owner
+    options["anytime_budget"], method = 0.2, "weigh"
 else:
     owner, method = pm.smc.IMH, "update_beta_and_weights"
 weigh, stages = getattr(owner, method), []

@@ -18,8 +18,8 @@ try:
         from pymc_anytime.results.comparison import compare
         from pymc_anytime.results.plots import plot_profile, plot_stages, plot_states
         from pymc_anytime.results.states import filter_states, forecast, sample_states
-        from pymc_anytime.smc.api import install_hook as _install_hook
-        from pymc_anytime.smc.api import sample_smc
+        from pymc_anytime.run.api import install_hook as _install_hook
+        from pymc_anytime.run.api import sample_smc
         from pymc_anytime.statespace.compartments import euler_multinomial
         from pymc_anytime.statespace.covariates import covariate
         from pymc_anytime.statespace.process import SDE, JumpProcess, MarkovProcess, SimulatedProcess, lorenz96

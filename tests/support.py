@@ -20,7 +20,7 @@ from pytensor.graph import Apply, Op
 from scipy import special, stats
 
 import pymc_anytime as pma
-from pymc_anytime.compiled import drafts
+from pymc_anytime.compiled import linking
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.storage.checkpoint import Checkpoint
 
@@ -59,16 +59,16 @@ def assert_evidence(idata, exact, largest_error=0.1):
     np.testing.assert_array_less(abs(statistics["log_marginal_likelihood"].to_numpy() - exact), 4.5 * errors + 1e-3)
 
 
-def assert_moments(draws, mean, sd, worth=0.5):
-    """Check draws with the axes chain and draw, each of which is ``worth`` that share of an independent one."""
+def assert_moments(draws, mean, sd, efficiency=0.5):
+    """Check draws with the axes chain and draw, whose effective number is the share ``efficiency`` of all."""
     draws = np.asarray(draws)
-    error = 4.5 / np.sqrt(worth * draws.shape[0] * draws.shape[1])
+    error = 4.5 / np.sqrt(efficiency * draws.shape[0] * draws.shape[1])
     np.testing.assert_array_less(abs(draws.mean(axis=(0, 1)) - mean) / sd, error)
     np.testing.assert_array_less(abs(draws.std(axis=(0, 1)) / sd - 1), error)
 
 
-def assert_normal_model(idata, worth=0.5, largest_error=0.1):
-    assert_moments(idata["posterior"]["mu"], MEAN, SD, worth)
+def assert_normal_model(idata, efficiency=0.5, largest_error=0.1):
+    assert_moments(idata["posterior"]["mu"], MEAN, SD, efficiency)
     assert_evidence(idata, EVIDENCE, largest_error)
 
 
@@ -82,9 +82,9 @@ def assert_same(first, second):
 def speed_up_pymc():
     """Spare PyMC's own steps and functions some work that changes none of their values."""
     gc.set_threshold(200_000)
-    # They compile in about half the time if their callees stay drafts, as ours do.
-    cpu_target.target_context.codegen()._library_class = drafts._Library
-    event.register("numba:compile", drafts._depth)
+    # They compile in about half the time if their callees stay as bitcode, as ours do.
+    cpu_target.target_context.codegen()._library_class = linking._Library
+    event.register("numba:compile", linking._depth)
     # SciPy's logsumexp, for one statistic, takes two thirds of the time of a Metropolis step.
     if hasattr(metropolis, "special"):
         metropolis.special = SimpleNamespace(**vars(special) | {"logsumexp": partial(np.logaddexp.reduce, axis=None)})
@@ -137,11 +137,11 @@ KIND = np.array([0.2, 0.5, 0.3]) * stats.norm.pdf(2, [0, 1, 2], 0.5)
 MIXED_EVIDENCE = stats.norm.logpdf([1, -2], 0, 1.25**0.5).sum() + np.log(FLAG.sum() * KIND.sum())
 
 
-def assert_mixed_model(idata, worth):
-    assert_moments(idata["posterior"]["x"], [0.8, -1.6], 0.2**0.5, worth)
+def assert_mixed_model(idata, efficiency):
+    assert_moments(idata["posterior"]["x"], [0.8, -1.6], 0.2**0.5, efficiency)
     for name, masses in (("flag", FLAG), ("kind", KIND)):
         exact = stats.rv_discrete(values=(range(len(masses)), masses / masses.sum()))
-        assert_moments(idata["posterior"][name], exact.mean(), exact.std(), worth)
+        assert_moments(idata["posterior"][name], exact.mean(), exact.std(), efficiency)
 
 
 class CachingWalk(ArrayStep):
@@ -165,7 +165,7 @@ class CachingWalk(ArrayStep):
 
 @contextmanager
 def stop_after(saves):
-    """Let a run die once it has saved its checkpoint so many times."""
+    """Let a run die once it has saved its checkpoint this many times."""
     save, made = Checkpoint.save, []
 
     def save_and_die(*arguments):
@@ -176,7 +176,7 @@ def stop_after(saves):
 
     with (
         mock.patch.object(Checkpoint, "save", save_and_die),
-        mock.patch("pymc_anytime.smc.saver._TIME_PER_SAVE", 0),
+        mock.patch("pymc_anytime.run.saving._TIME_PER_SAVE", 0),
         pytest.raises(SystemExit),
     ):
         yield

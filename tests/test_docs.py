@@ -3,6 +3,7 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
 from support import subprocess_environment
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,7 @@ for page in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_the_code_of_the_readme_and_the_manual_runs(tmp_path):
     pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     environment = subprocess_environment() | {"SLURM_JOB_END_TIME": str(int(time.time()) + 3600)}

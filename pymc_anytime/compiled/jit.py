@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-from pymc_anytime.compiled.drafts import drafting
+from pymc_anytime.compiled.linking import link_time_optimisation
 
 # Everything but "no NaN" and "no infinity": both carry meaning in a log density.
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
@@ -102,7 +102,7 @@ def from_source(source: str, name: str, names: dict[str, Any], key: str | None, 
 
 def address_of(function: Any, signature: Any) -> int:
     """Compile ``function`` and return its address, which is valid while the function lives."""
-    with drafting():
+    with link_time_optimisation():
         function.compile(signature)
     result = function.overloads[signature.args]
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))

@@ -25,7 +25,7 @@ SAMPLER = numba.void(numba.int64, numba.int64, numba.float64[::1], *[numba.int64
 call_sampler = caller(SAMPLER)
 
 # Rejection needs a mean of at least the first number. Inversion is quicker if all means are below the second, and has
-# then run out of digits after so many terms.
+# then run out of digits after this many terms.
 _SMALL, _MODERATE, _MOST_TERMS = 10.0, 50.0, 200
 _LARGEST = 1e18
 _REJECTED = -1.0

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from numba.core import event
 
-from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.compiled.jit import cache_of_this_processor
+from pymc_anytime.compiled.linking import link_time_optimisation
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -36,7 +36,7 @@ class _Announcer(event.Listener):
 @contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Log ``what`` is being compiled, unless all of it comes from a cache."""
-    with drafting(), cache_of_this_processor(), event.install_listener("numba:compile", _Announcer(what)):
+    with link_time_optimisation(), cache_of_this_processor(), event.install_listener("numba:compile", _Announcer(what)):
         yield
 
 
@@ -65,7 +65,7 @@ def meanwhile(loops: Sequence[Loop], second_core: bool) -> Iterator[None]:
             child = os.fork()
         if not child:
             try:
-                with drafting():
+                with link_time_optimisation():
                     missing[0].compile()
             finally:
                 os._exit(0)

@@ -27,12 +27,12 @@ from pymc_anytime.core.programs import HELPER, end_programs, other_threads, star
 # Seconds between looks at the clock, between attempts on work that swallows the exception, and of idleness before the
 # thread ends.
 _POLL, _RETRY, _IDLE = 0.02, 0.1, 0.2
-# Once a run is asked to stop, the work in progress has so many seconds to finish.
+# Once a run is asked to stop, the work in progress has this many seconds to finish.
 STOP_PATIENCE = 1.0
 # Nothing else uses this signal, and it is ignored where no handler waits for it. Windows has none.
 _SIGNAL = getattr(signal, "SIGURG", None)
 _CLOCK = Clock()
-# No compilation takes so many seconds, so a later deadline needs no thread.
+# No compilation takes this many seconds, so a later deadline needs no thread.
 _LONGEST = 900.0
 
 T = TypeVar("T")
@@ -200,7 +200,7 @@ def abandonable(work: Callable[[], T], clock: Clock, moment: float, stopped: Cal
 
 
 def within(seconds: float, work: Callable[[], T]) -> T:
-    """Return what some compilation does, or raise ``Abandoned`` when so many seconds have passed.
+    """Return what some compilation does, or raise ``Abandoned`` when these ``seconds`` have passed.
 
     One call of LLVM can take many seconds. So the work has a thread of its own, which ends when that call returns.
     """

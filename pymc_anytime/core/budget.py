@@ -25,9 +25,9 @@ _UNITS = {
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _TERM = rf"({_NUMBER})\s*([a-zµ]+)\s*"
 _SPELLINGS = 'Give seconds, a timedelta, or text such as "500ms", "1.5min", "2h30m" or "01:30:00".'
-# What is kept back of a Slurm job's time: so many seconds or this share, whichever is more, but at most this share.
+# What is kept back of a Slurm job's time: this many seconds or this share, whichever is more, but at most this share.
 _SLURM_SECONDS, _SLURM_SHARE, _SLURM_MOST = 90.0, 0.005, 0.2
-# The last stage gets so many times its cost, and at least this share of what all the others get.
+# The last stage gets this many times its cost, and at least this share of what all the others get.
 _LAST_STAGE, _LAST_TO_OTHERS = 2.0, 0.75
 
 

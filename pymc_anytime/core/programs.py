@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-# The system counts a process's age in ticks of so many seconds.
+# The system counts a process's age in ticks of this many seconds.
 _TICK = 0.01
 # The name of this package's own threads, which start no programs.
 HELPER = "pymc-anytime helper"
@@ -50,7 +50,7 @@ def other_threads() -> list[threading.Thread]:
 
 
 def started_by(thread: threading.Thread, others: Sequence[threading.Thread], seconds: float) -> list[psutil.Process]:
-    """Return the programs that a thread began within so many seconds, beside ``others``, with their descendants."""
+    """Return the programs that a thread began in the last ``seconds``, beside ``others``, with their descendants."""
     young = _young_children(seconds)
     if others:
         own = _awaited(thread) & young

@@ -14,6 +14,7 @@ from pymc_anytime.compiled.garbage import seldom_collecting
 from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
+from pymc_anytime.diagnostics.likelihood import slow_message
 from pymc_anytime.mcmc.arguments import INITIALISATION, read_initvals, refuse_unfit
 from pymc_anytime.mcmc.chains import starting_points
 from pymc_anytime.mcmc.job import MCMCJob
@@ -27,7 +28,6 @@ from pymc_anytime.model.outputs import Outputs, describe
 from pymc_anytime.moves.steps import Step
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
-from pymc_anytime.trust.doubts import slow_message
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.resources import read_resources

@@ -21,7 +21,7 @@ from pymc_anytime.workers.worker import Worker
 _SLICE = 0.1
 USUAL_TUNING = 1000
 _MOST_TIME_TUNING = 0.5
-# A move is abandoned so many seconds after the end, and is slow if it took so many seconds and so many times the usual.
+# A move is abandoned this many seconds after the end. It is slow beyond these seconds and this multiple of the usual.
 _LATE, _NOTICEABLE, _SLOW = 0.1, 0.25, 30
 _ARVIZ_NAMES = {
     "model_logp": "lp",
@@ -125,7 +125,7 @@ class MCMCJob:
     keeps_tuning: bool = False
     watched: bool = False  # whether the caller wants to see each move
     uses_jax: bool = False
-    dim = 0  # It writes no positions on a slate.
+    dim = 0  # It reports no positions.
 
     def link(self) -> None:
         """Finish compiling in this process."""

@@ -44,7 +44,7 @@ def _stacked(traces: list[Trace]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return draws, dict(sorted(statistics.items()))
 
 
-def _doubts(traces: list[Trace], length: int, ending: Ending) -> list[str]:
+def _warnings(traces: list[Trace], length: int, ending: Ending) -> list[str]:
     tuned, tune, messages = min(trace.tuned for trace in traces), ending.tune, list(ending.messages)
     if tuned < (_LEAST_TUNING if tune is None else tune):
         messages.append(
@@ -88,7 +88,7 @@ def build_result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch
     attributes |= {"tuning_steps": tuned, "thinning": float(thinning), "interrupted": int(ending.interrupted)}
     if np.isfinite(bfmi := [trace.bfmi for trace in traces]).any():
         attributes["bfmi"] = np.array(bfmi)
-    annotate(result, attributes, messages := _doubts(traces, length, ending) + stopwatch.overshoot())
+    annotate(result, attributes, messages := _warnings(traces, length, ending) + stopwatch.overshoot())
     if not ending.as_inferencedata:
         result = assembler.trace(arrays["posterior"], statistics)
         vars(result.report).update(attributes, _n_draws=length, _n_tune=tuned, _t_sampling=attributes["sampling_time"])

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.compiled.drafts import drafting
 from pymc_anytime.compiled.jit import from_source
+from pymc_anytime.compiled.linking import link_time_optimisation
 from pymc_anytime.model.functions import GraphFunction, python_only_ops
 from pymc_anytime.model.interpreter import Interpreter, Mismatch, Value, is_interpretable
 
 _log = logging.getLogger("pymc.anytime")
 
-# The interpreter takes so many rows at once that its largest array has about this many numbers.
+# The interpreter takes this many rows at once that its largest array has about this many numbers.
 _NUMBERS_AT_ONCE = 2**18
 
 
@@ -41,7 +41,7 @@ class _Compiled:
                 "            out[i, j] = values[j]\n"
             )
             self._loop = from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
-        with python_only_ops(), drafting():
+        with python_only_ops(), link_time_optimisation():
             self._width = self._width or len(function(example)[0])
             self(np.array([example]), np.random.default_rng(0))
 

@@ -46,14 +46,20 @@ class BlackBoxOp(Op):
 
     def at_points(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return the log-likelihood at each point, for arrays whose first axis is the points. They may be changed."""
-        size = len(arrays[0])
         if self.vectorized:
-            return self._numbers(self._function(*arrays), (size,))
-        return np.array([self._numbers(self._function(*(x[i, ...] for x in arrays)), ()) for i in range(size)])
+            return self._numbers(self._function(*arrays), (len(arrays[0]),))
+        return np.array([self.at_point([x[i, ...] for x in arrays]) for i in range(len(arrays[0]))])
+
+    def at_point(self, arrays: Sequence[np.ndarray]) -> float:
+        """Return the log-likelihood at one point. The arrays may be changed."""
+        if self.vectorized:
+            return float(self.at_points([array[None] for array in arrays])[0])
+        result = self._function(*arrays)
+        return result if isinstance(result, float) else float(self._numbers(result, ()))
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate one point."""
-        outputs[0][0] = self.at_points([np.array([array]) for array in inputs])[0, ...]
+        outputs[0][0] = np.array(self.at_point([np.array(array) for array in inputs]))
 
 
 def BlackBox(name: str, function: Callable[..., Any], *inputs: Any, vectorized: bool = False) -> Any:

@@ -24,6 +24,15 @@ class Boxes:
         self.vectorized = any(op.vectorized for op, _ in self._ops)
         self.obstacle = f"{self._ops[0][0]} is a Python function"
 
+    def added_to(self, row: np.ndarray, rest: float) -> float:
+        """Return the terms at one row plus the ``rest`` of its log-likelihood. None is computed once that is -inf."""
+        if rest > -math.inf:
+            self.inputs.fill(row, inputs := np.empty(self._layout.size))
+            arrays = list(self._layout.split(inputs).values())
+            for op, count in self._ops:
+                rest, arrays = rest + op.at_point(arrays[:count]) if rest > -math.inf else rest, arrays[count:]
+        return rest
+
     def add_to(self, rows: list[np.ndarray], cells: list[np.ndarray]) -> None:
         """Add the terms to the ``cells`` that hold the rest of some rows' log-likelihood, unless that is zero."""
         inputs, first = np.empty((len(rows), self._layout.size)), 0

@@ -10,7 +10,7 @@ from pymc_anytime.model.reference import agree, in_single_precision
 from pymc_anytime.model.rounding import error_in_nats
 from pymc_anytime.model.vector_function import VectorFunction
 
-# PyTensor's uncompiled result is slow for large data. A function is compared at further points for so many seconds.
+# PyTensor's uncompiled result is slow for large data. A function is compared at further points for this many seconds.
 SECONDS = 0.03
 # Samplers also propose points beyond the draws, so the extreme ones are tried at this multiple of their distance.
 _STRETCH = 3

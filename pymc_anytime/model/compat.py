@@ -172,6 +172,15 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     return idata[name] if hasattr(idata, "groups") and name in idata.groups() else None
 
 
+def pareto_shape(log_weights: np.ndarray) -> float:
+    """Return ArviZ's Pareto k of some importance weights."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        if PYMC_6:
+            # It takes log-likelihoods, whose negatives are the weights of cross-validation.
+            return float(import_module("arviz_stats.base").array_stats.psislw(-log_weights)[1])
+        return float(import_module("arviz").psislw(log_weights)[1])
+
+
 def check_convergence(idata: Any, model: pm.Model, quiet: bool = False) -> list[Any]:
     """Run and log PyMC's own checks of R-hat, effective size and divergences."""
     with np.errstate(all="ignore"):

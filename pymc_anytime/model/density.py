@@ -116,7 +116,7 @@ class Density:
         # Numba compiles its way into Python at the first call, which must not be taken for the cost of a likelihood.
         call_at(self.address, 0, np.empty(0), np.empty(0))
 
-    def write_on(self, slate: np.ndarray) -> None:
+    def write_on(self, position: np.ndarray) -> None:
         """From now on, copy each position to this array before its likelihood is evaluated."""
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ from pymc_anytime.model.compat import is_custom
 from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.rewriting import with_nodes_replaced
 
-# A scale that is negative with a chance of 1% shows in so many draws, all but always.
+# A scale that is negative with a chance of 1% shows in this many draws, all but always.
 _SIGN_DRAWS = 500
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached
-from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.model.boxed import Boxes
 from pymc_anytime.model.comparison import first_difference, same_density
@@ -20,24 +20,24 @@ from pymc_anytime.model.vector_function import VectorFunction
 
 
 class _Functions(NamedTuple):
-    """Each function's address and handle, room for the values of the last, a count of the evaluations, and a slate."""
+    """Each function's address and handle, room for their values, the count of evaluations, and the last position."""
 
     base: tuple[int, int]
     likelihood: tuple[int, int]
     both: tuple[int, int]
     scratch: np.ndarray
     tally: np.ndarray
-    slate: np.ndarray
+    latest: np.ndarray
 
 
 _load = loader(_Functions((0, 0), (0, 0), (0, 0), np.empty(0), np.empty(0), np.empty(0)))
 
 
 def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
-    base, likelihood, both, scratch, count, slate = _load(handle)
+    base, likelihood, both, scratch, count, latest = _load(handle)
     dim = len(scratch) - 2
-    for j in range(len(slate)):
-        slate[j] = row[j]
+    for j in range(len(latest)):
+        latest[j] = row[j]
     if len(gradient):
         row[dim + 1] = beta
         count[0] += 1
@@ -73,16 +73,16 @@ class GraphDensity(Density):
         # Those of a density that builds on this one. They are compared with PyTensor along with its own.
         self.further_functions: list[VectorFunction] = []
         self._scratch, self._count = np.zeros(2 + self.dim), np.zeros(1)
-        self._slate = np.zeros(self.dim)
-        self._pin: Pin | None = None
+        self._position = np.zeros(self.dim)
+        self._pointer: TuplePointer | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "address": 0, "_pin": None}
+        return {**vars(self), "address": 0, "_pointer": None}
 
     @property
     def handle(self) -> int:
         """What identifies this density to compiled code."""
-        return self._pin.address if self._pin else super().handle
+        return self._pointer.address if self._pointer else super().handle
 
     @property
     def evaluations(self) -> int:
@@ -171,18 +171,18 @@ class GraphDensity(Density):
         if self.obstacle:
             super().link()
             return
-        self._pin = Pin(self._pinned())
+        self._pointer = TuplePointer(self._workspace())
         self.address = address_of(_compiled_evaluate, SIGNATURE)
 
-    def _pinned(self) -> _Functions:
+    def _workspace(self) -> _Functions:
         functions = [(part.address, part.handle) for part in (self._base, self._likelihood, self._both or self._base)]
-        return _Functions(functions[0], functions[1], functions[2], self._scratch, self._count, self._slate)
+        return _Functions(functions[0], functions[1], functions[2], self._scratch, self._count, self._position)
 
-    def write_on(self, slate: np.ndarray) -> None:
+    def write_on(self, latest: np.ndarray) -> None:
         """From now on, copy each position to this array before its likelihood is evaluated."""
-        self._slate = slate
-        if self._pin:
-            self._pin.replace(self._pinned())
+        self._position = latest
+        if self._pointer:
+            self._pointer.replace(self._workspace())
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
@@ -202,28 +202,35 @@ class GraphDensity(Density):
 
     def evaluate_all(self, rows: list[np.ndarray]) -> None:
         """Fill several rows from their positions, with one call of each vectorised function."""
-        if len(rows) > 1 and not self.vectorized:
+        if not (self._boxes and self.vectorized):
             return super().evaluate_all(rows)
         for row in rows:
-            self._slate[:] = row[: self.dim]
-            densities = row[self.dim : self.dim + 2]
-            densities[:] = self.base(row), -math.inf
-            if densities[0] > -math.inf:
-                self._count[0] += 1
-                self._likelihood.fill(row, self._scratch[:2])
-                densities[1] = self._scratch[0]
-        if self._boxes:
-            self._boxes.add_to(rows, [row[self.dim + 1 : self.dim + 2] for row in rows])
+            self._fill_without_boxes(row)
+        self._boxes.add_to(rows, [row[self.dim + 1 : self.dim + 2] for row in rows])
         discard_if_stopped()
+
+    def _fill_without_boxes(self, row: np.ndarray) -> float:
+        dim, likelihood = self.dim, -math.inf
+        self._position[:] = row[:dim]
+        row[dim] = base = self.base(row)
+        if base > -math.inf:
+            self._count[0] += 1
+            self._likelihood.fill(row, self._scratch[:2])
+            likelihood = float(self._scratch[0])
+        row[dim + 1] = likelihood
+        return likelihood
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""
-        self.evaluate_all([row])
+        likelihood = self._fill_without_boxes(row)
+        if self._boxes:
+            row[self.dim + 1] = self._boxes.added_to(row, likelihood)
+        discard_if_stopped()
 
     def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
         """Fill a row, and the gradient of base + beta * likelihood."""
         assert self._both is not None
-        self._slate[:] = row[: self.dim]
+        self._position[:] = row[: self.dim]
         densities = row[self.dim : self.dim + 2]
         densities[:] = self.base(row), beta
         if densities[0] > -math.inf:

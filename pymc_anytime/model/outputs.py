@@ -14,7 +14,7 @@ from pymc_anytime.model.rewriting import simplified
 from pymc_anytime.model.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
-# Outputs are deferred from so many numbers a draw on, and so many more for each coordinate.
+# Outputs are deferred from this many numbers a draw on, and this many more for each coordinate.
 _BULKY, _FOR_A_COORDINATE = 1000, 4
 
 Groups = dict[str, dict[str, np.ndarray]]
@@ -64,7 +64,7 @@ class Outputs:
             self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
         self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * self.dim
-        # So many numbers repay their compilation.
+        # This many numbers repay their compilation.
         self._bulk = VectorFunction(flat, plain, compile_kwargs, "the outputs") if self.deferred else None
         self.width = self.dim + self.layout.size * (not self.deferred)
 
@@ -89,7 +89,7 @@ class Outputs:
         return _grouped(self.layout.split(values))
 
     def placeholders(self, chains: int, size: int, rng: np.random.Generator) -> Groups:
-        """Return arrays of noise in the shapes of so many draws, which take no memory for their further axes."""
+        """Return arrays of noise in the shapes of ``size`` draws, which take no memory for their further axes."""
         noise = rng.random(chains * size)
         return _grouped(
             {

@@ -47,7 +47,7 @@ def _point_mass(name: str, where: str) -> str:
 
 def check_point_masses(model: pm.Model, layout: Layout, draws: np.ndarray) -> list[str]:
     """Refuse a continuous variable whose ``draws`` from the prior repeat. Return warnings of those that might."""
-    doubts, arrays = [], layout.split(draws)
+    messages, arrays = [], layout.split(draws)
     for rv in model.free_RVs:
         if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op):
             continue
@@ -58,5 +58,5 @@ def check_point_masses(model: pm.Model, layout: Layout, draws: np.ndarray) -> li
             raise ValueError(_point_mass(rv.name, where))
         kinds = [type(op).__name__ for op in ops_in([rv], [other for other in model.free_RVs if other is not rv])]
         if any(part in kind for kind in kinds for part in _WITH_ATOMS):
-            doubts.append(_point_mass(rv.name, " that the result leaves out"))
-    return doubts
+            messages.append(_point_mass(rv.name, " that the result leaves out"))
+    return messages

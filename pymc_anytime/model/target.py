@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.compiled.waiting import compiling
-from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.clock import Clock, current_clock
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import points_to_compare
 from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence
@@ -18,18 +18,19 @@ from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel, NoGradient
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
+from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin
 from pymc_anytime.model.refusals import check_point_masses
 
 # In fewer dimensions a gradient does not repay its compilation.
 _GRADIENTS_FROM = 5
-# The prior is first looked at through so many draws, or fewer if they would hold more than so many numbers.
+# The prior is first looked at through this many draws, or fewer if they would hold more than this many numbers.
 _SURVEY_DRAWS, _SURVEY_NUMBERS = 4096, 2**18
 # Draws that need a Python call each are this much fewer.
 _SLOW_SURVEY = 8
-# So many rows show whether an Op works on many at once as it does on one.
+# This many rows show whether an Op works on many at once as it does on one.
 _FEW_DRAWS = 3
-# Rounding errors are found in batches of so many draws, for so many seconds.
+# Rounding errors are found in batches of this many draws, for this many seconds.
 _BATCH, _SECONDS = 64, 0.02
 
 
@@ -45,7 +46,7 @@ class Target:
         compile_kwargs: dict[str, Any],
     ) -> None:
         self.layout, self.edges = flat.layout, Edges(flat)
-        self.normalised = all(follows_its_draws(flat.model, rv) for rv in flat.free)
+        self.normalised = start.draw is not None and all(follows_its_draws(flat.model, rv) for rv in flat.free)
         self.no_evidence = next(filter(None, map(why_no_evidence, flat.model.basic_RVs)), "")
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
         gradients = gradients and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
@@ -53,10 +54,11 @@ class Target:
         self.outputs = outputs
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
         self.has_prior, survey = self._prior is not None, self._survey()
-        self.doubts = check_point_masses(flat.model, flat.layout, survey)
+        self.warnings = check_point_masses(flat.model, flat.layout, survey)
         # Without draws of the prior, a model is looked at about its initial point.
         about = outputs.example + np.random.default_rng(0).standard_normal((_FEW_DRAWS, self.layout.size))
         self._unchecked: np.ndarray | None = survey if len(survey) else about
+        self.comparing_time = 0.0  # the seconds that ``differences`` may take
         self.prior_errors = np.zeros(1)  # of rounding, at draws of the prior
         finite = np.where(np.isfinite(survey), survey, 0)
         self._limits = np.array([finite.min(axis=0, initial=0), finite.max(axis=0, initial=0)])
@@ -90,8 +92,10 @@ class Target:
 
     def _verify(self, draws: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result among some draws of the prior."""
-        points = points_to_compare(draws, self.density.discrete)
-        for function, _ in self.density.differences(points):
+        points, began = points_to_compare(draws, self.density.discrete), current_clock().glance()
+        differences = list(self.density.differences(points))
+        self.comparing_time = current_clock().glance() - began
+        for function, _ in differences:
             with suppress(NoGradient):
                 function.distrust()
         self.density.link_values()
@@ -132,7 +136,13 @@ class Target:
         assert self._prior is not None
         draws = self._prior(np.empty((size, 0)), rng)
         redraw_infinite(draws, self._limits, self.density.base, rng)
+        # The place of a discrete value within its unit cell is uniform.
+        draws[:, : self.density.discrete] += within_cells((size, self.density.discrete), rng)
         return draws
+
+    def log_prior(self, positions: np.ndarray) -> np.ndarray:
+        """Return the log density of the first target at each position."""
+        return self.density.bases(positions)
 
 
 def read_start(start: Mapping[str, Any], layout: Layout) -> np.ndarray:

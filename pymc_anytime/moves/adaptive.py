@@ -8,13 +8,13 @@ import numpy as np
 from pymc_anytime.compiled.normals import LANES, STATE_SIZE
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.core.schedule import new_rota
-from pymc_anytime.core.tape import Tape
+from pymc_anytime.fitted.funnel import Funnel
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Kernel, Stage
 from pymc_anytime.moves.metropolis import rotate_particles
-from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.workspace import (
     ACCEPTED,
     EVALUATED,
@@ -25,8 +25,8 @@ from pymc_anytime.moves.workspace import (
     KINDS,
     PARTIAL,
     SECONDS,
+    SIMD_WIDTH,
     SITE,
-    STRIP,
     TRIED,
     WALK,
     Workspace,
@@ -41,14 +41,14 @@ _FIRST_WALK, _FIRST_LEAP, _FIRST_PARTIAL = 2.2, 1.2, 0.6
 # A leap is unstable from 2 on, and a partial draw near 1 repeats the independent one.
 _LONGEST_LEAP, _LONGEST_PARTIAL = 1.4, 0.7
 _LEAP_ACCEPTANCE, _PARTIAL_ACCEPTANCE = 0.72, 0.33
-# The log of a step size changes by its gain times the error in acceptance, as if so many more moves had shown none.
+# The log of a step size changes by its gain times the error in acceptance, as if this many more moves had shown none.
 _GAINS, _DAMPING = {WALK: 2.5, HAMILTONIAN: 1.1, PARTIAL: 2.0}, 5
-# Old stages keep at most this weight, and count for at most so many moves of a kind.
+# Old stages keep at most this weight, and count for at most this many moves of a kind.
 _MEMORY, _REMEMBERED = 0.8, 100
 # The least shares of the time: of a kind that is measured, one that is not, the best local one, and the funnel's.
 _MEASURED, _UNMEASURED, _LOCAL, _FUNNEL = 0.02, 0.1, 0.15, 0.2
-# The least share of a kind whose worth distance does not show, and the acceptance of a poor independent proposal.
-_UNSEEN_WORTH, _SELDOM = 0.25, 0.4
+# The least share of a kind that helps without jumping far, and the acceptance of a poor independent proposal.
+_INDIRECT, _SELDOM = 0.25, 0.4
 _PARTIAL_FROM = 5  # dimensions
 
 
@@ -61,7 +61,7 @@ def _stack(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
-    out = np.zeros((*array.shape[:-1], -(-array.shape[-1] // STRIP) * STRIP))
+    out = np.zeros((*array.shape[:-1], -(-array.shape[-1] // SIMD_WIDTH) * SIMD_WIDTH))
     out[..., : array.shape[-1]] = array
     return out
 
@@ -84,7 +84,7 @@ def best_shares(rates: np.ndarray, usable: np.ndarray) -> np.ndarray:
 class AdaptiveKernel(Kernel):
     """Shares the time among six proposals by the squared distance that each jumps in a second."""
 
-    follows_funnels = probes_target = True
+    follows_funnels = True
     _jitter = 0.6
     _walk_target = 0.27
 
@@ -205,10 +205,10 @@ class AdaptiveKernel(Kernel):
         tally = self._workspace.tally
         return float(tally[:, ACCEPTED].sum() / max(tally[:, TRIED].sum(), 1))
 
-    def tune(self, tape: Tape) -> float:
+    def tune(self, log: ReplayLog) -> float:
         """Adjust the step sizes and the shares of the proposals."""
-        # The tally counts the dropped move, which a replay does not make, so it goes on the tape.
-        tally = tape.sum(self._workspace.tally).copy()
+        # The tally counts the dropped move, which a replay does not make, so it is logged.
+        tally = log.sum(self._workspace.tally).copy()
         del self._workspace
         if not self._timed:
             tally[:, SECONDS] = tally[:, EVALUATED] * _NOMINAL_COSTS
@@ -238,15 +238,15 @@ class AdaptiveKernel(Kernel):
         rates = measured[:, None] * history[:, JUMPS:] / seconds[:, None]
         speeds = np.where(measured, history[:, TRIED] / seconds, 0)
         # Every kind goes on being measured. Local moves free the particles that an independent proposal
-        # strands in the tails. Distance does not show the worth of reaching another mode, or a funnel's neck.
+        # strands in the tails. Distance does not show the use of reaching another mode, or a funnel's neck.
         floors = np.where(measured, _MEASURED, _UNMEASURED)
         floors[max((WALK, HAMILTONIAN, SITE), key=lambda kind: rates[kind].sum())] = _LOCAL
         floors[FUNNEL] = _FUNNEL
         # Nor does it show that independent draws which seldom succeed leave the tails too thin.
         if history[INDEPENDENT, ACCEPTED] < _SELDOM * history[INDEPENDENT, TRIED]:
-            floors[PARTIAL] = _UNSEEN_WORTH
+            floors[PARTIAL] = _INDIRECT
         if any(len(fit.weights) > 1 for fit in stage.fits):
-            floors[INDEPENDENT] = _UNSEEN_WORTH
+            floors[INDEPENDENT] = _INDIRECT
         return np.maximum(best_shares(rates, measured), floors) * usable * np.where(measured, speeds, speeds.max() / 2)
 
 
@@ -263,7 +263,7 @@ class IndependentKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.IMH``: proposals from one normal distribution fitted to the population."""
 
     most_components = 1
-    follows_funnels = probes_target = False
+    follows_funnels = False
 
     def _usable(self, stage: Stage) -> np.ndarray:
         return np.eye(KINDS)[INDEPENDENT]
@@ -282,7 +282,7 @@ class WalkKernel(AdaptiveKernel):
     """The algorithm of ``pm.smc.MH``: a normal random walk with the population's covariance, scaled."""
 
     most_components = 1
-    follows_funnels = probes_target = False
+    follows_funnels = False
     _jitter = 0.0
     _walk_target = 0.234
 

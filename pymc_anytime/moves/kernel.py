@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.core.tape import Tape
+from pymc_anytime.core.replay_log import ReplayLog
+from pymc_anytime.fitted.funnel import Funnel
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.funnel import Funnel
-from pymc_anytime.moves.mixture import Mixture
 
 # A random walk's best step on a normal target, in standard deviations over the root of the dimension.
 WALK_SCALE = 2.2
@@ -43,10 +43,8 @@ class Kernel:
 
     # Particles that move in lockstep are one chain, and are dropped together.
     block = 1
-    most_components = 6
+    most_components = 12
     follows_funnels = False
-    # Whether its fits are worth further evaluations of the target.
-    probes_target = False
 
     def link(self, density: Density, example: np.ndarray) -> None:
         """Finish compiling in this process. ``example`` is a position."""
@@ -66,6 +64,6 @@ class Kernel:
         """Return the share of proposals accepted since ``start``."""
         raise NotImplementedError
 
-    def tune(self, tape: Tape) -> float:
+    def tune(self, log: ReplayLog) -> float:
         """Learn from all workers' moves since ``start``, and return their acceptance rate."""
-        return float(tape.share(self.acceptance()).mean())
+        return float(log.share(self.acceptance()).mean())

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pymc_anytime.core.tape import Tape
+from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.moves.kernel import WALK_SCALE, Stage
 from pymc_anytime.moves.python_kernel import PythonKernel
 
@@ -43,8 +43,8 @@ class LockstepKernel(PythonKernel):
         for fold, fit in enumerate(self.stage.fits):
             drawing, walking = (self.folds[own] == fold) & drawn, (self.folds[own] == fold) & ~drawn
             after.positions[walking] += length * rng.standard_normal((walking.sum(), density.dim)) @ fit.pooled_root.T
-            after.positions[drawing], forward = fit.draw(drawing.sum(), rng)
-            ratios[drawing] = fit.log_density(before.positions[drawing]) - forward
+            after.positions[drawing] = fit.draw(drawing.sum(), rng)
+            ratios[drawing] = fit.log_density(before.positions[drawing]) - fit.log_density(after.positions[drawing])
         density.evaluate_block(proposals)
         if (infinite := after.likelihood == math.inf).any():
             self._infinite = after.positions[infinite][0]
@@ -58,9 +58,9 @@ class LockstepKernel(PythonKernel):
         """Return the last position proposed since ``start`` whose likelihood was +inf, if there was one."""
         return self._infinite
 
-    def tune(self, tape: Tape) -> float:
+    def tune(self, log: ReplayLog) -> float:
         """Favour the kind of proposal that goes further, and return the acceptance rate."""
-        counts = tape.share(*self._counts.ravel()).sum(axis=1).reshape(2, 2)
+        counts = log.share(*self._counts.ravel()).sum(axis=1).reshape(2, 2)
         walked, drew = (counts[:, 1] + 1) / (counts.sum(axis=1) + 2)
         # The square of a walk's step, in each coordinate, where that of a fresh draw is 2.
         reach = walked * min((self._scale * WALK_SCALE) ** 2 / self.stage.density.dim, 2) / 2

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined
-from pymc_anytime.compiled.pins import refer
+from pymc_anytime.compiled.pointers import refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.model.particles import CELL_WIDTH
@@ -26,28 +26,28 @@ from pymc_anytime.moves.workspace import (
     KINDS,
     PARTIAL,
     SECONDS,
+    SIMD_WIDTH,
     SITE,
-    STRIP,
     TRIED,
     WALK,
     Workspace,
     draw_normals,
     multiply,
+    simd_sum,
     stay,
-    strip,
 )
 
 _LAST_READING, _LAST_KIND = range(2)
-# A Hamiltonian path is about a quarter of a normal's period long, in at most so many leaps. It has diverged at this
+# A Hamiltonian path is about a quarter of a normal's period long, in at most this many leaps. It has diverged at this
 # kinetic energy.
 _PATH, _MOST_LEAPS, _DIVERGED = 1.6, 48, 1e8
-# Its leaps are from this multiple of their scale down by so many e-folds, since only short ones enter a narrow tail.
+# Its leaps are from this multiple of their scale down by this many e-folds, since only short ones enter a narrow tail.
 _WIDEST_LEAP, _LEAP_FOLDS = 1.4, 1.5
 # The share of one-coordinate moves kept for discrete variables, and their step in spreads.
 _DISCRETE_SHARE, _DISCRETE_STEP = 0.8, 1.5
 # The log of a continuous one's step, in spreads, is at most this, and ranges over this.
 _LOG_LONGEST, _LOG_RANGE = 1.5, 4
-# A slide along a funnel is so many spreads long, or, at this rate, so many.
+# A slide along a funnel is this many spreads long, or, at this rate, this many.
 _SLIDE, _LONG_SLIDES, _LONG_SLIDE = 2.0, 0.4, 6.0
 
 INFINITE_LIKELIHOOD = (
@@ -127,9 +127,11 @@ def _differentiate(w: Workspace) -> None:
 @inlined
 def _kick(w: Workspace, fold: int, length: float) -> None:
     columns = len(w.product)
-    for j in range(0, w.dim, STRIP):
+    for j in range(0, w.dim, SIMD_WIDTH):
         first = max(j, w.discrete)
-        strip(w.product, w.gradient, w.metric[fold], (j, first, 1, first * columns + j, columns), w.dim - first, length)
+        simd_sum(
+            w.product, w.gradient, w.metric[fold], (j, first, 1, first * columns + j, columns), w.dim - first, length
+        )
     for j in range(w.dim):
         w.noise[j] += w.product[j]
 

@@ -18,12 +18,13 @@ from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
 from pymc_anytime.moves.kernel import WALK_SCALE
 from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.backends import with_filters
 from pymc_anytime.statespace.choosing import Probe, Trial, shortfall, too_low_message
-from pymc_anytime.statespace.density import FilteredDensity, host_keywords, with_filters
+from pymc_anytime.statespace.density import FilteredDensity, host_keywords
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.statespace.variable import state_spaces
 
-# The proposal is refitted after windows of moves that double from the first, up to so many first ones and so many
+# The proposal is refitted after windows of moves that double from the first, up to this many first ones and this many
 # moves more for each dimension.
 _FIRST_WINDOW, _LONGEST_WINDOW, _WINDOW_A_DIMENSION = 25, 8, 20
 _TARGET_ACCEPTANCE = 0.2

@@ -13,7 +13,8 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, flatten_steps
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pymc_anytime.core.tape import Tape
+from pymc_anytime.core.replay_log import ReplayLog
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.compat import set_history, set_metric, with_logp
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import python_only_ops
@@ -21,16 +22,15 @@ from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin
 from pymc_anytime.moves.kernel import Stage
-from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.python_kernel import PythonKernel
 from pymc_anytime.moves.steps import complete, independent_copy
 
 # The best random walk on a normal has this scale, and these acceptance rates in one dimension and in many (Gelman,
 # Roberts and Gilks, 1996). A discrete step that is shorter than this mostly rounds to zero.
 _WALK_SCALE, _ACCEPT_ONE, _ACCEPT_MANY, _LEAST_DISCRETE = 2.38, 0.44, 0.25, 0.8
-# In spreads: a slice's first width, and the noise of differential evolution, which gets a history of so many draws.
+# In spreads: a slice's first width, and the noise of differential evolution, which gets a history of this many draws.
 _SLICE_WIDTH, _EVOLUTION_NOISE, _HISTORY = 3, 0.01, 100
-# The log of a scale changes by this times the error in acceptance, as if so many more moves had shown none.
+# The log of a scale changes by this times the error in acceptance, as if this many more moves had shown none.
 _GAIN, _DAMPING = 1.5, 5
 
 
@@ -63,7 +63,7 @@ def _fit_step(leaf: BlockedStep, fit: Mixture, places: np.ndarray, factor: float
     elif isinstance(leaf, pm.Slice):
         leaf.w = _SLICE_WIDTH * spreads
     elif isinstance(leaf, pm.DEMetropolisZ):
-        set_history(leaf, fit.draw(_HISTORY, leaf.rng)[0][:, places])
+        set_history(leaf, fit.draw(_HISTORY, leaf.rng)[:, places])
         leaf.scaling, leaf.lamb = _EVOLUTION_NOISE * spreads, factor * _WALK_SCALE / math.sqrt(2 * len(places))
 
 
@@ -160,8 +160,8 @@ class StepKernel(PythonKernel):
             density.evaluate(row)
         row[: density.discrete] = after[: density.discrete] + within_cells(density.discrete, self.rng)
 
-    def tune(self, tape: Tape) -> float:
+    def tune(self, log: ReplayLog) -> float:
         """Scale each step toward its ideal acceptance rate."""
-        tried, *errors = tape.share(self.tried, *self._errors).sum(axis=1)
+        tried, *errors = log.share(self.tried, *self._errors).sum(axis=1)
         self._factors *= np.exp(_GAIN * np.array(errors) / (tried + _DAMPING))
-        return super().tune(tape)
+        return super().tune(log)

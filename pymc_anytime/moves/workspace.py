@@ -8,15 +8,15 @@ import numpy as np
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.compiled.normals import LANES, fill_row
-from pymc_anytime.compiled.strips import strip_product
+from pymc_anytime.compiled.simd import simd_product
 
 KINDS = 6
 WALK, INDEPENDENT, HAMILTONIAN, SITE, FUNNEL, PARTIAL = range(KINDS)
 # Columns of the tally. JUMPS starts a run with one entry for each coordinate, then the likelihood's.
 TRIED, ACCEPTED, EVALUATED, SECONDS, JUMPS = range(5)
 # The rows of matrices are padded to a multiple of this.
-STRIP = 16
-strip = strip_product(STRIP, adds=False)
+SIMD_WIDTH = 16
+simd_sum = simd_product(SIMD_WIDTH, adds=False)
 
 
 class Workspace(NamedTuple):
@@ -78,13 +78,13 @@ class Workspace(NamedTuple):
 def multiply(w: Workspace, transposed: np.ndarray, vector: np.ndarray, first: int, factor: float) -> None:
     """Write ``factor`` times a lower-triangular matrix times ``vector[first:]`` to ``w.product``."""
     columns = len(w.product)
-    for j in range(0, w.dim, STRIP):
-        strip(
+    for j in range(0, w.dim, SIMD_WIDTH):
+        simd_sum(
             w.product,
             vector,
             transposed,
             (j, first, 1, first * columns + j, columns),
-            min(j + STRIP, w.dim) - first,
+            min(j + SIMD_WIDTH, w.dim) - first,
             factor,
         )
 

@@ -24,31 +24,20 @@ from pymc_anytime.model.compat import (
 )
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
-from pymc_anytime.trust.evidence import evidence
-from pymc_anytime.trust.ledger import Ledger
 from pymc_anytime.workers.limits import memory
 
 _log = logging.getLogger("pymc.anytime")
 
-# A result is rehearsed with at least so many draws and about so many numbers, and given this multiple of that time.
+# A result is rehearsed with at least this many draws and about this many numbers, and given this multiple of that time.
 _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
-# Convergence checks may take so many seconds, and this share of the budget.
+# Convergence checks may take this many seconds, and this share of the budget.
 _CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
 # Bulky outputs may take this share of the budget and of the memory. They are timed for this share, or a second.
 _BULKY_SHARE, _MOST_MEMORY, _TIMING = 0.4, 0.3, 0.03
+# The groups that say how a run went take about as long to build as this many small ones.
+_OTHER_GROUPS = 8
 # Whether results with checks, and without, have been built in this process. The first imports much of ArviZ.
 _rehearsed: set[bool] = set()
-
-
-def padded(rows: Sequence[Any]) -> np.ndarray:
-    """Stack nested lists of unequal lengths, padding with NaN."""
-    if not any(isinstance(row, list | np.ndarray) for row in rows):
-        return np.array(rows, dtype=float)
-    arrays = [row if isinstance(row, np.ndarray) else padded(row) for row in rows]
-    out = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
-    for index, array in enumerate(arrays):
-        out[index][tuple(map(slice, array.shape))] = array
-    return out
 
 
 def _as_text(labels: Any) -> list[str] | None:
@@ -56,22 +45,6 @@ def _as_text(labels: Any) -> list[str] | None:
     if not np.iterable(labels) or not any(isinstance(label, tuple) for label in labels):
         return None
     return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
-
-
-def stage_statistics(ledgers: Sequence[Ledger], from_prior: bool) -> xr.Dataset:
-    """Return the ``sample_stats`` of SMC."""
-    estimates, errors = np.array([evidence(ledger, from_prior) for ledger in ledgers]).T
-    variables: dict[str, Any] = {
-        "log_marginal_likelihood": ("chain", estimates),
-        "log_marginal_likelihood_se": ("chain", errors),
-        "evaluations": ("chain", [ledger.evaluations for ledger in ledgers]),
-        "timeouts": ("chain", [ledger.timeouts for ledger in ledgers]),
-    }
-    for name in ledgers[0].stages[0]:
-        values = padded([[stage[name] for stage in ledger.stages] for ledger in ledgers])
-        variables[name] = (("chain", "stage", "worker")[: values.ndim], values)
-    sizes = zip(*variables["busy_time"][:1], variables["busy_time"][1].shape, strict=True)
-    return xr.Dataset(variables, coords={dim: np.arange(size) for dim, size in sizes})
 
 
 class Assembler:
@@ -150,12 +123,16 @@ class Assembler:
         """
         clock, rng, outputs = current_clock(), np.random.default_rng(0), self._outputs
 
+        others = {
+            f"group_{number}": xr.Dataset({"number": ("chain", np.arange(chains))}) for number in range(_OTHER_GROUPS)
+        }
+
         def seconds_for(size: int) -> float:
             # Bulky arrays are never read, so they need no memory.
             arrays = outputs.groups(rng.random((chains, size, outputs.layout.size))) if not outputs.deferred else None
             began = clock.now()
             with warnings.catch_warnings(action="ignore"):
-                self.idata(arrays or outputs.placeholders(chains, size, rng), {}, quiet=True)
+                self.idata(arrays or outputs.placeholders(chains, size, rng), others, quiet=True)
             return clock.now() - began
 
         if self.checks not in _rehearsed:

@@ -20,8 +20,8 @@ def _evidence(name: str, result: Any) -> tuple[float, float]:
         raise ValueError(
             f"The result of {name!r} has no evidence. Get it with sample_smc(anytime_budget=..., warm_start=result)."
         )
-    if "There is no log evidence" in (doubts := statistics.attrs.get("warnings", "")):
-        raise ValueError(f"The result of {name!r} cannot be compared. {doubts}")
+    if "There is no log evidence" in (messages := statistics.attrs.get("warnings", "")):
+        raise ValueError(f"The result of {name!r} cannot be compared. {messages}")
     # PyMC's own SMC gives each chain a list of stages, of which only the last has a number.
     values = statistics["log_marginal_likelihood"].to_numpy()
     rows = values[0] if values.dtype == object and values.shape[0] == 1 and isinstance(values.flat[0], list) else values
@@ -44,7 +44,7 @@ def _data(result: Any) -> np.ndarray | None:
     return np.sort(values[~np.isnan(values)])
 
 
-def _doubts(result: Any) -> str:
+def _warnings(result: Any) -> str:
     attributes = get_group(result, "sample_stats").attrs  # type: ignore[union-attr]
     improper = ["Its prior is improper, so its evidence has no scale."] * bool(attributes.get("improper_prior"))
     return "\n".join([*improper, *attributes.get("warnings", "").splitlines()])
@@ -73,7 +73,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     if not isinstance(results, Mapping) or not results:
         raise TypeError('compare takes a dict of results by name, as in compare({"linear": first, "cubic": second}).')
     results = {name: opened(result, repr(name)) for name, result in results.items()}
-    rows = {name: (*_evidence(name, result), _doubts(result)) for name, result in results.items()}
+    rows = {name: (*_evidence(name, result), _warnings(result)) for name, result in results.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_evidence", "log_evidence_se", "warnings"])
     table = table.sort_values("log_evidence", ascending=False, kind="stable")
     estimates, errors = table["log_evidence"].to_numpy(), table["log_evidence_se"].to_numpy()
@@ -87,6 +87,6 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         name for name, own in data.items() if own.shape != data[first].shape or not np.allclose(own, data[first])
     ]:
         warn([f"The data of {others} differ from those of {first!r}. Bayes factors need the same data, on one scale."])
-    if doubted := table.index[table["warnings"] != ""].tolist():
-        warn([f"The evidence of {doubted} is in doubt. The column of warnings says why."])
+    if flagged := table.index[table["warnings"] != ""].tolist():
+        warn([f"The evidence of {flagged} may be wrong. The column of warnings says why."])
     return table

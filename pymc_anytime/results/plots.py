@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from pymc_anytime.model.compat import get_group
 
 _BUSY, _WAITING = "#c9d6e3", "#b2432f"
-# An observation stands out if its log density is below the median by so many times the lower quartile's distance, and
-# by so many nats.
+# An observation stands out if its log density is below the median by this many times the lower quartile's distance, and
+# by this many nats.
 _ODD_QUARTILES, _ODD_NATS = 10, 5.0
 # A panel for each statistic: its label, and whether its scale is logarithmic.
 _PANELS = {

@@ -17,7 +17,7 @@ from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 T = TypeVar("T")
 
 _REFRESH = 0.25
-# A run is on time within this share of its budget, plus so many seconds.
+# A run is on time within this share of its budget, plus this many seconds.
 _LATE_SHARE, _LATE_SECONDS = 0.02, 0.3
 
 

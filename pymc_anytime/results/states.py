@@ -168,8 +168,8 @@ def forecast(
     arrays = {}
     for rv in variables:
         given = rv.owner.op.specification
-        dynamics, theta, doubts = given.over(given.dynamics.times.followed_by(times))
-        smoother.messages += doubts
+        dynamics, theta, messages = given.over(given.dynamics.times.followed_by(times))
+        smoother.messages += messages
         (engine,), past = tuning.candidates(dynamics, "bootstrap", given.dtype), len(given.dynamics.grid.ends)
         runs = [
             [array[past:].copy() for array in engine.simulate(values, smoother.rng, path)]

@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo: the entry point and its loop."""
+"""The engine for cheap likelihoods: sequential Monte Carlo, as in the paper."""

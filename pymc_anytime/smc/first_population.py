@@ -1,140 +1,78 @@
-"""A chain's first population: new draws, or the rows of a checkpoint."""
+"""A pass's first population: draws of its reference, evaluated in growing batches."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from pymc_anytime.core.group import Group
 from pymc_anytime.core.resampling import split_evenly
-from pymc_anytime.core.weights import on_a_floor, shared_weights
-from pymc_anytime.model.particles import within_cells
-from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
-from pymc_anytime.smc.audits import check_infinity
-from pymc_anytime.smc.pacing.pace import Pace
-from pymc_anytime.smc.population import Population
-from pymc_anytime.smc.source import Positions, Source
-from pymc_anytime.smc.targets.tempering import Interrupted, Tempering
-from pymc_anytime.storage.identity import agree
-from pymc_anytime.trust.importance import tail_shape
-from pymc_anytime.trust.ledger import Ledger
+from pymc_anytime.core.weights import on_a_floor
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.model.density import Density
+from pymc_anytime.passes.budget import BYTES_A_WORKER, INSTANT
+from pymc_anytime.passes.contract import Interrupted
+from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.impossible import failure, hopeless
+from pymc_anytime.passes.options import Options
+from pymc_anytime.smc.pacing import MOST_GROWTH, SMALLEST
+from pymc_anytime.smc.tempering import Tempering
 
-# So many draws of each batch show how many lie on a floor.
+# The shares of a pass for draws of the prior, for those of a fit, which are near the posterior already, and for draws
+# of which almost none is possible.
+_OF_THE_PRIOR, _OF_A_FIT, _SEARCHING = 0.03, 0.2, 0.5
+# This many draws of each batch show how many lie on a floor.
 _JUDGED = 20_000
-# The particles of a checkpoint that are evaluated again, as far as this share of the time allows.
-_CHECKED, _CHECKING = 8, 0.01
-# Fresh noisy estimates may differ from the stored ones by so many nats on average, besides what their noise explains.
-_NOISY_SLACK, _CHANCE = 1.0, 5
-
-# Draws of an anchor need no tempering if this share of them is effective, with weights of a finite variance. At least
-# so many must show it, and this share of the effective ones makes a population with few copies.
-_DIRECT, _FINITE_VARIANCE, _SHOWING, _DISTINCT = 0.25, 0.5, 16, 0.75
 
 
-def direct_worth(log_weights: np.ndarray, group: Group) -> float:
-    """Return the distinct draws that an importance sample gives if it is a good one, or else 0."""
-    size, worth = group.count(len(log_weights)), shared_weights(log_weights, group)[2]
-    # A few weights say nothing of a tail.
-    tail = tail_shape(log_weights, worth / group.size) if len(log_weights) > _SHOWING**2 else 0.0
-    good = group.max(tail)[0] < _FINITE_VARIANCE and size >= _SHOWING and worth > _DIRECT * size
-    return _DISTINCT * worth * good
+def _next_batch(
+    have: int, usable: int, began: float, reference: Reference, density: Density, options: Options, evaluator: Evaluator
+) -> tuple[int, float]:
+    """Return how many more draws to make now, and by when."""
+    allowance, workers = evaluator.allowance, evaluator.group.size
+    given = options.particles if reference.start is None else len(reference.start)
+    if options.budget is None:
+        return (given or max(allowance.draws, 2)) - have, math.inf
+    if not have:
+        # Nothing is known of the cost yet.
+        return min(2 * workers, given or 2 * workers), math.inf
+    share = _SEARCHING if given or usable < SMALLEST else _OF_A_FIT if reference.mixture else _OF_THE_PRIOR
+    until, now = began + share * (allowance.end - began if given else allowance.seconds), evaluator.now()
+    affordable = 0 if not usable and hopeless(have, now) else (until - now) * have / max(now - began, INSTANT)
+    # A batch is held in four copies while it is drawn and evaluated.
+    room = BYTES_A_WORKER / (4 * 8 * density.width)
+    most = given or allowance.most_particles(density.width, workers)
+    return int(max(min(most - have, (MOST_GROWTH - 1) * have, affordable, room), 0)), until
 
 
-def first_population(
-    sequence: Tempering,
-    source: Source,
-    draw: Positions,
-    pace: Pace,
-    ledger: Ledger,
-    rng: np.random.Generator,
-    enough: Callable[[int], bool],
-) -> Population:
-    """Evaluate positions from ``draw`` in batches that the pace chooses, or until so many are ``enough``."""
-    keeper, density, informed = pace.keeper, sequence.density, source.target.informed
-    group, dim = keeper.group, density.dim
-    batches = [np.empty((0, density.width))]
+def first_rows(
+    targets: Tempering, reference: Reference, options: Options, evaluator: Evaluator, shares: np.ndarray, informed: bool
+) -> np.ndarray:
+    """Return this worker's evaluations of draws of the reference. The likelihood is ``informed`` if it varies."""
+    density, group, rng = targets.density, evaluator.group, targets.rng
+    batches, began = [np.empty((0, density.width))], evaluator.now()
     have = alive = usable = 0
-    while not (have and keeper.stopping):
-        wanted, until = pace.wanted_draws(have, usable, density, source.available)
+    while not (have and evaluator.stopping):
+        wanted, until = _next_batch(have, usable, began, reference, density, options, evaluator)
         if wanted < 1:
             break
-        sizes = split_evenly(wanted, pace.speeds if pace.timed else pace.shares(), least=0)
-        positions = draw(sizes)
-        if not source.anchor:
-            # The place of a discrete value within its unit cell is uniform.
-            positions[:, : density.discrete] += within_cells((len(positions), density.discrete), rng)
-        evaluation = Evaluation(density, positions, keeper.clock)
+        sizes = split_evenly(wanted, evaluator.speeds if options.budget else shares, least=0)
+        positions = reference.draw(sizes[group.rank], rng, first=have + sizes[: group.rank].sum())
         density.reseed(rng)
-        done = keeper.run(evaluation, max(len(positions), 1), 0, until, limit=len(positions))
-        pace.spent(done.moves, done.seconds, sequence.relative_cost)
-        rows = evaluation.rows[: int(done.moves[group.rank])]
-        parts = density.parts(rows)
-        for position in parts.positions[parts.likelihood == math.inf][:1]:
-            check_infinity(position, source.target, ledger)
-        invalid, dead = np.isnan(parts.densities).any(axis=1), ~parts.alive
-        parts.densities[dead] = -math.inf
+        rows, spell = evaluator.evaluate(density, positions, until)
+        evaluator.learn(spell.moves * targets.relative_cost, spell.seconds)
+        evaluator.tally.screen(rows, of_prior=reference.mixture is None)
         batches.append(rows)
-        counts = group.sum(np.array([len(rows), len(rows) - dead.sum(), invalid.sum()]))
-        have, alive = have + int(counts[0]), alive + int(counts[1])
-        ledger.invalid_draws += int(counts[2])
+        made, possible = group.sum(np.array([len(rows), density.parts(rows).alive.sum()]))
+        have, alive = have + int(made), alive + int(possible)
         values = np.concatenate([density.parts(batch).likelihood[:_JUDGED] for batch in batches])
-        share = group.sum(np.array([(~on_a_floor(values)).sum(), np.isfinite(values).sum()]))
+        above, finite = group.sum(np.array([(~on_a_floor(values)).sum(), np.isfinite(values).sum()]))
         # Draws on a floor are no more use than impossible ones. One counts, as they can still give a result.
-        usable = min(alive, 1 + int(alive * share[0] / max(share[1], 1))) if informed else alive
-        if source.anchor and pace.options.unconstrained:
-            pace.direct = direct_worth(np.concatenate([density.parts(batch).likelihood for batch in batches]), group)
-        if counts[0] < wanted or (usable > 1 and enough(have)):
+        usable = min(alive, 1 + int(alive * above / max(finite, 1))) if informed and not reference.mixture else alive
+        if made < wanted:
             break
-    ledger.prior_draws = have
-    keeper.now()
-    if keeper.stopping or (not alive and group.count(len(keeper.slow))):
+    evaluator.now()
+    if evaluator.stopping:
         raise Interrupted
-    population = Population(np.concatenate(batches), dim, group)
-    if alive == 0 and ledger.overflow:
-        raise ValueError(INFINITE_LIKELIHOOD)
-    if alive == 0:
-        cut = group.count(len(getattr(density, "cut", [])))
-        causes = f"{ledger.invalid_draws} were NaN" + f", and evaluation_timeout cut off {cut}" * bool(cut)
-        raise ValueError(
-            f"None of the {have} starting particles has a finite log density ({causes})"
-            f"{sequence.explain_failure(population.positions)}. Check that the data are possible under the model with "
-            "model.debug(), or use priors, or a start, where the likelihood is not zero."
-        )
-    values, top = (
-        population.pooled(population.likelihood, _JUDGED),
-        group.max(population.likelihood.max(initial=-math.inf)),
-    )
-    if informed and alive >= _SHOWING and on_a_floor(np.append(values, top)).all():
-        ledger.floor = float(top[0])
-    return population
-
-
-def resumed_population(sequence: Tempering, rows: np.ndarray, pace: Pace) -> Population:
-    """Take saved rows, after checking on a few that the model still gives them the same density."""
-    keeper, density = pace.keeper, sequence.density
-    refusal = ValueError(
-        "The checkpoint is of another model or other data: its particles now have other densities. "
-        "It was left as it is; use another path to start afresh."
-    )
-    if rows.shape[1] != density.width:
-        raise refusal
-    population = Population(rows, density.dim, keeper.group)
-    for size in (1, _CHECKED):
-        if size * pace.move_cost < _CHECKING * keeper.total:
-            sample = rows[:: max(len(rows) // size, 1)][:size]
-            evaluation = Evaluation(density, density.parts(sample).positions, keeper.clock)
-            done = keeper.run(evaluation, size, 0, keeper.end, limit=len(sample))
-            pace.spent(done.moves, done.seconds, sequence.relative_cost)
-            made = int(done.moves[keeper.group.rank])
-            stored, fresh = density.parts(sample[:made]).target(), evaluation.parts.target()[:made]
-            if not (_agree_within_noise(stored - fresh) if density.noisy else agree(fresh, stored).all()):
-                raise refusal
-    return population
-
-
-def _agree_within_noise(gaps: np.ndarray) -> bool:
-    """Moves favour estimates that came out high, so the stored ones exceed fresh ones by about their variance."""
-    if len(gaps) < _CHECKED or not np.isfinite(gaps).all():
-        return True
-    return bool(abs(gaps.mean()) < _NOISY_SLACK + _CHANCE * (gaps.var() + gaps.std()))
+    rows = np.concatenate(batches)
+    if not alive:
+        raise failure(density.parts(rows).positions, density, evaluator)
+    return rows

@@ -5,28 +5,34 @@ import math
 import numpy as np
 
 from pymc_anytime.core.group import Group
-from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split_evenly
+from pymc_anytime.core.resampling import offspring_counts, plan_transfers, split_evenly, thin
 from pymc_anytime.core.weights import shared_weights
 from pymc_anytime.model.particles import Particles
-from pymc_anytime.moves.fitting import fold_labels
-from pymc_anytime.smc.options import Options
+from pymc_anytime.passes.options import Options
 
 # The folds are assigned anew once one's share of the weight is this far from a half.
 _MOST_IMBALANCE = 0.2
-# So many particles give a standard deviation.
+# This many particles give a standard deviation.
 _FOR_A_SPREAD = 2000
+# Folds are assigned in this many long runs, since relatives lie next to each other.
+_RUNS = 16
+# At least this share of the draws are distinct, unless there are no more than this many.
+_DISTINCT, _FEWEST_DRAWS = 0.75, 10
+
+
+def fold_labels(size: int) -> np.ndarray:
+    """Assign particles to the two folds."""
+    return (np.arange(size) * min(_RUNS, size) // max(size, 1) % 2).astype(np.int8)
 
 
 class Population:
     """Particles as ``rows`` (see ``model.particles``). ``spare`` holds those that the last deadline dropped."""
 
-    rows: np.ndarray
-    spare: np.ndarray
-    folds: np.ndarray
-
     def __init__(self, rows: np.ndarray, dim: int, group: Group) -> None:
         self.dim, self.group = dim, group
-        self.replace(rows)
+        self.rows, self.folds, self.spare = rows, fold_labels(len(rows)), rows[:0]
+        self.size = group.count(len(rows))
+        self.weights = np.full(len(rows), 1 / self.size)
         self.next_row = 0  # where the rotation goes on
 
     @property
@@ -51,7 +57,7 @@ class Population:
         first = rank * len(values) % stride
         return np.concatenate(self.group.gather(values[first::stride]))
 
-    def worth(self, log_weights: np.ndarray) -> float:
+    def effective_size(self, log_weights: np.ndarray) -> float:
         """Return the effective size that some weights would leave."""
         return shared_weights(log_weights, self.group)[2]
 
@@ -69,10 +75,8 @@ class Population:
             self.folds = fold_labels(len(self.rows))
 
     def likelihood_sd(self) -> float:
-        """Return the weighted standard deviation of the log-likelihood."""
-        weights, values = self.pooled(self.weights, _FOR_A_SPREAD), self.pooled(self.likelihood, _FOR_A_SPREAD)
-        weights, values = weights[weights > 0], values[weights > 0]
-        return float(np.sqrt(np.cov(values, aweights=weights, ddof=0))) if len(values) > 1 else 0.0
+        """Return the standard deviation of the log-likelihood among equally weighted particles."""
+        return float(self.pooled(self.likelihood, _FOR_A_SPREAD).std())
 
     def resample(self, sizes: np.ndarray, options: Options, shared_rng: np.random.Generator) -> None:
         """Resample the whole population, so that worker p holds ``sizes[p]`` particles.
@@ -113,17 +117,6 @@ class Population:
         self.spare = self.rows[:0]
         self.next_row = first
 
-    def replace(self, rows: np.ndarray) -> None:
-        """Take other particles, of equal weight."""
-        self.rows, self.folds, self.spare = rows, fold_labels(len(rows)), rows[:0]
-        self.size = self.group.count(len(rows))
-        self.weights = np.full(len(rows), 1 / self.size)
-
-    def add(self, rows: np.ndarray) -> None:
-        """Take further particles, which are then weighed with the others."""
-        self.rows, self.folds = np.concatenate([self.rows, rows]), np.append(self.folds, fold_labels(len(rows)))
-        self.size = self.group.count(len(self.rows))
-
     def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Keep about ``size`` evenly spaced particles, and return the places of this worker's."""
         own = min(len(self.rows), math.ceil(len(self.rows) * size / self.size))
@@ -145,3 +138,18 @@ class Population:
             self.rows = np.insert(self.rows, [start], self.spare, axis=0)
             self.folds = np.insert(self.folds, [start], np.zeros(len(self.spare), dtype=np.int8))
             self.spare = self.rows[:0]
+
+    def draws(self, most: int, distinct_only: bool, rng: np.random.Generator) -> np.ndarray:
+        """Return the same evenly spread particles on all workers, in random order and without what they carry."""
+        group, size = self.group, min(most, self.size)
+        held = np.array(group.gather(len(self.rows)))
+        while True:
+            own = min(split_evenly(size, held, least=0)[group.rank], len(self.rows))
+            rows = self.parts.bare[thin(self.positions, own, rng) if own else []]
+            distinct = group.count(len(np.unique(rows[:, : self.dim] @ rng.random(self.dim))))
+            # Copies that the moves did not part are not passed off as draws.
+            if not distinct_only or distinct >= _DISTINCT * size or size <= _FEWEST_DRAWS:
+                break
+            size = max(distinct, _FEWEST_DRAWS)
+        rows, keys = (np.concatenate(parts) for parts in zip(*group.gather((rows, rng.random(len(rows)))), strict=True))
+        return np.asarray(rows[np.argsort(keys)])

@@ -19,16 +19,16 @@ from pymc_anytime.statespace.engine import Engine
 WITNESS_SIZE = 2048  # the particles of a bootstrap filter that checks a twisted one
 CHECKED_SIZE = 2 * tuning.FIRST_SIZE  # and those of the twisted one
 _MOST_COMPARISONS = 32
-# Parameters that are so many nats less likely than the best do not matter.
+# Parameters that are this many nats less likely than the best do not matter.
 _IRRELEVANT = 8.0
-# A filter is too low if the odds against its value are so high, and it falls short by more than so many nats.
+# A filter is too low if the odds against its value are so high, and it falls short by more than this many nats.
 _ODDS, _HARMLESS = 300.0, 0.1
 # A last check that is cut short also accepts the odds that are on course for those, and at least these. One lucky
-# witness must not give them, so each gap then counts for no more than so many nats.
+# witness must not give them, so each gap then counts for no more than this many nats.
 _LEAST_ODDS, _MOST_COUNTED = 3.0, 1.0
 # The shares of a stake that are bet on each comparison. A small one suits a noisy witness.
 _BETS = np.array([[0.1], [0.5], [0.9]])
-# Noise is measured by so many pairs of estimates, at the likeliest few parameters.
+# Noise is measured by this many pairs of estimates, at the likeliest few parameters.
 _PAIRS, _LIKELIEST = 8, 3
 # Stands in for the measured time of a search for a twist, where the result must depend on the seed alone.
 _NOMINAL_SEARCH = 5.0
@@ -118,7 +118,7 @@ def choose_filter(
         # A variance below a half gains nothing. Above one, it falls more slowly than the inverse of the particles.
         variance = tuning.variance(np.array(gaps))
         efforts.append(cost * max(variance, 1 / 2) * max(variance, 1) ** (1 / 4))
-    # Several searches cost as much as so many single ones, and serve only where one fails.
+    # Several searches cost as much as this many single ones, and serve only where one fails.
     efforts += [efforts[-1] * engine.starts for engine in engines[2:]]
     order = sorted(range(len(engines)), key=lambda place: (engines[0].twisted and place, efforts[place]))
     return next((place for place in order if not shortfall(engines[place], witnesses, probes, trial)), order[-1])

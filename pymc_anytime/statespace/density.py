@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_anytime.compiled.jit import address_of, cached, inlined
-from pymc_anytime.compiled.pins import Pin, loader
+from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import uses_jax
@@ -138,11 +138,11 @@ class FilteredDensity(Density):
         static.further_functions.append(self._parameters)
         self._example, self._theta = np.nan_to_num(flat.layout.join(flat.example)), np.zeros(size)
         self._control, self.rng = np.array([math.inf, 0.0, 0.0]), np.random.default_rng(0)
-        self._pin: Pin | None = None
+        self._pointer: TuplePointer | None = None
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_pin": None, "address": 0}
+        return {**vars(self), "_pointer": None, "address": 0}
 
     @property
     def abandon_at(self) -> float:
@@ -165,8 +165,8 @@ class FilteredDensity(Density):
     @property
     def handle(self) -> int:
         """What identifies this density to compiled code."""
-        assert self._pin is not None
-        return self._pin.address
+        assert self._pointer is not None
+        return self._pointer.address
 
     @property
     def working_memory(self) -> int:
@@ -243,10 +243,10 @@ class FilteredDensity(Density):
         workspace = _Workspace(
             self.dim, static, parameters, self._table, self._theta, data, self._control, self._clock, self.rng
         )
-        if self._pin is None:
-            self._pin = Pin(workspace)
+        if self._pointer is None:
+            self._pointer = TuplePointer(workspace)
         else:
-            self._pin.replace(workspace)
+            self._pointer.replace(workspace)
 
     def link(self) -> None:
         """Finish compiling in this process, or load from the disk cache."""
@@ -269,9 +269,9 @@ class FilteredDensity(Density):
             self.address = address_of(_compiled_evaluate, SIGNATURE)
             self._publish()
 
-    def write_on(self, slate: np.ndarray) -> None:
+    def write_on(self, position: np.ndarray) -> None:
         """From now on, copy each position to this array before it is evaluated."""
-        self.static.write_on(slate)
+        self.static.write_on(position)
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give the filters a new random stream."""
@@ -306,12 +306,3 @@ def host_keywords(model: pm.Model, compile_kwargs: dict[str, Any]) -> dict[str, 
     modules = {type(op).__module__ for op in ops_in([*model.basic_RVs, *model.potentials])}
     known = all(name.startswith(("pytensor.", "pymc.", "pymc_anytime.")) and "jax" not in name for name in modules)
     return {} if known else compile_kwargs
-
-
-def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> FilteredDensity:
-    """Return the density of a model with filters, for the backend that the keywords name."""
-    if not uses_jax(compile_kwargs):
-        return FilteredDensity(flat, static, compile_kwargs)
-    from pymc_anytime.statespace.device.density import DeviceDensity
-
-    return DeviceDensity(flat, static, host_keywords(flat.model, compile_kwargs))

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import address_of, cached, caller
-from pymc_anytime.compiled.pins import Pin
+from pymc_anytime.compiled.pointers import TuplePointer
 from pymc_anytime.compiled.variates import SAMPLER, draw_row
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import current_clock
@@ -78,7 +78,7 @@ class Engine:
     resumable, interruptible = True, False
 
     def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
-        # The search for twists begins from so many paths.
+        # The search for twists begins from this many paths.
         self.dynamics, self.starts, self.twisted = dynamics, starts, starts > 0
         # Finite differences, and the weights of a twist, need double precision.
         self.dtype = "float64" if starts else dtype
@@ -167,7 +167,7 @@ class NumbaEngine(Engine):
         wanted += [("the draws of counts", draw_row, SAMPLER)] * self.dynamics.draws_in(*_FILTERING)
         return [Loop(what, function, partial(address_of, function, kind)) for what, function, kind in wanted]
 
-    def _new_plan(self, filtering: bool) -> Pin:
+    def _new_plan(self, filtering: bool) -> TuplePointer:
         """Compile what a filter needs, or else a simulation."""
         dynamics = self.dynamics
         codes = {piece: code for piece, code in dynamics.codes.items() if piece != CENTRE or not dynamics.untwistable}
@@ -194,7 +194,7 @@ class NumbaEngine(Engine):
             dynamics.resets,
             self._guide,
         )
-        return Pin(plan)
+        return TuplePointer(plan)
 
     @cached_property
     def _guide(self) -> np.ndarray:
@@ -210,11 +210,11 @@ class NumbaEngine(Engine):
             self._guide[0, 0] = guide.EMPTY
 
     @cached_property
-    def _plan(self) -> Pin:
+    def _plan(self) -> TuplePointer:
         return self._new_plan(filtering=True)
 
     @cached_property
-    def _simulation_plan(self) -> Pin:
+    def _simulation_plan(self) -> TuplePointer:
         return self._new_plan(filtering=False)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.compiled.jit import address_of
-from pymc_anytime.compiled.pins import Pin
+from pymc_anytime.compiled.pointers import TuplePointer
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.statespace.cpu.explanations import FILTER
 from pymc_anytime.statespace.cpu.panel import Panel, run_panel
@@ -30,14 +30,14 @@ class PanelEngine(Engine):
         return [*self.inner.loops(), Loop("the loop over units", run_panel, partial(address_of, run_panel, FILTER))]
 
     @cached_property
-    def _pin(self) -> Pin:
+    def _pointer(self) -> TuplePointer:
         dynamics = self.dynamics
-        return Pin(Panel(self.inner.address, self.inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
+        return TuplePointer(Panel(self.inner.address, self.inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
 
     @property
     def handle(self) -> int:
         """The first argument of the compiled function."""
-        return self._pin.address
+        return self._pointer.address
 
     @property
     def address(self) -> int:

@@ -10,7 +10,7 @@ from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.density import FilteredDensity
 
 PILOT_DRAWS = 32
-# Values are compared at so many of the likeliest positions.
+# Values are compared at this many of the likeliest positions.
 _COMPARED = 8
 # The share of the pilot's time in which it ranks the positions.
 _RANKING = 0.4

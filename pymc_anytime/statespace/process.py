@@ -95,10 +95,10 @@ class MarkovProcess:
 
     def _trace(self, times: Times, unit: Any = None, units: int = 0) -> tuple[Dynamics, Any]:
         traced = trace(self._definition, times, unit, units)
-        warn(self._gap_doubts(times))
+        warn(self._gap_warnings(times))
         return traced
 
-    def _gap_doubts(self, times: Times) -> list[str]:
+    def _gap_warnings(self, times: Times) -> list[str]:
         gaps = np.diff(times.knots(self._definition.t0))
         if self._definition.dt or self._definition.takes_step or not len(gaps) or gaps.max() < _EVEN * gaps.min():
             return []

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_anytime.compiled.drafts import drafting
+from pymc_anytime.compiled.linking import link_time_optimisation
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.graphs import frozen, substitute
 from pymc_anytime.model.layout import Layout
@@ -26,7 +26,7 @@ from pymc_anytime.statespace.variable import data_of
 _VARIANCE, _MOST_VARIANCE = 0.1, 1.0
 _MOST_PARTICLES, _PROBES, _MOST_TRIES = 2**14, 24, 20
 _BATCH = 256
-# A history is of means over the particles, which need no small variance of the likelihood but at least so many.
+# A history is of means over the particles, which need no small variance of the likelihood but at least this many.
 _HISTORY_VARIANCE, _LEAST_FOR_HISTORY = 0.5, 1024
 
 
@@ -95,7 +95,7 @@ class Smoother:
             states, scores = np.full((*leading, 2, 2, dynamics.dim), math.nan), np.full((*leading, 2), math.nan)
             for unit in units:
                 theta[0] = unit if dynamics.units else theta[0]
-                with drafting():
+                with link_time_optimisation():
                     run_history(*filter_, theta, data[unit].ravel(), size, states[unit], scores[unit], rng)
             yield states.swapaxes(0, 1), scores.swapaxes(0, 1)
 

@@ -39,9 +39,9 @@ class Specification:
     unit: Any = None  # symbolic, in a panel
 
     def over(self, times: Times) -> tuple[Dynamics, Any, list[str]]:
-        """Return the dynamics over other times, their theta, and any doubt about the gaps."""
+        """Return the dynamics over other times, their theta, and any warning about the gaps."""
         dynamics, theta = trace(self.process._definition, times, self.unit, self.dynamics.units)
-        return dynamics, theta, self.process._gap_doubts(times)
+        return dynamics, theta, self.process._gap_warnings(times)
 
 
 class StateSpaceRV(SymbolicRandomVariable):

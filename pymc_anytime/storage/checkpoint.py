@@ -1,6 +1,6 @@
 """Checkpoints: a directory of JSON and NumPy arrays that a kill at any moment leaves usable.
 
-``run.json`` says which run it is. ``chain-C.json`` holds a chain's state and names its shards,
+``run.json`` says which run it is. ``chain-C.json`` holds a state (see ``chain_state``) and names its shards,
 ``chain-C.G.R.npy``, one for each worker R of generation G. Shards are written first, and the chain's
 file is then replaced in one step, so it names only complete ones.
 """
@@ -8,7 +8,7 @@ file is then replaced in one step, so it names only complete ones.
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import product
 from pathlib import Path
@@ -19,11 +19,13 @@ import numpy as np
 from pymc_anytime.core.group import Group
 from pymc_anytime.storage.lock import PROBE, InUse, locked
 
-# Format 1 knew a model by a digest of its graph. Format 2 has its outline and portrait, and more in each ledger.
-FORMAT = 2
+# Format 1 knew a model by a digest of its graph, and later ones by its outline and portrait. For their chains' states,
+# see ``migrations``.
+FORMAT = 3
 _KIND = "pymc-anytime checkpoint"
-# A chain's number with one of these names a further state: its latest answer, and the archive with which it finished.
-ANSWER, ARCHIVE = "-answer", "-archive"
+# A chain's number with one of these names a further state: its answer, and in format 2 its last evaluations.
+# The second is of format 2 alone, for the evaluations of a finished chain.
+ANSWER, EVALUATIONS = "-answer", "-archive"
 
 
 def _checksum(content: Any) -> int:
@@ -55,6 +57,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}.")
         self.path = Path(path).expanduser().absolute()
+        self._marked = False
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(
@@ -110,7 +113,7 @@ class Checkpoint:
             stored = self.description() or {}
             if differing := [name for name, value in stored.items() if run.get(name, value) != value]:
                 raise self._refuse(f"is of a run that differs in: {', '.join(differing)}.")
-            for chain, part in product(range(run["chains"]), ("", ANSWER, ARCHIVE)):
+            for chain, part in product(range(run["chains"]), ("", ANSWER, EVALUATIONS)):
                 for entry in (self.state(f"{chain}{part}") or {}).get("shards", []):
                     self._shard(entry)
             yield
@@ -118,6 +121,7 @@ class Checkpoint:
     def begin(self, run: Mapping[str, Any]) -> None:
         """Say which run a new checkpoint is of."""
         _write(self.path / "run.json", {"kind": _KIND, "format": FORMAT, "run": dict(run)})
+        self._marked = True
 
     def require_same_model(self, difference: str) -> None:
         """Refuse the checkpoint if its model has any ``difference`` from the one at hand."""
@@ -128,16 +132,16 @@ class Checkpoint:
         """Return a chain's saved state, or None if it has none."""
         return self._read(f"chain-{chain}.json") if (self.path / f"chain-{chain}.json").exists() else None
 
-    def rows(self, state: Mapping[str, Any], part: int = 0, parts: int = 1) -> np.ndarray:
+    def rows(self, shards: Sequence[Mapping[str, Any]], part: int = 0, parts: int = 1) -> np.ndarray:
         """Return one of ``parts`` equal parts of a state's rows, reading only the shards that it needs."""
-        edges = np.cumsum([0] + [entry["shape"][0] for entry in state["shards"]])
+        edges = np.cumsum([0] + [entry["shape"][0] for entry in shards])
         start, stop = edges[-1] * part // parts, edges[-1] * (part + 1) // parts
         pieces = [
             self._shard(entry)[max(start - low, 0) : stop - low]
-            for entry, low, high in zip(state["shards"], edges, edges[1:], strict=False)
+            for entry, low, high in zip(shards, edges, edges[1:], strict=False)
             if low < stop and high > start
         ]
-        return np.concatenate([np.empty((0, state["shards"][0]["shape"][1])), *pieces])
+        return np.concatenate([np.empty((0, shards[0]["shape"][1])), *pieces])
 
     def save(self, chain: int | str, state: Mapping[str, Any], rows: np.ndarray, group: Group) -> str:
         """Save on all workers of a group. Return why that failed, or "". A failure loses nothing."""
@@ -148,7 +152,9 @@ class Checkpoint:
         failure = max(reason for reason, _ in written)
         if group.rank == 0:
             shards = [entry for _, entry in written]
-            failure = failure or self._attempt(f"chain-{chain}.json", {**state, "shards": shards})
+            failure = (
+                failure or self._mark_format() or self._attempt(f"chain-{chain}.json", {**state, "shards": shards})
+            )
             with suppress(OSError):
                 if not failure and os.name == "posix":
                     directory = os.open(self.path, os.O_RDONLY)
@@ -160,6 +166,17 @@ class Checkpoint:
                     if (f".{generation}." in path.name) == bool(failure):
                         path.unlink()
         return str(group.broadcast(failure))
+
+    def _mark_format(self) -> str:
+        """Keep earlier releases from a checkpoint that is about to hold a state which they cannot read."""
+        stored, self._marked = None if self._marked else self._read("run.json"), True
+        return self._attempt("run.json", stored | {"format": FORMAT}) if stored and stored["format"] < FORMAT else ""
+
+    def discard(self, chain: int | str) -> None:
+        """Remove a state, and then its shards."""
+        with suppress(OSError):
+            for path in (self.path / f"chain-{chain}.json", *self.path.glob(f"chain-{chain}.*.npy")):
+                path.unlink()
 
     def _attempt(self, name: str, content: Any) -> str:
         try:

@@ -9,17 +9,17 @@ import math
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
+from pymc_anytime.fitted.fitting import Weighted, first_guess, improve
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.mixture import Sample, first_guess, improve
 
 UNCHECKED = (
     "The checkpoint has format 1, which does not record what its model computes. Its variables and its particles fit "
     "this model, but a small change of the data, of the likelihood or of a Deterministic could not be checked."
 )
 
-# So many points of each kind are evaluated, as far as so many seconds allow. Fewer than the least prove nothing.
+# This many points of each kind are evaluated, as far as this many seconds allow. Fewer than the least prove nothing.
 _MOST_POINTS, _LEAST_POINTS, _SECONDS = 100, 10, 2.0
-# A bound must fail by so many nats, and so many standard errors more.
+# A bound must fail by this many nats, and this many standard errors more.
 _SLACK, _CHANCE = 0.3, 5
 _FITTING_STEPS = 5
 
@@ -27,13 +27,13 @@ _FITTING_STEPS = 5
 def draws_fit(positions: np.ndarray, evidence: tuple[float, float], density: Density) -> bool:
     """Whether draws, and a log evidence with its standard error, may be those of this density."""
     fitted, held_out = np.array_split(positions, 2)
-    sample, rng = Sample(fitted, np.ones(len(fitted)), lambda sums: sums), np.random.default_rng(0)
+    sample, rng = Weighted(fitted, np.ones(len(fitted))), np.random.default_rng(0)
     fit = first_guess(sample)
     for _ in range(_FITTING_STEPS):
         fit = improve(fit, sample)
     density.reseed(rng)
     end, ratios = Clock().now() + _SECONDS, []
-    for draw, proposed in zip(held_out, fit.draw(_MOST_POINTS, rng)[0], strict=False):
+    for draw, proposed in zip(held_out, fit.draw(_MOST_POINTS, rng), strict=False):
         points = np.array([draw, draw, proposed])
         with np.errstate(all="ignore"):
             ratios.append([float(density.at(point).target()) for point in points] - fit.log_density(points))

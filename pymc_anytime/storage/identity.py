@@ -27,12 +27,12 @@ from pymc_anytime.storage.versions import VERSIONS
 
 # Data that differ by less than this share of their size differ by rounding.
 _DATA_ROUNDING = 1e-11
-# Log densities agree within so many nats, which no posterior would show, plus the rounding of a long sum.
+# Log densities agree within this many nats, which no posterior would show, plus the rounding of a long sum.
 _NATS = 1e-4
 _ROUNDING = {"float64": 1e-7, "float32": 1e-4}
-# A portrait has up to so many points and estimates at each, as far as so many seconds allow.
+# A portrait has up to this many points and estimates at each, as far as this many seconds allow.
 MOST_POINTS, _MOST_REPEATS, _SECONDS = 6, 16, 1.0
-# A candidate is passed over if it takes that long and so many times the usual.
+# A candidate is passed over if it takes that long and this many times the usual.
 _SLOW = 10
 # The chance that the same noisy model is taken for another.
 _FALSE_ALARM = 1e-5

@@ -15,7 +15,7 @@ from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
 
 @dataclass(kw_only=True)
 class Recording:
-    """All that, with the tapes, decides a run."""
+    """All that, with the chains' logs, decides a run."""
 
     options: dict[str, Any]
     seeds: list[int]
@@ -25,15 +25,15 @@ class Recording:
     filters: list[int]
     workers: list[int] = field(default_factory=list)  # of each chain
     witnesses: list[list[float]] = field(default_factory=list)
-    anchor: list[Any] | None = None  # the mixture of a warm start
+    warm_start: list[Any] | None = None  # the mixture that was fitted to it
     cut: list[int] = field(default_factory=list)  # the keys of the evaluations that timed out
     returned: int = 0  # draws of each chain
     obstacle: str = ""  # why the run cannot be replayed
     versions: dict[str, str] = field(default_factory=VERSIONS.copy)
 
-    def dataset(self, tapes: Sequence[np.ndarray]) -> xr.Dataset:
+    def dataset(self, logs: Sequence[np.ndarray]) -> xr.Dataset:
         """Return the ``replay`` group of a result."""
-        variables = {"tape": ("entry", np.concatenate(tapes)), "tape_length": ("chain", [len(tape) for tape in tapes])}
+        variables = {"log": ("entry", np.concatenate(logs)), "log_length": ("chain", [len(log) for log in logs])}
         return xr.Dataset(variables, attrs={"run": json.dumps(asdict(self)), "anytime_format": RESULT_FORMAT})
 
     def changed_versions(self) -> list[str]:
@@ -42,10 +42,10 @@ class Recording:
 
 
 class Replay(NamedTuple):
-    """An earlier run: its recording, and each chain's tape and log evidence."""
+    """An earlier run: its recording, and each chain's replay log and log evidence."""
 
     recording: Recording
-    tapes: list[np.ndarray]
+    logs: list[np.ndarray]
     log_evidence: np.ndarray
 
 
@@ -63,8 +63,8 @@ def read_recording(replay: Any) -> Replay:
     recording = Recording(**json.loads(group.attrs["run"]))
     if recording.obstacle:
         raise ValueError(f"This result cannot be replayed, because its run was {recording.obstacle}.")
-    lengths = group["tape_length"].to_numpy()
+    lengths = group["log_length"].to_numpy()
     if len(lengths) != len(recording.seeds):
         raise ValueError("The result to replay has lost some of its chains. Pass it whole.")
-    tapes = np.split(group["tape"].to_numpy(), np.cumsum(lengths)[:-1])
-    return Replay(recording, tapes, statistics["log_marginal_likelihood"].to_numpy())
+    logs = np.split(group["log"].to_numpy(), np.cumsum(lengths)[:-1])
+    return Replay(recording, logs, statistics["log_marginal_likelihood"].to_numpy())

@@ -3,8 +3,8 @@
 from importlib import import_module
 from importlib.metadata import version
 
-# Formats 1 and 2 differ in the record for a replay.
-RESULT_FORMAT = 2
+# The formats differ in the record for a replay, and format 3 adds the groups "passes" and "checks".
+RESULT_FORMAT = 3
 VERSION = version("pymc-anytime")
 # Of all that decides the bits of a seeded run.
 VERSIONS = {"pymc-anytime": VERSION} | {

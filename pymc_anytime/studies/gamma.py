@@ -107,7 +107,7 @@ def distance(counts: np.ndarray, shape: float) -> np.ndarray:
 
 
 def floor(draws: int, shape: float = SHAPE) -> float:
-    """Return the mean distance of so many independent draws from their own distribution."""
+    """Return the mean distance of this number of independent ``draws`` from their own distribution."""
     exact = stats.gamma.cdf(BIN * np.arange(1, _BINS + 1), shape, scale=SCALE)
     return float(BIN * np.sqrt(2 * exact * (1 - exact) / (np.pi * draws)).sum())
 

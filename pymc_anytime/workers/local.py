@@ -24,9 +24,9 @@ from pymc_anytime.core.group import Group
 from pymc_anytime.core.programs import HELPER, end_programs, programs_of
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import unguarded_script_hidden
-from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_slate
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_status
 
-# The caller looks at its workers this often, and kills one whose overdue work has not changed for so many seconds.
+# The caller looks at its workers this often, and kills one whose overdue work has not changed for this many seconds.
 _LOOK, _HUNG = 0.03, 0.15
 # Before Python 3.13, Windows waits on 63 handles at most.
 _MOST_HANDLES = 60
@@ -110,7 +110,7 @@ def _die_with_parent() -> None:
 
 
 def _work(
-    job: Job | tuple[bytes, int | None], group: Group, team: int, stop: StopFlag, threads: int, pipe: Any, slate: Any
+    job: Job | tuple[bytes, int | None], group: Group, team: int, stop: StopFlag, threads: int, pipe: Any, status: Any
 ) -> None:
     threading.Thread(target=_die_with_parent, name=HELPER, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -130,7 +130,7 @@ def _work(
         # A forked worker inherits the state of the legacy generator, which simulators often use.
         np.random.seed()  # noqa: NPY002
         pipe.send(("ready", None))
-        worker = Worker(group, team, stop, send("report"), send("offer"), np.frombuffer(slate))
+        worker = Worker(group, team, stop, send("report"), send("offer"), np.frombuffer(status))
         with stop.watching(impatient=False):
             result = job.run(worker, pipe.recv())
         pipe.send(("done", result if group.rank == 0 else None))
@@ -145,21 +145,21 @@ class _Child:
     process: Any
     pipe: Any
     team: int
-    slate: np.ndarray
-    # What the slate said at the last look, and since when.
+    status: np.ndarray
+    # What the status said at the last look, and since when.
     seen: bytes = b""
     since: float = 0.0
 
     def hung_for(self, end: float, stopped_at: float) -> float:
         """Return how long it has been in work that it could not abandon, if the run cannot wait any longer, or 0."""
-        now, moment, written = Clock().now(), self.slate[0], self.slate.tobytes()
+        now, moment, written = Clock().now(), self.status[0], self.status.tobytes()
         if written != self.seen:
             self.seen, self.since = written, now
         due = min(max(moment, end), stopped_at + STOP_PATIENCE)
         return now - self.since if not np.isnan(moment) and now > max(due, self.since) + _HUNG else 0.0
 
     def kill(self) -> None:
-        programs = programs_of(self.process.pid) if not np.isnan(self.slate[0]) else []
+        programs = programs_of(self.process.pid) if not np.isnan(self.status[0]) else []
         self.process.kill()
         end_programs(programs)
 
@@ -199,7 +199,7 @@ def _collect(children: list[_Child], expected: str, overseer: Overseer, stop: St
         stopped_at = min(stopped_at, Clock().now()) if stop.signal else math.inf
         for child in pending.values():
             if child not in answers and (seconds := child.hung_for(end, stopped_at)) and not child.pipe.poll():
-                overseer.lose(child.slate[1:].copy(), seconds)
+                overseer.lose(child.status[1:].copy(), seconds)
                 for member in (member for member in children if member.team == child.team):
                     member.kill()
                     answers[member] = None
@@ -213,7 +213,7 @@ def run_locally(
     with thread_pools().limit(limits=threads):
         if sum(teams) == 1:
             with stop.watching():
-                worker = Worker(Group(), 0, stop, overseer.report, overseer.offer, new_slate(job))
+                worker = Worker(Group(), 0, stop, overseer.report, overseer.offer, new_status(job))
                 return [job.run(worker, overseer.begin())]
         return _run_in_processes(job, teams, overseer, stop, context, threads)
 
@@ -235,15 +235,15 @@ def _run_in_processes(
             inboxes = [context.SimpleQueue() for _ in range(size if size > 1 else 0)]
             groups += [(team, _LocalGroup(rank, inboxes) if inboxes else Group()) for rank in range(size)]
         for place, (team, group) in enumerate(groups):
-            (ours, theirs), slate = context.Pipe(), context.RawArray("d", new_slate(job))
+            (ours, theirs), status = context.Pipe(), context.RawArray("d", new_status(job))
             payload = job if forks else (pickled, place if job.uses_jax else None)
-            arguments = payload, group, team, stop, threads, theirs, slate
+            arguments = payload, group, team, stop, threads, theirs, status
             process = context.Process(target=_work, args=arguments, daemon=True)
             with warnings.catch_warnings(), unguarded_script_hidden():
                 # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
                 warnings.filterwarnings("ignore", ".*fork.*")
                 process.start()
-            children.append(_Child(process, ours, team, np.frombuffer(slate)))
+            children.append(_Child(process, ours, team, np.frombuffer(status)))
             theirs.close()
         with stop.watching():
             _collect(children, "ready", overseer, stop, math.inf)

@@ -14,14 +14,14 @@ import numpy as np
 from pymc_anytime.core.checks import optional_import
 from pymc_anytime.core.group import Group
 from pymc_anytime.workers.local import pack_error, thread_pools, unpack_error
-from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_slate
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_status
 
 T = TypeVar("T")
 
 _ROWS, _STOP = 1, 2
 _PATIENCE = 3.0
 _POLLING = 1e-3  # seconds
-# Every collective begins with the largest of so many numbers over the ranks, and of one that marks a failure.
+# Every collective begins with the largest of this many numbers over the ranks, and of one that marks a failure.
 _HEAD = 3
 # A collective takes several steps, and each test of it makes one.
 _TESTS = 16
@@ -238,7 +238,7 @@ def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, 
     # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
     with thread_pools().limit(limits=threads), stop.watching(impatient=False):
         group.max()
-        worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_slate(job))
+        worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_status(job))
         result = job.run(worker, overseer.begin())
         stop.cell.value = int(group.max(stop.signal)[0])
     return [result]

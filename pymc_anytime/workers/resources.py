@@ -20,7 +20,7 @@ _PLANNED = 0.5
 
 
 def memory_for_each(workers: int) -> float:
-    """Return the bytes that each of so many workers on this host may plan on."""
+    """Return the bytes that each of the ``workers`` on this host may plan on."""
     return _PLANNED * memory() / workers
 
 
@@ -44,7 +44,7 @@ class Resources:
         return process_context(self.mp_ctx, self.uses_jax or model_uses_jax)
 
     def threads(self, workers: int) -> int:
-        """Return the BLAS threads for each of so many workers. More than one only if asked for."""
+        """Return the BLAS threads for each of the ``workers``. More than one only if asked for."""
         return max(1, (self.blas_cores or 0) // workers)
 
 

@@ -93,7 +93,7 @@ class _Child:
 
 
 class Limited(Wrapper):
-    """A density whose evaluations may take so many ``seconds``. ``cut`` collects the positions of the others.
+    """A density whose evaluations may take up to these ``seconds``. ``cut`` collects the positions of the others.
 
     A replay sets ``recorded`` to their keys, and then nothing depends on the clock.
     """
@@ -102,7 +102,7 @@ class Limited(Wrapper):
 
     def __init__(self, inner: Density, seconds: float) -> None:
         super().__init__(inner)
-        self._seconds, self._slate = seconds, np.zeros(inner.dim)
+        self._seconds, self._position = seconds, np.zeros(inner.dim)
         self.forks = False
         self.cut: list[np.ndarray] = []
         self.recorded: set[int] | None = None
@@ -122,9 +122,9 @@ class Limited(Wrapper):
         self.inner.link()
         super().link()
 
-    def write_on(self, slate: np.ndarray) -> None:
+    def write_on(self, position: np.ndarray) -> None:
         """From now on, copy each position to this array before it is evaluated."""
-        self._slate = slate
+        self._position = position
 
     def close(self) -> None:
         """End the child."""
@@ -149,7 +149,7 @@ class Limited(Wrapper):
         except BaseException as failure:
             self.close()
             if isinstance(failure, EOFError | ConnectionError):
-                raise RuntimeError(f"The likelihood crashed its process, at the position {self._slate}.") from None
+                raise RuntimeError(f"The likelihood crashed its process, at the position {self._position}.") from None
             raise
         if reply is None:
             self.close()
@@ -183,8 +183,8 @@ class Limited(Wrapper):
 
     def _attempt(self, rows: list[np.ndarray], gradient: np.ndarray | None = None, beta: float = 1.0) -> bool:
         """Return whether some rows were filled in time. A lone row that was not is cut off."""
-        self._slate[:] = rows[0][: self.dim]
-        if self.recorded is not None and key_of(self._slate) in self.recorded:
+        self._position[:] = rows[0][: self.dim]
+        if self.recorded is not None and key_of(self._position) in self.recorded:
             self._next_seed()
             in_time = False
         else:
@@ -193,7 +193,7 @@ class Limited(Wrapper):
         discard_if_stopped()
         self._seeded &= in_time
         if not in_time and len(rows) == 1:
-            self.cut.append(self._slate.copy())
+            self.cut.append(self._position.copy())
             self.parts(rows[0]).densities[:] = self.base(rows[0]), -math.inf
         return in_time
 

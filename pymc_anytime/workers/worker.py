@@ -55,7 +55,7 @@ class StopFlag:
 class Worker:
     """One member of the ``team``-th group. ``report`` and ``offer`` reach the overseer.
 
-    The caller can read its ``slate`` even when it hangs: the time by which its current work must end, and the position
+    The caller can read its ``status`` even when it hangs: the time by which its current work must end, and the position
     that it last began to evaluate.
     """
 
@@ -64,16 +64,21 @@ class Worker:
     stop: StopFlag
     report: Callable[[int, dict[str, float]], None]
     offer: Callable[[int, Any], None] = lambda *_: None
-    slate: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+    status: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+
+    @property
+    def position(self) -> np.ndarray:
+        """The part of the status on which a density writes."""
+        return self.status[1:]
 
     def work(self, work: Callable[[], Any], moment: float, interruptible: bool) -> None:
         """Do work that must end by a moment. If it is ``interruptible``, it is abandoned then, or after a signal."""
         clock = current_clock()
-        self.slate[0] = np.nan if clock.virtual else moment
+        self.status[0] = np.nan if clock.virtual else moment
         try:
             abandonable(work, clock, moment, lambda: bool(self.stop.signal)) if interruptible else work()
         finally:
-            self.slate[0] = np.nan
+            self.status[0] = np.nan
 
     def should_stop(self) -> bool:
         """Return whether any worker of the group was asked to stop."""
@@ -85,7 +90,7 @@ class Job(Protocol):
 
     @property
     def dim(self) -> int:
-        """The length of the positions that it writes on a slate."""
+        """The length of the positions that it writes in its status."""
 
     @property
     def uses_jax(self) -> bool:
@@ -98,8 +103,8 @@ class Job(Protocol):
         """Work until this host's clock shows ``end``. All workers of a group return the same."""
 
 
-def new_slate(job: Job) -> np.ndarray:
-    """Return a worker's slate, with nothing on it."""
+def new_status(job: Job) -> np.ndarray:
+    """Return a worker's status, with nothing in it."""
     return np.full(1 + job.dim, np.nan)
 
 

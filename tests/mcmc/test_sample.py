@@ -30,7 +30,7 @@ def test_nuts_by_default(tmp_path):
 
 
 def test_assigned_steps_on_several_cores():
-    assert_mixed_model(run(mixed_model(), 4000, chains=3, cores=2), worth=0.2)
+    assert_mixed_model(run(mixed_model(), 4000, chains=3, cores=2), efficiency=0.2)
 
 
 def test_long_runs_are_thinned(caplog):
@@ -81,7 +81,7 @@ def test_a_noisy_likelihood_is_never_recomputed():
             pma.sample(1, pm.Metropolis())
         with pytest.raises(ValueError, match="recompute"):
             pma.sample_smc(kernel=pm.Metropolis, anytime_budget=1)
-    assert_moments(run(model, 20_000).posterior["x"], 2 / 3, (2 / 3) ** 0.5, worth=0.1)
+    assert_moments(run(model, 20_000).posterior["x"], 2 / 3, (2 / 3) ** 0.5, efficiency=0.1)
 
 
 def test_pm_sample_takes_a_budget_and_its_own_arguments():

@@ -20,7 +20,7 @@ def run(model, make, draws=800, moves=4, waiting=1, **options):
 @pytest.mark.parametrize("make", [pm.NUTS, pm.HamiltonianMC, pm.Slice, pm.Metropolis, pm.DEMetropolisZ, CachingWalk])
 def test_each_kernel_recovers_the_posterior(make):
     idata = run(normal_model(), make, moves=3 if make in (pm.NUTS, pm.HamiltonianMC, pm.Slice) else 15)
-    assert_moments(idata.posterior["mu"], MEAN, SD, worth=0.4)
+    assert_moments(idata.posterior["mu"], MEAN, SD, efficiency=0.4)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,9 @@ def test_each_kernel_recovers_the_posterior(make):
     ids=["completed", "list", "compound"],
 )
 def test_several_steps(make):
-    assert_mixed_model(run(mixed_model(), lambda: make(mixed_model()), moves=7, waiting=2, progressbar=True), worth=0.2)
+    assert_mixed_model(
+        run(mixed_model(), lambda: make(mixed_model()), moves=7, waiting=2, progressbar=True), efficiency=0.2
+    )
 
 
 class SlowGamma(BlockedStep):
@@ -67,7 +69,7 @@ def test_draws_have_no_length_bias(interval):
             callback=lambda **_: clock.spend(3),
             **QUIET,
         )
-    assert_moments(idata.posterior["x"], 1, 0.5**0.5, worth=min(interval, 1) / 3)
+    assert_moments(idata.posterior["x"], 1, 0.5**0.5, efficiency=min(interval, 1) / 3)
     # The overrun of a move is charged to the next interval, so moves come at their true rate.
     assert float(idata.sample_stats["moves"].mean()) == pytest.approx(interval, rel=0.05)
     assert float(idata.sample_stats["lag"].mean()) == pytest.approx(0.75, rel=0.1)

@@ -56,11 +56,11 @@ def test_a_deterministic_whose_shape_varies_is_refused_at_once():
 
 @pytest.fixture
 def faulty_code(monkeypatch, tmp_path):
-    """Generated code, and the interpreter, take the arctangent of numbers above a limit to be zero."""
+    """Generated code, and the interpreter, double the arctangent of numbers above a limit."""
 
     def install(limit):
-        monkeypatch.setitem(scalars._LIBRARY, ps.ArcTan, numba.njit(lambda x: np.arctan(x) * (x < limit)))
-        monkeypatch.setattr(routine, "source_digest", lambda _: f"a fault above {limit}")
+        monkeypatch.setitem(scalars._LIBRARY, ps.ArcTan, numba.njit(lambda x: np.arctan(x) * (1 + (x > limit))))
+        monkeypatch.setattr(routine, "source_digest", lambda _: f"doubled above {limit}")
         monkeypatch.setattr(vector_function, "cache_folder", lambda: tmp_path)
 
     return install
@@ -86,8 +86,9 @@ def test_code_that_is_wrong_in_a_tail_of_the_prior_is_not_used(faulty_code, capl
 def test_code_that_is_wrong_at_the_final_draws_is_named_and_not_used_again(faulty_code):
     faulty_code(20)
     model, exact = arctangent_model(30.0)
-    with pytest.warns(SamplingWarning, match="result for the likelihood is not PyTensor's"):
+    with pytest.warns(SamplingWarning) as caught:
         fit(model, ticks=500_000)
+    assert any("result for the likelihood is not PyTensor's" in str(warning.message) for warning in caught)
     assert_evidence(fit(model, ticks=500_000), exact)
 
 

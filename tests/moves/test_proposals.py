@@ -11,14 +11,14 @@ from scipy import stats
 from pymc_anytime.compiled.normals import LANES, STATE_SIZE
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.fitted.funnel import Funnel
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
 from pymc_anytime.moves.adaptive import AdaptiveKernel
 from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.funnel import Funnel
 from pymc_anytime.moves.kernel import Stage
-from pymc_anytime.moves.mixture import Mixture
 from pymc_anytime.moves.workspace import FUNNEL, INDEPENDENT, KINDS, PARTIAL, compiled_fill_stretches
 
 DIM, SIZE = 3, 40_000

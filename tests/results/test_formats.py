@@ -96,13 +96,13 @@ def test_an_unfinished_state_space_checkpoint_of_format_2_resumes(method, tmp_pa
 
 
 def skewed_fit(checkpoint):
-    """Return the result of 1,200 dear evaluations, and how many of them this call made."""
+    """Return the result of 1,200 expensive evaluations, and how many of them this call made."""
     clock, calls = VirtualClock(), []
     model = boxed_model(lambda x: calls.append(clock.spend(0.1)) or (3 * x - np.exp(3 * x)).sum(), dim=3)
     return fit(model, clock=clock, anytime_budget=120, chains=1, checkpoint=checkpoint), len(calls)
 
 
-def test_a_stored_archive_with_copulas_resumes(tmp_path):
+def test_a_stored_importance_sample_with_copulas_resumes(tmp_path):
     idata, calls = skewed_fit(shutil.copytree(SECOND / "archive", tmp_path / "own"))
     assert_evidence(idata, 3 * np.log(stats.norm(0, 3).expect(lambda x: np.exp(3 * x - np.exp(3 * x)), lb=-9, ub=3)))
     assert calls < 1100 < idata.sample_stats["evaluations"].item()

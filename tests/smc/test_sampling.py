@@ -9,10 +9,10 @@ from support import assert_evidence, assert_moments, assert_normal_model, black_
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.smc.population import Population
-from pymc_anytime.trust.doubts import Circumstances, diagnose
-from pymc_anytime.trust.ledger import Ledger
+from pymc_anytime.smc.proposals import FoldFits
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,8 @@ def test_the_sampler_drops_the_active_particle(dropped, monkeypatch):
             Population, "drop", lambda self, start, count: drop(self, (start + 1) % len(self.rows), count)
         )
     # A random walk with small steps: the time of a move then depends on the state that it starts from.
-    monkeypatch.setattr("pymc_anytime.moves.fitting.FoldFits.update", lambda *_: (FIT, FIT))
+    unit = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), 50.0)
+    monkeypatch.setattr(FoldFits, "_refit", lambda *_: unit)
     monkeypatch.setattr("pymc_anytime.moves.adaptive.WalkKernel._walk_target", 0.8)
     clock = VirtualClock()
     idata = fit(
@@ -95,17 +96,8 @@ def test_the_sampler_drops_the_active_particle(dropped, monkeypatch):
     assert fair > 0.001 if dropped == "the active particle" else fair < 1e-5
 
 
-def unit_fit():
-    from pymc_anytime.moves.mixture import Mixture
-
-    return Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), 50.0)
-
-
-FIT = unit_fit()
-
-
 def costly(clock, sd=0.5):
-    """Dear, but not enough for an archive."""
+    """Slow, but not enough for importance sampling."""
 
     def likelihood(x):
         clock.spend(0.0005)
@@ -130,32 +122,15 @@ def test_a_budget_that_is_too_short_says_so():
         idata = fit(costly(clock, sd=1e-5), clock=clock, anytime_budget=0.05)
     text = " ".join(str(warning.message) for warning in caught)
     assert "too short to reach beta = 1" in text
-    assert "collapsed" in text
+    assert (idata["checks"]["status"].sel(check="sample_size") == "failed").all()
     assert (idata.sample_stats["beta"].max("stage") == 1).all()
     assert idata.sample_stats.attrs["sampling_time"] < 0.0525
 
 
 def test_particles_that_do_not_mix_say_so():
-    with pytest.warns(pma.SamplingWarning) as caught:
-        fit(costly(VirtualClock(), sd=1e-4), moves=1, kernel=pm.smc.MH, draws=100, threshold=0.2)
-    assert any("did not mix" in str(warning.message) for warning in caught)
-
-
-@pytest.mark.parametrize(("estimates", "warned"), [((-10.0, -10.1), False), ((-10.0, -12.0), True)])
-def test_chains_that_disagree_say_so(estimates, warned):
-    ledgers = [
-        Ledger([{"particles": 1000, "correlation": 0.0}], estimate, 0.05**2, mean_variance=1e-3)
-        for estimate in estimates
-    ]
-    messages = diagnose(ledgers, Circumstances(dim=1))
-    assert ["disagree" in message for message in messages] == [True] * warned
-
-
-@pytest.mark.parametrize(("size", "overlap", "warned"), [(300, 0.3, True), (300, 0.8, False), (3000, 0.3, False)])
-def test_few_particles_with_a_poor_fit_doubt_the_evidence(size, overlap, warned):
-    ledger = Ledger([{"particles": size, "correlation": 0.0}], 0, 0.01, mean_variance=1 / size, overlap=overlap)
-    messages = diagnose([ledger], Circumstances(dim=25))
-    assert ["may be too low" in message for message in messages] == [True] * warned
+    with pytest.warns(pma.SamplingWarning):
+        idata = fit(costly(VirtualClock(), sd=1e-4), moves=1, kernel=pm.smc.MH, draws=100, threshold=0.2)
+    assert (idata["checks"]["status"].sel(check="mixing") == "failed").any()
 
 
 def wide_regression(dim=30):

@@ -24,7 +24,7 @@ def test_each_step_gives_the_posterior_and_the_evidence(kernel):
 
 def test_the_stages_alone_give_the_evidence(monkeypatch):
     """Without the bridge, the evidence is right only if the steps aim at each tempered target."""
-    monkeypatch.setattr("pymc_anytime.smc.mover.bridge_estimates", lambda *_: [])
+    monkeypatch.setattr("pymc_anytime.smc.engine.bridge_estimates", lambda *_: [])
     assert_normal_model(fit(normal_model(), kernel=pm.NUTS, moves=2, draws=800, chains=1, target_accept=0.7))
 
 
@@ -42,7 +42,7 @@ def test_the_stages_alone_give_the_evidence(monkeypatch):
 )
 def test_several_steps(kernel):
     idata = fit(mixed_model(), 10_000, kernel=kernel, draws=200, chains=1)
-    assert_mixed_model(idata, worth=0.5)
+    assert_mixed_model(idata, efficiency=0.5)
     assert_evidence(idata, MIXED_EVIDENCE)
 
 
@@ -74,7 +74,7 @@ class Lockstep(SMC_KERNEL):
 def test_a_users_kernel_moves_blocks():
     idata = fit(mixed_model(), kernel=Lockstep, reach=1.2, ticks=3000, particles=640, draws=640, chains=1)
     assert (idata.sample_stats["particles"] == 640).all()
-    assert_mixed_model(idata, worth=0.3)
+    assert_mixed_model(idata, efficiency=0.3)
     assert_evidence(idata, MIXED_EVIDENCE)
 
 

@@ -34,6 +34,7 @@ def exact_loglik(speed):
     return np.log(masses.sum())
 
 
+@pytest.mark.slow
 def test_both_explanations_count_in_the_posterior():
     speeds = np.linspace(-0.7, 0.7, 29)
     terms = np.array([*map(exact_loglik, speeds)]) + stats.norm.logpdf(speeds, 0, 0.5) + np.log(0.05)

@@ -18,9 +18,9 @@ from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.lockstep import LockstepKernel
 from pymc_anytime.smc.population import Population
 from pymc_anytime.statespace.device import filter
-from pymc_anytime.statespace.device.density import DeviceDensity
 from pymc_anytime.statespace.device.engine import BLOCK, JaxEngine
 from pymc_anytime.statespace.device.steps import normals
+from pymc_anytime.statespace.device_density import DeviceDensity
 from pymc_anytime.statespace.variable import state_spaces
 
 Y = drifting_data()

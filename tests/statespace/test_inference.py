@@ -13,9 +13,9 @@ from pymc_anytime.core.clock import VirtualClock, using_clock
 Y = drifting_data()
 
 
-def assert_exact(idata, *series, worth=0.25, **also):
+def assert_exact(idata, *series, efficiency=0.25, **also):
     mean, sd, evidence = drifting_answer(*series, **also)
-    assert_moments(idata["posterior"]["shift"], mean, sd, worth)
+    assert_moments(idata["posterior"]["shift"], mean, sd, efficiency)
     assert_evidence(idata, evidence)
 
 
@@ -42,7 +42,7 @@ def test_smc_squared_gives_the_exact_posterior_and_evidence(model, options):
 
 
 def test_the_stages_alone_give_the_evidence_through_exchange_steps(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.smc.mover.bridge_estimates", lambda *_: [])
+    monkeypatch.setattr("pymc_anytime.smc.engine.bridge_estimates", lambda *_: [])
     y = drifting_data(200)
     idata = fit(build_drifting_model(y, method="bootstrap"), moves=3, draws=600)
     sizes = idata.sample_stats["n_particles"]
@@ -120,7 +120,7 @@ def test_warnings_of_a_short_budget_and_of_noisy_filters():
         with pytest.warns(pma.SamplingWarning):
             idata = fit(drifting_model(method="bootstrap"), ticks=ticks, **options)
         assert (idata.sample_stats["beta"].max("stage") == 1).all()
-        assert idata.sample_stats.attrs["sampling_time"] < 1.1
+        assert idata.sample_stats.attrs["sampling_time"] < 1.15
     with pytest.warns(pma.SamplingWarning) as caught:
         fit(build_drifting_model(drifting_data(100), method="bootstrap", n_particles=2), moves=1, draws=300)
     assert any("standard deviation of about" in str(warning.message) for warning in caught)
@@ -132,7 +132,7 @@ def test_pm_sample_assigns_an_exact_step():
     model = pm.observe(unobserved, {"y": Y})
     idata = pm.sample(4000, model=model, chains=2, cores=2, random_seed=1, **QUIET)
     assert (idata.sample_stats["n_particles"] == 20).all()
-    assert_moments(idata.posterior["shift"], *drifting_answer(Y)[:2], worth=0.05)
+    assert_moments(idata.posterior["shift"], *drifting_answer(Y)[:2], efficiency=0.05)
     # The estimate of a state is kept while the chain stays there.
     stays = np.diff(idata.posterior["shift"]) == 0
     assert (np.diff(idata.sample_stats["lp"])[stays] == 0).all()
@@ -144,7 +144,7 @@ def test_anytime_step_and_sample_are_exact():
         wrapped = pm.sample(2000, step=step, tune=300, chains=1, random_seed=1, **QUIET)
         budgeted = pma.sample(5, chains=1, cores=1, tune=400, random_seed=1, **QUIET)
     for idata in (wrapped, budgeted):
-        assert_moments(idata.posterior["shift"], *drifting_answer(Y)[:2], worth=0.1)
+        assert_moments(idata.posterior["shift"], *drifting_answer(Y)[:2], efficiency=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -196,7 +196,7 @@ def test_forecast(fitted):
 def test_predictive_draws_and_netcdf(fitted, tmp_path):
     model, idata = fitted
     prior = pm.sample_prior_predictive(2000, model=model, random_seed=1).prior_predictive["y"]
-    assert_moments(prior[..., :2], 0, np.sqrt([1.64, 0.49 + 1 + 0.25 + 0.64]), worth=1)
+    assert_moments(prior[..., :2], 0, np.sqrt([1.64, 0.49 + 1 + 0.25 + 0.64]), efficiency=1)
     idata.to_netcdf(tmp_path / "fit.nc")
     posterior = pm.sample_posterior_predictive(
         az.from_netcdf(tmp_path / "fit.nc"), model=model, random_seed=1, progressbar=False

@@ -24,7 +24,7 @@ from support import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.smc.mover import Mover
+from pymc_anytime.smc.engine import _Pass
 from pymc_anytime.storage import checkpoint
 
 pytestmark = [
@@ -60,7 +60,7 @@ def kill_at_write(number, truncate):
 
 @pytest.fixture(autouse=True)
 def save_every_stage(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.smc.saver._TIME_PER_SAVE", 0)
+    monkeypatch.setattr("pymc_anytime.run.saving._TIME_PER_SAVE", 0)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def from_the_future(folder):
         (None, {"model": build_normal_model(Y + 1e-9)}, "differs in: model or data"),
         (None, {"draws": 7}, "differs in: draws"),
         (lambda folder: flip_a_byte(next(folder.glob("*.npy"))), {}, "fails its checksum"),
-        (lambda folder: flip_a_byte(folder / "chain-1.json"), {}, "damaged: chain-1.json"),
+        (lambda folder: flip_a_byte(folder / "chain-1-answer.json"), {}, "damaged: chain-1-answer.json"),
         (lambda folder: next(folder.glob("*.npy")).unlink(), {}, "cannot be read"),
         (lambda folder: (folder / "run.json").write_bytes(b""), {}, "damaged: run.json"),
         (lambda folder: (folder / "run.json").unlink(), {}, "holds other files"),
@@ -173,32 +173,32 @@ def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
 
 
 def signal_when(monkeypatch, number, condition):
-    original = Mover._round
+    original = _Pass._move
 
     def signalling(self, *arguments, **keywords):
         if condition(self):
             os.kill(os.getpid(), number)
         return original(self, *arguments, **keywords)
 
-    monkeypatch.setattr(Mover, "_round", signalling)
+    monkeypatch.setattr(_Pass, "_move", signalling)
 
 
 def test_ctrl_c_returns_what_is_valid_or_says_why_nothing_is(monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(pma.SamplingWarning, match="interrupted"):
-        signal_when(patch, signal.SIGINT, lambda sampler: sampler.ledger.bridge)
+        signal_when(patch, signal.SIGINT, lambda sampler: sampler._history.bridge)
         idata = fit(normal_model())
     assert idata.attrs["interrupted"] and idata.posterior.sizes["chain"] == 1
-    assert_normal_model(idata, worth=0.25)
+    assert_normal_model(idata, efficiency=0.25)
     signal_when(monkeypatch, signal.SIGINT, lambda sampler: True)
     with pytest.raises(KeyboardInterrupt, match="too far from the posterior"):
-        fit(black_box_model(lambda x: -1e6 * x * x), ticks=10_000)
+        fit(black_box_model(lambda x: -1e6 * x * x), ticks=10_000, particles=500)
 
 
 def test_sigterm_saves_and_stops(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        signal_when(patch, signal.SIGTERM, lambda sampler: len(sampler.ledger.stages) == 2)
+        signal_when(patch, signal.SIGTERM, lambda sampler: len(sampler._history.stages) == 2)
         fit(normal_model(), checkpoint=tmp_path)
-    assert len(json.loads((tmp_path / "chain-0.json").read_text())["content"]["ledger"]["stages"]) == 2
+    assert len(json.loads((tmp_path / "chain-0.json").read_text())["content"]["engine"]["history"]["stages"]) == 2
     assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
 
 

@@ -73,7 +73,7 @@ def replay():
             assert_same(first, pma.sample_smc(replay=FOLDER / "first.nc", model=model, comm=COMM, **QUIET))
 
 
-def archive():
+def importance():
     """On the real clock, where a rank goes on evaluating during an exchange."""
 
     def slow(x):
@@ -105,7 +105,7 @@ def kept_work():
     early = fit(normal_model(), clock=clock, comm=COMM, anytime_budget=3600, tolerance=0.05)
     assert clock.glance() - began < 30
     for idata in (longer, warm, early):
-        assert_normal_model(idata, worth=0.3)
+        assert_normal_model(idata, efficiency=0.3)
         assert_shared(idata)
 
 

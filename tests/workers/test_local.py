@@ -57,6 +57,7 @@ def test_cores_beyond_chains_share_a_population():
     assert len(pma.plot_profile(idata).collections) == 6
 
 
+@pytest.mark.slow
 def test_smc_squared_on_spawned_workers():
     idata = fit(drifting_model(method="bootstrap"), moves=5, chains=1, cores=2, mp_ctx="spawn")
     assert_evidence(idata, drifting_answer(drifting_data())[2])
@@ -80,6 +81,7 @@ with pm.Model():
 """
 
 
+@pytest.mark.slow
 def test_an_op_defined_in_main_without_a_file_as_in_a_notebook():
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], env=subprocess_environment(), capture_output=True, text=True, check=False
@@ -109,6 +111,7 @@ def test_a_worker_that_crashes_is_reported():
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_a_model_that_calls_jax_runs_on_two_cores():
     with pm.Model() as model:
         double = pytensor.wrap_jax(lambda x: 2 * x)

@@ -32,8 +32,8 @@ def launch(ranks, folder, *scenarios):
     ("ranks", "more"),
     [
         (1, ["separate_fits", "traffic"]),
-        (2, ["replay", "archive", "checkpoint", "kept_work", "timeouts"]),
-        (3, ["refusals", "exception"]),
+        (2, ["replay", "importance", "checkpoint", "kept_work", "timeouts"]),
+        pytest.param(3, ["refusals", "exception"], marks=pytest.mark.slow),
     ],
 )
 def test_ranks_share_one_population(ranks, more, tmp_path):
@@ -43,6 +43,7 @@ def test_ranks_share_one_population(ranks, more, tmp_path):
     assert done.returncode == 0
 
 
+@pytest.mark.slow
 def test_an_exception_ends_ranks_that_do_not_answer(tmp_path):
     done = launch(2, tmp_path, "exception_while_others_are_stuck")
     assert done.returncode != 0

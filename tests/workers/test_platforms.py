@@ -34,6 +34,7 @@ def block_of(page, language, containing=""):
     return next(block for block in blocks if containing in block)
 
 
+@pytest.mark.slow
 def test_the_readme_example_runs_as_a_script_without_a_guard_where_workers_are_spawned(tmp_path):
     example = block_of("README.md", "python").replace('anytime_budget="10s"', 'moves=5, cores=2, mp_ctx="spawn"')
     printed = run(example + "print('mean', float(idata['posterior']['mu'].mean()))", tmp_path)
@@ -83,6 +84,7 @@ print(os.getpid())
 
 
 @pytest.mark.parametrize("method", [None, "forkserver"])
+@pytest.mark.slow
 def test_local_workers_each_take_a_device_and_reserve_none(method, tmp_path):
     caller = run(
         ON_DEVICES.replace("METHOD", repr(method)), tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=3"
@@ -141,6 +143,7 @@ def sbatch(script, folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Slurm needs POSIX signals")
+@pytest.mark.slow
 def test_the_batch_script_of_the_manual_spreads_a_budget_over_jobs(tmp_path):
     (tmp_path / "fit.py").write_text(FIT)
     lives = sbatch(block_of("docs/clusters.md", "bash", "scontrol"), tmp_path)

@@ -26,7 +26,7 @@ from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
 from pymc_anytime.model.interpreter import UNCHANGING
 from pymc_anytime.model.reference import perform
 
-# From so many multiplications on, BLAS is quicker than plain loops.
+# From this many multiplications on, BLAS is quicker than plain loops.
 _BLAS_FROM = 2**15
 # A sum of fewer terms is too short to vectorise, so a product then adds whole columns.
 _LONG_SUM = 32

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from pymc_anytime.compiled import normals
 from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined, use_widest_vectors
 from pymc_anytime.compiled.normals import LANES
-from pymc_anytime.compiled.pins import field_of, loader
+from pymc_anytime.compiled.pointers import field_of, loader
 from pymc_anytime.compiled.vector_math import exact, select
 from pymc_anytime.statespace.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
 from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import FAST_MATH, cached, caller, inlined, source_digest, use_widest_vectors
 from pymc_anytime.compiled.normals import LANES, seed
-from pymc_anytime.compiled.pins import keep, refer
+from pymc_anytime.compiled.pointers import keep, refer
 from pymc_anytime.compiled.vector_math import bits_of, exact, float_of, select
 from pymc_anytime.core.clock import read
 from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back

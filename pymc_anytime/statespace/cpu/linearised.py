@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.compiled.normals import LANES
-from pymc_anytime.compiled.pins import keep, refer
+from pymc_anytime.compiled.pointers import keep, refer
 from pymc_anytime.statespace.cpu.block import (
     Block,
     add_noise,

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_anytime.compiled.strips import strip_product
+from pymc_anytime.compiled.simd import simd_product
 from pymc_anytime.statespace.cpu.block import outlined
 
 _WIDTH = 4
-_add_strip = strip_product(_WIDTH, adds=True)
+_add_strip = simd_product(_WIDTH, adds=True)
 
 
 @outlined

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_anytime.compiled.jit import cached, caller
-from pymc_anytime.compiled.pins import loader
+from pymc_anytime.compiled.pointers import loader
 from pymc_anytime.statespace.cpu.explanations import FILTER
 
 _call_filter = caller(FILTER)

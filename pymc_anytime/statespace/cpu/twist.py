@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import FAST_MATH, cached, caller
-from pymc_anytime.compiled.pins import keep, refer
+from pymc_anytime.compiled.pointers import keep, refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.statespace.cpu.block import (
     allocating,
@@ -44,7 +44,7 @@ from pymc_anytime.statespace.cpu.steering import TWIST, Twist
 
 # The Kalman filter goes back over its last times once its squared errors of linearisation add up to this.
 _MOST_ERROR, WINDOW = 30.0, 16
-# A search from a guide has so many iterations, and must end within so many nats of the guide's own log density.
+# A search from a guide has this many iterations, and must end within this many nats of the guide's own log density.
 _GUIDED_ITERATIONS, _GUIDED_DEPTH = 4, 12.0
 # Where it had to, the twist gives the observations only this share of their precision, which guards its tails.
 GUARDED_PRECISION = 0.7

@@ -12,7 +12,7 @@ from pymc_anytime.statespace.device.steps import Steps, normals
 from pymc_anytime.statespace.device.twist import Twist, find_twist, steered_mean
 from pymc_anytime.statespace.engine import Engine
 
-# So many numbers of the state, and an integrator's copies of them, stay in a CPU's cache from step to step.
+# This many numbers of the state, and an integrator's copies of them, stay in a CPU's cache from step to step.
 _CACHED = 2**10
 
 

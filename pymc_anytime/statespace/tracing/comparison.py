@@ -10,7 +10,7 @@ from pymc_anytime.statespace.series import Grid
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import Code, numpy_samplers, write_code
 
-# The paths, of which the first makes no step and each further one so many more.
+# The paths, of which the first makes no step and each further one this many more.
 _PATHS, _STEPS = 4, 2
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_anytime.statespace.tracing.scalars import VARYING, Scalar, apply, maximum, minimum, select
 
-# Where rates follow the time, a gap is cut into so many steps. Within one, the rates must stay below this multiple of
+# Where rates follow the time, a gap is cut into this many steps. Within one, the rates must stay below this multiple of
 # the larger of their totals at its two ends.
 STEPS_A_GAP, _HEADROOM = 16, 1.25
 # The end of a step belongs to the next, so rates are read no later than this share of it.

@@ -68,7 +68,7 @@ def array_functions(numpy: ModuleType, special: ModuleType) -> dict[str, Any]:
 
 
 def numpy_samplers(rng: np.random.Generator, size: int) -> dict[str, Any]:
-    """Return the draws that the statements call, for so many particles."""
+    """Return the draws that the statements call, for ``size`` particles."""
 
     def draw(sampler: Any, valid: Any, *parameters: Any) -> np.ndarray:
         return np.where(valid, sampler(*(np.where(valid, entry, 1) for entry in parameters), size=size), math.nan)

@@ -45,7 +45,7 @@ from pymc_anytime.statespace.tracing.tracer import Tracer, is_random, model_vari
 
 _log = logging.getLogger("pymc.anytime")
 
-# The traced arithmetic is compared with PyTensor's among so many draws of the parameters.
+# The traced arithmetic is compared with PyTensor's among this many draws of the parameters.
 _PRIOR_DRAWS = 20
 _NOW, _LENGTH = Scalar("t", TIMED), Scalar("dt", TIMED)
 

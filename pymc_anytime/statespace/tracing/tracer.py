@@ -22,7 +22,7 @@ from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
 
-# A function is called so many times more to see that it has no noise of its own. A count may repeat a few times.
+# A function is called this many times more to see that it has no noise of its own. A count may repeat a few times.
 _RETRACES = 4
 # What Python, NumPy, pandas and PyTensor say when a symbolic value is taken for a number, and how to write it instead.
 _ADVICE = {
@@ -90,7 +90,7 @@ def _same_numbers(first: Any, second: Any) -> bool:
 
 
 class Tracer:
-    """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and has so many values."""
+    """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and is below ``units``."""
 
     def __init__(self, times: Times, unit: Any = None, units: int = 0, distrusted: Any = ()) -> None:
         self._distrusted = list(distrusted)

@@ -1,0 +1,69 @@
+"""All that the checks know of a chain. It is made by the chain alone, and never changed."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pymc_anytime.passes.contract import Summary
+from pymc_anytime.passes.tally import Counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class PassRecord:
+    """What a later pass is compared with."""
+
+    engine: str
+    from_prior: bool
+    seconds: float  # that it had
+    spent: float  # seconds of the run's budget at its end
+    log_evidence: float
+    error: float
+    effective: float
+    sound: bool  # whether it passed the checks that need no other pass
+    complete: bool = True  # whether it held all the modes that were known at its end
+    means: list[float]
+    spreads: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probes:
+    """What ``diagnostics.probes`` has measured. None stands for a probe that has not been made."""
+
+    impurity: float | None = None  # the largest difference between two evaluations of a density without noise
+    beyond_edges: float | None = None  # the mass that is too near a bound to compute, as a multiple of the rest
+    beyond_rounding: float = 0.0  # the same for the mass where the density is rounding noise
+    low_filters: dict[str, float] | None = None  # by how much each twisted filter that failed its check is too low
+    floor: float | None = None  # the log-likelihood of the draws, if all lie on a floor
+    near_timeouts: int = 0  # evaluations that were cut off near the posterior
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """How far the search for modes has come."""
+
+    # From this many modes on, there may be more.
+    MANY_MODES: ClassVar[int] = 3
+
+    tries: int = 0  # local optimisations that have ended
+    modes: int = 0  # with some mass that they have found, besides those which the passes knew
+    finished: bool = False  # whether every start has been tried
+    missing: float = 0.0  # the share of the posterior in modes that the answer lacks
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainRecord:
+    """The ``summary`` is of the pass that gave the answer, which is ``passes[best]``. There may be none yet."""
+
+    summary: Summary | None = None
+    passes: list[PassRecord] = field(default_factory=list)
+    best: int = 0
+    counts: Counts = field(default_factory=Counts)
+    probes: Probes = field(default_factory=Probes)
+    search: Search = field(default_factory=Search)
+    # A few final draws with their densities, by which to recognise the model. There are none if it is noisy.
+    witnesses: list[list[float]] = field(default_factory=list)
+    save_failure: str = ""
+
+    @property
+    def other_passes(self) -> list[PassRecord]:
+        """The passes that did not give the answer."""
+        return self.passes[: self.best] + self.passes[self.best + 1 :]

@@ -1,0 +1,1 @@
+"""Distributions that are fitted to draws, and the search for modes. Arrays go in, and arrays come out."""

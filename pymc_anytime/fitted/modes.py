@@ -1,0 +1,232 @@
+"""The search for modes: multistart optimisation, and a Laplace approximation of each optimum.
+
+Tempering loses a mode that is narrow or that gains its weight late, and what is left agrees with itself. So points
+that the sampler has seen on its way start local optimisations. The search is made of short steps, and can be left
+and taken up again between any two. Starts that no valley parts from a known mode come last (the hill-valley test;
+Ursem, 1999).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from pymc_anytime.fitted.mixture import CLAIM, Mixture, merge
+from pymc_anytime.fitted.optimiser import Optimiser, Surface, laplace
+from pymc_anytime.fitted.reference import NEGLIGIBLE, Prior, Region, covering, log_density_of
+
+# Sets of points, each with their log-likelihoods.
+Trail = Sequence[tuple[np.ndarray, np.ndarray]]
+
+# Once no start is promising, it makes a batch of draws of the prior, with this many for each dimension and one more.
+# After this many batches it is finished.
+_BATCH, _BATCHES = 25, 12
+# Of each set of points, about this many are looked at, and this many of each kind become starts.
+_WATCHED, _KEPT = 300, 12
+# This many sets are kept, since their points may become surprising once more modes are known.
+_MOST_SETS = 20
+# An optimisation is given up after this many steps, and this many more for each dimension.
+_STEPS, _STEPS_A_DIMENSION = 40, 6
+# Near a bound the slope on the scale of logits all but vanishes, so no start lies further out than this.
+_OUTERMOST = 2.5
+# A mode's proposal has at least this many degrees of freedom. This many draws weigh it, and one a dimension.
+_DEGREES, _DRAWS = 6.0, 8
+# Its weights are cut off at this quantile, so that its mass is what the fit surely accounts for.
+_UNCUT = 0.75
+# This many points for each dimension count as the most surprising.
+_SURPRISING = 3
+# A valley is looked for at these shares of the way from a start to the nearest known mode.
+_ALONG = np.array([0, 1 / 16, 1 / 4, 1 / 2, 3 / 4])
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where an optimisation begins, the scale of its first step, and its place in the queue."""
+
+    rank: float
+    position: np.ndarray
+    scale: np.ndarray
+    value: float = -math.inf  # the log density, if it may be a narrow peak within a known region
+    screened: bool = False  # whether it has been found to lie on the slope of a known mode
+
+
+def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Return the places of the points farthest from any better one (nearest-better clustering; Preuss, 2010)."""
+    spread = points.std(axis=0)
+    scores = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    squares = np.einsum("nd,nd->n", scores, scores)
+    distances = np.where(values > values[:, None], squares + squares[:, None] - 2 * scores @ scores.T, np.inf)
+    return np.argsort(-distances.min(axis=1), kind="stable")[:count]
+
+
+def surprising_points(
+    points: np.ndarray, values: np.ndarray, known: Sequence[Mixture], logits: np.ndarray, count: int
+) -> np.ndarray:
+    """Return the places of some points, far apart, that lie much less deep than the ``known`` modes explain.
+
+    Coordinates that are ``logits`` are read on the scale of their variables, where a likelihood is simplest.
+    """
+    dim, distances = points.shape[1], np.full(len(points), np.inf)
+    for mean, inverse in (pair for fit in known for pair in zip(fit.means, fit.inverse_roots, strict=True)):
+        slope = np.maximum(expit(mean) * expit(-mean), np.finfo(float).eps)
+        offsets = np.where(logits, (expit(points) - expit(mean)) / slope, points - mean)
+        distances = np.minimum(distances, ((offsets @ inverse.T) ** 2).sum(axis=1))
+    # A usual depth is added, so that points near the top do not seem shallow by chance.
+    best = np.argsort((2 * dim + values.max() - values) / distances, kind="stable")[: _SURPRISING * (dim + 1)]
+    return best[isolated_points(points[best], values[best], count)]
+
+
+class ModeSearch:
+    """One worker's part of a search on a ``surface``. Coordinates that are ``logits`` lie between two bounds."""
+
+    def __init__(self, surface: Surface, differentiable: bool, logits: np.ndarray, prior: Prior | None) -> None:
+        self._surface, self._differentiable, self._logits, self._prior = surface, differentiable, logits, prior
+        self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
+        self._explored = False  # whether the last thing that it did was to make one
+        self._starts: list[Start] = []
+        self._trail: list[tuple[np.ndarray, np.ndarray]] = []
+        self._offered: set[bytes] = set()
+        self._known: list[Region] = []
+        self._steps: Iterator[None] | None = None
+        self._found: list[Region] = []
+        self._optima: list[tuple[np.ndarray, np.ndarray]] = []  # also those that hold no mass, with their precision
+        self.finished = 0  # starts whose mode has been found
+        self.at_once = 1  # how many are made side by side
+
+    def offer(self, trail: Trail, known: Sequence[Region], share: slice = slice(None)) -> None:
+        """Take a ``share`` of the starts among some sets of points, for a posterior with these ``known`` regions."""
+        self._known, starts = list(known), list[Start]()
+        trail = [(x[:: 1 + len(x) // _WATCHED], y[:: 1 + len(x) // _WATCHED]) for x, y in trail if len(x) > 2]
+        for points, values in trail:
+            # The worst third are isolated only because they lie far out.
+            better = np.argsort(-values, kind="stable")[: math.ceil(len(values) * 2 / 3)]
+            tops = better[isolated_points(points[better], values[better], _KEPT)]
+            starts += [Start(rank, points[top], points.std(axis=0) / 2) for rank, top in enumerate(tops)]
+        self._trail = trail + self._trail[: max(_MOST_SETS - len(trail), 0)]
+        if self._trail:
+            points, values = (np.concatenate(parts) for parts in zip(*self._trail, strict=True))
+            best = np.argsort(-values, kind="stable")[: 2 * (points.shape[1] + 1)]
+            starts.append(Start(-2, points[best[0]], points[best].std(axis=0) / 2, math.inf))
+            fits = [merge(region.fit) for region in self._known + self._found]
+            places = surprising_points(points, values, fits, self._logits, _KEPT) if fits else np.zeros(0, dtype=int)
+            starts += [Start(rank - 1, points[place], points.std(axis=0) / 2) for rank, place in enumerate(places)]
+        distinct = {start.position.tobytes(): start for start in sorted(starts, key=lambda start: -start.rank)}
+        fresh = [start for key, start in distinct.items() if start.scale.all() and key not in self._offered]
+        fresh.sort(key=lambda start: start.rank)
+        self._offered.update(distinct)
+        older = [replace(start, rank=start.rank + bool(fresh)) for start in self._starts]
+        self._starts = sorted(fresh[share] + older, key=lambda start: (start.screened, start.rank))
+
+    def abandon(self) -> None:
+        """Give up the starts that are left, as one has led where the density is too slow."""
+        self._starts, self._steps, self._batches = [], None, 0
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has nothing more to do."""
+        return self._steps is None and not (self._starts or self._batches)
+
+    def step(self, rng: np.random.Generator) -> bool:
+        """Make one step, and return whether there is more to do. If it is abandoned, its optimisations are lost."""
+        steps, self._steps = self._steps or self._optimise(rng), None
+        self._steps = steps if next(steps, False) is None else None
+        return not self.idle
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether it has found any since they were last taken."""
+        return bool(self._found)
+
+    def take_modes(self) -> list[Region]:
+        """Return the modes that it has found since the last time."""
+        found, self._found = self._found, []
+        return found
+
+    def _is_known(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if not (regions := self._known + self._found):
+            return np.zeros(len(positions), dtype=bool)
+        return covering(regions).accounts_for(positions, values - logsumexp([each.log_mass for each in regions]))
+
+    def _on_a_known_slope(self, positions: np.ndarray) -> np.ndarray:
+        if not (regions := self._known + self._found):
+            return np.zeros(len(positions), dtype=bool)
+        known = covering(regions)
+        centres = known.means[known.distances(positions).argmin(axis=0)]
+        lines = positions + _ALONG[:, None, None] * (centres - positions)
+        values = self._surface(lines.reshape(-1, positions.shape[1]), False)[0].reshape(len(_ALONG), -1)
+        return np.asarray((np.diff(values, axis=0) >= 0).all(axis=0))
+
+    def _next_starts(self) -> list[Start]:
+        """Take the first starts that are not in a known region. Those on its slopes go to the end of the queue."""
+        starts, self._starts = self._starts[: self.at_once], self._starts[self.at_once :]
+        known = self._is_known(np.array([start.position for start in starts]), np.array([s.value for s in starts]))
+        starts = [start for start, skipped in zip(starts, known, strict=True) if not skipped]
+        fresh = [start for start in starts if not start.screened and start.value < math.inf]
+        for place in np.flatnonzero(self._on_a_known_slope(np.array([s.position for s in fresh]))) if fresh else ():
+            starts = [start for start in starts if start is not fresh[place]]
+            self._starts.append(replace(fresh[place], screened=True))
+            self.finished += 1
+        return starts
+
+    def _explore(self, prior: Prior, rng: np.random.Generator) -> Iterator[None]:
+        """Look for starts among fresh draws of the prior."""
+        dim, self._batches = len(self._logits), self._batches - 1
+        points, values = prior.draw_prior(_BATCH * (dim + 1), rng), []
+        for part in np.array_split(points, math.ceil(_BATCH / self.at_once)):
+            values.append(self._surface(part, False)[0] - prior.log_prior(part))
+            yield
+        finite = np.isfinite(likelihoods := np.concatenate(values))
+        self.offer([(points[finite], likelihoods[finite])], self._known)
+
+    def _optimise(self, rng: np.random.Generator) -> Iterator[None]:
+        # Starts on known slopes take turns with fresh draws.
+        due = not self._starts or (self._starts[0].screened and not self._explored)
+        self._explored = bool(due and self._batches)
+        if self._prior and self._explored:
+            yield from self._explore(self._prior, rng)
+            return
+        if not (self._starts and (starts := self._next_starts())):
+            return
+        positions = np.array([start.position for start in starts])
+        positions = np.where(self._logits, positions.clip(-_OUTERMOST, _OUTERMOST), positions)
+        optimiser = Optimiser(positions, np.array([s.scale for s in starts]), self._surface, self._differentiable)
+        under_way = np.ones(len(starts), dtype=bool)
+        for left in range(_STEPS + _STEPS_A_DIMENSION * positions.shape[1], -1, -1):
+            yield
+            known = self._is_known(optimiser.positions, optimiser.values)
+            optimiser.active &= ~known & (left > 0)
+            ended, under_way = np.flatnonzero(under_way & ~optimiser.active), optimiser.active.copy()
+            for place in ended[np.argsort(-optimiser.values[ended], kind="stable")]:
+                position, value = optimiser.positions[place], optimiser.values[place]
+                if math.isfinite(value) and not (known[place] or self._is_known(position[None], np.array([value]))[0]):
+                    self._weigh(position, value, optimiser.covariances[place], rng)
+                    yield
+                self.finished += not starts[place].screened
+            if not under_way.any():
+                return
+            optimiser.step()
+
+    def _weigh(self, position: np.ndarray, value: float, covariance: np.ndarray, rng: np.random.Generator) -> None:
+        """Keep a new optimum as a mode, unless its mass is negligible."""
+        dim = len(position)
+        if any((position - x) @ precision @ (position - x) < 1 for x, precision in self._optima):
+            return
+        self._optima.append((position, np.linalg.pinv(covariance, hermitian=True)))
+        least = max((region.log_mass for region in self._known + self._found), default=-math.inf) - NEGLIGIBLE
+        # The optimiser's own covariance is rough, so this first look allows it an error of a half in each dimension.
+        if not value + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2 + dim / 2 > least:
+            return
+        if (normal := laplace(position, value, covariance, self._surface, self._differentiable)) is None:
+            return
+        fit = Mixture(np.ones(1), normal[0][None], normal[1][None], max(_DEGREES, 2.0 * dim))
+        points = fit.draw(_DRAWS + dim, rng)
+        values = self._surface(points, False)[0]
+        # Only what the known regions do not account for is this mode's.
+        values[values < log_density_of(self._known + self._found, points) + math.log(CLAIM)] = -math.inf
+        ratios = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
+        if logsumexp(ratios) - math.log(len(points)) > least:
+            cut = np.sort(ratios[np.isfinite(ratios)])[int(_UNCUT * np.isfinite(ratios).sum())]
+            log_mass = float(logsumexp(np.minimum(ratios, cut))) - math.log(len(points))
+            self._found.append(Region(fit, max(log_mass, least + 1)))

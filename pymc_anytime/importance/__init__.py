@@ -1,0 +1,1 @@
+"""The engine for expensive likelihoods: adaptive importance sampling, guided by a surrogate."""

@@ -1,0 +1,303 @@
+"""Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012), steered by a surrogate.
+
+It is the engine for expensive likelihoods. Each iteration fits a surrogate of the likelihood to all evaluations so
+far, fits a proposal to that, and spends its time on draws of the proposal. No evaluation is ever thrown away, so each
+pass goes on from the last.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from pymc_anytime.core.resampling import offspring_counts, thin
+from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
+from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
+from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k
+from pymc_anytime.fitted.mixture import Mixture
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.importance.cluster import Cluster, Effort
+from pymc_anytime.importance.clusters import Clusters
+from pymc_anytime.importance.evaluations import Evaluations
+from pymc_anytime.importance.exchange import Exchanger, News
+from pymc_anytime.importance.filters import Filters
+from pymc_anytime.importance.pacing import Planner
+from pymc_anytime.importance.proposal import Proposal
+from pymc_anytime.importance.surrogate import Record
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.target import Target
+from pymc_anytime.passes.budget import MOST_KEPT, Allowance
+from pymc_anytime.passes.contract import (
+    FEWEST_RESCUED,
+    ImportanceMeasures,
+    Interrupted,
+    Progress,
+    Sample,
+    Saver,
+    Stage,
+    Summary,
+    add_times,
+    new_stage,
+)
+from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.impossible import failure, hopeless
+from pymc_anytime.statespace.density import FilteredDensity
+
+# The first fit needs this many possible draws for each dimension, unless finding them takes this share of the time.
+_POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
+# Filters are resized until this share of the time has passed.
+_RESIZING = 0.7
+# Iterations stay short while the evidence rises by this many standard errors.
+_DRIFTING = 3
+# The draws are no more than leave this share of them distinct, and are thinned from this multiple of their number.
+_DISTINCT, _COPIES = 0.93, 4
+# Seconds for each evaluation that is kept, to turn them into draws.
+_CLOSING = 2e-6
+
+
+def _distinct_draws(log_weights: np.ndarray, most: int) -> int:
+    """Return how many draws, up to ``most``, these weights give with few copies among them."""
+    weights, sizes = normalise(log_weights)[0], np.linspace(0, min(effective_size(log_weights), most), 33).astype(int)
+    distinct = [size for size in sizes if np.minimum(size * weights, 1).sum() >= _DISTINCT * size]
+    return int(max(*distinct, min(2, most)))
+
+
+class AdaptiveImportance:
+    """The engine of a chain that has ``seconds`` in all. Every worker holds all evaluations, and fits alike."""
+
+    def __init__(
+        self,
+        *,
+        target: Target,
+        density: Density,
+        evaluator: Evaluator,
+        saver: Saver,
+        rng: np.random.Generator,
+        shared_rng: np.random.Generator,
+        seconds: float,
+    ) -> None:
+        self._target, self._density, self._evaluator, self._saver = target, density, evaluator, saver
+        self._rng, self._shared_rng, self._planner = rng, shared_rng, Planner(seconds, density.dim)
+        self.evaluations = Evaluations(density.dim)
+        self._clusters = Clusters(self.evaluations, target.log_prior, target.edges.logits, density.noisy)
+        self._filters = Filters(cast(FilteredDensity, density), evaluator) if density.filtered else None
+        self._stages: list[Stage] = []
+        self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in iterations at beta = 1
+        self._taken_up: set[bytes] = set()  # the regions that have been given clusters
+        self._beta = self._arithmetic = self._own_arithmetic = 0.0  # the seconds of the slowest worker's fit, and ours
+        self._offered = 0  # evaluations, to the search for modes
+
+    @property
+    def _rate(self) -> float:
+        return 1 / self._evaluator.cost
+
+    @property
+    def _share_used(self) -> float:
+        return len(self.evaluations) / self._planner.evaluations(self._rate)
+
+    @property
+    def _last_start(self) -> float:
+        """When a worker may begin its last evaluation, so that half of those end in time."""
+        evaluator = self._evaluator
+        return evaluator.allowance.end - _CLOSING * len(self.evaluations) - evaluator.group.size * evaluator.cost / 2
+
+    @property
+    def _over(self) -> bool:
+        return self._signalled or self._now >= self._last_start or len(self.evaluations) >= MOST_KEPT
+
+    def yield_so_far(self) -> tuple[int, float]:
+        """Return the number of evaluations, and their effective sample size at the beta that has been reached."""
+        return len(self.evaluations), effective_size(self.evaluations.log_weights(self._beta))
+
+    def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
+        """Iterate until the time is up."""
+        evaluator = self._evaluator
+        evaluator.begin(allowance)
+        if saved:
+            self._restore(saved)
+        self._now, self._signalled = evaluator.now(), evaluator.stopping
+        self._exchanger = Exchanger(self._density, evaluator, self._rng)
+        try:
+            self._take_up(reference)
+            while not self._over and self._clusters.members and self.evaluations.parts.alive.any():
+                self._iterate()
+        finally:
+            if self._filters:
+                self._filters.forget_guides()
+        self._flush()
+        self._saver.save(self._progress, forced=True, alone=True)
+        evaluator.now()
+        return self._sample()
+
+    def _take_up(self, reference: Reference) -> None:
+        """Give clusters to what the reference knows and the engine does not. The prior is tempered from only once."""
+        clusters, proposals = self._clusters, self.evaluations.proposals
+        if reference.mixture and not len(self.evaluations):
+            proposals.append(Proposal(reference.mixture))
+            self._first_draws(len(proposals), reference.mixture.draw)
+        # The first region is the engine's own fit, if it has made one.
+        for fit, _ in reference.regions[bool(clusters.members) : None if len(self.evaluations) else 0]:
+            if (key := fit.means.tobytes()) not in self._taken_up:
+                self._taken_up.add(key)
+                clusters.add_around(fit)
+        tempered = clusters.members and (self.evaluations.iterations == 0).any()
+        if not (reference.mixture or tempered) and (self._first_draws(0, reference.draw) or clusters.members):
+            clusters.add_at_the_prior()
+
+    def _first_draws(self, which: int, draw: Callable[[int, np.random.Generator], np.ndarray]) -> bool:
+        """Draw from a reference until there is enough to fit to, and return whether there is."""
+        evaluations, needed = self.evaluations, _POSSIBLE_A_DIMENSION * (self._density.dim + 1)
+        self._exchanger.switch(which, draw)
+        self._open_stage()
+        while True:
+            own = evaluations.parts.likelihood[evaluations.iterations == which]
+            lacking, usable = self._planner.first_draws(self._rate) - len(own), (~on_a_floor(own)).sum()
+            if lacking <= 0 and (usable >= needed or self._share_used > _SEARCHING or self._clusters.members):
+                return bool(evaluations.parts.alive.any())
+            if self._over or (not evaluations.parts.alive.any() and hopeless(len(own), self._now)):
+                return self._evaluator.allowance.last and bool(evaluations.parts.alive.any())
+            self._evaluate(max(lacking, len(own) / 4, self._evaluator.group.size))
+
+    def _iterate(self) -> None:
+        """Fit a proposal, and evaluate its draws."""
+        size, effort, expected = self._planner.plan(len(self.evaluations), self._learning(), self._rate)
+        self._fit(effort)
+        self._evaluate(size)
+        self._planner.fitted(expected, self._arithmetic)
+        if self._filters and self._share_used < _RESIZING and not self._over:
+            self._resize(self._filters)
+
+    def _fit(self, effort: Effort) -> None:
+        began, proposals = self._evaluator.elapsed(), self.evaluations.proposals
+        proposals.append(self._clusters.propose(self._planner.least_size(self._rate), effort, self._shared_rng))
+        self._exchanger.switch(len(proposals), proposals[-1].draw)
+        self._beta = max(self._beta, self._clusters.leading_beta)
+        self._open_stage()
+        if self._filters:
+            self._filters.guide_by(self.evaluations.parts)
+        self._own_arithmetic = self._evaluator.elapsed() - began
+
+    def _open_stage(self) -> None:
+        evaluations, size = self.evaluations, max(len(self.evaluations), 1)
+        ess = effective_size(evaluations.log_weights(self._beta))
+        stage = new_stage(self._statistics(self._beta), ess, size, self._evaluator.group.size)
+        self._stages.append(stage | {"correlation": 0.0, "accept_rate": ess / size})
+        if self._beta == 1 and ess:
+            self._estimates.append(importance_evidence(evaluations.log_weights(1.0), evaluations.iterations))
+        self._evaluator.report(beta=self._beta, moves=len(evaluations), acceptance=ess / size)
+
+    def _statistics(self, beta: float) -> dict[str, float]:
+        return {"beta": beta} | (self._filters.sizer.statistics() if self._filters else {})
+
+    def _evaluate(self, size: float) -> None:
+        """Evaluate about this many draws, with an exchange and a save at each of the checkpoint's intervals."""
+        wanted, workers = len(self.evaluations) + size, self._evaluator.group.size
+        end = self._now + self._arithmetic + size / self._rate
+        # Too little would be left for an iteration of its own.
+        if self._last_start - end < (end - self._now) / 2:
+            end, wanted = self._last_start, MOST_KEPT
+        while True:
+            until = min(end, self._now + self._saver.interval, self._last_start)
+            # Only evaluations that would outgrow their limit are stopped by a count.
+            limited = self._planner.evaluations(self._rate) >= MOST_KEPT
+            self._exchanger.work(until, (wanted - len(self.evaluations)) / workers if limited else math.inf)
+            self._take(self._exchanger.exchange(self._own_arithmetic, self._last_start))
+            self._saver.save(self._progress, alone=True)
+            if max(until, self._now) >= end or len(self.evaluations) >= wanted or self._over:
+                self._own_arithmetic = 0.0
+                return
+
+    def _flush(self) -> None:
+        """Take in whatever was evaluated during the last exchange."""
+        self._take(self._exchanger.exchange(0.0, -math.inf))
+
+    def _take(self, news: News) -> None:
+        self.evaluations.add(news.rows, news.iterations)
+        self._now, self._arithmetic, self._signalled = news.now, news.arithmetic, self._signalled or news.signalled
+        self._evaluator.learn(news.rates, np.ones(len(news.rates)), afresh=True)
+        if self._stages:
+            add_times(self._stages[-1], news.busy, news.waiting)
+            self._stages[-1]["moves"] += len(news.rows) / self._stages[-1]["particles"]
+
+    def _learning(self) -> bool:
+        """Whether the proposals have yet to cover the posterior."""
+        if self._clusters.beta < 1 or not self._estimates:
+            return True
+        log_weights = self.evaluations.log_weights(1.0)
+        if effective_size(log_weights) < FEWEST_PARTICLES or pareto_k(log_weights) > HEAVIEST_TAIL:
+            return True
+        return drift(self._estimates) > _DRIFTING * math.sqrt(self._estimates[-1][1])
+
+    def _resize(self, filters: Filters) -> None:
+        """Resize the filters. Evaluations so noisy that their weights would run low are replaced by new ones."""
+        evaluations, left = self.evaluations, (1 - self._share_used) * self._planner.total
+        positions = self._shared_rng.choice(evaluations.parts.positions, 100, p=self._weights(self._beta))
+        if filters.resize(positions, self._beta, self._planner.total, left, self._rng):
+            self._flush()
+            self._clusters.start_over()
+            self._estimates, self._arithmetic = [], 0.0
+            self._exchanger.switch(len(evaluations.proposals), evaluations.proposals[-1].draw)
+            while not (self._over or evaluations.parts.alive.sum() > self._planner.least_size(self._rate)):
+                self._evaluate(self._planner.least_size(self._rate))
+        self._now = self._evaluator.now()
+
+    def _weights(self, beta: float) -> np.ndarray:
+        return normalise(self.evaluations.log_weights(beta))[0]
+
+    def _sample(self) -> Sample:
+        evaluations, evaluator, rng = self.evaluations, self._evaluator, self._shared_rng
+        if not evaluations.parts.alive.any():
+            own = np.array_split(evaluations.parts.positions, evaluator.group.size)[evaluator.group.rank]
+            raise (
+                Interrupted if evaluator.stopping or self._clusters.members else failure(own, self._density, evaluator)
+            )
+        ess = effective_size(log_weights := evaluations.log_weights(1.0))
+        if not self._clusters.members or (evaluator.stopping and ess < FEWEST_RESCUED):
+            raise Interrupted
+        estimate, variance = latest = importance_evidence(log_weights, evaluations.iterations)
+        last = self._stages[-1] | self._statistics(1.0) | {"ess": ess, "particles": len(evaluations)}
+        summary = Summary(
+            log_evidence=estimate,
+            error=math.hypot(math.sqrt(variance), drift([*self._estimates, latest])),
+            effective=ess,
+            stages=[*map(dict, self._stages[:-1]), last],
+            measures=ImportanceMeasures(self._beta, pareto_k(log_weights), self._clusters.weakest_mode()),
+        )
+        size = _distinct_draws(log_weights, evaluator.allowance.draws)
+        copies = np.repeat(evaluations.rows, offspring_counts(self._weights(1.0), _COPIES * size, "systematic", rng), 0)
+        rows = rng.permutation(copies[thin(self._density.parts(copies).positions, size, rng)])
+        return Sample(summary=summary, rows=rows, fit=self._clusters.fit(), trail=self._trail())
+
+    def _trail(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return the evaluations that the search for modes has not yet been offered."""
+        (fresh,), parts = np.nonzero(self.evaluations.parts.alive[self._offered :]), self.evaluations.parts
+        fresh, self._offered = fresh + self._offered, len(self.evaluations)
+        return [(parts.positions[own], parts.likelihood[own]) for own in np.array_split(fresh, 2)]
+
+    def _progress(self) -> Progress:
+        """Return all but the surrogates, which are fitted again."""
+        evaluations = self.evaluations
+        state = {
+            "engine": "importance",
+            "iterations": evaluations.iterations.tolist(),
+            "proposals": [proposal.plain() for proposal in evaluations.proposals],
+            "clusters": [[each.mixture.plain(), each.beta, each.record] for each in self._clusters.members],
+        }
+        return state | {"stages": self._stages, "beta": self._beta}, evaluations.rows
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        rows = np.concatenate(self._evaluator.group.gather(self._saver.rows(self._density)))
+        if saved.get("from_reference"):
+            # Rows of format 2 may hold a warm start's density in the place of the prior's.
+            parts = self._density.parts(rows)
+            prior = np.where(parts.alive, self._target.log_prior(parts.positions), -math.inf)
+            parts.likelihood[:], parts.base[:] = np.where(parts.alive, parts.target() - prior, -math.inf), prior
+        self.evaluations.proposals += [Proposal.from_plain(proposal) for proposal in saved["proposals"]]
+        self.evaluations.add(rows, np.array(saved["iterations"], dtype=np.int64))
+        self._clusters.members = [
+            Cluster(Mixture.from_plain(fit), beta, Record(*map(tuple, record)))
+            for fit, beta, record in saved["clusters"]
+        ]
+        self._stages, self._beta = saved["stages"], saved["beta"]
+        self._planner.total += len(rows) * self._evaluator.cost

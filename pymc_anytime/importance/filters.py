@@ -1,0 +1,49 @@
+"""Keeps a model's particle filters suited to where importance sampling evaluates them."""
+
+import math
+
+import numpy as np
+
+from pymc_anytime.model.particles import Particles
+from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.filters import FilterSizer
+from pymc_anytime.statespace.density import FilteredDensity
+
+# The filters are guided by the best point again, once that is this many nats better.
+_RECENTRED = 2.0
+# Larger filters must leave time for this many evaluations.
+_FEWEST_EVALUATIONS = 200
+# Estimates with a larger variance are dropped once the filters have grown.
+_MOST_KEPT_VARIANCE = 2.0
+
+
+class Filters:
+    """An importance sample may mix estimates from filters of any size, as each is unbiased."""
+
+    def __init__(self, density: FilteredDensity, evaluator: Evaluator) -> None:
+        self._density, self._evaluator, self.sizer = density, evaluator, FilterSizer(density, evaluator, horizon=1)
+        self._guided = -math.inf  # the log density at the point that guides them
+
+    def guide_by(self, parts: Particles) -> None:
+        """Start the searches for twists from the best point's. That is fixed before the draws, which stay unbiased."""
+        values = parts.target()
+        if values.max() > self._guided + _RECENTRED:
+            self._guided, theta = values.max(), self._density.theta(parts.positions[values.argmax()])
+            for term in self._density.terms:
+                term.engine.guide_by(theta[term.theta], term.data)
+
+    def forget_guides(self) -> None:
+        """Leave the filters as other chains expect them."""
+        self._guided = -math.inf
+        for term in self._density.terms:
+            term.engine.guide_by(None, term.data)
+
+    def resize(self, positions: np.ndarray, beta: float, total: float, left: float, rng: np.random.Generator) -> bool:
+        """Size them for some positions, and return whether the evaluations so far are too noisy to keep."""
+        density, most_growth = self._density, left / max(_FEWEST_EVALUATIONS * self._evaluator.cost, INSTANT)
+        setup = self.sizer.resized(positions, (0, beta, 1.0), total, most_growth, rng)
+        grown = any(new[1] > old[1] for new, old in zip(setup, density.setup, strict=True))
+        too_noisy = self.sizer.noise() ** 2 > _MOST_KEPT_VARIANCE
+        density.configure(setup)
+        return grown and too_noisy

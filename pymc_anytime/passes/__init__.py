@@ -1,0 +1,1 @@
+"""What the engines share: their contract, the evaluator, the budget and the sizes of particle filters."""

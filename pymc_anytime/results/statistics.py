@@ -1,0 +1,71 @@
+"""The groups of a result that say how its run went: ``sample_stats``, ``passes`` and ``checks``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_anytime.diagnostics.checks import Findings
+from pymc_anytime.diagnostics.evidence import evidence
+from pymc_anytime.diagnostics.record import ChainRecord
+
+# The variables of the group "passes", and the fields of a ``PassRecord`` that they hold.
+_OF_A_PASS = {
+    "log_marginal_likelihood": "log_evidence",
+    "log_marginal_likelihood_se": "error",
+    "ess": "effective",
+    "time": "spent",
+    "from_prior": "from_prior",
+    "sound": "sound",
+}
+
+
+def padded(rows: Sequence[Any]) -> np.ndarray:
+    """Stack nested lists of unequal lengths, padding with NaN."""
+    if not any(isinstance(row, list | np.ndarray) for row in rows):
+        return np.array(rows, dtype=float)
+    arrays = [row if isinstance(row, np.ndarray) else padded(row) for row in rows]
+    out = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
+    for index, array in enumerate(arrays):
+        out[index][tuple(map(slice, array.shape))] = array
+    return out
+
+
+def _numbered(variables: dict[str, Any]) -> xr.Dataset:
+    sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, np.shape(values), strict=True)}
+    return xr.Dataset(variables, coords={dim: np.arange(size) for dim, size in sizes.items()})
+
+
+def stage_statistics(records: Sequence[ChainRecord]) -> xr.Dataset:
+    """Return each chain's evidence, and the stages of the pass that gave its draws."""
+    estimates, errors = np.array([evidence(record) for record in records]).T
+    variables: dict[str, Any] = {
+        "log_marginal_likelihood": (("chain",), estimates),
+        "log_marginal_likelihood_se": (("chain",), errors),
+        "evaluations": (("chain",), [record.counts.evaluations for record in records]),
+        "timeouts": (("chain",), [record.counts.timeouts for record in records]),
+    }
+    stages = [record.summary.stages for record in records if record.summary]
+    for name in stages[0][0]:
+        values = padded([[stage[name] for stage in own] for own in stages])
+        variables[name] = (("chain", "stage", "worker")[: values.ndim], values)
+    return _numbered(variables)
+
+
+def pass_statistics(records: Sequence[ChainRecord]) -> xr.Dataset:
+    """Return what each pass of each chain estimated by itself."""
+    dims, most = ("chain", "pass"), max(len(record.passes) for record in records)
+    variables: dict[str, Any] = {
+        name: (dims, padded([[getattr(each, field) for each in record.passes] for record in records]))
+        for name, field in _OF_A_PASS.items()
+    }
+    engines = [[each.engine for each in record.passes] + [""] * (most - len(record.passes)) for record in records]
+    return _numbered(variables | {"engine": (dims, engines), "returned": (dims[:1], [each.best for each in records])})
+
+
+def check_statistics(findings: Findings) -> xr.Dataset:
+    """Return whether each check passed, failed or was not run, for each chain."""
+    statuses = np.array([[finding.status for finding in own] for own in findings.values()]).T
+    coords = {"chain": np.arange(len(statuses)), "check": list(findings)}
+    return xr.Dataset({"status": (("chain", "check"), statuses)}, coords=coords)

@@ -1,0 +1,126 @@
+"""The work between a chain's passes: a first survey of the cost, the probes, and the time for the search for modes."""
+
+import math
+
+import numpy as np
+
+from pymc_anytime.diagnostics.coverage import MOST_MISSING
+from pymc_anytime.diagnostics.probes import Prober
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord
+from pymc_anytime.fitted.reference import Footprint
+from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.contract import Sample
+from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.run.answer import Settings
+from pymc_anytime.run.knowledge import Knowledge
+
+# The survey makes batches of these sizes on each worker, for this share of the chain's time. A single evaluation is
+# waited for up to this share.
+_SURVEYED, _SURVEY, _SURVEY_AT_MOST = (1, 4, 32, 256), 0.005, 0.06
+# The search may have this share of the chain's time, and this share of the time so far, but never more than the passes
+# have had. Without a budget, it has the first share of the evaluations.
+_SEARCH, _SEARCH_SO_FAR = 0.1, 0.1
+# Before a chain's first pass, it has the first share up to this many times, until it has found a mode.
+_FIRST_TURNS = 3
+# Unless a sound pass has been inspected, the last keeps these shares: for the probes, for those of twisted filters,
+# and for the search.
+_FOR_PROBES, _FOR_FILTERS, _FOR_SEARCH = 0.01, 0.06, 0.03
+
+
+class Inspector:
+    """Holds the chain's ``probes``. Each method is given the ``end`` of the chain's time."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        record: ChainRecord,
+        evaluator: Evaluator,
+        knowledge: Knowledge,
+        rng: np.random.Generator,
+    ) -> None:
+        program, self._timed = settings.program, settings.options.budget is not None
+        self._density, self._evaluator, self._knowledge, self._rng = program.density, evaluator, knowledge, rng
+        self._prober = Prober(program.target, program.density, evaluator, rng, bool(settings.options.timeout))
+        self.probes, self._searched = record.probes, 0.0  # the seconds that the search has had
+        self._inspected, self._due, self._repeated = any(each.sound for each in record.passes), True, False
+
+    def _begin(self, seconds: float, end: float, last: bool = False) -> None:
+        self._evaluator.begin(Allowance(seconds=seconds, end=end, draws=0, room=0, last=last))
+
+    def survey(self, end: float) -> float:
+        """Measure the cost of an evaluation at some draws, and return how far their median lies below the best."""
+        evaluator, density, reference = self._evaluator, self._density, self._knowledge.reference(from_prior=False)
+        began, batches = evaluator.now(), list[np.ndarray]()
+        self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
+        for size in _SURVEYED:
+            if batches and evaluator.now() + size * evaluator.cost * evaluator.group.size > began + _SURVEY * (
+                end - began
+            ):
+                break
+            density.reseed(self._rng)
+            rows, spell = evaluator.evaluate(density, reference.draw(size, self._rng), evaluator.allowance.end)
+            evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=size == _SURVEYED[1])
+            evaluator.tally.screen(rows, of_prior=reference.mixture is None)
+            batches.append(density.parts(rows).bare[density.parts(rows).alive])
+        parts = density.parts(np.concatenate(evaluator.group.gather(np.concatenate(batches))))
+        self._knowledge.offer([(parts.positions, parts.likelihood)])
+        return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
+
+    def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
+        """Search before the first pass, which can then start from the modes if they fit well.
+
+        Unless that pass is the ``single`` one, the search has more turns later, and one mode is enough for now.
+        """
+        now = self._evaluator.now()
+        self._begin(end - now, (now + end) / 2)
+        for turn in range(1, 1 + (1 if affords_the_prior else _FIRST_TURNS)):
+            self._knowledge.search(now + turn * _SEARCH * (end - now), just_one=not single)
+            if self._knowledge.regions:
+                break
+        self._knowledge.try_modes()
+        self._searched += self._evaluator.now() - now
+
+    def reserve(self, seconds: float) -> float:
+        """Return the seconds that a last pass must leave for its inspection."""
+        if self._inspected or seconds == math.inf:
+            return 0.0
+        twisted = any(term.engine.twisted for term in getattr(self._density, "terms", []))
+        repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
+        return (
+            max(_FOR_PROBES * seconds, repeat)
+            + (_FOR_FILTERS * twisted + _FOR_SEARCH * self._knowledge.searches) * seconds
+        )
+
+    def probe(self, sample: Sample, record: PassRecord, last: bool, end: float) -> None:
+        """Probe the density at a pass's draws, unless it is the last and an earlier one has served."""
+        evaluator = self._evaluator
+        overflow, self._due = evaluator.tally.collect().overflow, not (last and self._inspected)
+        if overflow and (record.sound or last):
+            self._prober.refuse_overflow(sample, overflow)
+        if self._due and not evaluator.cancelled:
+            self._begin(evaluator.allowance.seconds, end, last)
+            self.probes = self._prober.evaluated(sample, self.probes)
+        self.probes, self._inspected = self._prober.counted(sample, self.probes), self._inspected or record.sound
+
+    def search(self, allowance: Allowance, end: float, used: float) -> None:
+        """Give the search its share, after a pass with this ``allowance`` of a chain that has ``used`` some seconds."""
+        evaluator = self._evaluator
+        if not self._due or evaluator.cancelled:
+            return
+        began, (used,) = evaluator.now(), evaluator.log.least(used)
+        self._begin(allowance.seconds, end if allowance.last else (began + end) / 2, allowance.last)
+        if not self._timed:
+            made = evaluator.tally.collect().evaluations
+            self._knowledge.search(math.inf, _SEARCH * made / evaluator.group.size)
+            return
+        share = min(_SEARCH * (used + end - began) + _SEARCH_SO_FAR * used, used - self._searched)
+        credit = _FOR_SEARCH * allowance.seconds if allowance.last else share - self._searched
+        self._knowledge.search(min(began + credit, evaluator.allowance.end))
+        self._searched += evaluator.now() - began
+
+    def wants_another_pass(self, answer: Footprint | None) -> bool:
+        """Whether a run with no limit of time should make one more pass, as its answer lacks a mode."""
+        lacking = self._knowledge.builds and self._knowledge.verdict(answer).missing > MOST_MISSING
+        wanted = lacking and not (self._timed or self._repeated)
+        self._repeated = self._repeated or wanted
+        return wanted

@@ -1,0 +1,47 @@
+"""The stages of one pass of SMC, and its running estimates of the evidence and of their errors."""
+
+import math
+from dataclasses import dataclass, field
+
+from pymc_anytime.diagnostics.evidence import Bridge, summarise_smc
+from pymc_anytime.passes.contract import Stage, Summary
+
+
+@dataclass
+class History:
+    """All of it is plain data."""
+
+    stages: list[Stage] = field(default_factory=list)
+    log_evidence: float = 0.0  # the product of the stages' mean weights
+    evidence_variance: float = 0.0
+    # The part of the earlier stages' errors that the particles still remember.
+    remembered_error: float = 0.0
+    # The variance of a mean over the population, for a quantity whose variance is one.
+    mean_variance: float = 0.0
+    smallest_ess: float | None = None
+    hurried_from: float | None = None
+    bridge: Bridge | None = None
+
+    def __post_init__(self) -> None:
+        self.bridge = self.bridge and Bridge(*self.bridge)
+
+    def add_weights(self, log_mean: float, ess: float, size: int) -> None:
+        """Account for one weighting of ``size`` particles."""
+        self.log_evidence += log_mean
+        error = math.sqrt(max(1 / ess - 1 / size, 0))
+        self.evidence_variance += error * (error + 2 * self.remembered_error)
+        self.remembered_error += error
+        self.mean_variance = min(1.0, max(self.mean_variance, 1 / size) * size / ess)
+        self.smallest_ess = min(ess, self.smallest_ess or ess)
+
+    def add_moves(self, moves: float, accepted: float, correlation: float, size: int) -> None:
+        """Account for ``moves`` of each particle, after which they have this ``correlation`` with their starts."""
+        self.remembered_error *= correlation
+        self.mean_variance = max(1 / size, correlation**2 * self.mean_variance + (1 - correlation**2) / size)
+        stage = self.stages[-1]
+        stage["accept_rate"] += (accepted - stage["accept_rate"]) * moves / (stage["moves"] + moves or 1)
+        stage.update(particles=size, moves=stage["moves"] + moves, correlation=stage["correlation"] * correlation)
+
+    def summary(self, known_start: bool) -> Summary:
+        """Return what it comes to. The stages' weights estimate the evidence only from a ``known_start``."""
+        return summarise_smc(vars(self), known_start)

@@ -1,1 +1,0 @@
-"""The sequences of targets that lead from the prior to the posterior."""

@@ -1,0 +1,88 @@
+"""What a checkpoint holds of one chain. It is plain data, and has no other writer than ``run.saving``.
+
+A chain has two states. Its *answer* holds the draws that it would return, and all that it has learnt. Its *progress*
+holds an engine's particles or evaluations within a pass.
+"""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.passes.contract import ImportanceMeasures, SMCMeasures, Summary
+from pymc_anytime.passes.tally import Counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """What both states say. Their rows are in the files that ``shards`` names."""
+
+    lives: int  # how often the chain had been resumed
+    passes: int  # how many it had ended
+    spent: float  # seconds of the run's budget
+    used: float  # those of them that were this chain's
+    filters: list[list[int]]  # each filter's kind and size
+    shards: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedAnswer(State):
+    """Its rows are draws (see ``model.outputs``)."""
+
+    finished: bool
+    budget: float | None  # the seconds within which the run counts as finished
+    record: ChainRecord
+    regions: list[list[Any]]  # of ``fitted.reference``
+    outputs: dict[str, int] | list[str]  # their sizes; format 1 has only the names, and its rows have no positions
+    log: list[float]  # for a replay
+    cut: list[int]  # the keys of the evaluations that timed out
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedProgress(State):
+    """Its rows are particles (see ``model.particles``), and ``engine`` is whatever the engine needs besides."""
+
+    seconds: float  # that the pass had
+    counts: Counts
+    engine: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SavedChain:
+    """Either state may be missing."""
+
+    answer: SavedAnswer | None = None
+    progress: SavedProgress | None = None
+
+    @property
+    def states(self) -> list[State]:
+        """Those that there are."""
+        return [state for state in (self.answer, self.progress) if state]
+
+
+def plain(state: State) -> dict[str, Any]:
+    """Return a state as JSON would. The long lists at its top are not copied."""
+    parts = vars(state).items()
+    return {name: asdict(value) if isinstance(value, ChainRecord | Counts) else value for name, value in parts}
+
+
+def _record(fields: dict[str, Any]) -> ChainRecord:
+    summary = fields["summary"]
+    kind = SMCMeasures if len(summary["measures"]) == len(SMCMeasures._fields) else ImportanceMeasures
+    parts = {
+        "summary": Summary(**summary | {"measures": kind(*summary["measures"])}),
+        "passes": [PassRecord(**each) for each in fields["passes"]],
+        "counts": Counts(**fields["counts"]),
+        "probes": Probes(**fields["probes"]),
+        "search": Search(**fields["search"]),
+    }
+    return ChainRecord(**fields | parts)
+
+
+def read_answer(fields: dict[str, Any]) -> SavedAnswer:
+    """Undo ``plain``."""
+    return SavedAnswer(**fields | {"record": _record(fields["record"])})
+
+
+def read_progress(fields: dict[str, Any]) -> SavedProgress:
+    """Undo ``plain``."""
+    return SavedProgress(**fields | {"counts": Counts(**fields["counts"])})

@@ -1,0 +1,141 @@
+"""Reads a chain's states from a checkpoint of any format.
+
+Formats 1 and 2 keep a chain's latest state under its number, whether that is finished or not, with its statistics in
+one "ledger". Format 2 may have an earlier answer beside it, and the evaluations with which importance sampling
+finished. A resumed checkpoint may hold states of several formats.
+"""
+
+import math
+from typing import Any
+
+from pymc_anytime.diagnostics.evidence import summarise_smc
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.passes.contract import ImportanceMeasures, Summary
+from pymc_anytime.passes.tally import Counts
+from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, SavedProgress, read_answer, read_progress
+from pymc_anytime.storage.checkpoint import ANSWER, EVALUATIONS, Checkpoint
+
+# Format 1 knows only the time that a run took, which its budget may exceed by this factor and this many seconds.
+_UNRECORDED = 1.25, 1.0
+_HISTORY = [
+    "stages",
+    "log_evidence",
+    "evidence_variance",
+    "remembered_error",
+    "mean_variance",
+    "smallest_ess",
+    "hurried_from",
+]
+
+
+def _history(ledger: dict[str, Any]) -> dict[str, Any]:
+    bridge = ledger["bridge"] and [*ledger["bridge"], ledger["shortfall"], ledger.get("overlap", 1.0)]
+    return {name: ledger[name] for name in _HISTORY} | {"bridge": bridge}
+
+
+def _counts(ledger: dict[str, Any]) -> Counts:
+    known = {name: ledger[name] for name in vars(Counts()) if name in ledger}
+    return Counts(**{"evaluations": math.nan} | known)
+
+
+def _common(state: dict[str, Any]) -> dict[str, Any]:
+    times = {"spent": state["spent"], "used": state["ledger"].get("seconds", state["spent"]) * state["done"]}
+    filters = state.get("sequence", {}).get("filters") or []
+    return times | {"lives": state["lives"], "passes": state.get("passes", 0), "filters": filters}
+
+
+def _summary(ledger: dict[str, Any], known_start: bool) -> Summary:
+    summary = summarise_smc(_history(ledger), known_start)
+    if not (archive := ledger.get("archive")):
+        return summary
+    return Summary(**vars(summary) | {"measures": ImportanceMeasures(archive["beta"], archive["tail"], None)})
+
+
+def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
+    ledger = state["ledger"]
+    summary = _summary(ledger, known_start)
+    own = {"evidence": (summary.log_evidence, summary.error), "variance": 1 / summary.effective, "sound": True}
+    passes = [
+        PassRecord(
+            engine=summary.engine if each is own else "smc",
+            from_prior=True,
+            seconds=ledger.get("seconds", state["spent"]) if each is own else math.nan,
+            spent=state["spent"] if each is own else math.nan,
+            log_evidence=each["evidence"][0],
+            error=each["evidence"][1],
+            effective=1 / each["variance"],
+            sound=each["sound"],
+            complete=not (each is own and ledger.get("modes_in_doubt")),
+            means=each.get("means", []),
+            spreads=each.get("spreads", []),
+        )
+        for each in [*ledger.get("other_passes", []), own]
+    ]
+    record = ChainRecord(
+        summary=summary,
+        passes=passes,
+        best=len(passes) - 1,
+        counts=_counts(ledger),
+        probes=Probes(**{name: ledger[name] for name in vars(Probes()) if name in ledger}),
+        # They made their search within the pass, and kept only whether it had left a doubt.
+        search=Search(modes=Search.MANY_MODES) if ledger.get("modes_in_doubt") else Search(),
+        witnesses=ledger.get("witnesses", []),
+    )
+    return SavedAnswer(
+        **_common(state),
+        shards=state["shards"],
+        finished=state["finished"],
+        budget=state.get("budget", _UNRECORDED[0] * spent + _UNRECORDED[1]),
+        record=record,
+        regions=[],
+        outputs=state["outputs"],
+        log=state["tape"],
+        cut=state.get("cut", []),
+    )
+
+
+def _importance(state: dict[str, Any], anchor: list[Any] | None) -> dict[str, Any]:
+    """An archive's first draws came from the ``anchor``, if it had one, and its rows hold the ratio to that."""
+    archive, stages = state["archive"], state["ledger"]["stages"]
+    return {
+        "engine": "importance",
+        "iterations": [each + bool(anchor) for each in archive["rounds"]],
+        "proposals": [[anchor, [], []]] * bool(anchor) + archive["proposals"],
+        "clusters": archive["islands"],
+        "stages": stages,
+        "beta": max((beta for _, beta, _ in archive["islands"]), default=0.0),
+        "from_reference": bool(anchor),
+    }
+
+
+def _progress(state: dict[str, Any]) -> SavedProgress:
+    ledger, anchor = state["ledger"], state["sequence"].get("anchor")
+    smc = {
+        "engine": "smc",
+        "targets": state["sequence"],
+        "history": _history(ledger),
+        "reference": anchor and [anchor, 0],
+    }
+    return SavedProgress(
+        **_common(state),
+        shards=state["shards"],
+        seconds=ledger.get("seconds", 0.0) if state.get("last") is False else math.inf,
+        counts=_counts(ledger),
+        engine=_importance(state, anchor) if "archive" in state else smc,
+    )
+
+
+def read_chains(checkpoint: Checkpoint, chains: int, known_start: bool) -> dict[int, SavedChain]:
+    """Return each chain's states. With a ``known_start``, the user gave no ``start``."""
+    stored = [[checkpoint.state(f"{chain}{part}") for part in ("", ANSWER, EVALUATIONS)] for chain in range(chains)]
+    spent, saved = max((state["spent"] for own in stored for state in own if state), default=0.0), {}
+    for chain, (latest, answered, archive) in enumerate(stored):
+        if latest and latest.get("finished"):
+            answered = answered if answered and "record" in answered else latest
+            latest = archive if latest["ledger"].get("archive") else None
+        answer = answered and (read_answer(answered) if "record" in answered else _answer(answered, known_start, spent))
+        progress = latest and (read_progress(latest) if "engine" in latest else _progress(latest))
+        # The particles of a pass that has ended are of no more use, but evaluations of importance sampling always are.
+        stale = answer and progress and progress.engine["engine"] == "smc" and progress.passes < answer.passes
+        saved[chain] = SavedChain(answer or None, None if stale else progress or None)
+    return saved

@@ -1,1 +1,0 @@
-"""The estimates of the evidence, their errors, and every reason to doubt a result."""

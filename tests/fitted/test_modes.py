@@ -1,0 +1,51 @@
+"""The search for modes, on plain arrays."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_anytime.fitted.mixture import Mixture
+from pymc_anytime.fitted.modes import ModeSearch
+from pymc_anytime.fitted.optimiser import Optimiser
+from pymc_anytime.fitted.reference import Region, with_what_they_lack
+
+
+def peak(centre, sd, log_mass=0.0):
+    return Region(Mixture(np.ones(1), np.full((1, 4), centre), sd * np.eye(4)[None], 50.0), log_mass)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("rival", [-1.0, -20.0, -np.inf])
+def test_only_a_new_mode_with_some_mass_is_reported(rival, seed):
+    def surface(x, _=False):
+        known, other = (stats.norm.logpdf(x, at, sd).sum(axis=1) for at, sd in ((1, 0.2), (-2, 0.1)))
+        return np.logaddexp(known, other + rival), x
+
+    rng, search = np.random.default_rng(seed), ModeSearch(surface, False, np.zeros(4, dtype=bool), None)
+    points = rng.normal(0, 2, (300, 4))
+    search.offer([(points, surface(points)[0])], [peak(1.0, 0.2)])
+    while search.step(rng):
+        pass
+    modes = search.take_modes()
+    assert len(modes) == (rival == -1) and search.finished > 5
+    for fit, log_mass in modes:
+        assert abs(fit.means + 2).max() < 0.02 and log_mass == pytest.approx(rival, abs=0.5)
+
+
+def test_a_newer_fit_keeps_what_it_lacks():
+    newer, same, other = peak(1.0, 0.2), peak(1.05, 0.25), peak(-2.0, 0.1, -3.0)
+    kept = with_what_they_lack([newer], [same, other, other])
+    assert [(region.fit.means[0, 0], region.log_mass) for region in kept] == [(1.0, 0.0), (-2.0, -3.0)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_optimisation_does_not_stop_on_a_heavy_tail(seed):
+    def surface(x, _):
+        return stats.t.logpdf(x / 0.02, 4).sum(axis=1), x
+
+    start = np.random.default_rng(seed).normal(size=(1, 6)) * [1, 1, 1, 0.02, 0.02, 0.02]
+    optimiser = Optimiser(start, np.full((1, 6), 0.5), surface, False)
+    for _ in range(300):
+        if optimiser.active[0]:
+            optimiser.step()
+    assert not optimiser.active[0] and abs(optimiser.positions).max() < 0.02

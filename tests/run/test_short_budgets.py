@@ -1,0 +1,45 @@
+"""Budgets that are too short to temper from the prior."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph import Apply, Op
+from scipy import stats
+from support import assert_evidence, assert_moments, assert_same, fit
+
+
+class Opaque(Op):
+    """The identity, in Python and without a gradient."""
+
+    __props__ = ()
+
+    def make_node(self, x):
+        return Apply(self, [pt.as_tensor(x)], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0].copy()
+
+
+@cache
+def black_box_regression(dim=24):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(60, dim)) + rng.normal(size=(60, 1))
+    y = design @ rng.normal(size=dim) + rng.normal(size=60)
+    with pm.Model() as model:
+        pm.Normal("y", design @ Opaque()(pm.Normal("x", shape=dim)), 1, observed=y)
+    covariance = np.linalg.inv(np.eye(dim) + design.T @ design)
+    evidence = stats.multivariate_normal(cov=np.eye(60) + design @ design.T).logpdf(y)
+    return model, evidence, covariance @ design.T @ y, np.sqrt(covariance.diagonal())
+
+
+@pytest.mark.parametrize(("ticks", "cores"), [(40_000, 1), (40_000, 2), (160_000, 1)])
+def test_a_black_box_needs_few_evaluations_and_gains_from_more(ticks, cores):
+    model, evidence, mean, sd = black_box_regression()
+    idata = fit(model, ticks=ticks, chains=1, draws=300, cores=cores)
+    assert_evidence(idata, evidence, largest_error=0.005)
+    assert_moments(idata.posterior["x"], mean, sd)
+    if (ticks, cores) == (40_000, 1):
+        assert_same(idata, fit(model, replay=idata))
