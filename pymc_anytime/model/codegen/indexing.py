@@ -14,6 +14,10 @@ from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
 
 Source = Callable[[Any, Sequence[Any]], list[Any]]
 
+# Data often come sorted by group, and each addition to a group's sum then waits for the last. So this many distant
+# parts of the data take turns.
+_STREAMS = 8
+
 
 def _entries(node: Any, first: int, values: Sequence[Any]) -> list[Any]:
     """Return a node's index as slices of numbers, and arrays."""
@@ -85,11 +89,21 @@ def put(writer: Writer, node: Any, array: Tensor, values: Tensor, *index: Any) -
     shape, source, arrays = _part(writer, array.shape, _entries(node, 2, index))
     fixed, values = all(entry.fixed for entry in (array, values, *arrays)), writer.computed(values).broadcast(shape)
     result, builder = writer.fill(writer.empty(array.shape, array.dtype, fixed), array), writer.builder(fixed)
-    with loops(builder, shape) as own:
+
+    def write(own: Sequence[Any]) -> None:
         place, value = source(builder, own), writer.cast(builder, values.at(builder, own), values.dtype, array.dtype)
         if not node.op.set_instead_of_inc:
             value = apply_scalar(
                 writer, builder, ps.add, [result.at(builder, place), value], [array.dtype] * 2, array.dtype
             )
         writer.put(builder, result, place, value)
+
+    scatters = any(entry.shape for entry in arrays) and not node.op.set_instead_of_inc
+    stride = shape[0] // _STREAMS if scatters and shape[0] >= _STREAMS**2 else 0
+    if stride:
+        with loops(builder, [stride, *shape[1:]]) as (first, *rest):
+            for stream in range(_STREAMS):
+                write([builder.add(first, whole(stream * stride)), *rest])
+    with loops(builder, [shape[0] - _STREAMS * stride, *shape[1:]] if stride else shape) as own:
+        write([builder.add(own[0], whole(_STREAMS * stride)), *own[1:]] if stride else own)
     return result

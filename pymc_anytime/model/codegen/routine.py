@@ -11,7 +11,7 @@ import pytensor
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from pymc_anytime.compiled.jit import FAST_MATH, address_of, from_source, source_digest
+from pymc_anytime.compiled.jit import FAST_MATH, address_of, from_source, source_digest, use_widest_vectors
 from pymc_anytime.model.codegen import rules
 from pymc_anytime.model.codegen.separation import Separated
 from pymc_anytime.model.codegen.tensors import ALIGNMENT, Writer, aligned, whole
@@ -20,6 +20,7 @@ from pymc_anytime.model.signature import SIGNATURE, call_at
 # With no handle it writes the bytes that it needs. With no row it computes what depends on the data alone.
 _SOURCE = """
 def routine(handle, row, out, beta):
+    use_widest_vectors()
     body(handle, row, out)
 """
 # By key. Machine code is never freed, so these need not be either.
@@ -71,7 +72,8 @@ class Routine:
         key = f"{graph.key}{key}{length}{settings}{source_digest(__name__)}"
         if (function := _compiled.get(key)) is None:
             options = {"fastmath": FAST_MATH, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "nogil": False}
-            function = from_source(_SOURCE, "routine", {"body": _body(graph, finish, length)}, key, **options)
+            names = {"body": _body(graph, finish, length), "use_widest_vectors": use_widest_vectors}
+            function = from_source(_SOURCE, "routine", names, key, **options)
         self.address = address_of(function, SIGNATURE)
         _compiled[key] = function
 

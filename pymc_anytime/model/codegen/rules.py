@@ -22,7 +22,7 @@ from pymc_anytime.model.codegen.foreign import call_foreign
 from pymc_anytime.model.codegen.indexing import put, take
 from pymc_anytime.model.codegen.scalars import apply_scalar, vectorises
 from pymc_anytime.model.codegen.scan import write_scan
-from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
+from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, vector_order, whole
 from pymc_anytime.model.interpreter import UNCHANGING
 from pymc_anytime.model.reference import perform
 
@@ -44,6 +44,7 @@ def _elementwise(writer: Writer, node: Any, *operands: Tensor) -> Tensor:
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     # A library call gets a loop of its own, so that the arithmetic around it is still vectorised.
     apart = not vectorises(op)
+    operands = tuple(writer.for_vectors(x) if x.fixed and x.pointer else x for x in operands)
     spread = [(writer.computed(x) if apart or x.shape != shape else x).broadcast(shape) for x in operands]
 
     def at(builder: Any, index: Sequence[Any]) -> Any:
@@ -58,6 +59,7 @@ def _elementwise(writer: Writer, node: Any, *operands: Tensor) -> Tensor:
 def _fold(writer: Writer, op: Any, x: Tensor, axes: Sequence[int], first: Tensor, dtype: str) -> Tensor:
     """Combine the elements along some axes, in the type of the ``first`` value."""
     kept = [axis for axis in range(len(x.shape)) if axis not in axes]
+    axes = [axis for axis in vector_order(x.shape) if axis in axes]
 
     def at(builder: Any, index: Sequence[Any]) -> Any:
         total = cgutils.alloca_once_value(builder, first.at(builder, index))

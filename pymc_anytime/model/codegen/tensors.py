@@ -7,7 +7,7 @@ alone is ``fixed``, and is computed by a branch of its own that runs once.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numba
@@ -17,6 +17,8 @@ from numba.core import cgutils
 
 whole = ir.IntType(64)
 ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+# A loop of fewer turns does not repay vector instructions.
+_LONG_LOOP = 32
 
 # Given a builder and an index for each axis, writes the code for one element.
 Rule = Callable[[Any, Sequence[Any]], Any]
@@ -57,6 +59,11 @@ class Tensor:
         """Return this array with its axes reversed."""
         return self.view(self.shape[::-1], lambda _, index: index[::-1])
 
+    def permuted(self, order: Sequence[int]) -> "Tensor":
+        """Return this array with its axes in another order."""
+        places = np.argsort(order).tolist()
+        return self.view([self.shape[axis] for axis in order], lambda _, index: [index[place] for place in places])
+
 
 def numba_type(dtype: str) -> Any:
     """Return Numba's type for an element."""
@@ -66,6 +73,12 @@ def numba_type(dtype: str) -> Any:
 def aligned(size: int) -> int:
     """Round a number of bytes up."""
     return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+def vector_order(shape: Sequence[int]) -> list[int]:
+    """Return the axes from the outermost to the innermost. Only that is vectorised, so it should be a long one."""
+    last = max((axis for axis, length in enumerate(shape) if length >= _LONG_LOOP), default=len(shape) - 1)
+    return sorted(range(len(shape)), key=lambda axis: axis == last)
 
 
 @contextmanager
@@ -158,7 +171,15 @@ class Writer:
         if tensor.size == 1 and not tensor.fixed:
             value = tensor.at(self._running, [whole(0)] * len(tensor.shape))
             return Tensor(tensor.shape, tensor.dtype, lambda *_: value, False)
-        return self.stored(tensor)
+        return self.for_vectors(tensor)
+
+    def for_vectors(self, tensor: Tensor) -> Tensor:
+        """Return an array in memory, with its axes there in their ``vector_order``."""
+        order = vector_order(tensor.shape)
+        if [axis for axis in order if tensor.shape[axis] > 1] == [a for a, n in enumerate(tensor.shape) if n > 1]:
+            return self.stored(tensor)
+        copy = self.stored(tensor.permuted(order)).permuted(np.argsort(order).tolist())
+        return replace(copy, pointer=tensor.pointer)
 
     def reshaped(self, tensor: Tensor, shape: Sequence[int]) -> Tensor:
         """Return the same elements in another shape."""
