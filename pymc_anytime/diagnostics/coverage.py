@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_anytime.diagnostics.effort import LEAST_OVERLAP
+from pymc_anytime.diagnostics.effort import FEWEST_EFFECTIVE_DRAWS, LEAST_OVERLAP
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding, failed, not_run
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Search
-from pymc_anytime.passes.contract import ImportanceMeasures
+from pymc_anytime.passes.contract import AnnealingMeasures, ImportanceMeasures
 
 # The share of the posterior that the answer may lack.
 MOST_MISSING = 0.02
@@ -37,6 +37,9 @@ def modes(record: ChainRecord, run: Context) -> Finding:
     """Local optimisations from many starts found no mode that the answer lacks."""
     assert record.summary is not None
     search, measures = record.search, record.summary.measures
+    if isinstance(measures, AnnealingMeasures):
+        # Its chains started apart, so they are a search of their own once they have mixed.
+        return PASSED if record.summary.effective >= FEWEST_EFFECTIVE_DRAWS else DOES_NOT_APPLY
     weakest = measures.weakest_mode if isinstance(measures, ImportanceMeasures) else None
     if search.missing > MOST_MISSING:
         return failed(

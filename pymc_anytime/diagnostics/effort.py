@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_anytime.diagnostics.bennett import WIDEST_GAP
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding, failed
-from pymc_anytime.passes.contract import ImportanceMeasures, SMCMeasures, Summary
+from pymc_anytime.passes.contract import AnnealingMeasures, ImportanceMeasures, SMCMeasures, Summary
 
 FEWEST_ANCESTORS = 10
 # In the calibration benchmark, smaller samples lose modes and tails and yet report a small error.
@@ -20,6 +21,10 @@ _STUCK, _STUCK_AT_THE_END, _FEW_A_DIMENSION = 0.65, 0.15, 20
 _MANY_DIMENSIONS, LEAST_OVERLAP = 10, 0.45
 # Above this, the evidence's error is itself poorly known.
 _MOST_ERROR = 0.35
+# With fewer effective draws of NUTS, a mean may be off by a tenth of a standard deviation.
+FEWEST_EFFECTIVE_DRAWS = 100
+# Where more of its moves diverge, the part that it cannot reach may matter.
+MOST_DIVERGENT = 0.005
 
 
 def tempering(summary: Summary, run: Context) -> Finding:
@@ -44,6 +49,8 @@ def sample_size(summary: Summary, run: Context) -> Finding:
             "The evaluations were too few to trust in {chains}: their effective sample size is about "
             f"{summary.effective:.0f}, so the answer and its error bar may both be wrong. Use {run.more}."
         )
+    if isinstance(measures, AnnealingMeasures):
+        return DOES_NOT_APPLY
     if measures.smallest_ess < FEWEST_ANCESTORS:
         return failed(
             "The population collapsed in {chains}: at one stage its effective sample size was "
@@ -59,13 +66,29 @@ def sample_size(summary: Summary, run: Context) -> Finding:
     )
 
 
+def _mixing_of_nuts(effective: float, measures: AnnealingMeasures, run: Context) -> Finding:
+    if measures.separated:
+        return failed(
+            "NUTS found several modes from different starts in {chains}, and cannot weigh them, so the draws and the "
+            "evidence are not reliable. If the modes are relabellings of each other, order or constrain the variables."
+        )
+    if effective >= FEWEST_EFFECTIVE_DRAWS:
+        return PASSED
+    return failed(
+        f"NUTS did not mix in {{chains}}: its least effective sample size is about {effective:.0f}, so the answer and "
+        f"its error bar may both be wrong. Use {run.more}, or a parametrisation with simpler geometry."
+    )
+
+
 def mixing(summary: Summary, run: Context) -> Finding:
     """The particles forgot their ancestors.
 
     Few particles that do not will agree with the proposals fitted to them, so both estimates of the evidence can be
     wrong together.
     """
-    if not isinstance(measures := summary.measures, SMCMeasures):
+    if isinstance(measures := summary.measures, AnnealingMeasures):
+        return _mixing_of_nuts(summary.effective, measures, run)
+    if isinstance(measures, ImportanceMeasures):
         return DOES_NOT_APPLY
     stages, last = summary.stages, summary.stages[-1]
     stuck = sum(stage["correlation"] > _STUCK and stage["particles"] < _FEW_A_DIMENSION * run.dim for stage in stages)
@@ -93,12 +116,31 @@ def tails(summary: Summary, run: Context) -> Finding:
             f"The weights have a heavy tail in {{chains}} (Pareto k = {measures.pareto_k:.2f}): the proposals seldom "
             f"reach part of the posterior, so the answer and its error bar may both be wrong. Use {run.more}."
         )
+    if isinstance(measures, AnnealingMeasures):
+        if measures.divergent <= MOST_DIVERGENT:
+            return PASSED
+        return failed(
+            f"{measures.divergent:.1%} of the moves of NUTS diverged in {{chains}}, so the draws and the evidence may "
+            f"lack a narrow part of the posterior. Use {run.more}, or a parametrisation with simpler geometry."
+        )
     few = run.dim >= _MANY_DIMENSIONS and summary.effective < _FEW_A_DIMENSION * run.dim
     if not (few and measures.overlap < LEAST_OVERLAP):
         return PASSED
     return failed(
         "The log evidence may be too low in {chains}, by more than its standard error: the particles are few for a "
         f"posterior of {run.dim} dimensions that the proposals fit poorly. Use {run.more}."
+    )
+
+
+def reversal(summary: Summary, run: Context) -> Finding:
+    """Paths from the reference to the posterior and paths back have about the same log weights."""
+    if not isinstance(measures := summary.measures, AnnealingMeasures):
+        return DOES_NOT_APPLY
+    if abs(measures.gap) <= WIDEST_GAP:
+        return PASSED
+    return failed(
+        f"The log evidence is not reliable in {{chains}}: its lower and upper bounds are {abs(measures.gap):.3g} "
+        f"apart. The draws are not affected. Use {run.more}."
     )
 
 
@@ -113,7 +155,7 @@ def precision(summary: Summary, run: Context) -> Finding:
 
 
 # From the most basic to the least. They have one remedy, so only the first that fails is a warning.
-CHECKS: list[Callable[[Summary, Context], Finding]] = [tempering, sample_size, mixing, tails, precision]
+CHECKS: list[Callable[[Summary, Context], Finding]] = [tempering, sample_size, mixing, tails, reversal, precision]
 
 
 def is_sound(summary: Summary, dim: int) -> bool:

@@ -59,8 +59,8 @@ def evidence(record: ChainRecord) -> tuple[float, float]:
     estimate, error, moved = record.summary.log_evidence, record.summary.error, 0.0
     for other in record.other_passes:
         gap, both = other.log_evidence - estimate, math.hypot(error, other.error)
-        # Passes of importance sampling hold the evaluations of the earlier ones.
-        if not (other.sound and other.complete) or other.engine == record.summary.engine == "importance":
+        # Only the passes of SMC are independent. Those of the other engines hold what the earlier ones found.
+        if not (other.sound and other.complete) or other.engine == record.summary.engine != "smc":
             continue
         if abs(gap) < _AGREEING * both:
             estimate, error = estimate + (error / both) ** 2 * gap, error * other.error / both

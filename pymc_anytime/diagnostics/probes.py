@@ -61,7 +61,7 @@ class Prober:
     def counted(self, sample: Sample, before: Probes) -> Probes:
         """Return what is known after the probes that need no evaluations."""
         parts, tally, near = self.density.parts(sample.rows), self.evaluator.tally, before.near_timeouts
-        if tally.timed_out:
+        if tally.timed_out and sample.fit:
             least = np.quantile(sample.fit.log_density(parts.positions), _NEAR)
             near = int((sample.fit.log_density(np.array(tally.timed_out)) >= least).sum())
         values = np.concatenate(self.evaluator.group.gather(tally.prior_likelihoods))

@@ -16,6 +16,8 @@ SECONDS = 0.03
 _STRETCH = 3
 # Ill-conditioned arithmetic magnifies rounding. It may do so by this many times what it makes of such a nudge.
 _NUDGE, _MAGNIFIED = 1e-13, 100
+# The scale of the draws is found from about this many of their numbers.
+_SORTED = 2**16
 # Below this, a log density stands for zero.
 _ZERO = -1e15
 
@@ -24,7 +26,7 @@ def points_to_compare(draws: np.ndarray, discrete: int, beyond: bool = True) -> 
     """Return a usual one of some draws, those that lie furthest out on either side, and points ``beyond`` them."""
     if not len(draws := draws[np.isfinite(draws).all(axis=1)]):
         return draws
-    low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    low, middle, high = np.quantile(draws[: 2 + _SORTED // draws.shape[1]], [0.25, 0.5, 0.75], axis=0)
     scores = (draws - middle) / np.where(high > low, high - low, 1)
     extremes = draws[[scores.max(axis=1).argmax(), scores.min(axis=1).argmin()]]
     further = np.where(np.arange(draws.shape[1]) < discrete, extremes, middle + _STRETCH * (extremes - middle))

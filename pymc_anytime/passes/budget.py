@@ -29,6 +29,12 @@ _LEAST_YIELD, _FEWEST_FOR_MOVES = 0.015, 6000
 _EVALUATIONS_A_DIMENSION = 500
 # With fewer seconds for each stage, the Python between them leaves no time to move. Their forecast keeps to this range.
 _SECONDS_A_STAGE, _STAGES = 0.015, (8, 60)
+# From this many dimensions, NUTS does better than a population. Dense fits are affordable up to this many.
+_NUTS_FROM, DENSE_UP_TO = 40, 250
+# A first pass of NUTS and its paths needs about this many gradients.
+_GRADIENTS_NEEDED = 60_000
+# NUTS has met a wall if this share of its moves diverge.
+_WALLED = 0.25
 # Passes of SMC double. Those of importance sampling keep all earlier evaluations, so they can afford to be closer.
 _GROWTH, _GROWTH_IF_KEPT = 2.0, math.sqrt(2)
 # One pass in this many starts from the prior. The latest of them gets an eighth of the time.
@@ -72,14 +78,16 @@ def evaluations_needed(dim: int, importance: bool) -> int:
     return _EVALUATIONS_A_TERM * parameters_of(dim) if importance else _EVALUATIONS_A_DIMENSION * (dim + 5)
 
 
-def shortest_pass(dim: int, cost: float, depth: float, importance: bool) -> float:
+def shortest_pass(dim: int, cost: float, depth: float, engine: str) -> float:
     """Return the seconds that a pass from the prior needs, if all workers together make an evaluation in ``cost``.
 
     The prior's draws lie ``depth`` nats below the best of them. Each stage cuts that by a factor which nears one as the
     root of the dimension grows.
     """
+    if engine == "annealing":
+        return max(_GRADIENTS_NEEDED * cost, _STAGES[0] * _SECONDS_A_STAGE)
     stages = np.clip(math.sqrt(dim) * math.log1p(depth / dim), *_STAGES)
-    return float(max(evaluations_needed(dim, importance) * cost, stages * _SECONDS_A_STAGE))
+    return float(max(evaluations_needed(dim, engine == "importance") * cost, stages * _SECONDS_A_STAGE))
 
 
 def next_pass(remaining: float, previous: float, shortest: float, importance: bool) -> NextPass:
@@ -94,6 +102,16 @@ def next_pass(remaining: float, previous: float, shortest: float, importance: bo
 def only_early_answers(planned: NextPass, remaining: float) -> NextPass:
     """Return the plan for a chain whose passes cannot build on each other."""
     return planned if planned.seconds < _EARLY_ANSWER * remaining else NextPass(remaining, 0)
+
+
+def suits_annealing(dim: int, discrete: int) -> bool:
+    """Return whether NUTS and its paths should sample a density, if that turns out to have a gradient."""
+    return dim >= _NUTS_FROM and not discrete
+
+
+def outgrows_annealing(dim: int, separated: bool, divergent: float) -> bool:
+    """Return whether SMC should take over, as it can weigh several modes and needs no smooth density."""
+    return dim <= DENSE_UP_TO and (separated or divergent > _WALLED)
 
 
 def suits_importance(density: Density, cost: float, workers: int, seconds: float) -> bool:

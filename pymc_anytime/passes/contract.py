@@ -41,6 +41,19 @@ class ImportanceMeasures(NamedTuple):
     weakest_mode: float | None  # the fewest effective draws in one of several modes
 
 
+class AnnealingMeasures(NamedTuple):
+    """What the checks need to know of NUTS and its paths."""
+
+    gap: float  # between the log weights of the two directions
+    divergent: float  # the share of the moves that diverged
+    separated: bool  # whether each chain mixes well, but not with the others
+    tuned: bool  # whether warm-up has had twice its usual length
+
+
+# By what results call each engine.
+MEASURES: dict[str, type] = {"smc": SMCMeasures, "importance": ImportanceMeasures, "annealing": AnnealingMeasures}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """A pass without its draws."""
@@ -49,12 +62,12 @@ class Summary:
     error: float
     effective: float  # the effective sample size
     stages: list[Stage]
-    measures: SMCMeasures | ImportanceMeasures
+    measures: SMCMeasures | ImportanceMeasures | AnnealingMeasures
 
     @property
     def engine(self) -> str:
         """What results call the engine that made it."""
-        return "smc" if isinstance(self.measures, SMCMeasures) else "importance"
+        return next(name for name, kind in MEASURES.items() if isinstance(self.measures, kind))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +79,7 @@ class Sample:
 
     summary: Summary
     rows: np.ndarray  # equally weighted draws in random order, with their log prior and log-likelihood
-    fit: Mixture
+    fit: Mixture | None  # None in many dimensions, where a dense one would cost too much
     trail: Trail = ()
 
 

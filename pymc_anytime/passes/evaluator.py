@@ -33,11 +33,16 @@ _MEMORY = 0.3
 
 
 class Spell(NamedTuple):
-    """Some time on the serial schedule: the moves and seconds of each worker, and this worker's active chain."""
+    """Some time on the serial schedule: the moves and seconds of each worker, and this worker's active chain.
+
+    That chain's move ``overran`` the time and was made all the same, or was ``abandoned``, or was not begun.
+    """
 
     moves: np.ndarray
     seconds: np.ndarray
     active: int
+    overran: bool
+    abandoned: bool
 
 
 class Evaluator:
@@ -143,9 +148,9 @@ class Evaluator:
         """Let ``size`` chains take turns, from ``active`` on, until a time or for ``limit`` moves."""
         began = self.clock.now()
         rota = np.array(new_rota(began, active))
-        deadline = self.local(until)
+        deadline, abandoned = self.local(until), False
         if self.log.replaying:
-            limit = self.log.peek(3)[:2, self.group.rank].sum()
+            limit = self.log.peek(4)[:2, self.group.rank].sum()
         elif began > deadline or (limit == math.inf and self.signalled()):
             limit = 0
         while rota[COMPLETED] < limit:
@@ -153,17 +158,17 @@ class Evaluator:
             query = min(deadline, (now := self.clock.now()) + _SLICE)
             if not self.attempt(partial(chains.rotate, rota, query, float(limit)), until, max(query - now, 0)):
                 self._note_abandoned(rota[DEPARTURE])
-                self._expired = until == math.inf and not self.signalled()
+                self._expired, abandoned = until == math.inf and not self.signalled(), True
                 break
             if rota[ARRIVAL] > deadline or self._worker.should_stop():
                 break
             self.report()
         if self.log.replaying and self._worker.should_stop():
             raise KeyboardInterrupt
-        overran = not math.isnan(rota[ARRIVAL])
         self._usual = (rota[DEPARTURE] - began) / rota[COMPLETED] if rota[COMPLETED] else self._usual
-        moves, _, seconds = self.log.share(rota[COMPLETED], overran, self.clock.now() - began)
-        return Spell(moves, seconds, int(active + moves[self.group.rank]) % size)
+        overran, rank = not math.isnan(rota[ARRIVAL]), self.group.rank
+        moves, late, seconds, lost = self.log.share(rota[COMPLETED], overran, self.clock.now() - began, abandoned)
+        return Spell(moves, seconds, int(active + moves[rank]) % size, bool(late[rank]), bool(lost[rank]))
 
     def evaluate(self, density: Density, points: np.ndarray, until: float) -> tuple[np.ndarray, Spell]:
         """Return the rows of as many of this worker's points as there is time for. Whole rows are filled in place."""
@@ -171,12 +176,13 @@ class Evaluator:
         spell = self.run(evaluation, max(len(points), 1), 0, until, len(points))
         return evaluation.rows[: int(spell.moves[self.group.rank])], spell
 
-    def gradients(self, density: Density, points: np.ndarray, beta: float, until: float) -> np.ndarray:
-        """Return a tempered density's gradients at this worker's points, which are NaN where the time ran out."""
+    def gradients(self, density: Density, points: np.ndarray, beta: float, until: float) -> tuple[np.ndarray, ...]:
+        """Return a tempered density and its gradients at this worker's points. Both are NaN where the time ran out."""
         evaluation = Evaluation(density, np.ascontiguousarray(points), self.clock, beta)
         spell = self.run(evaluation, max(len(points), 1), 0, until, len(points))
-        evaluation.gradients[int(spell.moves[self.group.rank]) :] = np.nan
-        return evaluation.gradients
+        made = int(spell.moves[self.group.rank])
+        evaluation.gradients[made:] = evaluation.parts.densities[made:] = np.nan
+        return evaluation.parts.target(beta), evaluation.gradients
 
     def evaluate_alone(self, density: Density, points: np.ndarray) -> np.ndarray | None:
         """Return the rows of all these points, or None if that had to be abandoned. Nothing is shared or logged."""

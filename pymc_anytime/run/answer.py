@@ -32,6 +32,7 @@ class Assignment:
     seed: int
     start: np.ndarray | None = None
     warm: Mixture | None = None  # the fit to a warm start
+    warm_draws: np.ndarray | None = None  # in its place, some of its positions for NUTS
     log: np.ndarray | None = None  # to replay
     answer: Answer = field(default_factory=Answer)
     saved: SavedChain = field(default_factory=SavedChain)

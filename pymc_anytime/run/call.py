@@ -3,6 +3,7 @@
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,7 @@ from pymc_anytime.run.outcome import Judge, Outcome
 from pymc_anytime.run.request import Request
 from pymc_anytime.run.resumption import Past
 from pymc_anytime.run.teams import form_teams
-from pymc_anytime.run.warm_start import FEWEST_DRAWS
+from pymc_anytime.run.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.mpi import launched_processes, run_on_ranks
@@ -73,7 +74,7 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
         judge = Judge(request, program, draws)
         collector = Collector(past.answers(program), options.chains, judge.suffice, stop)
         with stopwatch.charging():
-            fit = _warm_fit(request, warm)
+            fit = _warm_start(request, program, warm)
             to_do = {} if collector.satisfied else _assignments(request, past, program, starts, fit, collector)
             filters = past.filters or (_choose_filters(request, program, to_do, stopwatch) if to_do else [])
         assigned, teams = form_teams(list(to_do), options, placement)
@@ -130,9 +131,13 @@ def _usable_positions(program: Program) -> np.ndarray | None:
     return None
 
 
-def _warm_fit(request: Request, positions: np.ndarray | None) -> Mixture | None:
+def _warm_start(request: Request, program: Program, positions: np.ndarray | None) -> Mixture | np.ndarray | None:
+    """Return a fit to the positions of a warm start, or for NUTS a few of them."""
     if replay := request.placement.replay:
-        return Mixture.from_plain(replay.recording.warm_start) if replay.recording.warm_start else None
+        read: Any = np.array if program.hierarchy else Mixture.from_plain
+        return read(replay.recording.warm_start) if replay.recording.warm_start else None
+    if program.hierarchy and positions is not None:
+        return positions[:: -(-len(positions) // WARM_DRAWS)]
     fitted = fit_draws(positions) if request.placement.leads and positions is not None else None
     return request.placement.from_leader(fitted)
 
@@ -142,7 +147,7 @@ def _assignments(
     past: Past,
     program: Program,
     starts: list[np.ndarray | None],
-    warm: Mixture | None,
+    warm: Mixture | np.ndarray | None,
     collector: Collector,
 ) -> dict[int, Assignment]:
     """Return what each chain that is not finished has to do."""
@@ -150,7 +155,8 @@ def _assignments(
     for chain, (seed, start) in enumerate(zip(request.problem.seeds, starts, strict=True)):
         log, answer = replay.logs[chain] if replay else None, collector.answers.get(chain, Answer())
         start = None if start is None else np.random.default_rng(seed).permutation(start)
-        given = Assignment(seed=seed, start=start, warm=warm, log=log, answer=answer)
+        given = Assignment(seed=seed, start=start, log=log, answer=answer)
+        given = replace(given, warm_draws=warm) if isinstance(warm, np.ndarray) else replace(given, warm=warm)
         if assignment := past.assignment(chain, given, program):
             to_do[chain] = assignment
     return to_do

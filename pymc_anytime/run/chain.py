@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.annealing.engine import Annealing
 from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.diagnostics.effort import is_sound
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.importance.engine import AdaptiveImportance
-from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.contract import Engine, Interrupted, Sample
+from pymc_anytime.passes.budget import Allowance, outgrows_annealing
+from pymc_anytime.passes.contract import AnnealingMeasures, Engine, Interrupted, Sample
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.run.answer import Assignment, Settings
@@ -61,6 +62,8 @@ class Chain:
         self._inspector = Inspector(settings, given.answer.record, evaluator, self._knowledge, self._rng)
         self._publisher = Publisher(program.target.outputs, given.answer, evaluator, self._rng)
         self._importance: AdaptiveImportance | None = None
+        self._annealing: Annealing | None = None
+        self._measures: Any = None  # of the last pass
         self._filters = saved.states[-1].filters if saved.states else []
         self._began, self._prepared = evaluator.elapsed(), False
 
@@ -77,9 +80,11 @@ class Chain:
             record = self._record(sample, reference, plan)
             footprint = self._knowledge.learn(sample, reference, record.sound)
             self._inspector.probe(sample, record, last, end)
-            self._inspector.search(allowance, end, self._times()[1])
-            record = replace(record, complete=self._knowledge.covers(footprint))
+            if footprint:
+                self._inspector.search(allowance, end, self._times()[1])
+                record = replace(record, complete=self._knowledge.covers(footprint))
             self._publisher.consider(sample, record, footprint, interrupted)
+            self._measures = sample.summary.measures
         self._publish(last and not self._inspector.wants_another_pass(self._publisher.footprint))
 
     def _times(self) -> tuple[float, float]:
@@ -94,14 +99,13 @@ class Chain:
         end = evaluator.now() + remaining
         if not self._prepared:
             self._prepare(end)
+        self._review_engine(end)
         now = evaluator.now()
-        if self._importance and self._planner.importance:
-            self._planner.review_engine(*self._importance.yield_so_far(), end - now)
         plan = self._planner.next(end - now, settings.program.target.normalised)
         moving *= plan.seconds / (end - now) if now < end < math.inf else 1
         seconds = max(min(plan.seconds, moving), 0) if settings.options.budget else math.inf
         draws, closing = self._publisher.affordable(int(draws), seconds, plan.last or bool(settings.options.tolerance))
-        closing += self._inspector.reserve(seconds) if plan.last else 0
+        closing += self._inspector.reserve(seconds, self._planner.engine != "annealing") if plan.last else 0
         room = _HELD_SHARE * memory / 8 * evaluator.group.size
         until = now + plan.seconds - closing
         return plan, Allowance(seconds=seconds, end=until, draws=draws, room=room, moving=moving, last=plan.last), end
@@ -109,19 +113,39 @@ class Chain:
     def _prepare(self, end: float) -> None:
         """Take up what a checkpoint holds, and find out what the chain can afford."""
         planner, progress, answer, self._prepared = self._planner, self._progress, self._given.saved.answer, True
-        record, engine = self._given.answer.record, progress and progress.engine["engine"]
+        record, engine = self._given.answer.record, progress.engine["engine"] if progress else None
         if answer and answer.finished:
             # An earlier format keeps it where the next progress goes.
             self._saver.save_answer(self._given.answer, self._knowledge.regions, answer.budget)
         if record.passes or progress:
             planner.go_on(progress.seconds / 2 if progress else record.passes[-1].seconds, first=False)
+        if (hierarchy := self._settings.program.hierarchy) and engine in (None, "annealing"):
+            planner.engine = "annealing"
+            self._inspector.time_gradient(hierarchy.example, end)
+        else:
+            self._begin_from_a_reference(end, engine)
+
+    def _begin_from_a_reference(self, end: float, engine: str | None) -> None:
+        """Choose an engine, unless one is named, and look for a mode to start from."""
+        planner = self._planner
         if planner.several:
             depth = self._inspector.survey(end)
             planner.choose_engine(end - self.evaluator.now(), depth)
-        planner.importance = engine == "importance" if progress else planner.importance
+        planner.engine = engine or planner.engine
         if planner.starts_cold and end < math.inf:
             left = end - self.evaluator.now()
             self._inspector.search_first(end, planner.affords_the_prior(left), planner.single(left))
+
+    def _review_engine(self, end: float) -> None:
+        """Let SMC go on where another engine has met its limit."""
+        planner, last = self._planner, self._measures
+        if self._importance and planner.engine == "importance":
+            planner.review_engine(*self._importance.yield_so_far(), end - self.evaluator.now())
+        elif isinstance(last, AnnealingMeasures) and planner.engine == "annealing":
+            dim, drawn = self._density.dim, self._settings.program.target.has_prior
+            if drawn and outgrows_annealing(dim, last.separated, last.divergent * last.tuned):
+                planner.go_on(0.0, first=True)
+                self._begin_from_a_reference(end, "smc")
 
     def _reference(self, plan: Plan) -> tuple[Reference, dict[str, Any] | None]:
         """Return the pass's reference, and the engine's state if it goes on from a checkpoint."""
@@ -136,8 +160,13 @@ class Chain:
         program, evaluator = self._settings.program, self.evaluator
         shared = {"target": program.target, "density": self._density, "evaluator": evaluator, "saver": self._saver}
         parts: dict[str, Any] = shared | {"rng": self._rng, "shared_rng": self._shared_rng}
-        if not self._planner.importance:
+        if self._planner.engine == "smc":
             return SMC(**parts, kernel=program.kernel, options=self._settings.options)
+        if self._planner.engine == "annealing":
+            assert program.hierarchy is not None
+            given: dict[str, Any] = {"draws": self._settings.draws, "warm": self._given.warm_draws}
+            self._annealing = self._annealing or Annealing(**parts, **given, hierarchy=program.hierarchy)
+            return self._annealing
         self._importance = self._importance or AdaptiveImportance(**parts, seconds=end - evaluator.now())
         return self._importance
 
@@ -174,7 +203,7 @@ class Chain:
         saver.passes += not evaluator.cancelled
         if not (evaluator.cancelled or answer.interrupted):
             saver.save_answer(answer, self._knowledge.regions, self._settings.budget)
-            if answer.final and answer.draws is not None and not self._planner.importance:
+            if answer.final and answer.draws is not None and self._planner.engine == "smc":
                 saver.discard_progress()
         publisher.answer = answer = replace(answer, record=replace(answer.record, save_failure=saver.failure))
         if answer.draws is not None:

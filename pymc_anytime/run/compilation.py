@@ -10,6 +10,7 @@ from typing import cast
 
 import numpy as np
 
+from pymc_anytime.annealing.paths import PATHS
 from pymc_anytime.compiled.waiting import compiling, meanwhile
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
@@ -20,6 +21,7 @@ from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import origin, why_no_draws
 from pymc_anytime.model.target import Target
@@ -27,6 +29,8 @@ from pymc_anytime.moves.adaptive import MOVES
 from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.moves.from_reference import FromReference
 from pymc_anytime.moves.kernel import Kernel
+from pymc_anytime.nuts.chains import NUTS_LOOPS
+from pymc_anytime.passes.budget import DENSE_UP_TO, suits_annealing
 from pymc_anytime.run.request import Request
 from pymc_anytime.run.warm_start import positions_of
 from pymc_anytime.smc.pacing import SMALLEST
@@ -55,6 +59,7 @@ class Program:
     uses_jax: bool
     takes_references: bool  # whether its kernel can temper from a fit
     warm_positions: np.ndarray | None = None  # those of the user's warm start
+    hierarchy: Hierarchy | None = None  # if NUTS and its paths are the engine
     first_call: float = 0.0  # the seconds that it took
 
     def link_helpers(self) -> None:
@@ -70,7 +75,12 @@ class Program:
         """Finish compiling in this process: each compiled loop is called once, with nothing to do."""
         self.target.link()
         self.density.link()
-        self.kernel.link(self.density, self.target.outputs.example)
+        if self.hierarchy:
+            self.hierarchy.link()
+            for loop in (*NUTS_LOOPS, PATHS):
+                loop.compile()
+        if not self.hierarchy or self.density.dim <= DENSE_UP_TO:
+            self.kernel.link(self.density, self.target.outputs.example)
         self.link_helpers()
         if self.takes_references:
             fit = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)), 1.0)
@@ -125,13 +135,15 @@ def compile_program(request: Request) -> Program:
         density = Limited(density, timeout) if timeout else density
         _require_memory(request, density)
         engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]
-        loops = [MOVES] * (choice.compiled and density.block == 1) + [
-            loop for engine in engines for loop in engine.loops()
-        ]
+        free = request.options.unconstrained and all(entry is None for entry in problem.starts)
+        anneals = free and not (filtered or timeout or start.boxes) and suits_annealing(density.dim, density.discrete)
+        loops = [MOVES] * (choice.compiled and density.block == 1 and not (anneals and density.dim > DENSE_UP_TO))
+        loops += [*NUTS_LOOPS, PATHS] * anneals + [loop for engine in engines for loop in engine.loops()]
         with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
             target.link()
             kernel = choice.build(flat, start, density, compile_kwargs)
             program = Program(target, density, kernel, resources.uses_jax, choice.compiled, warm_positions)
+            program.hierarchy = Hierarchy(flat) if anneals and density.differentiable else None
             program.link_helpers()
         with compiling("the model's filters and moves"):
             program.link()

@@ -8,6 +8,7 @@ from pymc_anytime.diagnostics.coverage import MOST_MISSING
 from pymc_anytime.diagnostics.probes import Prober
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord
 from pymc_anytime.fitted.reference import Footprint
+from pymc_anytime.moves.evaluation import Evaluation
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator
@@ -66,6 +67,16 @@ class Inspector:
         self._knowledge.offer([(parts.positions, parts.likelihood)])
         return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
 
+    def time_gradient(self, example: np.ndarray, end: float) -> None:
+        """Measure the cost of a gradient."""
+        evaluator, began = self._evaluator, self._evaluator.now()
+        self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
+        for size in _SURVEYED[:3]:
+            evaluation = Evaluation(self._density, np.tile(example, (size, 1)), evaluator.clock, 1.0)
+            spell = evaluator.run(evaluation, size, 0, began + _SURVEY * (end - began) * size, size)
+            if spell.moves.all() or size == 1:
+                evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=True)
+
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
         """Search before the first pass, which can then start from the modes if they fit well.
 
@@ -80,7 +91,7 @@ class Inspector:
         self._knowledge.try_modes()
         self._searched += self._evaluator.now() - now
 
-    def reserve(self, seconds: float) -> float:
+    def reserve(self, seconds: float, searches: bool) -> float:
         """Return the seconds that a last pass must leave for its inspection."""
         if self._inspected or seconds == math.inf:
             return 0.0
@@ -88,7 +99,7 @@ class Inspector:
         repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
         return (
             max(_FOR_PROBES * seconds, repeat)
-            + (_FOR_FILTERS * twisted + _FOR_SEARCH * self._knowledge.searches) * seconds
+            + (_FOR_FILTERS * twisted + _FOR_SEARCH * (searches and self._knowledge.searches)) * seconds
         )
 
     def probe(self, sample: Sample, record: PassRecord, last: bool, end: float) -> None:

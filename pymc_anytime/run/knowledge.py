@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from pymc_anytime.diagnostics.coverage import MOST_MISSING
 from pymc_anytime.diagnostics.record import Search
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.modes import ModeSearch, Trail
 from pymc_anytime.fitted.reference import Footprint, Reference, Region, covering, with_what_they_lack
 from pymc_anytime.passes.budget import INSTANT
@@ -75,15 +76,17 @@ class Knowledge:
         regions = [Region(self.warm, mass), *self.regions] if self.warm else self.regions
         return Reference.around(regions, self._target, sampled=self._sampled or bool(self.warm))
 
-    def _footprint(self, sample: Sample, trusted: bool) -> Footprint:
+    def _footprint(self, sample: Sample, fit: Mixture, trusted: bool) -> Footprint:
         """Unless its evidence can be ``trusted``, a sample's mass is read off the density at its draws."""
         parts = self._density.parts(sample.rows[:_COMPARED])
-        level = float(np.median(parts.target() - sample.fit.log_density(parts.positions)))
-        return Footprint(parts.positions, parts.target(), sample.fit, sample.summary.log_evidence if trusted else level)
+        level = float(np.median(parts.target() - fit.log_density(parts.positions)))
+        return Footprint(parts.positions, parts.target(), fit, sample.summary.log_evidence if trusted else level)
 
-    def learn(self, sample: Sample, reference: Reference, sound: bool) -> Footprint:
-        """Take in a pass. Whatever an earlier one found and this one lacks is kept."""
-        self._latest = latest = self._footprint(sample, sound and reference.normalised)
+    def learn(self, sample: Sample, reference: Reference, sound: bool) -> Footprint | None:
+        """Take in a pass, if it has a fit. Whatever an earlier one found and this one lacks is kept."""
+        if sample.fit is None:
+            return None
+        self._latest = latest = self._footprint(sample, sample.fit, sound and reference.normalised)
         new, smc = Region(sample.fit, latest.log_mass), sample.summary.engine == "smc"
         overlap = getattr(sample.summary.measures, "overlap", 1.0)
         as_good = self._overlap >= max(overlap, _LEAST_OVERLAP) or not sound

@@ -25,13 +25,13 @@ class Plan:
 
 
 class Planner:
-    """``importance`` says whether the next pass is one of adaptive importance sampling."""
+    """``engine`` names that of the next pass."""
 
     def __init__(self, options: Options, density: Density, evaluator: Evaluator, knowledge: Knowledge) -> None:
         self._options, self._density, self._evaluator, self._knowledge = options, density, evaluator, knowledge
         # Otherwise the user has asked for the paper's algorithm, which is one pass.
         self.several = bool(options.unconstrained or options.tolerance)
-        self.importance, self._previous, self._first = False, 0.0, True
+        self.engine, self._previous, self._first = "smc", 0.0, True
         self._depth = 0.0
 
     def go_on(self, previous: float, first: bool) -> None:
@@ -42,29 +42,31 @@ class Planner:
         """Choose the first engine, for a chain that has these ``seconds`` and a prior of this ``depth``."""
         self._depth = depth
         evaluator, free = self._evaluator, self._options.unconstrained and self._knowledge.builds
-        self.importance = free and budget.suits_importance(self._density, evaluator.cost, evaluator.group.size, seconds)
+        suits = free and budget.suits_importance(self._density, evaluator.cost, evaluator.group.size, seconds)
+        self.engine = "importance" if suits else "smc"
 
     def review_engine(self, kept: int, effective: float, remaining: float) -> None:
         """Let SMC go on from what importance sampling has found, if that yields too little or holds too much."""
         evaluations = self._growing(remaining).seconds / max(self._evaluator.cost, budget.INSTANT)
-        self.importance = not budget.outgrows_importance(self._density, kept, effective, evaluations)
+        if budget.outgrows_importance(self._density, kept, effective, evaluations):
+            self.engine = "smc"
 
     @property
     def _shortest(self) -> float:
-        return budget.shortest_pass(self._density.dim, self._evaluator.cost, self._depth, self.importance)
+        return budget.shortest_pass(self._density.dim, self._evaluator.cost, self._depth, self.engine)
 
     def _growing(self, remaining: float) -> budget.NextPass:
         if not self.several or remaining == math.inf:
             return budget.NextPass(remaining, 0)
-        planned = budget.next_pass(remaining, self._previous, self._shortest, self.importance)
-        builds = self._knowledge.leads or self._options.tolerance
+        planned = budget.next_pass(remaining, self._previous, self._shortest, self.engine == "importance")
+        builds = self.engine == "annealing" or self._knowledge.leads or self._options.tolerance
         return planned if builds else budget.only_early_answers(planned, remaining)
 
     @property
     def starts_cold(self) -> bool:
         """Whether the next pass is the first of SMC, and could start from a fit but has none."""
         knowledge = self._knowledge
-        return self.several and self._first and knowledge.builds and not (self.importance or knowledge.warm)
+        return self.several and self._first and knowledge.builds and self.engine == "smc" and not knowledge.warm
 
     def single(self, remaining: float) -> bool:
         """Whether there is time for only one pass."""
@@ -81,4 +83,5 @@ class Planner:
             planned = budget.NextPass(_FROM_THE_PRIOR * remaining, 1)
         self._previous, self._first = planned.seconds, False
         # Importance sampling keeps its evaluations, so it takes up the warm start first, and then the prior.
-        return Plan(planned.seconds, not planned.later, not first if self.importance else planned.from_prior(first))
+        from_prior = not first if self.engine == "importance" else planned.from_prior(first)
+        return Plan(planned.seconds, not planned.later, from_prior)

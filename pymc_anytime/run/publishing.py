@@ -74,7 +74,7 @@ class Publisher:
         better = ranks[0] > ranks[1]
         return hampered and better and not (found_more and new.from_prior and not self._evaluator.stopping)
 
-    def consider(self, sample: Sample, new: PassRecord, footprint: Footprint, interrupted: bool) -> None:
+    def consider(self, sample: Sample, new: PassRecord, footprint: Footprint | None, interrupted: bool) -> None:
         """Take a pass as the answer, unless the earlier one stands."""
         record, dim = self.answer.record, self._outputs.dim
         if self._stands(new, len(sample.rows), interrupted or bool(self._evaluator.tally.counts.slow)):

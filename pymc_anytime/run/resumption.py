@@ -17,7 +17,7 @@ from pymc_anytime.fitted.reference import Region
 from pymc_anytime.run.answer import Answer, Assignment
 from pymc_anytime.run.compilation import Program
 from pymc_anytime.run.request import Request
-from pymc_anytime.run.warm_start import FEWEST_DRAWS
+from pymc_anytime.run.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.storage import format_1, identity
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, State
 from pymc_anytime.storage.migrations import read_chains
@@ -166,7 +166,14 @@ class Past:
         saved, draws = self.saved.get(chain, SavedChain()), given.answer.draws
         if self._is_done(saved):
             return None
-        if saved.answer and not saved.answer.regions and draws is not None and len(draws) >= FEWEST_DRAWS:
+        if program.hierarchy and not saved.progress and draws is not None:
+            given = replace(given, warm_draws=draws[:WARM_DRAWS, : program.density.dim])
+        elif (
+            saved.answer
+            and not (saved.answer.regions or program.hierarchy)
+            and draws is not None
+            and len(draws) >= FEWEST_DRAWS
+        ):
             # Formats 1 and 2 kept no fit.
             region = Region(fit_draws(draws[:, : program.density.dim]), evidence(saved.answer.record)[0])
             saved = replace(saved, answer=replace(saved.answer, regions=self._placement.from_leader([region.plain()])))
@@ -184,7 +191,7 @@ class Past:
             return replay.recording.filters
         return next(([kind for kind, _ in state.filters] for state in self._states if state.filters), None)
 
-    def recording(self, threads: int, filters: list[int], warm: Mixture | None) -> Recording:
+    def recording(self, threads: int, filters: list[int], warm: Mixture | np.ndarray | None) -> Recording:
         """Return the record for a replay, as far as it is known before the run."""
         begun = [chain for chain in self.saved.values() if chain.states]
         resumed = any(state.lives for state in self._states) or not all(map(self._is_done, begun))
@@ -195,6 +202,6 @@ class Past:
             start=self._facts["start"],
             threads=threads,
             filters=filters,
-            warm_start=warm.plain() if warm else None,
+            warm_start=warm.tolist() if isinstance(warm, np.ndarray) else warm.plain() if warm else None,
             obstacle="resumed from a checkpoint" if resumed else "",
         )

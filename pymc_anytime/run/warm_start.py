@@ -24,6 +24,8 @@ _log = logging.getLogger("pymc.anytime")
 _MOST_DRAWS = 20_000
 # Fewer draws say nothing of a shape.
 FEWEST_DRAWS = 10
+# NUTS starts from this many, which a result keeps for its replay. With their gradients they show its scales.
+WARM_DRAWS = 48
 
 
 def read_draws(warm_start: Any, model: pm.Model) -> dict[str, np.ndarray]:

@@ -157,7 +157,7 @@ class _Pass:
 
         def gradients(points: np.ndarray) -> np.ndarray:
             until = (now := evaluator.now()) + _GRADIENTS_SHARE * (evaluator.allowance.end - now)
-            return evaluator.gradients(density, points, self._targets.beta, until)
+            return evaluator.gradients(density, points, self._targets.beta, until)[1]
 
         self._fits.update(careful, gradients if density.differentiable and not density.discrete else None)
         self._funnels = self._fits.funnels(density.discrete) if self._engine.kernel.follows_funnels else (None, None)

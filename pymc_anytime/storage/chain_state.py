@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
-from pymc_anytime.passes.contract import ImportanceMeasures, SMCMeasures, Summary
+from pymc_anytime.passes.contract import MEASURES, Summary
 from pymc_anytime.passes.tally import Counts
 
 
@@ -67,7 +67,7 @@ def plain(state: State) -> dict[str, Any]:
 
 def _record(fields: dict[str, Any]) -> ChainRecord:
     summary = fields["summary"]
-    kind = SMCMeasures if len(summary["measures"]) == len(SMCMeasures._fields) else ImportanceMeasures
+    kind = MEASURES[fields["passes"][fields["best"]]["engine"]]
     parts = {
         "summary": Summary(**summary | {"measures": kind(*summary["measures"])}),
         "passes": [PassRecord(**each) for each in fields["passes"]],

@@ -1,0 +1,1 @@
+"""The compiled No-U-Turn sampler, with the coordinates that it moves in and their tuning."""
