@@ -15,7 +15,9 @@ from benchmarks import (
     everyday,
     exactness,
     expensive,
+    gradients,
     hard,
+    hierarchical,
     state_space,
     static,
     timing,
@@ -40,6 +42,9 @@ OUTSIDE_DATA = {
     "the Lorenz '96 data of LibBi's package Anytime, and the exchange rates that ship with `particles`": (
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
         cluster.idle_simulation,
+    ),
+    "hierarchical.py, posteriors.py and small_faults.py, with posteriordb's data": (
+        *(hierarchical.hierarchical, hierarchical.beside_nutpie, hierarchical.more_groups, gradients.gradients),
     ),
     "pypomp's Dhaka, London and S&P 500 files": (epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston),
     "most of the files that docs/performance.md lists": (

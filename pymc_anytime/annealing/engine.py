@@ -41,13 +41,13 @@ from pymc_anytime.passes.impossible import failure
 _CHAINS = 8
 # The moves of all chains in warm-up. After a fit, each has this many to tune its step.
 _WARM_UP, _RETUNING = 800, 16
-# Tuning may take this share of a pass. NUTS has the first share of the rest, or the second once half of the draws
-# that were asked for are effective. The paths have the remainder.
-_TUNING_SHARE, _NUTS_SHARES = 0.5, (0.5, 0.2)
+# Warm-up may take the first share of a pass, and more of it the second. NUTS has the first share of the rest, or the
+# second once half of the draws that were asked for are effective. The paths have the remainder.
+_TUNING_SHARES, _NUTS_SHARES = (0.5, 0.15), (0.65, 0.2)
 # A later fit may take this share of its pass.
 _FITTING_SHARE = 0.1
 # While moves diverge, each pass cuts their rate of rejection to a third, down to this.
-_LEAST_REJECTED = 0.002
+_LEAST_REJECTED = 0.01
 # Seconds for each number of the draws, to judge and return them.
 _CLOSING = 2e-8
 
@@ -171,7 +171,8 @@ class Annealing:
 
     def _tune(self, saved: dict[str, Any] | None, began: float, end: float) -> None:
         """Go on with the warm-up, also beyond its usual length while the draws are not sound."""
-        evaluator, workers, until = self.evaluator, self._group.size, began + _TUNING_SHARE * (end - began)
+        evaluator, workers = self.evaluator, self._group.size
+        until = began + _TUNING_SHARES[self._tuned >= _WARM_UP] * (end - began)
         if self._tuner is None:
             self._tuner = self._start(saved)
         elif self._tuned >= _WARM_UP:

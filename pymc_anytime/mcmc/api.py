@@ -15,16 +15,14 @@ from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
 from pymc_anytime.diagnostics.likelihood import slow_message
-from pymc_anytime.mcmc.arguments import INITIALISATION, read_initvals, refuse_unfit
-from pymc_anytime.mcmc.chains import starting_points
+from pymc_anytime.mcmc.arguments import read_initvals, refuse_unfit
+from pymc_anytime.mcmc.compilation import Wishes, compile_job
 from pymc_anytime.mcmc.job import MCMCJob
+from pymc_anytime.mcmc.nuts_job import NUTSJob
 from pymc_anytime.mcmc.outcome import Ending, build_result
-from pymc_anytime.mcmc.process import Point
-from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.mcmc.watcher import Watcher
-from pymc_anytime.model.compat import assign_step_methods, default_progress_theme
-from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.outputs import Outputs, describe
+from pymc_anytime.model.compat import default_progress_theme
+from pymc_anytime.model.outputs import describe
 from pymc_anytime.moves.steps import Step
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch
@@ -34,8 +32,6 @@ from pymc_anytime.workers.resources import read_resources
 from pymc_anytime.workers.worker import StopFlag
 
 _COLUMNS = {"moves": "{moves:.0f} moves", "tuning": "tuning: {tuning}"}
-_USUAL_N_INIT = 200_000  # as in pm.sample
-_MOST_VALUES = 2**26
 
 
 def sample(
@@ -76,14 +72,15 @@ def sample(
     anytime_budget : float, str or timedelta
         Wall time for all chains together, from the end of compilation to the return.
     step : step method or list of them, optional
-        Variables that it leaves out get PyMC's usual steps.
+        Variables that it leaves out get PyMC's usual steps. Without one, a model that has a gradient gets this
+        package's compiled NUTS, unless the call has a ``callback``, an ``init`` or ``nuts_sampler="pymc"``.
     deadline : datetime or "slurm", optional
         When the call must have returned, compilation included. With a budget, the earlier end wins.
     tune : int, optional
-        The tuning moves of each chain, by default 1,000. Tuning takes half of the time at most.
+        The tuning moves of each chain, by default up to 1,000. Tuning takes half of the time at most.
     max_draws : int, optional
         The most draws to keep for each chain. Longer traces are thinned. By default it grows with the
-        budget, from 2,000 to 20,000, and is lower for very large models.
+        budget, from 2,000 to 20,000 (50,000 for the compiled NUTS), and is lower for very large models.
     callback : callable, optional
         It sees the moves of as many chains as are returned, unthinned, about ten times a second. ``draw.is_last`` is
         never true. It may raise ``KeyboardInterrupt`` to end the run.
@@ -101,6 +98,7 @@ def sample(
     if anytime_budget is None and deadline is None:
         raise TypeError('sample needs to know how long to run: give anytime_budget="30s" or a deadline.')
     seconds = math.inf if anytime_budget is None else as_budget(anytime_budget).total
+    names_pymc = step_kwargs.get("nuts_sampler") == "pymc"
     refuse_unfit(step_kwargs)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of trace and draw, not {callback!r}.")
@@ -110,26 +108,29 @@ def sample(
     tune = None if tune is None else count(tune, "tune", 0)
     max_draws = None if max_draws is None else count(max_draws, "max_draws", 4)
     teams = [part.tolist() for part in np.array_split(range(chains), min(chains, resources.cores))]
-    starts = read_initvals(initvals, teams)
+    wishes = Wishes(
+        model=model,
+        step=step,
+        keywords=step_kwargs,
+        teams=teams,
+        initvals=read_initvals(initvals, teams),
+        seconds=seconds,
+        tune=tune,
+        max_draws=max_draws,
+        keeps_tuning=not discard_tuned_samples,
+        watched=bool(callback),
+        names_pymc=names_pymc,
+        var_names=var_names,
+        idata_kwargs=dict(idata_kwargs or {}),
+        compile_kwargs=resources.compile_kwargs,
+    )
 
-    def compile_job() -> MCMCJob:
+    def compile_all() -> MCMCJob | NUTSJob:
         with model, compiling("the model and its steps"):
-            flat = FlatModel(model)
-            outputs = Outputs(flat, dict(idata_kwargs or {}), resources.compile_kwargs, var_names)
-            whole, points = _steps(model, step, step_kwargs, starts, rng, resources.compile_kwargs)
-            most = max_draws or int(
-                max(100, min(np.clip(400 * seconds, 2000, 20_000), _MOST_VALUES / chains / outputs.layout.size))
-            )
-            groups = [[points.pop(0) for _ in range(len(team) + 1)] for team in teams]
-            seeds = rng.integers(2**62, size=len(teams)).tolist()
-            job = MCMCJob(
-                whole, groups, seeds, flat.layout, outputs, tune, most, not discard_tuned_samples, bool(callback)
-            )
-            job.link()
-            return job
+            return compile_job(wishes, rng, resources.cores)
 
     with seldom_collecting(), _silenced(quiet):
-        job = stopwatch.compiling(compile_job)
+        job = stopwatch.compiling(compile_all)
         assembler = Assembler(model, job.outputs, idata_kwargs or {}, compute_convergence_checks)
         most, reserve = assembler.rehearse(chains, job.most_draws, min(seconds, stopwatch.to_deadline))
         job.most_draws, job.uses_jax = max(most, 4), resources.uses_jax or calls_jax(model, job.link)
@@ -145,6 +146,8 @@ def sample(
         )
         if not traces:
             raise TimeoutError(f"The time ran out before there was a result. {messages[0]}")
+    if isinstance(job, NUTSJob) and traces:
+        messages += job.outputs.completion.cut_sums(traces[0].values[:, : job.layout.size])
     if slow := list({tuple(trace.slow) for trace in traces if trace.slow}):
         text = slow_message(slow, lambda position: f"a move from {describe(model, job.layout, position)}")
         messages.append(f"{text} Keep the priors away from such values, or use sample_smc with evaluation_timeout.")
@@ -163,30 +166,3 @@ def _silenced(quiet: bool) -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
-
-
-def _steps(
-    model: pm.Model,
-    step: Step | Sequence[Step] | None,
-    keywords: dict[str, Any],
-    initvals: list[Any],
-    rng: np.random.Generator,
-    compile_kwargs: dict[str, Any],
-) -> tuple[Step, list[Point]]:
-    """Assign steps and starting points as ``pm.sample`` does. It too reads ``init`` only where NUTS moves all."""
-    size, initialisation = len(initvals), {name: keywords.pop(name) for name in INITIALISATION if name in keywords}
-    if "target_accept" in keywords:
-        keywords["nuts"] = {"target_accept": keywords.pop("target_accept"), **keywords.get("nuts", {})}
-    if step is None and keywords.keys() <= {"nuts"} and list(assign_step_methods(model)[1]) == [pm.NUTS]:
-        # A list would compile a function for each of its entries.
-        given = initvals[0] if all(entry is initvals[0] for entry in initvals) else initvals
-        options = {"n_init": _USUAL_N_INIT, "progressbar": False} | initialisation | keywords.get("nuts", {})
-        seeds = rng.integers(2**30, size=size).tolist()
-        points, nuts = pm.init_nuts(
-            chains=size, random_seed=seeds, initvals=given, compile_kwargs=compile_kwargs, **options
-        )
-        return whole_step(model, nuts), list(points)
-    if unknown := sorted(name for name, value in keywords.items() if not isinstance(value, Mapping)):
-        raise TypeError(f"sample got unknown options: {unknown}. A step's keywords go under its name, as nuts={{...}}.")
-    whole = whole_step(model, step, step_kwargs=keywords, compile_kwargs=compile_kwargs)
-    return whole, starting_points(model, initvals, size, rng)

@@ -20,7 +20,7 @@ from pymc_anytime.workers.worker import Worker
 
 _SLICE = 0.1
 USUAL_TUNING = 1000
-_MOST_TIME_TUNING = 0.5
+MOST_TIME_TUNING = 0.5
 # A move is abandoned this many seconds after the end. It is slow beyond these seconds and this multiple of the usual.
 _LATE, _NOTICEABLE, _SLOW = 0.1, 0.25, 30
 _ARVIZ_NAMES = {
@@ -166,7 +166,7 @@ class MCMCJob:
         )
         if self.keeps_tuning:
             process.begin_recording(most)
-        while advance(began + _MOST_TIME_TUNING * (end - began), tuning_moves):
+        while advance(began + MOST_TIME_TUNING * (end - began), tuning_moves):
             if self.keeps_tuning:
                 self._convert(process.unconverted, rng)
             else:

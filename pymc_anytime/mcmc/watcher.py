@@ -34,7 +34,7 @@ class Watcher:
     def offer(self, chain: int, content: Any) -> None:
         """Show the callback some moves of a chain: each with its position, point, statistics, and whether it tuned."""
         positions = np.array([position for position, *_ in content])
-        arrays = self._outputs.groups(self._outputs.function(positions, np.random.default_rng(0))[None])["posterior"]
+        arrays = self._outputs.groups(self._outputs.at(positions, np.random.default_rng(0))[None])["posterior"]
         if chain not in self._traces:
             self._traces[chain] = first_chain(
                 self._assembler.trace({name: array[:, :0] for name, array in arrays.items()})

@@ -181,8 +181,13 @@ def pareto_shape(log_weights: np.ndarray) -> float:
         return float(import_module("arviz").psislw(log_weights)[1])
 
 
-def check_convergence(idata: Any, model: pm.Model, quiet: bool = False) -> list[Any]:
-    """Run and log PyMC's own checks of R-hat, effective size and divergences."""
+def check_convergence(idata: Any, model: pm.Model, most_draws: int, quiet: bool = False) -> list[Any]:
+    """Run and log PyMC's own checks of R-hat and effective size on up to ``most_draws``, and of divergences on all."""
+    if (size := idata["posterior"].sizes["draw"]) > most_draws:
+        groups: dict[str, Any] = {name: get_group(idata, name) for name in ("posterior", "sample_stats")}
+        groups["posterior"] = groups["posterior"].isel(draw=slice(None, None, -(-size // most_draws)))
+        groups = {name: group for name, group in groups.items() if group is not None}
+        idata = xr.DataTree.from_dict(groups) if PYMC_6 else type(idata)(**groups)
     with np.errstate(all="ignore"):
         found = run_convergence_checks(idata, model)
     if not quiet:

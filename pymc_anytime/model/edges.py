@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.compat import has_two_bounds
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.graphs import FlatModel, substitute
 from pymc_anytime.model.layout import concatenated
 
 # No coordinate saturates nearer to zero than this, even in single precision.
@@ -28,7 +28,8 @@ class Edges:
         model = flat.model
         bounded = [rv for rv in flat.free if model.rvs_to_transforms[rv] is not None]
         self._vector, self._size = flat.vector, flat.layout.size
-        (self._values,) = flat.on_vector(model.replace_rvs_by_values([concatenated(bounded)]))
+        fixed = {each.value: flat.example[each.value.name] for each in flat.summed}
+        (self._values,) = flat.on_vector(substitute(model.replace_rvs_by_values([concatenated(bounded)]), fixed))
         # The coordinates that are transformed, and those that are the logits of a place between two bounds.
         self.transformed, self.logits = np.zeros((2, self._size), dtype=bool)
         for rv in bounded:

@@ -4,6 +4,7 @@ A discrete variable takes a real coordinate and is rounded. Its density is then 
 cell, which keeps the posterior and the evidence as they are and lets one set of kernels serve all.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from pymc_anytime.model.distributions import exact_log_density
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated, is_discrete
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
+from pymc_anytime.model.summing import Summed, sum_out
 
 
 def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
@@ -93,9 +95,12 @@ class Flattening(NamedTuple):
 
 
 class FlatModel:
-    """The layout of a model's value variables, discrete ones first, and its log densities."""
+    """The layout of a model's value variables, discrete ones first, and its log densities.
 
-    def __init__(self, model: pm.Model) -> None:
+    If it ``sums``, the variables that are ``summed`` out have no coordinates, and are not among the ``free`` ones.
+    """
+
+    def __init__(self, model: pm.Model, sums: bool = False) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         refuse_minibatches(model)
@@ -104,18 +109,24 @@ class FlatModel:
         self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]
         with without_c():
             self.example = model.initial_point(random_seed=0)
-        self.free = sorted(model.free_RVs, key=lambda rv: not is_discrete(rv.dtype))
+        factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
+        exact = {rv: term for rv in model.basic_RVs if (term := exact_log_density(model, rv)) is not None}
+        terms = dict(zip(factors, model.logp(vars=factors, sum=False), strict=True)) | exact
+        self.summed: list[Summed] = []
+        if sums and not self.omitted and any(is_discrete(rv.dtype) for rv in model.free_RVs):
+            fixed = dict(zip(terms, frozen(list(terms.values())), strict=True))
+            self.summed = sum_out(model, fixed, self.example)
+            terms = fixed if self.summed else terms
+        self.prior_terms = {rv: terms.pop(rv) for rv in model.free_RVs}
+        self.data_terms = list(terms.values())
+
+        moved = [rv for rv in model.free_RVs if all(rv is not each.rv for each in self.summed)]
+        self.free = sorted(moved, key=lambda rv: not is_discrete(rv.dtype))
         self.values = [model.rvs_to_values[rv] for rv in self.free]
         self.layout = Layout({value.name: self.example[value.name] for value in self.values})
         self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
         self.vector = pt.vector("vector", dtype="float64")
         self.flattening = Flattening(self.vector, self.values, self.layout)
-
-        factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
-        exact = {rv: term for rv in model.basic_RVs if (term := exact_log_density(model, rv)) is not None}
-        terms = [exact.get(*pair) for pair in zip(factors, model.logp(vars=factors, sum=False), strict=True)]
-        self.data_terms = terms[len(model.free_RVs) :]
-        self.prior_terms = dict(zip(model.free_RVs, terms, strict=False))
         self._guard_supports()
 
     def _guard_supports(self) -> None:
@@ -124,12 +135,20 @@ class FlatModel:
         for rv, term in self.prior_terms.items():
             value = self.model.rvs_to_values[rv]
             (term,) = substitute([total([term])], safe) if safe else [total([term])]
-            if is_discrete(value.dtype):
+            if is_discrete(value.dtype) and rv in self.free:
                 safe[value] = pt.switch(term > -np.inf, as_plain_tensor(value), self.example[value.name])
             if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
                 # The density repeats along the line; one turn holds the whole distribution.
                 term = pt.switch(pt.all(abs(value) <= np.pi), term, -np.inf)
             self.prior_terms[rv] = term
+
+    def completed(self) -> "FlatModel":
+        """Return the model on a longer vector, which ends with the variables that were summed out."""
+        whole = copy.copy(self)
+        whole.values = self.values + [each.value for each in self.summed]
+        whole.layout = Layout({value.name: self.example[value.name] for value in whole.values})
+        whole.flattening = Flattening(self.vector, whole.values, whole.layout)
+        return whole
 
     def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
         """Rewrite graphs of the value variables as graphs of ``self.vector``."""

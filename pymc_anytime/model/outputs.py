@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import first_difference
+from pymc_anytime.model.completion import Completion
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
@@ -58,34 +60,47 @@ class Outputs:
                 terms = model.logp(vars=rvs, jacobian=False, sum=False)
                 graphs |= {f"{group}/{rv.name}": term for rv, term in zip(rvs, terms, strict=True)}
         plain = [as_plain_tensor(graph) for graph in graphs.values()]
+        self.example, flat = np.nan_to_num(flat.layout.join(flat.example)), flat.completed()
+        self.completion = Completion(flat, compile_kwargs)
+        self._whole_example = np.nan_to_num(flat.layout.join(flat.example))
         outputs = flat.on_vector(simplified(plain, model.check_bounds))
-        self.example = np.nan_to_num(flat.layout.join(flat.example))
         with np.errstate(all="ignore"):
-            self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self.example}), strict=True)))
+            self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self._whole_example}), strict=True)))
         self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
-        self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * self.dim
+        self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * flat.layout.size
         # This many numbers repay their compilation.
         self._bulk = VectorFunction(flat, plain, compile_kwargs, "the outputs") if self.deferred else None
         self.width = self.dim + self.layout.size * (not self.deferred)
 
     def link(self) -> None:
         """Finish compiling in this process."""
-        self.function.link(self.example)
+        self.completion.link()
+        self.function.link(self._whole_example)
         if self._bulk:
             self._bulk.link()
 
     def verify(self, points: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result at some points."""
+        self.completion.verify(points)
+        points = self.completion(points, np.random.default_rng(0))
         self.function.verify(points[: 1 if self.deferred else None], "the outputs")
         if self._bulk and first_difference(self._bulk, points, log_density=False) is not None:
             self._bulk.distrust()
 
+    def mismatch(self, points: np.ndarray) -> str:
+        """Name an Op whose result at some points is not PyTensor's, or return nothing."""
+        return self.function.mismatch(self.completion(points, np.random.default_rng(0)))
+
+    def at(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the outputs at some positions."""
+        return self.function(self.completion(positions, rng), rng)
+
     def draws(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the draws at some positions."""
-        return np.array(positions) if self.deferred else np.hstack([positions, self.function(positions, rng)])
+        return np.array(positions) if self.deferred else np.hstack([positions, self.at(positions, rng)])
 
     def groups(self, values: np.ndarray) -> Groups:
-        """Sort the results of ``function``, with any leading axes, by group and name."""
+        """Sort the results of ``at``, with any leading axes, by group and name."""
         return _grouped(self.layout.split(values))
 
     def placeholders(self, chains: int, size: int, rng: np.random.Generator) -> Groups:
@@ -103,13 +118,13 @@ class Outputs:
         if self._bulk is None:
             return self.groups(draws[..., self.dim :])
         (chains, size, _), row, made = draws.shape, np.empty(self.layout.size), 0
-        self._bulk.reseed(np.random.default_rng(0))
+        self._bulk.reseed(rng := np.random.default_rng(0))
         # With the draw as the first axis in memory, the arrays can be cut short in place.
         arrays = {key: np.empty((size, chains, *slot.shape), slot.dtype) for key, slot in self.layout.slots.items()}
         while made < size and (made < 2 or going_on()):
             for chain in range(chains):
                 with np.errstate(all="ignore"):
-                    self._bulk.fill(np.ascontiguousarray(draws[chain, made]), row)
+                    self._bulk.fill(np.ascontiguousarray(self.completion(draws[chain, made, None], rng)[0]), row)
                 for array, slot in zip(arrays.values(), self.layout.slots.values(), strict=True):
                     array[made, chain] = row[slot.start : slot.stop].reshape(slot.shape)
             made += 1
@@ -129,8 +144,11 @@ def _grouped(arrays: Mapping[str, np.ndarray]) -> Groups:
 def describe(model: Any, layout: Layout, position: np.ndarray) -> str:
     """Return the values of a model's free variables at a position, as text."""
     values = layout.split(position)
-    given = {value: values[value.name] for value in model.value_vars}
+    given = {value: values[value.name] for value in model.value_vars if value.name in values}
+    # What depends on a variable that is summed out has no value.
+    graphs = dict(zip(model.free_RVs, model.replace_rvs_by_values(model.free_RVs), strict=True))
+    graphs = {rv: x for rv, x in graphs.items() if set(graph_inputs([x])) & set(model.value_vars) <= given.keys()}
     with np.errstate(all="ignore"):
-        arrays = evaluate([as_plain_tensor(graph) for graph in model.replace_rvs_by_values(model.free_RVs)], given)
+        arrays = evaluate([as_plain_tensor(graph) for graph in graphs.values()], given)
     texts = (" ".join(np.array2string(array, precision=6, separator=", ", threshold=40).split()) for array in arrays)
-    return ", ".join(f"{rv.name} = {text}" for rv, text in zip(model.free_RVs, texts, strict=True))
+    return ", ".join(f"{rv.name} = {text}" for rv, text in zip(graphs, texts, strict=True))

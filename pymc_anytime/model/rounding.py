@@ -102,7 +102,8 @@ class _Terms:
             for place, size in zip(places, sizes, strict=True):
                 inputs[place] = pt.second(inputs[place], 0 if size is None else size).astype(inputs[place].dtype)
             return node.op.make_node(*inputs).outputs[0]
-        return abs(term)
+        # An impossible branch of a mixture is no rounding error.
+        return pt.switch(term > -np.inf, abs(term), 0)
 
 
 def guarded(log_density: Any, parameters: list[Any]) -> tuple[Any, Any]:

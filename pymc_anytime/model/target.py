@@ -22,8 +22,6 @@ from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin
 from pymc_anytime.model.refusals import check_point_masses
 
-# In fewer dimensions a gradient does not repay its compilation.
-_GRADIENTS_FROM = 5
 # The prior is first looked at through this many draws, or fewer if they would hold more than this many numbers.
 _SURVEY_DRAWS, _SURVEY_NUMBERS = 4096, 2**18
 # Draws that need a Python call each are this much fewer.
@@ -49,7 +47,6 @@ class Target:
         self.normalised = start.draw is not None and all(follows_its_draws(flat.model, rv) for rv in flat.free)
         self.no_evidence = next(filter(None, map(why_no_evidence, flat.model.basic_RVs)), "")
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
-        gradients = gradients and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
         self.outputs = outputs
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
@@ -119,7 +116,7 @@ class Target:
         for function, point in self.density.differences(points):
             function.distrust_in_future()
             yield function.name, point
-        if not self.outputs.deferred and (culprit := self.outputs.function.mismatch(points[:2])):
+        if not self.outputs.deferred and (culprit := self.outputs.mismatch(points[:2])):
             yield f"{culprit} of a Deterministic", points[0]
 
     def warm_up(self) -> None:

@@ -54,7 +54,12 @@ class NUTSChains:
         self.positions, self.size = np.array(positions), len(positions)
         self.steps, self.divergences, self.active = np.full(self.size, step), np.zeros(self.size), 0
         width = positions.shape[1] + 2 + len(STATISTICS)
-        self._records = np.zeros((max(_NUMBERS // width, _FEWEST_MOVES, self.size), width))
+        self._records = np.zeros((max(_NUMBERS // width, _FEWEST_MOVES, 2 * self.size), width))
+
+    def add_a_copy(self) -> None:
+        """Add the extra chain, which starts where the first is. Divergences count from now on."""
+        self.positions, self.steps = (np.concatenate([own, own[:1]]) for own in (self.positions, self.steps))
+        self.size, self.divergences, self.active = self.size + 1, np.zeros(self.size + 1), 0
 
     def keep(self, part: slice) -> None:
         """Leave all but some of the chains to other workers."""

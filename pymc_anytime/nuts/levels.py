@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import inlined
@@ -61,10 +62,8 @@ def level_of(conditional: Conditional, sites: Sites) -> Level:
     )
 
 
-_WHOLE, _REAL = np.empty(0, dtype=np.uint64), np.empty(0)
-load_level = loader(
-    Level(_WHOLE, False, False, _REAL, *[_WHOLE] * 3, _REAL, np.empty((0, 0)), _REAL, _REAL, np.empty((0, 0)))
-)
+_EXAMPLE = Conditional(np.zeros(0, dtype=int), False, False, np.zeros(0), sparse.csc_array((0, 0)))
+load_level = loader(level_of(_EXAMPLE, Sites(np.zeros(0), np.zeros(0))))
 # The rows of ``work``: the prior's variance; the precision and shift of all later data; the prior's weight; the
 # conditional sd; the score; the element; the gradient with respect to that; and the standardised element.
 _VARIANCE, _PRECISION, _SHIFT, _WEIGHT, _SD, _SCORE, _VALUE, _SLOPE, _STANDARD = range(9)

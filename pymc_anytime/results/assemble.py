@@ -32,6 +32,8 @@ _log = logging.getLogger("pymc.anytime")
 _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
 # Convergence checks may take this many seconds, and this share of the budget.
 _CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
+# They look at no more than this many evenly spaced draws of a chain, which show any fault that more would.
+_CHECKED_DRAWS = 2000
 # Bulky outputs may take this share of the budget and of the memory. They are timed for this share, or a second.
 _BULKY_SHARE, _MOST_MEMORY, _TIMING = 0.4, 0.3, 0.03
 # The groups that say how a run went take about as long to build as this many small ones.
@@ -61,7 +63,8 @@ class Assembler:
             entry for entry in model.unobserved_value_vars if f"posterior/{entry.name}" in outputs.layout.slots
         ]
         self.checks = checks and any(f"posterior/{rv.name}" in outputs.layout.slots for rv in model.free_RVs)
-        self._labelling = 0.0  # the seconds that a result takes once its arrays are there
+        # The seconds that a result takes once its arrays are there, and those that the last one's checks took.
+        self._labelling = self._checking = 0.0
 
     def arrays(self, draws: np.ndarray, end: float = math.inf) -> Groups:
         """Return the arrays of draws with the axes chain and draw, or of as many as fit before the ``end``."""
@@ -112,7 +115,9 @@ class Assembler:
         for name, dataset in groups.items():
             set_group(idata, name, dataset)
         if self.checks:
-            check_convergence(idata, self._model, quiet)
+            began = current_clock().glance()
+            check_convergence(idata, self._model, _CHECKED_DRAWS, quiet)
+            self._checking = current_clock().glance() - began
         return idata
 
     def rehearse(self, chains: int, draws: int, budget: float) -> tuple[int, float]:
@@ -139,7 +144,9 @@ class Assembler:
             seconds_for(_FEW_DRAWS)
             _rehearsed.add(self.checks)
         size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), draws))
-        self._labelling = _MARGIN * seconds_for(size) * draws / size
+        seconds, checking = seconds_for(size), self._checking * self.checks
+        checked = min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS)
+        self._labelling = _MARGIN * ((seconds - checking) * draws / size + checking * checked)
         if self.checks and self._labelling > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
             self.checks = False
             return self.rehearse(chains, draws, budget)

@@ -44,7 +44,8 @@ from pymc_anytime.workers.timeouts import Limited
 
 _log = logging.getLogger("pymc.anytime")
 
-
+# In fewer dimensions a gradient does not repay its compilation.
+_GRADIENTS_FROM = 5
 # A first call of a Python likelihood may compile it. It is abandoned after this many seconds, or the whole budget.
 _LONGEST_FIRST_CALL = 20.0
 
@@ -117,7 +118,7 @@ def _require_memory(request: Request, density: Density) -> None:
         )
 
 
-def compile_program(request: Request) -> Program:
+def compile_program(request: Request, sums: bool) -> Program:
     """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache."""
     problem, shown, ranks = request.problem, request.presentation, request.placement.ranks
     model, choice, resources = problem.model, problem.kernel, request.placement.resources
@@ -125,18 +126,20 @@ def compile_program(request: Request) -> Program:
     if ranks and resources.uses_jax:
         use_device(ranks.rank_on_host)
     with model:
-        filtered, flat = bool(state_spaces(model)), FlatModel(model)
+        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums)
         improper = request.warm and why_no_draws(model.free_RVs)
         start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
         outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)
-        target = Target(flat, start, choice.gradients and not filtered, outputs, host_keywords(model, compile_kwargs))
+        gradients = choice.gradients and not filtered and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
+        target = Target(flat, start, gradients, outputs, host_keywords(model, compile_kwargs))
         warm_positions = positions_of(problem.warm_draws, flat) if problem.warm_draws else None
         density: Density = with_filters(flat, target.density, compile_kwargs) if filtered else target.density
         density = Limited(density, timeout) if timeout else density
         _require_memory(request, density)
         engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]
-        free = request.options.unconstrained and all(entry is None for entry in problem.starts)
-        anneals = free and not (filtered or timeout or start.boxes) and suits_annealing(density.dim, density.discrete)
+        anneals = (
+            request.free and not (filtered or timeout or start.boxes) and suits_annealing(density.dim, density.discrete)
+        )
         loops = [MOVES] * (choice.compiled and density.block == 1 and not (anneals and density.dim > DENSE_UP_TO))
         loops += [*NUTS_LOOPS, PATHS] * anneals + [loop for engine in engines for loop in engine.loops()]
         with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
@@ -147,6 +150,8 @@ def compile_program(request: Request) -> Program:
             program.link_helpers()
         with compiling("the model's filters and moves"):
             program.link()
+    if flat.summed:
+        _log.info("Summed out, and drawn afterwards: %s.", ", ".join(each.rv.name for each in flat.summed))
     if density.obstacle:
         _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)
     return program

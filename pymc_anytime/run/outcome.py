@@ -104,6 +104,7 @@ class Outcome:
             "Make the same call again, which leaves a density to PyTensor's linker, and please report the model."
             for name, point in chain(target.differences(positions), self._traced_differences(positions[0]))
         ]
+        self._messages += target.outputs.completion.cut_sums(positions)
         errors = target.rounding_errors(np.random.default_rng(0).permutation(positions))
         beyond = self._request.placement.from_leader(mass_left_out(target.prior_errors, errors))
         self._records = [replace(each, probes=replace(each.probes, beyond_rounding=beyond)) for each in self._records]

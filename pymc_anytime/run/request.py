@@ -73,6 +73,11 @@ class Request:
     seconds: float = math.inf
 
     @property
+    def free(self) -> bool:
+        """Whether the sampler may choose its own engine and coordinates, as no option or ``start`` fixes them."""
+        return self.options.unconstrained and all(start is None for start in self.problem.starts)
+
+    @property
     def warm(self) -> bool:
         """Whether the user gave a warm start, now or to the run that is replayed."""
         replay = self.placement.replay

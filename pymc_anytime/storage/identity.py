@@ -106,7 +106,7 @@ def _environment() -> dict[str, str]:
 
 def _outputs_at(outputs: Outputs, point: Any, seed: int = 0) -> dict[str, list[float]]:
     with np.errstate(all="ignore"):
-        values = outputs.groups(outputs.function(np.array([point]), np.random.default_rng(seed)))["posterior"]
+        values = outputs.groups(outputs.at(np.array([point]), np.random.default_rng(seed)))["posterior"]
     return {name: _summary(array) for name, array in values.items()}
 
 
