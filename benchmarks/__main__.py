@@ -18,6 +18,7 @@ from benchmarks import (
     gradients,
     hard,
     hierarchical,
+    multilevel,
     state_space,
     static,
     timing,
@@ -28,7 +29,7 @@ from benchmarks import (
 SELF_CONTAINED = (
     *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
     *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
-    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday),
+    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel),
 )
 # The others, by the outside data that they read from --reference.
 OUTSIDE_DATA = {

@@ -81,9 +81,10 @@ def problem(name):
     return model, {"log_evidence": logsumexp(logs), "posterior": {"x": moments}}
 
 
-def _rows(name, seeds):
-    model, answer = problem(name)
-    runs = {seconds: [score(fit(model, seconds, seed), answer) for seed in range(seeds)] for seconds in (3, 0.1)}
+def ample_and_starved(make, name, budgets, seeds):
+    """Return a row for each budget of the problem ``make(name)``."""
+    model, answer = make(name)
+    runs = {seconds: [score(fit(model, seconds, seed), answer) for seed in range(seeds)] for seconds in budgets}
     return [
         {"problem": name, "seconds": seconds}
         | summary(own)
@@ -94,4 +95,5 @@ def _rows(name, seeds):
 
 def everyday(options):
     """One chain with defaults, and with too little time."""
-    print_table([row for rows in on_each_core(_rows, [(name, options.seeds) for name in REGRESSIONS]) for row in rows])
+    jobs = [(problem, name, (3, 0.1), options.seeds) for name in REGRESSIONS]
+    print_table([row for rows in on_each_core(ample_and_starved, jobs) for row in rows])

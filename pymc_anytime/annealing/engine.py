@@ -35,7 +35,6 @@ from pymc_anytime.passes.contract import (
     new_stage,
 )
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.impossible import failure
 
 # This many chains start apart, so that two equal modes go unseen in less than one run of a hundred.
 _CHAINS = 8
@@ -111,8 +110,7 @@ class Annealing:
             self._settings, known = Settings(saved["target_accept"]), self._pooled(self._earlier, MOST_FITTED)
             self._tuned, self._converged = saved["tuned"], bool(saved["effective"])
         starts = jittered(self.hierarchy.example, count, self.density, self._gradients, self.shared_rng)
-        if not len(starts := starts if len(starts) or known is None else known):
-            raise failure(self.hierarchy.example[None], self.density, self.evaluator)
+        starts = starts if len(starts) else self.hierarchy.example[None]
         self._chains = NUTSChains(starts.take(range(count), axis=0, mode="wrap"), FIRST_STEP)
         tuner = Tuner(self.density, self.hierarchy, self._chains, self._gradients)
         if not saved:

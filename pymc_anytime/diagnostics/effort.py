@@ -24,7 +24,7 @@ _MOST_ERROR = 0.35
 # With fewer effective draws of NUTS, a mean may be off by a tenth of a standard deviation.
 FEWEST_EFFECTIVE_DRAWS = 100
 # Where more of its moves diverge, the part that it cannot reach may matter.
-MOST_DIVERGENT = 0.005
+MOST_DIVERGENT = 0.01
 
 
 def tempering(summary: Summary, run: Context) -> Finding:

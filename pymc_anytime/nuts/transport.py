@@ -102,6 +102,7 @@ class Transported(Wrapper):
     def __init__(self, inner: Density, levels: Sequence[Level] = (), whitening: Whitening | None = None) -> None:
         super().__init__(inner)
         self.whitening = fit = whitening or Whitening.diagonal(np.zeros(self.dim), np.ones(self.dim))
+        self.levels = levels
         self._levels, self._task = [TuplePointer(level) for level in levels], np.array([_EVALUATE], dtype=np.int64)
         addresses = np.array([level.address for level in self._levels], dtype=np.int64)
         arrays = fit.centre.copy(), fit.outer.copy(), fit.directions.copy(), fit.stretches - 1, fit.inner.copy()

@@ -119,9 +119,9 @@ class Chain:
             self._saver.save_answer(self._given.answer, self._knowledge.regions, answer.budget)
         if record.passes or progress:
             planner.go_on(progress.seconds / 2 if progress else record.passes[-1].seconds, first=False)
-        if (hierarchy := self._settings.program.hierarchy) and engine in (None, "annealing"):
+        hierarchy = self._settings.program.hierarchy if engine in (None, "annealing") else None
+        if hierarchy and (self._inspector.time_gradient(hierarchy.example, end) or engine):
             planner.engine = "annealing"
-            self._inspector.time_gradient(hierarchy.example, end)
         else:
             self._begin_from_a_reference(end, engine)
 

@@ -67,15 +67,18 @@ class Inspector:
         self._knowledge.offer([(parts.positions, parts.likelihood)])
         return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
 
-    def time_gradient(self, example: np.ndarray, end: float) -> None:
-        """Measure the cost of a gradient."""
+    def time_gradient(self, example: np.ndarray, end: float) -> bool:
+        """Measure the cost of a gradient near an example, and return False if it is not finite there."""
         evaluator, began = self._evaluator, self._evaluator.now()
         self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
-        for size in _SURVEYED[:3]:
-            evaluation = Evaluation(self._density, np.tile(example, (size, 1)), evaluator.clock, 1.0)
-            spell = evaluator.run(evaluation, size, 0, began + _SURVEY * (end - began) * size, size)
-            if spell.moves.all() or size == 1:
-                evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=True)
+        # A kink may lie at the example itself.
+        points = example + np.random.default_rng(0).uniform(-0.01, 0.01, (_SURVEYED[2], len(example)))
+        evaluation = Evaluation(self._density, points, evaluator.clock, 1.0)
+        spell = evaluator.run(evaluation, len(points), 0, began + _SURVEY * (end - began), len(points))
+        evaluator.learn(np.maximum(spell.moves, 1), spell.seconds)
+        made = int(spell.moves[evaluator.group.rank]) + spell.overran
+        finite = np.isfinite(evaluation.parts.target() + evaluation.gradients.sum(axis=1))[:made]
+        return not evaluator.group.count(made and not finite.any())
 
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
         """Search before the first pass, which can then start from the modes if they fit well.

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytest
+from hierarchies import assert_groups_model, groups_model
 from mpi4py import MPI
 from processes import drifting_answer, drifting_data, drifting_model
 from support import (
@@ -85,6 +86,12 @@ def importance():
         first = pma.sample_smc(anytime_budget=1.5, chains=1, comm=COMM, **QUIET)
         assert_shared(first)
         assert_same(first, pma.sample_smc(replay=first, comm=COMM, **QUIET))
+
+
+def many_dimensions():
+    idata = fit(groups_model(), ticks=200_000, chains=1, comm=COMM)
+    assert_groups_model(idata)
+    assert_shared(idata)
 
 
 def checkpoint():

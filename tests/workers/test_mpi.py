@@ -32,7 +32,7 @@ def launch(ranks, folder, *scenarios):
     ("ranks", "more"),
     [
         (1, ["separate_fits", "traffic"]),
-        (2, ["replay", "importance", "checkpoint", "kept_work", "timeouts"]),
+        (2, ["replay", "importance", "checkpoint", "kept_work", "timeouts", "many_dimensions"]),
         pytest.param(3, ["refusals", "exception"], marks=pytest.mark.slow),
     ],
 )

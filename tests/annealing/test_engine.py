@@ -1,0 +1,102 @@
+"""The engine for many dimensions, against exact answers."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hierarchies import assert_groups_model, groups_model
+from support import QUIET, assert_evidence, assert_same, fit, stop_after
+
+import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.core.group import Group
+from pymc_anytime.diagnostics.batches import effective_sizes
+from pymc_anytime.diagnostics.bennett import bennett
+
+
+@pytest.mark.parametrize(
+    ("centred", "options"), [(True, {}), (False, {"chains": 1}), (True, {"chains": 1, "cores": 2})]
+)
+def test_the_evidence_and_the_draws(centred, options):
+    idata = fit(groups_model(centred), ticks=400_000, **options)
+    assert_groups_model(idata)
+    assert (idata["passes"]["engine"] == "annealing").all() and idata.posterior.sizes["draw"] == 1000
+    assert (idata["checks"]["status"].sel(check=["mixing", "tails", "reversal", "modes"]) == "passed").all()
+
+
+@pytest.mark.parametrize("ticks", [300, 3000])
+def test_too_little_time_warns(ticks):
+    with pytest.warns(pma.SamplingWarning):
+        fit(groups_model(), ticks=ticks, chains=1)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_run_on_the_real_clock_is_replayed(cores):
+    first = pma.sample_smc(200, anytime_budget=0.6, model=groups_model(), chains=1, cores=cores, **QUIET)
+    assert_same(first, fit(groups_model(), replay=first))
+
+
+def test_a_killed_run_resumes_on_other_workers_and_goes_on_with_a_larger_budget(tmp_path):
+    options = {"ticks": 300_000, "chains": 1, "checkpoint": tmp_path}
+    with stop_after(14):
+        fit(groups_model(), **options)
+    resumed = fit(groups_model(), cores=2, **options)
+    assert_groups_model(resumed)
+    assert resumed.attrs["sampling_time"] < 0.9
+    assert_same(resumed, fit(groups_model(), **options))
+    longer = fit(groups_model(), anytime_budget=3, **options)
+    assert_groups_model(longer, resumed.sample_stats["log_marginal_likelihood_se"].item())
+
+
+def test_a_tolerance_ends_the_run_early():
+    idata = fit(groups_model(), chains=1, anytime_budget=1000, tolerance=0.03)
+    assert_groups_model(idata)
+    assert idata.attrs["sampling_time"] < 10
+
+
+def test_a_fit_by_nuts_is_a_warm_start():
+    with using_clock(VirtualClock(tick=2e-5)):
+        earlier = pma.sample(1, model=groups_model(), chains=1, cores=1, random_seed=1, **QUIET)
+    idata = fit(groups_model(), chains=1, warm_start=earlier)
+    assert_groups_model(idata)
+    assert_same(idata, fit(groups_model(), replay=idata))
+
+
+def two_modes(dim):
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=dim)
+        pm.Potential("modes", pt.logaddexp(*(pm.logp(pm.Normal.dist(side, 0.1), x[0]) for side in (-1, 1))))
+    return model, np.log(2) - 0.5 / 1.01 - np.log(2 * np.pi * 1.01) / 2
+
+
+def test_modes_are_left_to_smc_where_that_can_weigh_them():
+    model, evidence = two_modes(40)
+    idata = fit(model, ticks=1_500_000, chains=1)
+    assert_evidence(idata, evidence)
+    assert idata["passes"]["engine"][0, [0, -1]].to_numpy().tolist() == ["annealing", "smc"]
+
+
+def test_modes_in_more_dimensions_warn():
+    with pytest.warns(pma.SamplingWarning, match="several modes"):
+        fit(two_modes(300)[0], chains=1)
+
+
+@pytest.mark.parametrize("variance", [0.01, 2.0, 30.0])
+def test_bennetts_error_covers_the_real_one(variance):
+    """By Crooks's relation, normal log weights lie half of their variance below and above the log evidence."""
+    rng, lengths = np.random.default_rng(0), np.repeat([1.0, 2.0], 30)
+    spreads, runs = (variance / lengths)[:, None], []
+    for _ in range(300):
+        runs.append(bennett(np.column_stack([rng.normal(7 + [-0.5, 0.5] * spreads, np.sqrt(spreads)), lengths])))
+    estimates, errors, gaps = np.transpose(runs)
+    assert (0.85 if variance < 10 else 0) < np.sqrt(np.mean(((estimates - 7) / errors) ** 2)) < 1.15
+    np.testing.assert_allclose(gaps.mean(), variance / 2, rtol=0.4)
+
+
+def test_batch_means_see_slow_and_separate_chains():
+    rng = np.random.default_rng(0)
+    slow = np.repeat(rng.normal(size=(100, 8, 1)), 10, axis=0).reshape(-1, 1)
+    assert 400 < effective_sizes(slow, 8, Group())[0] < 1600
+    together, apart = effective_sizes(slow + np.tile(10 * np.eye(8)[0], 1000)[:, None], 8, Group())
+    assert together < 40 and apart > 400
