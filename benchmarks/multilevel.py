@@ -99,8 +99,9 @@ def problem(name, draws=8000):
     def log_density(x):
         return marginal(x) + stats.norm.logpdf(x).sum()
 
-    best = optimize.minimize(lambda x: -log_density(x), np.zeros(model["x"].type.shape))
-    mean, covariance = best.x, best.hess_inv
+    best = optimize.minimize(lambda x: -log_density(x), np.zeros(model["x"].type.shape), method="Powell")
+    hessian = optimize.approx_fprime(best.x, lambda x: optimize.approx_fprime(x, log_density, 1e-3), 1e-3)
+    mean, covariance = best.x, -np.linalg.inv((hessian + hessian.T) / 2)
     for size in (draws // 4, draws):
         proposal = stats.multivariate_t(mean, 1.2 * covariance, 6, seed=0)
         points = proposal.rvs(size).clip(-7, 7)
