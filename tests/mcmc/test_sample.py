@@ -19,7 +19,7 @@ def run(model, moves, make=lambda: None, **options):
 
 
 def test_nuts_by_default(tmp_path):
-    idata = run(normal_model(), 5000, target_accept=0.9, progressbar=True, idata_kwargs={"log_likelihood": True})
+    idata = run(normal_model(), 25_000, target_accept=0.9, progressbar=True, idata_kwargs={"log_likelihood": True})
     assert_moments(idata.posterior["mu"], MEAN, SD)
     assert idata.final_states["mu"].dims == ("chain", "draw", "side")
     np.testing.assert_array_equal(idata.final_states["gap"][:, 0], idata.posterior["gap"][:, -1])
