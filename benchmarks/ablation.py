@@ -38,8 +38,8 @@ OF_IMPORTANCE = {
     "truncated weights of candidates": {"importance.candidates._EVENED": NONE},
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
-SECONDS = dict.fromkeys(everyday.REGRESSIONS, 0.3) | {"influenza": 1, "pantheon": 1}
-EVALUATIONS = {"influenza": 1000, "pantheon": 2000, "thurber": 4000}
+SECONDS = dict.fromkeys(everyday.REGRESSIONS, 0.3) | {"influenza": 0.6, "pantheon": 0.6}
+EVALUATIONS = {"thurber": 4000, "pantheon": 2000, "influenza": 1000}
 
 
 @cache
