@@ -53,6 +53,7 @@ SIGNATURES = {
     ),
     "sample_states": f"idata, {STATES}",
     "forecast": f"idata, times, {STATES}",
+    "plot_passes": "idata, *, ax=None",
     "plot_stages": "idata, *, axes=None",
     "plot_profile": "idata, *, chain=0, ax=None",
     "plot_states": "states, *, var_name=None, components=None, prob=0.9, color='C0', axes=None",

@@ -45,8 +45,8 @@ _WARM_UP, _RETUNING = 800, 16
 _TUNING_SHARES, _NUTS_SHARES = (0.5, 0.15), (0.65, 0.2)
 # A later fit may take this share of its pass.
 _FITTING_SHARE = 0.1
-# While moves diverge, each pass cuts their rate of rejection to a third, down to this.
-_LEAST_REJECTED = 0.01
+# Even this share of divergent moves thins a tail. Each pass then cuts the rate of rejection to a third, down to this.
+_FEW_DIVERGENT, _LEAST_REJECTED = 5e-4, 0.01
 # Seconds for each number of the draws, to judge and return them.
 _CLOSING = 2e-8
 
@@ -102,7 +102,7 @@ class Annealing:
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _start(self, saved: dict[str, Any] | None) -> Tuner:
-        """Make the chains: from a checkpoint, or else half of them from any warm start."""
+        """Make the chains from a checkpoint, or else from the initial point, the prior and any warm start."""
         count, rank, known = self._size * self._group.size, self._group.rank, self.warm
         if saved:
             self._earlier, self._earlier_size = self.saver.rows(self.density), saved["effective"]
@@ -111,7 +111,12 @@ class Annealing:
             self._tuned, self._converged = saved["tuned"], bool(saved["effective"])
         starts = jittered(self.hierarchy.example, count, self.density, self._gradients, self.shared_rng)
         starts = starts if len(starts) else self.hierarchy.example[None]
-        self._chains = NUTSChains(starts.take(range(count), axis=0, mode="wrap"), FIRST_STEP)
+        starts = starts.take(range(count), axis=0, mode="wrap")
+        if self.target.has_prior and not saved:
+            values, slopes = self._gradients(self.density, drawn := self.target.draw_prior(count, self.shared_rng))
+            possible = drawn[np.isfinite(values + slopes.sum(axis=1))][: count // 2]
+            starts[count - len(possible) :] = possible
+        self._chains = NUTSChains(starts, FIRST_STEP)
         tuner = Tuner(self.density, self.hierarchy, self._chains, self._gradients)
         if not saved:
             tuner.begin()
@@ -244,7 +249,7 @@ class Annealing:
         parts.likelihood[:], parts.base[:] = parts.target() - prior, prior
         self._converged = bool(effective >= FEWEST_EFFECTIVE_DRAWS and divergent <= MOST_DIVERGENT)
         self._ample = effective >= evaluator.allowance.draws / 2
-        if divergent > MOST_DIVERGENT / 4 and self._tuned >= _WARM_UP:
+        if divergent > _FEW_DIVERGENT and self._tuned >= _WARM_UP:
             self._settings = Settings(1 - max((1 - self._settings.target_accept) / 3, _LEAST_REJECTED))
         count = self._size * self._group.size
         stage = {

@@ -76,6 +76,41 @@ def plot_stages(idata: Any, *, axes: Any = None) -> np.ndarray:
     return axes
 
 
+def plot_passes(idata: Any, *, ax: Any = None) -> Any:
+    """Plot each pass's log evidence against the time spent, to show whether the answer has settled.
+
+    The bars reach two standard errors. A pass that failed a check is hollow, and may lie outside the picture.
+
+    Parameters
+    ----------
+    idata : DataTree or InferenceData
+        A result of ``sample_smc``.
+    ax : Axes, optional
+        By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+    """
+    if (passes := get_group(idata, "passes")) is None:
+        raise ValueError("idata must be a result of sample_smc from version 0.3 on: it has no group of passes.")
+    (axis,), shown = _axes(ax, 1, 1, (6.0, 3.0))[:1], []
+    for chain in passes["chain"].to_numpy():
+        own = passes.sel(chain=chain)
+        times, values, sound = (own[name].to_numpy() for name in ("time", "log_marginal_likelihood", "sound"))
+        errors = np.nan_to_num(2 * own["log_marginal_likelihood_se"].to_numpy(), posinf=0)
+        colour = axis.errorbar(times, values, errors, fmt="o-", label=f"chain {chain}").lines[0].get_color()
+        axis.plot(times[sound == 0], values[sound == 0], "o", color=colour, markerfacecolor="white", zorder=3)
+        chosen = (sound == 1) | (np.arange(len(times)) == own["returned"].item())
+        shown += [*(values - errors)[chosen], *(values + errors)[chosen]]
+    if np.isfinite(shown).all() and (margin := np.ptp(shown) / 2):
+        axis.set_ylim(min(shown) - margin, max(shown) + margin)
+    axis.set(xlabel="time (s)", ylabel="log evidence", xscale="log")
+    axis.ticklabel_format(axis="y", useOffset=False)
+    axis.legend()
+    return axis
+
+
 def plot_profile(idata: Any, *, chain: int = 0, ax: Any = None) -> Any:
     """Plot the compute profile of one chain: when each worker was busy, and when it waited for others.
 

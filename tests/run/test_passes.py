@@ -131,3 +131,10 @@ def test_a_kill_among_the_passes_resumes(saves, tmp_path):
     idata = fit(normal_model(), **options)
     assert_normal_model(idata, largest_error=0.01)
     assert idata.attrs["sampling_time"] < 20
+
+
+def test_the_passes_are_plotted():
+    idata = fit(normal_model(), ticks=400_000)
+    axis, values = pma.plot_passes(idata), idata["passes"]["log_marginal_likelihood"].to_numpy()
+    np.testing.assert_array_equal([bars.lines[0].get_ydata() for bars in axis.containers], values)
+    assert axis.get_ylim()[0] < values[0, -1] < axis.get_ylim()[1]
