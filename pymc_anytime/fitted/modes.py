@@ -2,16 +2,17 @@
 
 Tempering loses a mode that is narrow or that gains its weight late, and what is left agrees with itself. So points
 that the sampler has seen on its way start local optimisations. The search is made of short steps, and can be left
-and taken up again between any two. Starts that no valley parts from a known mode come last (the hill-valley test;
-Ursem, 1999).
+and taken up again between any two. Starts from which the density rises concavely to a known mode come last (after the
+hill-valley test; Ursem, 1999).
 """
 
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logit, logsumexp
 
 from pymc_anytime.fitted.mixture import CLAIM, Mixture, merge
 from pymc_anytime.fitted.optimiser import Optimiser, Surface, laplace
@@ -75,19 +76,31 @@ def surprising_points(
         distances = np.minimum(distances, ((offsets @ inverse.T) ** 2).sum(axis=1))
     # A usual depth is added, so that points near the top do not seem shallow by chance.
     best = np.argsort((2 * dim + values.max() - values) / distances, kind="stable")[: _SURPRISING * (dim + 1)]
-    return best[isolated_points(points[best], values[best], count)]
+    return best[isolated_points(points[best], -np.arange(len(best)), count)]
 
 
 class ModeSearch:
-    """One worker's part of a search on a ``surface``. Coordinates that are ``logits`` lie between two bounds."""
+    """One worker's part of a search on a ``surface``. Coordinates that are ``logits`` lie between two bounds.
 
-    def __init__(self, surface: Surface, differentiable: bool, logits: np.ndarray, prior: Prior | None) -> None:
+    The ``place`` is this worker's number, and the number of workers.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        differentiable: bool,
+        logits: np.ndarray,
+        prior: Prior | None,
+        place: tuple[int, int] = (0, 1),
+    ) -> None:
         self._surface, self._differentiable, self._logits, self._prior = surface, differentiable, logits, prior
         self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
         self._explored = False  # whether the last thing that it did was to make one
         self._starts: list[Start] = []
         self._trail: list[tuple[np.ndarray, np.ndarray]] = []
-        self._offered: set[bytes] = set()
+        self._tried: set[bytes] = set()
+        self._peaks: list[Mixture] = []  # the normal approximations of the modes that it has found
+        self._worker, self._workers = place
         self._known: list[Region] = []
         self._steps: Iterator[None] | None = None
         self._found: list[Region] = []
@@ -95,8 +108,8 @@ class ModeSearch:
         self.finished = 0  # starts whose mode has been found
         self.at_once = 1  # how many are made side by side
 
-    def offer(self, trail: Trail, known: Sequence[Region], share: slice = slice(None)) -> None:
-        """Take a ``share`` of the starts among some sets of points, for a posterior with these ``known`` regions."""
+    def offer(self, trail: Trail, known: Sequence[Region]) -> None:
+        """Take this worker's starts among some sets of points, for a posterior with these ``known`` regions."""
         self._known, starts = list(known), list[Start]()
         trail = [(x[:: 1 + len(x) // _WATCHED], y[:: 1 + len(x) // _WATCHED]) for x, y in trail if len(x) > 2]
         for points, values in trail:
@@ -109,15 +122,24 @@ class ModeSearch:
             points, values = (np.concatenate(parts) for parts in zip(*self._trail, strict=True))
             best = np.argsort(-values, kind="stable")[: 2 * (points.shape[1] + 1)]
             starts.append(Start(-2, points[best[0]], points[best].std(axis=0) / 2, math.inf))
-            fits = [merge(region.fit) for region in self._known + self._found]
+            # The curvature at a mode foretells far points better than a fit to a sample does.
+            others = [fit for fit, _ in self._known if not self._peaks or not self._holds_a_peak(fit)]
+            fits = self._peaks + [merge(fit) for fit in others]
             places = surprising_points(points, values, fits, self._logits, _KEPT) if fits else np.zeros(0, dtype=int)
             starts += [Start(rank - 1, points[place], points.std(axis=0) / 2) for rank, place in enumerate(places)]
         distinct = {start.position.tobytes(): start for start in sorted(starts, key=lambda start: -start.rank)}
-        fresh = [start for key, start in distinct.items() if start.scale.all() and key not in self._offered]
-        fresh.sort(key=lambda start: start.rank)
-        self._offered.update(distinct)
-        older = [replace(start, rank=start.rank + bool(fresh)) for start in self._starts]
-        self._starts = sorted(fresh[share] + older, key=lambda start: (start.screened, start.rank))
+        own = [start for key, start in distinct.items() if start.scale.all() and self._is_own(key)]
+        fresh = [start for start in own if start.position.tobytes() not in self._tried]
+        older = [s for s in self._starts if s.screened or s.position.tobytes() not in distinct]
+        older = [replace(start, rank=start.rank + bool(trail)) for start in older]
+        self._starts = sorted(fresh + older, key=lambda start: (start.screened, start.rank))
+
+    def _is_own(self, key: bytes) -> bool:
+        return zlib.crc32(key) % self._workers == self._worker
+
+    def _holds_a_peak(self, fit: Mixture) -> bool:
+        means = np.vstack([peak.means for peak in self._peaks])
+        return bool(fit.accounts_for(means, np.full(len(means), -math.inf)).any())
 
     def abandon(self) -> None:
         """Give up the starts that are left, as one has led where the density is too slow."""
@@ -154,13 +176,18 @@ class ModeSearch:
             return np.zeros(len(positions), dtype=bool)
         known = covering(regions)
         centres = known.means[known.distances(positions).argmin(axis=0)]
-        lines = positions + _ALONG[:, None, None] * (centres - positions)
+        shares = _ALONG[:, None, None]
+        between = logit((1 - shares) * expit(positions) + shares * expit(centres))
+        lines = np.where(self._logits, between, (1 - shares) * positions + shares * centres)
         values = self._surface(lines.reshape(-1, positions.shape[1]), False)[0].reshape(len(_ALONG), -1)
-        return np.asarray((np.diff(values, axis=0) >= 0).all(axis=0))
+        # Where one mode's flank gives way to another's, the density need not fall, but its slope rises.
+        slopes = np.diff(values, axis=0) / np.diff(_ALONG)[:, None]
+        return np.asarray((slopes[-1] >= 0) & (np.diff(slopes, axis=0) <= 0).all(axis=0))
 
     def _next_starts(self) -> list[Start]:
         """Take the first starts that are not in a known region. Those on its slopes go to the end of the queue."""
         starts, self._starts = self._starts[: self.at_once], self._starts[self.at_once :]
+        self._tried.update(start.position.tobytes() for start in starts)
         known = self._is_known(np.array([start.position for start in starts]), np.array([s.value for s in starts]))
         starts = [start for start, skipped in zip(starts, known, strict=True) if not skipped]
         fresh = [start for start in starts if not start.screened and start.value < math.inf]
@@ -230,3 +257,5 @@ class ModeSearch:
             cut = np.sort(ratios[np.isfinite(ratios)])[int(_UNCUT * np.isfinite(ratios).sum())]
             log_mass = float(logsumexp(np.minimum(ratios, cut))) - math.log(len(points))
             self._found.append(Region(fit, max(log_mass, least + 1)))
+            self._peaks.append(fit)
+            self.offer((), self._known)

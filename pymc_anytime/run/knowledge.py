@@ -48,7 +48,8 @@ class Knowledge:
         self._search: ModeSearch | None = None
         if not (self._density.noisy or self._density.discrete):
             surface, prior = partial(evaluator.surface, self._density), self._target if self._target.has_prior else None
-            self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.logits, prior)
+            place = evaluator.group.rank, evaluator.group.size
+            self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.logits, prior, place)
         self._earlier, self.progress = given.answer.record.search, given.answer.record.search
         self._gave_up = False
 
@@ -115,8 +116,7 @@ class Knowledge:
     def offer(self, trail: Trail) -> None:
         """Let the search choose starts among some sets of points with their log-likelihoods."""
         if self._search:
-            group = self._evaluator.group
-            self._search.offer(trail, self._known, slice(group.rank, None, group.size))
+            self._search.offer(trail, self._known)
 
     def search(self, until: float, evaluations: float = math.inf, just_one: bool = False) -> None:
         """Search for modes until a time, or until this worker has made about this many more ``evaluations``."""
