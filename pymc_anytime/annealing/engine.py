@@ -21,7 +21,7 @@ from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.target import Target
 from pymc_anytime.nuts.chains import Moves, NUTSChains, Settings
 from pymc_anytime.nuts.traces import Traces
-from pymc_anytime.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, jittered, next_window, typical, usual_step
+from pymc_anytime.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, jittered, near_the_top, next_window, usual_step
 from pymc_anytime.passes.budget import INSTANT, Allowance
 from pymc_anytime.passes.contract import (
     AnnealingMeasures,
@@ -47,6 +47,8 @@ _TUNING_SHARES, _NUTS_SHARES = (0.5, 0.15), (0.65, 0.2)
 _FITTING_SHARE = 0.1
 # Even this share of divergent moves thins a tail. Each pass then cuts the rate of rejection to a third, down to this.
 _FEW_DIVERGENT, _LEAST_REJECTED = 5e-4, 0.01
+# A chain in a narrow place would stop there with the usual step. So it keeps to this multiple of its own.
+_OWN_STEP = 3
 # Seconds for each number of the draws, to judge and return them.
 _CLOSING = 2e-8
 
@@ -194,14 +196,15 @@ class Annealing:
         self._settle()
 
     def _settle(self) -> None:
-        """Give all chains one step. Those that are stuck far below the others go on from the best."""
+        """Give the chains one step, unless one needs far less. Those far below the others go on from the best."""
         chains, steps = self._chains, self._latest["step_size"]
         positions = np.concatenate(self._group.gather(chains.positions))
         values = np.nan_to_num(self._gradients(chains.density, chains.density.coordinates(positions))[0], nan=-math.inf)
-        if np.isfinite(values).any():
-            stuck = ~typical(values, self.density.dim).reshape(-1, self._size)[self._group.rank]
-            chains.positions[stuck] = positions[values.argmax()]
-        chains.steps[:] = np.median(self._group.gather(usual_step(steps if len(steps) else chains.steps)))
+        # A mode may be a nat lower in each dimension and yet hold as much, if it is wider.
+        stuck = ~near_the_top(values, self.density.dim).reshape(-1, self._size)[self._group.rank]
+        chains.positions[stuck] = positions[values.argmax()]
+        usual = np.median(self._group.gather(usual_step(steps if len(steps) else chains.steps)))
+        chains.steps[:] = np.where(stuck, usual, np.minimum(usual, _OWN_STEP * chains.steps))
 
     def _draw(self, until: float) -> None:
         before = self._chains.divergences.sum()
@@ -232,8 +235,8 @@ class Annealing:
     def _own_rows(self, most: int, effective: float) -> np.ndarray:
         """Return up to ``most`` of this worker's draws. Those of an earlier call count by their effective number."""
         parts, share = [self._earlier, self._traces.kept().rows], self._earlier_size / max(effective, 1)
-        if not len(parts[1]):
-            return parts[0][-most:] if len(parts[0]) else self._latest.rows[-self._size :]
+        if len(parts[1]) < self._size:
+            return parts[0][-most:] if len(parts[0]) else self.density.rows_at(self._chains.positions)
         sizes = min(int(share * most), len(parts[0])), most - min(int(share * most), len(parts[0]))
         places = (np.unique(np.linspace(0, len(own) - 1, n).astype(int)) for own, n in zip(parts, sizes, strict=True))
         return np.concatenate([own[chosen] for own, chosen in zip(parts, places, strict=True)])

@@ -33,6 +33,8 @@ _PROBES, _NUDGE = 24, 0.01
 _JITTERS = (1, 1, 1, 0.3, 0.1, 0.01, 0)
 # Starting points climb for up to this many steps. The first has this length, and each changes by one of these factors.
 _MOST_CLIMBS, _FIRST_CLIMB, _CLIMB_FACTORS = 60, 0.1, (1.2, 0.5)
+# The log density of a normal has an sd of the root of dim / 2. Draws this many of those too low are left out of a fit.
+_LAGGING = 6
 # A fit needs this many draws with gradients.
 _FEWEST = 4
 
@@ -136,8 +138,9 @@ class Tuner:
             return
         scored = Transported(self._density, levels := self._levels(draws))
         values, gradients = self._gradients(scored, scores := scored.coordinates(draws))
-        usable = np.isfinite(gradients + scores).all(axis=1)
-        if usable.sum() >= len(draws) / 2 and (usable := usable & typical(values, draws.shape[1])).sum() >= _FEWEST:
+        finite = np.isfinite(gradients + scores).all(axis=1)
+        usable = finite & near_the_top(values, _LAGGING * math.sqrt(draws.shape[1] / 2))
+        if finite.sum() >= len(draws) / 2 and usable.sum() >= _FEWEST:
             self._use(Transported(self._density, levels, fit_whitening(scores[usable], gradients[usable])))
             self.fits += 1
 
@@ -153,10 +156,11 @@ class Tuner:
         return settings._replace(max_treedepth=depth), _GAIN / math.sqrt(max(window, 1))
 
 
-def typical(log_densities: np.ndarray, dim: int) -> np.ndarray:
-    """Return which draws are not far below the better ones. A mode may be lower by a nat a dimension, if wider."""
-    level = np.quantile(log_densities[np.isfinite(log_densities)], 3 / 4)
-    return np.asarray(log_densities > level - NEGLIGIBLE - dim)
+def near_the_top(log_densities: np.ndarray, nats: float) -> np.ndarray:
+    """Return which points lie below the better ones by no more than some ``nats``, and a negligible factor."""
+    if not (finite := np.isfinite(log_densities)).any():
+        return np.ones(len(finite), dtype=bool)
+    return np.asarray(log_densities > np.quantile(log_densities[finite], 3 / 4) - NEGLIGIBLE - nats)
 
 
 def usual_step(steps: np.ndarray) -> float:

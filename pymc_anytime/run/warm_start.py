@@ -55,6 +55,13 @@ def _shapes(flat: FlatModel) -> dict[Any, tuple[int, ...]]:
     return {rv: np.shape(value) for rv, value in zip(model.free_RVs, values, strict=True)}
 
 
+def _given(graph: Any, values: dict[Any, Any]) -> Any:
+    """Replace children before their parents, as PyTensor 2 cannot replace both at once."""
+    for rv, value in reversed(values.items()):
+        (graph,) = substitute([graph], {rv: value})
+    return graph
+
+
 def positions_of(draws: dict[str, np.ndarray], flat: FlatModel) -> np.ndarray:
     """Return positions, some of which may not be finite. What the draws lack comes from the prior, given the rest."""
     model, shapes, vector = flat.model, _shapes(flat), pt.dvector()
@@ -64,7 +71,7 @@ def positions_of(draws: dict[str, np.ndarray], flat: FlatModel) -> np.ndarray:
         if earlier == shape:
             value = layout.symbolic(vector, rv.name)
         else:
-            (value,) = substitute([as_plain_tensor(rv)], values)
+            value = _given(as_plain_tensor(rv), values)
             drawn.append(rv.name)
             # Only an elementwise variable stays valid if a part is overwritten, as when data add a group or a time.
             if earlier is not None and len(earlier) == len(shape) and not getattr(rv.owner.op, "ndim_supp", 1):
@@ -75,7 +82,7 @@ def positions_of(draws: dict[str, np.ndarray], flat: FlatModel) -> np.ndarray:
         values[rv] = pt.specify_shape(value, shape).astype(rv.dtype)
     if drawn:
         _log.info("warm_start lacks all or part of %s, which starts from the prior.", ", ".join(drawn))
-    coordinates = substitute([concatenated([unconstrained(model, rv, rv) for rv in flat.free])], values)
+    coordinates = [_given(concatenated([unconstrained(model, rv, rv) for rv in flat.free]), values)]
     (graph,) = frozen(stabilised(with_exact_draws(coordinates)))
     function, size = BatchFunction(vector, graph, {}), len(next(iter(draws.values())))
     function.link((rows := layout.join(draws, (size,)))[0])

@@ -24,7 +24,7 @@ def test_the_evidence_and_the_draws(centred, options):
     assert (idata["checks"]["status"].sel(check=["mixing", "tails", "reversal", "modes"]) == "passed").all()
 
 
-@pytest.mark.parametrize("ticks", [600, 3000])
+@pytest.mark.parametrize("ticks", [30, 600, 3000])
 def test_too_little_time_warns(ticks):
     with pytest.warns(pma.SamplingWarning):
         fit(groups_model(), ticks=ticks, chains=1)

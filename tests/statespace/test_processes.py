@@ -159,9 +159,9 @@ def arithmetic(x, t, weights):
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_ops_on_the_state_and_the_time_agree_with_pytensor(mode):
     weights, values, states = pt.vector("weights", shape=(3,)), np.array([0.1, -0.2, 0.05]), [np.linspace(-2, 3, 20)]
-    process = pma.MarkovProcess(states[0], lambda x, t: arithmetic(x, t, pt.erfcx(weights) - 1), noisy)
+    process = pma.MarkovProcess(states[0], lambda x, t: arithmetic(x, t, 1 / pt.i0(weights) - 1), noisy)
     x, t = pt.vector(shape=(20,)), pt.lscalar()
-    step = pm.compile([x, t], arithmetic(x, t, pt.erfcx(values) - 1), mode="FAST_COMPILE")
+    step = pm.compile([x, t], arithmetic(x, t, 1 / pt.i0(values) - 1), mode="FAST_COMPILE")
     for time in range(1, 6):
         states.append(step(states[-1], time))
     np.testing.assert_allclose(
