@@ -52,7 +52,9 @@ def source_digest(module: str) -> str:
 def cache_folder() -> Path:
     """Return where code for this processor is cached."""
     name, features = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
-    digest = sha256((get_host_cpu_features() if features is None else features).encode()).hexdigest()
+    features = get_host_cpu_features() if features is None else features
+    # PyTensor's own keys do not say how its functions were linked.
+    digest = sha256((features + source_digest(link_time_optimisation.__module__)).encode()).hexdigest()
     return Path(pytensor_cache.NUMBA_CACHE_PATH, f"{name}-{digest[:12]}")
 
 

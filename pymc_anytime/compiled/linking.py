@@ -62,6 +62,8 @@ class _Library(JITCodeLibrary):
         if self._deferred and self._shared_module is None:
             self._finalized = True
             self._shared_module = self._get_module_for_linking()
+            # Bitcode that holds an address of this process must not be cached.
+            self._finalize_dynamic_globals()
             # Numba stores a pointer for each function in a global variable, so those alone become machine code.
             stub = llvm.parse_assembly(str(self._codegen._create_empty_module(self.name)) + self._environments())
             self._final_module = stub
