@@ -1,7 +1,9 @@
 """When worker processes cannot be forked, and how they are then started."""
 
+import ctypes
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +14,24 @@ import numpy as np
 import pymc as pm
 
 from pymc_anytime.model.refusals import ops_in
+
+
+class _Settled(BaseException):
+    pass
+
+
+def _settle_asynchronous_exceptions() -> None:
+    """One that ``core.alarm`` has withdrawn leaves a flag set, on which Python 3.11 spins for ever under a profiler.
+
+    Only one that arrives clears the flag.
+    """
+    if sys.version_info < (3, 12):
+        with suppress(_Settled):
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                ctypes.c_ulong(threading.get_ident()), ctypes.py_object(_Settled)
+            )
+            while True:
+                pass
 
 
 def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
@@ -30,6 +50,7 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
     # Without its threads, JAX does no harm.
     started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
     if evaluate and started and not any(noticed) and sys.getprofile() is None:
+        _settle_asynchronous_exceptions()
         sys.setprofile(watch)
         try:
             with np.errstate(all="ignore"):
