@@ -30,11 +30,11 @@ OF_IMPORTANCE = {
     "the elite": {"importance.cluster._ELITE_SHARE": NONE},
     "copulas": {"importance.cluster._COPULA_SHARE": NONE},
     "a flattened target": {"importance.cluster._FLATTENING": 0.0},
-    "following the tails": {"importance.cluster._FOLLOWED": 0.0},
-    "a limit on unseen mass": {"importance.cluster._STAKE": 1.0},
-    "candidates about real points": {"importance.cluster._ABOUT_POINTS": NONE},
+    "following the tails": {"importance.candidates._MOST_KERNELS": 0},
+    "the network": {"importance.pacing._STEPS": 0},
+    "draws at a higher temperature": {"importance.defence._MOST_COMPONENTS": 0},
+    "soft walls": {"model.coordinates._MOST_DIMENSIONS": 0},
     "equalised components": {"importance.cluster._EQUALISING": 1.0},
-    "a wide component": {"importance.cluster._WIDE_SHARE": NONE},
     "truncated weights of candidates": {"importance.candidates._EVENED": NONE},
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.

@@ -15,8 +15,9 @@ from pymc_anytime.passes.contract import AnnealingMeasures, ImportanceMeasures
 MOST_MISSING = 0.02
 # With fewer effective draws, a mode's weight runs low.
 _FEWEST_IN_A_MODE = 50
-# With fewer local optimisations, other modes have not been looked for.
-_FEWEST_TRIES = 3
+# With fewer local optimisations, other modes have not been looked for. With this many, the later half shows what
+# more of them would find.
+_FEWEST_TRIES, _MANY_TRIES = 3, 16
 # Within this many nats, a short pass has found the same mass as the answer.
 _SAME_ANSWER = 1.0
 # Sound passes disagree beyond this many standard errors, and this many nats or standard deviations.
@@ -28,8 +29,10 @@ _CHAINS_CHANCE, _DISAGREEMENT = 4, (0.5, 3.0)
 
 
 def _exhaustive(search: Search) -> bool:
-    """Whether no further mode is expected, by the Bayesian stopping rule of Boender and Rinnooy Kan (1987)."""
+    """Whether no further mode of weight is expected, or none at all by the rule of Boender and Rinnooy Kan (1987)."""
     tries, modes = search.tries, search.modes
+    if tries >= _MANY_TRIES and search.late < MOST_MISSING:
+        return True
     return tries > modes + 2 and modes * (tries - 1) / (tries - modes - 2) < modes + 1 / 2
 
 

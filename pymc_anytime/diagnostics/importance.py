@@ -12,6 +12,8 @@ from pymc_anytime.model.compat import pareto_shape
 _FEWEST_WEIGHTS, _UNKNOWN = 25, 1.0
 # The shape has no scale, so it finds a tail among weights that hardly differ. It counts once one holds this share.
 _HARMLESS = 0.01
+# Weights are truncated this many times, as each lowers their mean. Any more would flatten a sample that is all tail.
+_TRUNCATIONS = 2
 # An estimate is compared with the first that had this share of its precision.
 _EARLIER = 1 / 3
 
@@ -22,6 +24,17 @@ def importance_evidence(log_weights: np.ndarray, iterations: np.ndarray) -> tupl
     weights, counts = np.exp(log_weights - estimate), np.bincount(iterations)
     sums = np.bincount(iterations, weights)
     return estimate, max(float(weights @ weights - (sums[counts > 1] ** 2 / counts[counts > 1]).sum()), 0.0)
+
+
+def truncated(log_weights: np.ndarray) -> np.ndarray:
+    """Return log weights of which none exceeds their mean times the root of their number (Ionides, 2008).
+
+    One lucky draw then cannot make the answer. The mean is that of the truncated weights.
+    """
+    finite = log_weights[np.isfinite(log_weights)]
+    for _ in range(_TRUNCATIONS if len(finite) > _FEWEST_WEIGHTS else 0):
+        log_weights = np.minimum(log_weights, logsumexp(log_weights) - math.log(len(finite)) / 2)
+    return log_weights
 
 
 def drift(estimates: Sequence[tuple[float, float]]) -> float:

@@ -45,8 +45,14 @@ class Search:
 
     tries: int = 0  # local optimisations that have ended
     modes: int = 0  # with some mass that they have found, besides those which the passes knew
+    late: float = 1.0  # the share of the known mass in modes that the later half of the tries found
     finished: bool = False  # whether every start has been tried
     missing: float = 0.0  # the share of the posterior in modes that the answer lacks
+
+    @property
+    def fruitful(self) -> bool:
+        """Whether there are many modes, and the later half of the tries has still found some."""
+        return self.modes >= self.MANY_MODES and self.late > 0
 
 
 @dataclass(frozen=True, kw_only=True)

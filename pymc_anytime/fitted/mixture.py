@@ -124,6 +124,8 @@ class Mixture:
         if len(self.weights) == 1:
             return np.asarray(points @ self.roots[0].T + self.means[0])
         labels = rng.choice(len(self.weights), size, p=self.weights)
+        if points.size * points.shape[1] < _NUMBERS_AT_ONCE:
+            return np.asarray(np.einsum("nij,nj->ni", self.roots[labels], points) + self.means[labels])
         for label in np.flatnonzero(np.bincount(labels)):
             own = np.flatnonzero(labels == label)
             points[own] = points[own] @ self.roots[label].T + self.means[label]

@@ -12,11 +12,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit, logsumexp
+from scipy.special import logsumexp
 
 from pymc_anytime.fitted.mixture import CLAIM, Mixture, merge
 from pymc_anytime.fitted.optimiser import Optimiser, Surface, laplace
 from pymc_anytime.fitted.reference import NEGLIGIBLE, Prior, Region, covering, log_density_of
+from pymc_anytime.fitted.symmetry import Mirror, across_walls
 
 # Sets of points, each with their log-likelihoods.
 Trail = Sequence[tuple[np.ndarray, np.ndarray]]
@@ -30,8 +31,6 @@ _WATCHED, _KEPT = 300, 12
 _MOST_SETS = 20
 # An optimisation is given up after this many steps, and this many more for each dimension.
 _STEPS, _STEPS_A_DIMENSION = 40, 6
-# Near a bound the slope on the scale of logits all but vanishes, so no start lies further out than this.
-_OUTERMOST = 2.5
 # A mode's proposal has at least this many degrees of freedom. This many draws weigh it, and one a dimension.
 _DEGREES, _DRAWS = 6.0, 8
 # Its weights are cut off at this quantile, so that its mass is what the fit surely accounts for.
@@ -49,7 +48,7 @@ class Start:
     rank: float
     position: np.ndarray
     scale: np.ndarray
-    value: float = -math.inf  # the log density, if it may be a narrow peak within a known region
+    value: float = -math.inf  # the log density, if it is known
     screened: bool = False  # whether it has been found to lie on the slope of a known mode
 
 
@@ -62,25 +61,16 @@ def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.nd
     return np.argsort(-distances.min(axis=1), kind="stable")[:count]
 
 
-def surprising_points(
-    points: np.ndarray, values: np.ndarray, known: Sequence[Mixture], logits: np.ndarray, count: int
-) -> np.ndarray:
-    """Return the places of some points, far apart, that lie much less deep than the ``known`` modes explain.
-
-    Coordinates that are ``logits`` are read on the scale of their variables, where a likelihood is simplest.
-    """
-    dim, distances = points.shape[1], np.full(len(points), np.inf)
-    for mean, inverse in (pair for fit in known for pair in zip(fit.means, fit.inverse_roots, strict=True)):
-        slope = np.maximum(expit(mean) * expit(-mean), np.finfo(float).eps)
-        offsets = np.where(logits, (expit(points) - expit(mean)) / slope, points - mean)
-        distances = np.minimum(distances, ((offsets @ inverse.T) ** 2).sum(axis=1))
+def surprising_points(points: np.ndarray, values: np.ndarray, known: Sequence[Mixture], count: int) -> np.ndarray:
+    """Return the places of some points, far apart, that lie much less deep than the ``known`` modes explain."""
+    dim, distances = points.shape[1], np.vstack([fit.distances(points) for fit in known]).min(axis=0)
     # A usual depth is added, so that points near the top do not seem shallow by chance.
     best = np.argsort((2 * dim + values.max() - values) / distances, kind="stable")[: _SURPRISING * (dim + 1)]
     return best[isolated_points(points[best], -np.arange(len(best)), count)]
 
 
 class ModeSearch:
-    """One worker's part of a search on a ``surface``. Coordinates that are ``logits`` lie between two bounds.
+    """One worker's part of a search on a ``surface``. The ``walls`` are the bounds of uniform coordinates.
 
     The ``place`` is this worker's number, and the number of workers.
     """
@@ -89,11 +79,13 @@ class ModeSearch:
         self,
         surface: Surface,
         differentiable: bool,
-        logits: np.ndarray,
+        walls: np.ndarray,
         prior: Prior | None,
         place: tuple[int, int] = (0, 1),
     ) -> None:
-        self._surface, self._differentiable, self._logits, self._prior = surface, differentiable, logits, prior
+        self._surface, self._differentiable, self._dim, self._prior = surface, differentiable, walls.shape[1], prior
+        self._mirror = Mirror(self._likelihood, prior, walls) if prior and not place[0] else None
+        self._walls, self._images = walls, list[Region]()
         self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
         self._explored = False  # whether the last thing that it did was to make one
         self._starts: list[Start] = []
@@ -116,7 +108,9 @@ class ModeSearch:
             # The worst third are isolated only because they lie far out.
             better = np.argsort(-values, kind="stable")[: math.ceil(len(values) * 2 / 3)]
             tops = better[isolated_points(points[better], values[better], _KEPT)]
-            starts += [Start(rank, points[top], points.std(axis=0) / 2) for rank, top in enumerate(tops)]
+            heights = values[tops] + (self._prior.log_prior(points[tops]) if self._prior else -math.inf)
+            scale = points.std(axis=0) / 2
+            starts += [Start(rank, points[top], scale, heights[rank]) for rank, top in enumerate(tops)]
         self._trail = trail + self._trail[: max(_MOST_SETS - len(trail), 0)]
         if self._trail:
             points, values = (np.concatenate(parts) for parts in zip(*self._trail, strict=True))
@@ -125,7 +119,7 @@ class ModeSearch:
             # The curvature at a mode foretells far points better than a fit to a sample does.
             others = [fit for fit, _ in self._known if not self._peaks or not self._holds_a_peak(fit)]
             fits = self._peaks + [merge(fit) for fit in others]
-            places = surprising_points(points, values, fits, self._logits, _KEPT) if fits else np.zeros(0, dtype=int)
+            places = surprising_points(points, values, fits, _KEPT) if fits else np.zeros(0, dtype=int)
             starts += [Start(rank - 1, points[place], points.std(axis=0) / 2) for rank, place in enumerate(places)]
         distinct = {start.position.tobytes(): start for start in sorted(starts, key=lambda start: -start.rank)}
         own = [start for key, start in distinct.items() if start.scale.all() and self._is_own(key)]
@@ -143,42 +137,66 @@ class ModeSearch:
 
     def abandon(self) -> None:
         """Give up the starts that are left, as one has led where the density is too slow."""
-        self._starts, self._steps, self._batches = [], None, 0
+        self._starts, self._steps, self._batches, self._mirror = [], None, 0, None
+
+    @property
+    def _regions(self) -> list[Region]:
+        return self._known + self._found + self._images
+
+    @property
+    def _unmirrored(self) -> list[Region]:
+        least = max((region.log_mass for region in self._regions), default=0.0) - NEGLIGIBLE
+        return self._mirror.pending([each for each in self._regions if each.log_mass > least]) if self._mirror else []
+
+    def _likelihood(self, points: np.ndarray) -> np.ndarray:
+        assert self._prior is not None
+        return np.asarray(self._surface(points, False)[0] - self._prior.log_prior(points))
 
     @property
     def idle(self) -> bool:
         """Whether it has nothing more to do."""
-        return self._steps is None and not (self._starts or self._batches)
+        return self._steps is None and not (self._starts or self._batches or self._unmirrored)
 
     def step(self, rng: np.random.Generator) -> bool:
         """Make one step, and return whether there is more to do. If it is abandoned, its optimisations are lost."""
+        if self._mirror and (regions := self._unmirrored):
+            self._images += self._mirror.images(regions[0], self._regions, rng)
+            self._wrap(regions[0])
+            return not self.idle
         steps, self._steps = self._steps or self._optimise(rng), None
         self._steps = steps if next(steps, False) is None else None
         return not self.idle
 
+    def _wrap(self, region: Region) -> None:
+        """Start from the opposite walls to those that a region touches, where the density is high there."""
+        points = across_walls(region.fit, self._walls)
+        if len(points := points[~self._is_known(points, np.full(len(points), -math.inf))]):
+            high = self._surface(points, False)[0] > log_density_of([region], region.fit.means).max() - NEGLIGIBLE
+            scale = np.linalg.norm(region.fit.pooled_root, axis=1)
+            self._starts[:0] = [Start(-3, point, scale, math.inf) for point in points[high]]
+
     @property
     def has_modes(self) -> bool:
-        """Whether it has found any since they were last taken."""
-        return bool(self._found)
+        """Whether it has found any since they were last taken, and their images."""
+        return bool(self._found) and not self._unmirrored
 
-    def take_modes(self) -> list[Region]:
-        """Return the modes that it has found since the last time."""
-        found, self._found = self._found, []
+    def take_modes(self) -> tuple[list[Region], list[Region]]:
+        """Return the modes that it has found since the last time, and the images of all that it knows."""
+        found, self._found, self._images = (self._found, self._images), [], []
         return found
 
     def _is_known(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if not (regions := self._known + self._found):
+        if not (regions := self._regions):
             return np.zeros(len(positions), dtype=bool)
         return covering(regions).accounts_for(positions, values - logsumexp([each.log_mass for each in regions]))
 
     def _on_a_known_slope(self, positions: np.ndarray) -> np.ndarray:
-        if not (regions := self._known + self._found):
+        if not (regions := self._regions):
             return np.zeros(len(positions), dtype=bool)
         known = covering(regions)
         centres = known.means[known.distances(positions).argmin(axis=0)]
         shares = _ALONG[:, None, None]
-        between = logit((1 - shares) * expit(positions) + shares * expit(centres))
-        lines = np.where(self._logits, between, (1 - shares) * positions + shares * centres)
+        lines = (1 - shares) * positions + shares * centres
         values = self._surface(lines.reshape(-1, positions.shape[1]), False)[0].reshape(len(_ALONG), -1)
         # Where one mode's flank gives way to another's, the density need not fall, but its slope rises.
         slopes = np.diff(values, axis=0) / np.diff(_ALONG)[:, None]
@@ -199,10 +217,10 @@ class ModeSearch:
 
     def _explore(self, prior: Prior, rng: np.random.Generator) -> Iterator[None]:
         """Look for starts among fresh draws of the prior."""
-        dim, self._batches = len(self._logits), self._batches - 1
+        dim, self._batches = self._dim, self._batches - 1
         points, values = prior.draw_prior(_BATCH * (dim + 1), rng), []
         for part in np.array_split(points, math.ceil(_BATCH / self.at_once)):
-            values.append(self._surface(part, False)[0] - prior.log_prior(part))
+            values.append(self._likelihood(part))
             yield
         finite = np.isfinite(likelihoods := np.concatenate(values))
         self.offer([(points[finite], likelihoods[finite])], self._known)
@@ -217,7 +235,6 @@ class ModeSearch:
         if not (self._starts and (starts := self._next_starts())):
             return
         positions = np.array([start.position for start in starts])
-        positions = np.where(self._logits, positions.clip(-_OUTERMOST, _OUTERMOST), positions)
         optimiser = Optimiser(positions, np.array([s.scale for s in starts]), self._surface, self._differentiable)
         under_way = np.ones(len(starts), dtype=bool)
         for left in range(_STEPS + _STEPS_A_DIMENSION * positions.shape[1], -1, -1):
@@ -241,7 +258,7 @@ class ModeSearch:
         if any((position - x) @ precision @ (position - x) < 1 for x, precision in self._optima):
             return
         self._optima.append((position, np.linalg.pinv(covariance, hermitian=True)))
-        least = max((region.log_mass for region in self._known + self._found), default=-math.inf) - NEGLIGIBLE
+        least = max((region.log_mass for region in self._regions), default=-math.inf) - NEGLIGIBLE
         # The optimiser's own covariance is rough, so this first look allows it an error of a half in each dimension.
         if not value + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2 + dim / 2 > least:
             return
@@ -251,7 +268,7 @@ class ModeSearch:
         points = fit.draw(_DRAWS + dim, rng)
         values = self._surface(points, False)[0]
         # Only what the known regions do not account for is this mode's.
-        values[values < log_density_of(self._known + self._found, points) + math.log(CLAIM)] = -math.inf
+        values[values < log_density_of(self._regions, points) + math.log(CLAIM)] = -math.inf
         ratios = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
         if logsumexp(ratios) - math.log(len(points)) > least:
             cut = np.sort(ratios[np.isfinite(ratios)])[int(_UNCUT * np.isfinite(ratios).sum())]

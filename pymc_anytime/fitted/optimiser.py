@@ -16,8 +16,9 @@ _LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-4
 _ARRIVED = 0.02
 # It then looks this many of its standard deviations further along each axis.
 _FURTHER = 5.0
-# The step of a finite difference, in standard deviations of a run's own normal approximation.
-_NUDGE = 1e-3
+# The step of a finite difference, in standard deviations of a run's own normal approximation. Rounding hides
+# a variance below this share of the largest.
+_NUDGE, _THINNEST = 1e-3, 1e-14
 # The curvature about a mode is measured over this many standard deviations, which evens out a flat top.
 _SPAN = 1.0
 # A direction without curvature gets this multiple of the optimiser's own width.
@@ -42,9 +43,14 @@ class Optimiser:
         if self._differentiable:
             slopes = self._surface(points, True)[1]
         else:
-            nudges = _NUDGE * np.sqrt(self.covariances[which].diagonal(axis1=1, axis2=2))
-            near = self._surface((points[:, None] + nudges[:, None] * np.eye(dim)).reshape(-1, dim), False)[0]
-            slopes = (near.reshape(-1, dim) - self.values[which, None]) / nudges
+            # Along the coordinates, the walls of a thin ridge would swamp its slope.
+            scales = self._scales[which]
+            variances, axes = np.linalg.eigh(self.covariances[which] / scales[:, None] / scales[:, :, None])
+            lengths = _NUDGE * np.sqrt(np.maximum(variances, _THINNEST * variances[:, -1:]))
+            nudges = (axes * lengths[:, None]).transpose(0, 2, 1) * scales[:, None]
+            near = self._surface((points[:, None] + nudges).reshape(-1, dim), False)[0].reshape(-1, dim)
+            rises = (near - self.values[which, None]) / lengths
+            slopes = np.einsum("nij,nj->ni", axes, np.where(np.isfinite(rises), rises, 0)) / scales
         return np.where(np.isfinite(slopes), slopes, 0)
 
     def step(self) -> None:

@@ -21,7 +21,7 @@ _PRIOR_SHARE_AT_FIRST = 1 / 3
 # A region's mass is only estimated, so this share of the draws is spread evenly over the regions.
 _EVEN_SHARE = 0.3
 # A region that is this many nats lighter than the heaviest is left out. So are all but this many, which slow each draw.
-NEGLIGIBLE, _MOST_REGIONS = 8.0, 24
+NEGLIGIBLE, MOST_REGIONS = 8.0, 24
 
 
 class Prior(Protocol):
@@ -122,7 +122,7 @@ class Reference:
         """
         if not regions:
             return cls(prior)
-        heaviest = sorted(regions[1:], key=lambda region: -region.log_mass)[: _MOST_REGIONS - 1]
+        heaviest = sorted(regions[1:], key=lambda region: -region.log_mass)[: MOST_REGIONS - 1]
         least = max(region.log_mass for region in regions) - NEGLIGIBLE
         kept = [regions[0], *(region for region in heaviest if region.log_mass > least)]
         shares = (1 - _EVEN_SHARE) * softmax([region.log_mass for region in kept]) + _EVEN_SHARE / len(kept)

@@ -16,23 +16,24 @@ from pymc_anytime.importance.proposal import Proposal
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 # This many further batches each have this share of the candidates, from up to this many kernels.
-_BATCHES, _BATCH_SHARE, _MOST_KERNELS = 4, 0.08, 3
+_BATCHES, _BATCH_SHARE, _MOST_KERNELS = 10, 0.06, 4
 # The step of a finite difference, in widths of the nearest component.
 _NUDGE = 0.05
 # This share of the candidates' weights, the largest, are cut down to a common height.
-_EVENED = 0.0125
-# Mass is unseen if it outweighs the proposal far more than this quantile of its draws does.
-_SEEN = 0.9
+_EVENED = 0.04
+# Mass is unseen if it outweighs the proposal far more than this quantile of its draws does. Under noise, it gets no
+# more than this share of a fit.
+_SEEN, _STAKE = 0.9, 0.02
 
 
-def nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
+def _nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
     """Return the scale of the component that has most claim on each point."""
     return np.asarray(mixture.roots[mixture.attribute(mixture.distances(points))[1].argmax(axis=0)])
 
 
 def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture | None:
     """Return normal approximations about some points, each no wider than the nearest ``known`` component."""
-    (count, dim), roots = centres.shape, nearest_roots(known, centres)
+    (count, dim), roots = centres.shape, _nearest_roots(known, centres)
     first, second = np.triu_indices(dim, 1)
     steps = _NUDGE * np.eye(dim)
     offsets = np.vstack([np.zeros(dim), steps, -steps, steps[first] + steps[second]])
@@ -55,14 +56,14 @@ def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture
 
 
 def draw_candidates(
-    target: LogDensity, proposal: Proposal, count: int, follow: bool, stake: float, rng: np.random.Generator
+    target: LogDensity, proposal: Proposal, count: int, noisy: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``count`` points, with weights that add up to one or are all zero. Later batches ``follow`` the tails.
+    """Return ``count`` points, with weights that add up to one or are all zero.
 
-    Mass that the proposal has not seen gets no more than the share ``stake``.
+    The surrogate of a ``noisy`` likelihood smooths over the walls, so it is not followed into the tails.
     """
     batch, known = int(_BATCH_SHARE * count), proposal.mixture
-    kernels = min(batch // (2 * parameters_of(known.means.shape[1])), _MOST_KERNELS) * follow
+    kernels = min(batch // (parameters_of(known.means.shape[1])), _MOST_KERNELS) * (not noisy)
     points = proposal.draw(count - _BATCHES * batch * bool(kernels), rng)
     values, fits = target(points), list[Mixture]()
     log_proposal, first = proposal.log_density(points), len(points)
@@ -78,21 +79,20 @@ def draw_candidates(
         own = np.logaddexp(own, math.log(first) + log_proposal[-batch:])
         log_draws = np.append(np.logaddexp(log_draws, math.log(batch) + fit.log_density(points)), own)
         points, values = np.vstack([points, fresh]), np.append(values, target(fresh))
-    ratios = np.nan_to_num(values - log_proposal, nan=-math.inf, neginf=-math.inf)
-    return points, _hedged(
-        _evened(values - log_draws), ratios, np.quantile(ratios[:first], _SEEN, method="lower"), stake
-    )
+    chances = _evened(values - log_draws)
+    return points, _hedged(chances, values - log_proposal) if noisy else chances
 
 
-def _hedged(chances: np.ndarray, ratios: np.ndarray, usual: float, stake: float) -> np.ndarray:
-    """Limit the weight of the candidates whose log ``ratios`` to the proposal are far above the ``usual`` one.
+def _hedged(chances: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Limit the weight of the candidates whose log ``ratios`` to the proposal are far above the usual one.
 
     The surrogate may be far too high where no point was evaluated, and an iteration must not stake all on that.
     """
-    unseen = ratios > usual + math.log(CLAIM)
-    if not (share := chances[unseen].sum()) > stake or not (rest := chances[~unseen].sum()):
+    ratios = np.nan_to_num(ratios, nan=-math.inf, neginf=-math.inf)
+    unseen = ratios > np.quantile(ratios, _SEEN, method="lower") + math.log(CLAIM)
+    if not (share := chances[unseen].sum()) > _STAKE or not (rest := chances[~unseen].sum()):
         return chances
-    return np.where(unseen, chances * stake / share, chances * (1 - stake) / rest)
+    return np.where(unseen, chances * _STAKE / share, chances * (1 - _STAKE) / rest)
 
 
 def _evened(log_weights: np.ndarray) -> np.ndarray:

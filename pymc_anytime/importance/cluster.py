@@ -13,33 +13,29 @@ from pymc_anytime.core.weights import effective_size, on_a_floor
 from pymc_anytime.fitted.copula import Copula, fit_copula
 from pymc_anytime.fitted.fitting import Weighted, grow, improve
 from pymc_anytime.fitted.mixture import Mixture, joined, merge, parameters_of
-from pymc_anytime.importance.candidates import draw_candidates, nearest_roots
-from pymc_anytime.importance.proposal import Proposal, blend
-from pymc_anytime.importance.surrogate import Record, Surrogate
+from pymc_anytime.importance.candidates import draw_candidates
+from pymc_anytime.importance.proposal import Proposal
+from pymc_anytime.importance.surrogate import POINTS_A_CENTRE, Effort, Record, Surrogate
 from pymc_anytime.model.particles import Particles
 
 # Beta is found by this many halvings of its logarithm, from this value up.
 _HALVINGS, _LEAST_BETA = 15, 1e-300
+# Beta has stalled if it takes more than this many iterations to double.
+_PATIENCE = 8
 # This many draws for each dimension show a surrogate where it must serve.
 _TYPICAL = 60
-# This share of the candidates comes from this many kernels of this width about real points of high weight.
-_ABOUT_POINTS, _KERNELS, _KERNEL_WIDTH = 0.25, 12, 0.6
 # The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension. A tail
 # that a proposal loses is slow to come back.
-_FLATTENING = 0.4
-# A surrogate is followed into the tails if its squared error is below this many nats.
-_FOLLOWED = 1.0
-# The share of a fit that may rest on the surrogate alone. One that smooths noise does not learn where the walls are.
-_STAKE, _NOISY_STAKE = 0.25, 0.02
+_FLATTENING = 0.55
 # A surrogate whose squared error is one nat says as much as this many real draws for each dimension.
-_AS_DRAWS = 100.0
+_AS_DRAWS = 1000.0
 # A component needs this many effective points for each of its numbers: of candidates, and of real points, which it must
 # not fit so closely that it flatters their weights.
 _CANDIDATES_A_NUMBER, _POINTS_A_NUMBER, _MOST_COMPONENTS = 3.0, 15.0, 24
 # Components are drawn from by this power of their weights, which favours tails and small clusters.
 _EQUALISING = 0.7
-# Beside the fit, there are these shares for one component of this many times its width, and for the elite.
-_WIDE_SHARE, _WIDTH, _ELITE_SHARE = 0.05, 1.8, 0.15
+# Beside the fit, there is this share for the elite.
+_ELITE_SHARE = 0.15
 # A copula that fits better than the mixture takes this share of its draws.
 _COPULA_SHARE = 0.75
 # The elite, as in the cross-entropy method, is fitted to this many of the likeliest points for each dimension, and is
@@ -48,18 +44,10 @@ _ELITE_POINTS, _LEAST_ELITE = 2, 0.05
 
 
 class Problem(NamedTuple):
-    """What a cluster knows besides its evaluations: the prior, which coordinates are logits, and any noise."""
+    """What a cluster knows besides its evaluations: the prior, and any noise."""
 
     log_prior: Callable[[np.ndarray], np.ndarray]
-    logits: np.ndarray
     noisy: bool
-
-
-class Effort(NamedTuple):
-    """How much arithmetic a fit may have."""
-
-    centres: int  # of the surrogate
-    candidates: int
 
 
 @dataclass
@@ -73,6 +61,8 @@ class Cluster:
     elite: Mixture | None = None
     copula: Copula | None = None
     grace: int = 0
+    seen: int = 0  # the evaluations that had been made at its last fit
+    betas: tuple[float, ...] = ()  # of its last iterations
 
     def learn_error(self, fresh: Particles) -> None:
         """Try the surrogate on evaluations that it has not seen."""
@@ -80,8 +70,8 @@ class Cluster:
         if self.surrogate is not None and possible.sum() > 1:
             self.record = self.surrogate.judged(fresh.positions[possible], fresh.likelihood[possible])
 
-    def raise_beta(self, log_weights: np.ndarray, likelihood: np.ndarray, wanted: float) -> None:
-        """Raise beta as far as leaves the ``wanted`` effective points. The weights are those at beta = 0."""
+    def raise_beta(self, log_weights: np.ndarray, likelihood: np.ndarray, wanted: float, most: float) -> None:
+        """Raise beta up to ``most``, as far as leaves the ``wanted`` effective points of these weights at beta = 0."""
         alive = np.isfinite(log_weights)
         usable = alive if self.beta else alive & ~on_a_floor(likelihood)
         log_weights, likelihood = (values[usable if usable.any() else alive] for values in (log_weights, likelihood))
@@ -95,31 +85,36 @@ class Cluster:
         for _ in range(_HALVINGS if low < high else 0):
             middle = (low + high) / 2
             low, high = (middle, high) if enough(middle) else (low, middle)
-        self.beta = math.exp(low)
+        self.beta = min(math.exp(low), most)
+        self.betas = (*self.betas[-_PATIENCE:], self.beta)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether beta has all but stopped short of one."""
+        return len(self.betas) > _PATIENCE and self.beta < min(2 * self.betas[0], 1)
 
     def refit(
         self, parts: Particles, log_weights: np.ndarray, problem: Problem, effort: Effort, rng: np.random.Generator
     ) -> None:
         """Fit the surrogate to the cluster's evaluations, which have these weights, and the proposal to both."""
         dim, real = parts.positions.shape[1], effective_size(log_weights)
-        chosen, self.surrogate = self._centres(parts, log_weights, effort.centres, rng), None
+        chosen = self._centres(parts, log_weights, POINTS_A_CENTRE * effort.centres, rng)
+        last, self.surrogate = (self.surrogate, self.record), None
         if not real or len(chosen) <= 2 * dim + 2:
             return
         weights, around = np.exp(log_weights - logsumexp(log_weights)), merge(self.mixture)
         self.elite = self._fit_elite(parts, around) if self.beta < 1 and parts.alive.sum() > dim else None
         typical = self.mixture.draw(_TYPICAL * dim, rng)
         self.surrogate = surrogate = Surrogate(
-            parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, problem.logits, self.record
+            parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, effort, last
         )
-        wider = self._with_kernels(parts.positions[rng.choice(len(weights), _KERNELS, p=weights)])
 
         def flattened(points: np.ndarray) -> np.ndarray:
             return np.asarray(
                 (1 - _FLATTENING / math.sqrt(dim)) * surrogate.tempered(points) + problem.log_prior(points)
             )
 
-        follow, stake = self.record.error < _FOLLOWED and not problem.noisy, _NOISY_STAKE if problem.noisy else _STAKE
-        candidates, chances = draw_candidates(flattened, wider, effort.candidates, follow, stake, rng)
+        candidates, chances = draw_candidates(flattened, self.proposal(), effort.candidates, problem.noisy, rng)
         effective = 1 / (chances @ chances) if chances.any() else 0.0
 
         # Real points count as far as the surrogate errs.
@@ -137,8 +132,6 @@ class Cluster:
     def _centres(self, parts: Particles, log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Choose the surrogate's points: those of most weight, and some at random nearby, which show the walls."""
         (possible,) = np.nonzero(np.isfinite(parts.base))
-        if len(possible) <= count:
-            return possible
         # The latest points lie nearest, so the others need not be measured.
         nearness, recent = np.full(len(possible), -math.inf), slice(-4 * count, None)
         nearness[recent] = self.mixture.log_density(parts.positions[possible[recent]])
@@ -157,19 +150,11 @@ class Cluster:
         )
         return replace(around, means=around.means + around.roots[0] @ mean, roots=around.roots @ root)
 
-    def _with_kernels(self, centres: np.ndarray) -> Proposal:
-        """Return the proposal, with kernels about some points, each shaped as its nearest component."""
-        fit = self.mixture
-        roots = _KERNEL_WIDTH * nearest_roots(fit, centres)
-        kernels = Mixture(np.ones(len(centres)) / len(centres), centres, roots, fit.degrees)
-        return blend([self.proposal(), Proposal(kernels)], [1 - _ABOUT_POINTS, _ABOUT_POINTS])
-
     def proposal(self) -> Proposal:
-        """Return the fits, with a wide component that guards their tails, and the elite."""
-        weights, whole = self.mixture.weights**_EQUALISING, merge(self.mixture)
-        parts = [replace(self.mixture, weights=weights / weights.sum()), replace(whole, roots=_WIDTH * whole.roots)]
-        parts += [self.elite] if self.elite else []
-        shares = [1 - _COPULA_SHARE * bool(self.copula), _WIDE_SHARE, _ELITE_SHARE][: len(parts)]
+        """Return the fits and the elite."""
+        weights = self.mixture.weights**_EQUALISING
+        parts = [replace(self.mixture, weights=weights / weights.sum()), *([self.elite] if self.elite else [])]
+        shares = [1 - _COPULA_SHARE * bool(self.copula), _ELITE_SHARE][: len(parts)]
         if self.copula is None:
             return Proposal(joined(parts, shares))
         return Proposal(joined(parts, shares), (self.copula,), (_COPULA_SHARE / (_COPULA_SHARE + sum(shares)),))

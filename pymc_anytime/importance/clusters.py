@@ -11,18 +11,24 @@ from pymc_anytime.core.weights import effective_size
 from pymc_anytime.fitted.fitting import Weighted, first_guess, improve
 from pymc_anytime.fitted.mixture import Mixture, joined
 from pymc_anytime.fitted.reference import NEGLIGIBLE
-from pymc_anytime.importance.cluster import Cluster, Effort, Problem
+from pymc_anytime.importance.cluster import Cluster, Problem
 from pymc_anytime.importance.evaluations import Evaluations
 from pymc_anytime.importance.proposal import Proposal, blend
+from pymc_anytime.importance.surrogate import Effort
 from pymc_anytime.model.particles import Particles
 
 # Beta leaves this many effective points for each evaluation of an iteration, and at least this plus the dimension.
 _KEPT, _LEAST_KEPT = 0.8, 8
+# Beside a colder cluster, beta rises by no more than this factor. That one's draws would let it leap, and lose tails.
+_STRIDE = 1.6
 # The degrees of freedom are the dimension, and at least this.
 _LEAST_DEGREES = 6.0
 # A narrow peak within a hotter plateau needs its own beta, so clusters join only if theirs agree within this factor.
 _SAME_BETA = 1.5
-_MOST_CLUSTERS = 8
+# It also needs its own surrogate, so the logarithms of two components' volumes must agree within this.
+_SAME_VOLUME = 2.0
+# Clusters part until there are this many. An iteration refits this many, by how many draws they have had since.
+_MOST_CLUSTERS, _MOST_REFITS = 8, 3
 # A part leaves its cluster once this many points for each dimension lie well within it, of this many recent ones.
 _SUPPORT, _RECENT = 3, 2000
 # While a cluster's weight is unknown it has this share of an equal part of the evaluations, and afterwards this share.
@@ -36,12 +42,9 @@ _LEAST_CLAIM = math.log(0.01)
 class Clusters:
     """Holds the clusters. ``log_prior`` gives the log density of the prior at any points."""
 
-    def __init__(
-        self, evaluations: Evaluations, log_prior: Callable[[np.ndarray], np.ndarray], logits: np.ndarray, noisy: bool
-    ) -> None:
-        self.evaluations, self._log_prior, self._logits, self._noisy = evaluations, log_prior, logits, noisy
+    def __init__(self, evaluations: Evaluations, log_prior: Callable[[np.ndarray], np.ndarray], noisy: bool) -> None:
+        self.evaluations, self._log_prior, self._noisy = evaluations, log_prior, noisy
         self.members: list[Cluster] = []
-        self._seen = 0
         # The temperature of the heaviest cluster, and whether another that is not yet weighed might rival it.
         self.leading_beta, self._unsettled = 0.0, False
 
@@ -53,7 +56,7 @@ class Clusters:
     def start_over(self) -> None:
         """Forget the evaluations, and keep what was learnt from them."""
         self.evaluations.forget()
-        self._seen = 0
+        self.members = [replace(cluster, seen=0) for cluster in self.members]
 
     def _claims(self, mixtures: list[Mixture], points: np.ndarray) -> np.ndarray:
         """Return the log of each cluster's share in each point."""
@@ -68,28 +71,36 @@ class Clusters:
         mixtures, at_zero = [cluster.mixture for cluster in self.members], evaluations.log_weights(0.0)
         claims = self._claims(mixtures, evaluations.parts.positions)
         masses = logsumexp(claims + evaluations.log_weights(1.0), axis=1)
-        shares = self._shares(claims, masses)
-        for place in np.nonzero(shares)[0]:
+        shares, betas = self._shares(claims, masses), np.array([cluster.beta for cluster in self.members])
+        # One about a new mode has no draws of its own yet.
+        news = np.array([(len(evaluations) - each.seen) * (each.grace < _GRACE) for each in self.members]) * shares
+        due = np.argsort(-news, kind="stable")[: min(np.count_nonzero(news), _MOST_REFITS)]
+        for place in due:
             cluster, share, own = self.members[place], shares[place], claims[place] > _LEAST_CLAIM
-            if cluster.grace == _GRACE:
-                # It has no draws of its own yet.
-                continue
-            cluster.learn_error(Particles(evaluations.rows[self._seen :][own[self._seen :]], evaluations.dim))
+            cluster.learn_error(Particles(evaluations.rows[cluster.seen :][own[cluster.seen :]], evaluations.dim))
+            cluster.seen = len(evaluations)
             parts, log_weights = Particles(evaluations.rows[own], evaluations.dim), (at_zero + claims[place])[own]
-            cluster.raise_beta(log_weights, parts.likelihood, max(_KEPT * size * share, _LEAST_KEPT + evaluations.dim))
+            wanted = max(_KEPT * size * share, _LEAST_KEPT + evaluations.dim)
+            most = _STRIDE * cluster.beta if cluster.beta and (betas > _SAME_BETA * cluster.beta).any() else 1.0
+            cluster.raise_beta(log_weights, parts.likelihood, wanted, most)
 
             def log_prior(points: np.ndarray, place: int = place) -> np.ndarray:
                 return np.asarray(self._log_prior(points) + self._claims(mixtures, points)[place])
 
-            own_effort = Effort(int(effort.centres * share ** (1 / 3)), int(effort.candidates * share ** (2 / 3)))
+            share /= shares[due].sum()
+            own_effort = Effort(
+                int(effort.centres * share ** (1 / 3)),
+                math.ceil(effort.steps * share**0.5),
+                int(effort.candidates * share ** (2 / 3)),
+            )
             cluster.refit(
                 parts,
                 log_weights + cluster.beta * parts.likelihood,
-                Problem(log_prior, self._logits, self._noisy),
+                Problem(log_prior, self._noisy),
                 own_effort,
                 rng,
             )
-        self._seen, self.leading_beta = len(evaluations), self.members[masses.argmax()].beta
+        self.leading_beta = self.members[masses.argmax()].beta
         self.members = [
             replace(cluster, grace=max(cluster.grace - 1, 0))
             for cluster, share in zip(self.members, shares, strict=True)
@@ -109,6 +120,8 @@ class Clusters:
             best = evaluations.parts.likelihood[claims[place] > -math.log(2)].max(initial=-math.inf)
             top = best + evaluations.dim / 2 / betas[place]
             hopes[place] = logsumexp(claims[place] + evaluations.log_weights(betas[place])) + (1 - betas[place]) * top
+            # What the other clusters leave of the posterior may be only their flanks.
+            hopes[place] = masses[place] if self.members[place].stalled else hopes[place]
         unknown = (betas < 1) | (young > 0)
         self._unsettled = bool((unknown & (hopes > masses.max() - NEGLIGIBLE / 2) & (masses < masses.max())).any())
         if count == 1:
@@ -125,6 +138,8 @@ class Clusters:
         whole = joined([cluster.mixture for cluster in self.members], np.ones(len(self.members)))
         betas = np.array([cluster.beta for cluster in self.members])[owners]
         alike = (betas <= _SAME_BETA * betas[:, None]) & (betas[:, None] <= _SAME_BETA * betas)
+        volumes = np.log(whole.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        alike &= (owners == owners[:, None]) | (abs(volumes - volumes[:, None]) < _SAME_VOLUME)
         labels, parts, dim = whole.clusters(alike), self.evaluations.parts, self.evaluations.dim
         if labels.max() == owners.max() == 0:
             return
@@ -163,7 +178,8 @@ class Clusters:
     def add_around(self, fit: Mixture) -> None:
         """Add a cluster for each separate part of a fit to the posterior, or to a mode."""
         labels, fit = fit.clusters(), replace(fit, degrees=max(_LEAST_DEGREES, self.evaluations.dim))
-        self.members += [Cluster(fit.part(labels == label), 1.0, grace=_GRACE) for label in np.unique(labels)]
+        parts = [fit.part(labels == label) for label in np.unique(labels)]
+        self.members += [Cluster(part, 1.0, grace=_GRACE, seen=len(self.evaluations)) for part in parts]
 
     def add_at_the_prior(self) -> None:
         """Add a cluster that tempers from the prior's draws."""

@@ -10,21 +10,24 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pymc_anytime.core.resampling import offspring_counts, thin
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
-from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k
+from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k, truncated
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference
-from pymc_anytime.importance.cluster import Cluster, Effort
+from pymc_anytime.importance.cluster import Cluster
 from pymc_anytime.importance.clusters import Clusters
+from pymc_anytime.importance.defence import defended
 from pymc_anytime.importance.evaluations import Evaluations
 from pymc_anytime.importance.exchange import Exchanger, News
 from pymc_anytime.importance.filters import Filters
 from pymc_anytime.importance.pacing import Planner
 from pymc_anytime.importance.proposal import Proposal
-from pymc_anytime.importance.surrogate import Record
+from pymc_anytime.importance.surrogate import Effort
+from pymc_anytime.model.coordinates import AT_A_WALL
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import MOST_KEPT, Allowance
@@ -52,8 +55,15 @@ _RESIZING = 0.7
 _DRIFTING = 3
 # The draws are no more than leave this share of them distinct, and are thinned from this multiple of their number.
 _DISTINCT, _COPIES = 0.93, 4
+# The search for modes is offered this many points of most weight: they are high where the draws are few.
+_OFFERED = 200
+# Beyond a wall the prior falls by a nat in each unit. Proposals reach this far past the points that have this share of
+# the largest weight. This many draws for each evaluation, up to this many, measure what is cut off.
+_BEYOND, _WEIGHTY, _TRIES, _MOST_TRIES = 5.0, 0.05, 16, 20_000
 # Seconds for each evaluation that is kept, to turn them into draws.
 _CLOSING = 2e-6
+# An evaluation is quick below these seconds. The last batch of such takes no more than these.
+_QUICK, _LAST_HALF = 2e-4, 0.03
 
 
 def _distinct_draws(log_weights: np.ndarray, most: int) -> int:
@@ -78,9 +88,13 @@ class AdaptiveImportance:
         seconds: float,
     ) -> None:
         self._target, self._density, self._evaluator, self._saver = target, density, evaluator, saver
-        self._rng, self._shared_rng, self._planner = rng, shared_rng, Planner(seconds, density.dim)
+        self._rng, self._shared_rng, self._planner = (
+            rng,
+            shared_rng,
+            Planner(seconds, density.dim, evaluator.group.size),
+        )
         self.evaluations = Evaluations(density.dim)
-        self._clusters = Clusters(self.evaluations, target.log_prior, target.edges.logits, density.noisy)
+        self._clusters = Clusters(self.evaluations, target.log_prior, density.noisy)
         self._filters = Filters(cast(FilteredDensity, density), evaluator) if density.filtered else None
         self._stages: list[Stage] = []
         self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in iterations at beta = 1
@@ -108,7 +122,8 @@ class AdaptiveImportance:
 
     def yield_so_far(self) -> tuple[int, float]:
         """Return the number of evaluations, and their effective sample size at the beta that has been reached."""
-        return len(self.evaluations), effective_size(self.evaluations.log_weights(self._beta))
+        # A few large weights are discoveries, and no sign of a stall.
+        return len(self.evaluations), effective_size(truncated(self.evaluations.log_weights(self._beta)))
 
     def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
         """Iterate until the time is up."""
@@ -162,15 +177,23 @@ class AdaptiveImportance:
     def _iterate(self) -> None:
         """Fit a proposal, and evaluate its draws."""
         size, effort, expected = self._planner.plan(len(self.evaluations), self._learning(), self._rate)
-        self._fit(effort)
+        if self._beta and self._exchanger.ready and self._last_start - self._now < 2 * self._arithmetic:
+            # A fit would leave no time to use it.
+            self._evaluate(size)
+            return
+        self._fit(effort, size)
         self._evaluate(size)
         self._planner.fitted(expected, self._arithmetic)
         if self._filters and self._share_used < _RESIZING and not self._over:
             self._resize(self._filters)
 
-    def _fit(self, effort: Effort) -> None:
+    def _fit(self, effort: Effort, size: float) -> None:
         began, proposals = self._evaluator.elapsed(), self.evaluations.proposals
-        proposals.append(self._clusters.propose(self._planner.least_size(self._rate), effort, self._shared_rng))
+        proposal = self._clusters.propose(self._planner.least_size(self._rate), effort, self._shared_rng)
+        proposal = defended(proposal, self.evaluations, self._shared_rng) if self._beta == 1 else proposal
+        proposals.append(
+            proposal.truncated(self._limits(proposal), int(min(_TRIES * size, _MOST_TRIES)), self._shared_rng)
+        )
         self._exchanger.switch(len(proposals), proposals[-1].draw)
         self._beta = max(self._beta, self._clusters.leading_beta)
         self._open_stage()
@@ -178,13 +201,19 @@ class AdaptiveImportance:
             self._filters.guide_by(self.evaluations.parts)
         self._own_arithmetic = self._evaluator.elapsed() - began
 
+    def _limits(self, proposal: Proposal) -> np.ndarray:
+        """Return how far beyond its walls each coordinate is worth evaluating."""
+        weights, (lower, upper) = self._weights(self._beta), self._target.edges.walls
+        held = np.vstack([self.evaluations.parts.positions[weights > _WEIGHTY * weights.max()], proposal.mixture.means])
+        return np.where(upper > lower, abs(held).max(axis=0, initial=AT_A_WALL) + _BEYOND, math.inf)
+
     def _open_stage(self) -> None:
         evaluations, size = self.evaluations, max(len(self.evaluations), 1)
         ess = effective_size(evaluations.log_weights(self._beta))
         stage = new_stage(self._statistics(self._beta), ess, size, self._evaluator.group.size)
         self._stages.append(stage | {"correlation": 0.0, "accept_rate": ess / size})
         if self._beta == 1 and ess:
-            self._estimates.append(importance_evidence(evaluations.log_weights(1.0), evaluations.iterations))
+            self._estimates.append(importance_evidence(truncated(evaluations.log_weights(1.0)), evaluations.iterations))
         self._evaluator.report(beta=self._beta, moves=len(evaluations), acceptance=ess / size)
 
     def _statistics(self, beta: float) -> dict[str, float]:
@@ -199,6 +228,9 @@ class AdaptiveImportance:
             end, wanted = self._last_start, MOST_KEPT
         while True:
             until = min(end, self._now + self._saver.interval, self._last_start)
+            # Weighing quick evaluations takes about as long as making them, so they near the end in halves.
+            if self._evaluator.cost < _QUICK and (left := self._last_start - self._now) > _LAST_HALF:
+                until = min(until, self._now + left / 2)
             # Only evaluations that would outgrow their limit are stopped by a count.
             limited = self._planner.evaluations(self._rate) >= MOST_KEPT
             self._exchanger.work(until, (wanted - len(self.evaluations)) / workers if limited else math.inf)
@@ -255,25 +287,28 @@ class AdaptiveImportance:
         ess = effective_size(log_weights := evaluations.log_weights(1.0))
         if not self._clusters.members or (evaluator.stopping and ess < FEWEST_RESCUED):
             raise Interrupted
-        estimate, variance = latest = importance_evidence(log_weights, evaluations.iterations)
+        # The checks see the weights as they are, and the error includes what truncation takes off.
+        kept = truncated(log_weights) if effective_size(truncated(log_weights)) > FEWEST_RESCUED else log_weights
+        estimate, variance = latest = importance_evidence(kept, evaluations.iterations)
         last = self._stages[-1] | self._statistics(1.0) | {"ess": ess, "particles": len(evaluations)}
         summary = Summary(
             log_evidence=estimate,
-            error=math.hypot(math.sqrt(variance), drift([*self._estimates, latest])),
+            error=math.hypot(math.sqrt(variance), drift([*self._estimates, latest]), logsumexp(log_weights) - estimate),
             effective=ess,
             stages=[*map(dict, self._stages[:-1]), last],
             measures=ImportanceMeasures(self._beta, pareto_k(log_weights), self._clusters.weakest_mode()),
         )
-        size = _distinct_draws(log_weights, evaluator.allowance.draws)
-        copies = np.repeat(evaluations.rows, offspring_counts(self._weights(1.0), _COPIES * size, "systematic", rng), 0)
+        size = _distinct_draws(kept, evaluator.allowance.draws)
+        copies = np.repeat(evaluations.rows, offspring_counts(normalise(kept)[0], _COPIES * size, "systematic", rng), 0)
         rows = rng.permutation(copies[thin(self._density.parts(copies).positions, size, rng)])
         return Sample(summary=summary, rows=rows, fit=self._clusters.fit(), trail=self._trail())
 
     def _trail(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return the evaluations that the search for modes has not yet been offered."""
+        """Return the evaluations of most weight, and those that the search for modes has not yet been offered."""
         (fresh,), parts = np.nonzero(self.evaluations.parts.alive[self._offered :]), self.evaluations.parts
         fresh, self._offered = fresh + self._offered, len(self.evaluations)
-        return [(parts.positions[own], parts.likelihood[own]) for own in np.array_split(fresh, 2)]
+        heaviest = np.argsort(-self.evaluations.log_weights(self._beta), kind="stable")[: min(_OFFERED, len(fresh))]
+        return [(parts.positions[own], parts.likelihood[own]) for own in (heaviest, fresh)]
 
     def _progress(self) -> Progress:
         """Return all but the surrogates, which are fitted again."""
@@ -282,7 +317,7 @@ class AdaptiveImportance:
             "engine": "importance",
             "iterations": evaluations.iterations.tolist(),
             "proposals": [proposal.plain() for proposal in evaluations.proposals],
-            "clusters": [[each.mixture.plain(), each.beta, each.record] for each in self._clusters.members],
+            "clusters": [[each.mixture.plain(), each.beta] for each in self._clusters.members],
         }
         return state | {"stages": self._stages, "beta": self._beta}, evaluations.rows
 
@@ -295,9 +330,6 @@ class AdaptiveImportance:
             parts.likelihood[:], parts.base[:] = np.where(parts.alive, parts.target() - prior, -math.inf), prior
         self.evaluations.proposals += [Proposal.from_plain(proposal) for proposal in saved["proposals"]]
         self.evaluations.add(rows, np.array(saved["iterations"], dtype=np.int64))
-        self._clusters.members = [
-            Cluster(Mixture.from_plain(fit), beta, Record(*map(tuple, record)))
-            for fit, beta, record in saved["clusters"]
-        ]
+        self._clusters.members = [Cluster(Mixture.from_plain(fit), beta) for fit, beta, *_ in saved["clusters"]]
         self._stages, self._beta = saved["stages"], saved["beta"]
         self._planner.total += len(rows) * self._evaluator.cost

@@ -15,9 +15,12 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.passes.evaluator import Evaluator
 
 # Positions are drawn this many at a time, however many are used, so that their stream does not depend on the clock.
-_DRAWN_AT_ONCE = 64
+_DRAWN_AT_ONCE = 256
 # A vectorised likelihood gets this share of what should fit in the time, and at most this many times its last batch.
 _BATCH_SHARE, _BATCH_GROWTH = 0.7, 8
+# Quick evaluations are made in batches of these seconds, so that little goes to the work around each. On a
+# virtual clock that work is free.
+_BRIEF = 2e-3
 
 
 class News(NamedTuple):
@@ -41,12 +44,11 @@ class Exchanger:
         self._rows: list[np.ndarray] = []
         self._iterations: list[int] = []
         self._batched = density.vectorized or density.block > 1
-        self._cost, self._batch = (
-            evaluator.cost * evaluator.group.size,
-            1,
-        )  # seconds for one evaluation; points in one call
+        self._cost = evaluator.cost * evaluator.group.size  # the seconds of one evaluation
+        self._batch = 1  # the most points in one call so far
         self._counts = np.zeros(2)  # evaluations made during the last exchange, and since
         self._seconds = self._waited = 0.0
+        self.ready = False  # whether it has a proposal
         self._early = np.zeros((1, evaluator.group.size))
         self._lap = evaluator.elapsed(tick=True)
 
@@ -55,6 +57,7 @@ class Exchanger:
         self._which, self._draw, self._pool = which, draw, np.empty((0, self._density.dim))
         self._stream = np.random.default_rng(self._rng.integers(2**63))
         self._density.reseed(self._rng)
+        self.ready = True
 
     def _evaluate(self, count: int, early: bool) -> None:
         while len(self._pool) < count:
@@ -75,11 +78,11 @@ class Exchanger:
                 self._evaluate(count, early=False)
             return
         while (left := until - evaluator.elapsed()) > 0 and self._counts[1] < most and not evaluator.signalled():
-            if self._batched:
-                cost = self._seconds / self._counts.sum() if self._seconds else self._cost
-                fitting = min(_BATCH_SHARE * left / cost + 1, _BATCH_GROWTH * self._batch, most - self._counts[1] + 1)
-                self._batch = max(self._batch, int(fitting))
-            self._evaluate(int(fitting) if self._batched else 1, early=False)
+            cost = self._seconds / self._counts.sum() if self._seconds else self._cost
+            seconds = _BATCH_SHARE * (left if self._batched else min(left, _BRIEF) * (not evaluator.clock.virtual))
+            fitting = min(seconds / cost + 1 if cost else 1, _BATCH_GROWTH * self._batch, most - self._counts[1] + 1)
+            self._batch = max(self._batch, int(fitting))
+            self._evaluate(int(fitting), early=False)
             evaluator.report()
 
     def exchange(self, arithmetic: float, last_start: float) -> News:

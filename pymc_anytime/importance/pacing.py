@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_anytime.fitted.mixture import parameters_of
-from pymc_anytime.importance.cluster import Effort
+from pymc_anytime.importance.network import weights_in
+from pymc_anytime.importance.surrogate import Effort
 from pymc_anytime.passes.budget import MOST_KEPT
 
 # While the proposals learn, an iteration takes this share of the time, or if that is less, this many evaluations for
@@ -14,14 +15,18 @@ from pymc_anytime.passes.budget import MOST_KEPT
 _SHARE, _A_TERM, _MORE_TERMS, _GROWTH = 1 / 50, 2, 200, 1 / 6
 # The first draws make up this many iterations, or this many for each term of a quadratic up to this share of all.
 _FIRST_ITERATIONS, _FIRST_A_TERM, _MOST_FIRST = 1.5, 1.5, 0.1
-# Arithmetic may take this share of an iteration.
-_ARITHMETIC = 0.08
+# Arithmetic may take this share of an iteration. Where evaluations are quick, it may take these seconds for each, up
+# to this share of the time. They then get at least this multiple of its seconds.
+_ARITHMETIC, _AN_EVALUATION, _MOST_ARITHMETIC, _LEAST_EVALUATING = 0.07, 7e-4, 0.6, 0.3
 # One unit of effort takes about this many seconds, and this share more for each dimension. It buys this many centres
 # and candidates, which grow as these powers of it, between the least and the most effort.
 _UNIT, _UNIT_A_DIMENSION = 0.03, 0.1
-_CENTRES, _CANDIDATES, _POWERS, _EFFORTS = 400, 3000, (0.3, 0.7), (0.2, 5.0)
+_CENTRES, _CANDIDATES, _POWERS, _EFFORTS = 400, 3000, (0.3, 0.7, 1.0), (0.2, 5.0)
 # The surrogate has at least this many centres for each term of a quadratic.
 _CENTRES_A_TERM = 2.5
+# One unit of effort buys this many steps of training for a network with this many weights. Fewer than this teach it
+# too little.
+_STEPS, _WEIGHTS, _FEWEST_STEPS = 9, 400, 2
 
 
 @dataclass
@@ -30,8 +35,8 @@ class Planner:
 
     total: float
     dim: int
+    workers: int
     slowness: float = 1.0  # the time that arithmetic takes here, over what was expected
-    free: bool = False  # whether it takes none, as on a virtual clock
 
     def evaluations(self, rate: float) -> float:
         """Return how many the whole chain affords."""
@@ -50,19 +55,24 @@ class Planner:
 
     def plan(self, have: int, learning: bool, rate: float) -> tuple[float, Effort, float]:
         """Return the evaluations of the next iteration, the effort of its fit, and the seconds expected for that."""
-        least, unit = self.least_size(rate), _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
-        size = max(least, 0 if learning else _GROWTH * have)
-        duration = max(size / rate, least * self.total / self.evaluations(rate))
-        effort = max(float(np.clip(_ARITHMETIC * duration / unit, *_EFFORTS)), self.free)
+        unit = _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
+        size = max(self.least_size(rate), 0 if learning else _GROWTH * have)
+        for_quick = min(_AN_EVALUATION * size / self.workers, _MOST_ARITHMETIC * _SHARE * self.total)
+        allowed = max(_ARITHMETIC * size / rate, for_quick)
+        effort = float(np.clip(allowed / unit, *_EFFORTS))
         centres = max(_CENTRES * effort ** _POWERS[0], _CENTRES_A_TERM * parameters_of(self.dim))
         seconds = unit * max(effort, (centres / _CENTRES) ** 2 / 3)
-        # Where even the least effort is too much, there are fewer iterations.
-        if rate * self.total < MOST_KEPT and not self.free:
-            size = max(size, min(rate * seconds / _ARITHMETIC, _MOST_FIRST * self.evaluations(rate)))
-        return size, Effort(int(centres), int(_CANDIDATES * effort ** _POWERS[1])), seconds
+        # Where even the least effort is too much, there are fewer iterations. Nor do quick evaluations wait on fits.
+        size = max(size * max(seconds / allowed, 1), rate * seconds * _LEAST_EVALUATING)
+        size = min(size, max(_MOST_FIRST * self.evaluations(rate), _GROWTH * have, self.least_size(rate)))
+        steps = int(_STEPS * effort ** _POWERS[1] * (_WEIGHTS / weights_in(self.dim)) ** _POWERS[2])
+        return (
+            size,
+            Effort(int(centres), steps * (steps >= _FEWEST_STEPS), int(_CANDIDATES * effort ** _POWERS[1])),
+            seconds,
+        )
 
     def fitted(self, expected: float, seconds: float) -> None:
         """Take note of the time that a fit took."""
-        self.free = not seconds
         if seconds > expected * _EFFORTS[0] / 2:
             self.slowness *= math.sqrt(seconds / expected)

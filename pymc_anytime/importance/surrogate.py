@@ -1,45 +1,49 @@
-"""A surrogate of the log-likelihood: a polynomial, plus radial basis functions about the evaluations.
+"""A surrogate of the log-likelihood, fitted to the evaluations so far.
 
-No one form suits all likelihoods, so several are fitted at once. The *plain* family has a quadratic and cubic basis
-functions, and stays sober between far points. The *rich* one adds higher powers and a spline in each coordinate, with
-quintic basis functions, and follows curved valleys and steep walls. Each tames the lowest values in several ways. The
-next evaluations show which predicts best.
+No one form suits all likelihoods, so there are two: radial basis functions, and a neural network. The next evaluations
+show which predicts best. Both are of the *depth*: the tempered nats by which a value lies below the best.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.special import expit
 
-from pymc_anytime.fitted.mixture import parameters_of
-from pymc_anytime.importance.terms import plain_terms, rich_terms
+from pymc_anytime.importance.network import Network
+from pymc_anytime.importance.radial import RadialFit
 
-# Depths are tamed from these multiples of the usual depth on, and to at most this many times that. A polynomial wall
-# is best left alone, but a cliff, or zero likelihood, must not shake the whole fit.
+# For the basis functions, depths are tamed from these multiples of the usual depth on, and to at most this many times
+# that. A polynomial wall is best left alone, but a cliff, or zero likelihood, must not shake the whole fit.
 _KNEES, _DEEPEST = np.array([1.5, 8.0, 200.0]), 4.0
 # A prediction may exceed the best value by this many tempered nats, and this many for each dimension.
 _OPTIMISM, _OPTIMISM_A_DIMENSION = 1.0, 0.25
-# A family is smoothed as if this share of its last squared error were noise, within this range.
-_NOISE_SHARE, _SMOOTHINGS = 0.2, (1e-7, 1e2)
-# The weight of earlier rounds in a variant's record.
+# Each form is smoothed as if this share of its last squared error were noise, within these ranges.
+_NOISE_SHARE, _SMOOTHINGS, _DECAYS = 0.2, (1e-7, 1e2), (1e-3, 0.1)
+# The weight of earlier iterations in a variant's record.
 _MEMORY = 0.4
-# It keeps the polynomial determined where the points do not span all its terms.
-_RIDGE = 1e-10
-_POINTS_AT_ONCE = 128
+# The network costs less for each point than the basis functions, so it gets this many times their points.
+POINTS_A_CENTRE = 2
+_TINY = 1e-10
 
 
 class Record(NamedTuple):
-    """Each family's smoothing, and each variant's mean error in tempered nats, by family and knee."""
+    """The smoothing of the basis functions, and the mean errors in tempered nats: for each knee, and the network's."""
 
-    smoothings: tuple[float, ...] = (1e-3, 1e-3)
+    smoothing: float = 1e-3
     misses: tuple[float, ...] = ()
 
     @property
     def error(self) -> float:
         """The best variant's squared error, as for a normal: a few points at the fringe must not decide it."""
-        return max(min(self.misses, default=1.0) ** 2 * math.pi / 2, _RIDGE)
+        return max(min(self.misses, default=1.0) ** 2 * math.pi / 2, _TINY)
+
+
+class Effort(NamedTuple):
+    """How much arithmetic a fit may have."""
+
+    centres: int  # of the basis functions
+    steps: int  # of the network's training. With none, there is no network.
+    candidates: int
 
 
 def usual_depth(dim: int) -> float:
@@ -47,69 +51,10 @@ def usual_depth(dim: int) -> float:
     return dim / 2 + 2 * math.sqrt(dim) + 2
 
 
-def _kernel(points: np.ndarray, centres: np.ndarray, quintic: bool) -> np.ndarray:
-    """Return the third or fifth power of each distance."""
-    left = np.column_stack([points, np.einsum("nd,nd->n", points, points), np.ones(len(points))])
-    squares = left @ np.vstack([-2 * centres.T, np.ones(len(centres)), np.einsum("nd,nd->n", centres, centres)])
-    powers = np.sqrt(np.abs(squares, out=squares))
-    powers *= np.square(squares, out=squares) if quintic else squares
-    return powers
-
-
-class _Family:
-    """One form, fitted to several columns of depths in the coordinates that whiten some ``typical`` points."""
-
-    def __init__(
-        self, points: np.ndarray, depths: np.ndarray, smoothing: np.ndarray, typical: np.ndarray, rich: bool
-    ) -> None:
-        size, dim = points.shape
-        self._centre, self._spreads = typical.mean(axis=0), typical.std(axis=0) + np.finfo(float).tiny
-        standard = (typical - self._centre) / self._spreads
-        root = np.linalg.cholesky(standard.T @ standard / len(standard) + _RIDGE * np.eye(dim))
-        self._whiten = np.linalg.inv(root).T / math.sqrt(dim)
-        standard = (points - self._centre) / self._spreads
-        self._points = standard @ self._whiten
-        self._terms = (
-            rich_terms(standard, self._points, depths[:, -1], smoothing**-0.5) if rich else plain_terms(size, dim)
-        )
-        terms = self._terms.at(standard, self._points)
-        # Quintic basis functions give a definite system only beside a full quadratic.
-        self._quintic = rich and len(self._terms.factors) >= parameters_of(dim)
-        self._sign = -1 if self._quintic else 1
-        system = np.block(
-            [
-                [self._sign * _kernel(self._points, self._points, self._quintic), terms],
-                [terms.T, np.zeros((terms.shape[1],) * 2)],
-            ]
-        )
-        system.flat[:: len(system) + 1] += np.append(smoothing, np.full(terms.shape[1], -_RIDGE))
-        right = np.vstack([depths, np.zeros((terms.shape[1], depths.shape[1]))])
-        *_, solution, failed = lapack.dgesv(system.T, right, overwrite_a=True)
-        self._coefficients = np.zeros_like(right) if failed or not np.isfinite(solution).all() else solution
-        # The likeliest variance of the basis functions, were they a Gaussian process.
-        self.amplitudes = abs(np.einsum("nk,nk->k", right, self._coefficients)) / max(size - terms.shape[1], 1)
-
-    def depths(self, points: np.ndarray) -> np.ndarray:
-        """Return the predictions, with a column for each fit."""
-        standard, (local, polynomial) = (
-            (points - self._centre) / self._spreads,
-            np.split(self._coefficients, [len(self._points)]),
-        )
-        depths = np.empty((len(points), local.shape[1]))
-        for start in range(0, len(points), _POINTS_AT_ONCE):
-            part = standard[start : start + _POINTS_AT_ONCE]
-            whitened = part @ self._whiten
-            depths[start : start + len(part)] = self._terms.at(part, whitened) @ polynomial + _kernel(
-                whitened, self._points, self._quintic
-            ) @ (self._sign * local)
-        return np.maximum(np.nan_to_num(depths, nan=np.inf), -(_OPTIMISM + _OPTIMISM_A_DIMENSION * points.shape[1]))
-
-
 class Surrogate:
-    """Fitted at one ``beta``, to serve where the ``typical`` points lie.
+    """Fitted at one ``beta``, to serve where the ``typical`` points lie. The most useful ``points`` come first.
 
-    The rich family reads the coordinates that are ``logits`` on the scale of their variables, in which a physical
-    model is simplest.
+    It goes on from the ``last`` one, whose ``record`` it is given.
     """
 
     def __init__(
@@ -118,41 +63,52 @@ class Surrogate:
         values: np.ndarray,
         beta: float,
         typical: np.ndarray,
-        logits: np.ndarray,
-        record: Record,
+        effort: Effort,
+        last: tuple["Surrogate | None", Record],
     ) -> None:
         self._beta, self._top, self._usual = beta, values.max(), usual_depth(points.shape[1])
-        self._logits, self._record = logits, record
-        depths = self._tamed(values)
+        previous, self._record = last
+        depths = self._tamed(values[: effort.centres])
         # Deep points need only be fitted roughly.
         slack = 1 + (depths[:, 0] / self._usual) ** 4
-        self._families = [
-            _Family(self._read(points, rich), depths, smoothing * slack, self._read(typical, rich), bool(rich))
-            for rich, smoothing in enumerate(record.smoothings)
-        ]
+        self._radial = RadialFit(points[: effort.centres], depths, self._record.smoothing * slack, typical)
+        self._network: Network | None = None
+        if effort.steps:
+            decay = float(np.clip(_NOISE_SHARE * self._record.error, *_DECAYS))
+            start, own = self._start(previous), beta * (self._top - values)
+            self._network = start.fitted(points, own, self._usual, decay, effort.steps)
 
-    def _read(self, points: np.ndarray, rich: int) -> np.ndarray:
-        return np.where(self._logits, expit(points), points) if rich and self._logits.any() else points
+    def _start(self, previous: "Surrogate | None") -> Network:
+        frame = self._radial.frame
+        if previous is None or previous._network is None:
+            return Network.first(*frame, np.random.default_rng(0))
+        return previous._network.moved(*frame, self._beta / previous._beta, self._beta * (self._top - previous._top))
 
     def _tamed(self, values: np.ndarray) -> np.ndarray:
-        """Return tempered depths below the best value, with a column for each knee."""
+        """Return depths, with a column for each knee."""
         depths = self._beta * (self._top - values[:, None]) / (knees := _KNEES * self._usual)
         return np.asarray(knees * np.where(depths < 1, depths, np.minimum(1 + np.log(np.maximum(depths, 1)), _DEEPEST)))
 
+    @staticmethod
+    def _bounded(depths: np.ndarray, dim: int) -> np.ndarray:
+        return np.maximum(np.nan_to_num(depths, nan=np.inf), -(_OPTIMISM + _OPTIMISM_A_DIMENSION * dim))
+
     def tempered(self, points: np.ndarray) -> np.ndarray:
         """Return beta times the log-likelihood, up to a constant."""
-        rich, knee = divmod(int(np.argmin(self._record.misses or [0])), len(_KNEES))
-        return -self._families[rich].depths(self._read(points, rich))[:, knee]
+        best = int(np.argmin(self._record.misses[: len(_KNEES) + bool(self._network)] or [0]))
+        if self._network and best == len(_KNEES):
+            return -self._bounded(self._network.depths(points), points.shape[1])
+        return -self._bounded(self._radial.depths(points)[:, best], points.shape[1])
 
     def judged(self, points: np.ndarray, values: np.ndarray) -> Record:
         """Return the record after evaluations that the surrogate has not seen."""
         # Only the depths at which there is mass matter.
         truth = np.minimum(self._tamed(values)[:, :1], self._usual)
-        depths = np.hstack([family.depths(self._read(points, rich)) for rich, family in enumerate(self._families)])
-        misses = abs(truth - np.minimum(depths, self._usual)).sum(axis=0) / max((truth < self._usual).sum(), 1)
-        misses += _MEMORY * (np.array(self._record.misses or misses) - misses)
-        smoothings = [
-            np.clip(_NOISE_SHARE * own.min() ** 2 / max(family.amplitudes[own.argmin()], _RIDGE), *_SMOOTHINGS)
-            for own, family in zip(misses.reshape(2, -1), self._families, strict=True)
-        ]
-        return Record(tuple(map(float, smoothings)), tuple(misses.tolist()))
+        columns = [self._radial.depths(points), *([self._network.depths(points)] if self._network else [])]
+        depths = self._bounded(np.column_stack(columns), points.shape[1])
+        misses = abs(truth - np.minimum(depths, self._usual)).sum(axis=0) / max((truth < self._usual).sum(), 1) + _TINY
+        if len(self._record.misses) == len(misses):
+            misses = misses ** (1 - _MEMORY) * np.power(self._record.misses, _MEMORY)
+        best = misses[: len(_KNEES)].argmin()
+        smoothing = _NOISE_SHARE * misses[best] ** 2 / max(self._radial.amplitudes[best], _TINY)
+        return Record(float(np.clip(smoothing, *_SMOOTHINGS)), tuple(misses.tolist()))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-# The rich polynomial has the highest degree, up to this, with this many points for each term. A full quadratic needs
+# The polynomial has the highest degree, up to this, with this many points for each term. A full quadratic needs
 # fewer, and with fewer still it has no products of two coordinates.
 _HIGHEST_DEGREE, _POINTS_A_TERM, _POINTS_A_QUADRATIC_TERM = 4, 2.5, 1.2
 _MOST_KNOTS = 9
@@ -46,18 +46,17 @@ def _all_factors(dim: int, degree: int) -> np.ndarray:
     return np.array(list(combinations_with_replacement(range(dim + 1), degree)))
 
 
-def plain_terms(size: int, dim: int) -> Terms:
-    """Return a quadratic."""
+def _quadratic(size: int, dim: int) -> Terms:
     factors = _all_factors(dim, 2)
     if size < _POINTS_A_QUADRATIC_TERM * len(factors):
         factors = factors[(factors[:, 0] == 0) | (factors[:, 0] == factors[:, 1])]
     return Terms(factors, np.empty((0, dim)), np.empty((0, 4), dtype=int))
 
 
-def rich_terms(standard: np.ndarray, whitened: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Terms:
+def choose_terms(standard: np.ndarray, whitened: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Terms:
     """Return as many terms as the points determine: whole degrees, splines, and those that the values call for."""
     size, dim = standard.shape
-    room, terms = size / _POINTS_A_TERM, plain_terms(size, dim)
+    room, terms = size / _POINTS_A_TERM, _quadratic(size, dim)
     degree = max(k for k in range(2, _HIGHEST_DEGREE + 1) if k == 2 or math.comb(dim + k, k) < room)
     # In many dimensions the products would crowd out the splines, so they too must earn their place.
     if math.comb(dim, 2) > _MOST_KNOTS * dim > room - math.comb(dim + 2, 2):

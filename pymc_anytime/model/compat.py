@@ -63,15 +63,6 @@ def has_own_transform(model: pm.Model, rv: Any) -> bool:
     return transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv))
 
 
-def has_two_bounds(model: pm.Model, rv: Any) -> bool:
-    """Whether a variable's coordinate is the logit of its place within an interval."""
-    transform = model.rvs_to_transforms[rv]
-    if not hasattr(transform, "args_fn"):
-        return getattr(transform, "name", "") == "logodds"
-    bounds = transform.args_fn(*rv.owner.inputs)
-    return all(bound is not None and np.isfinite(getattr(bound, "data", 0)).all() for bound in bounds)
-
-
 def is_custom(rv: Any) -> bool:
     """Whether a variable is a ``CustomDist``."""
     return isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)

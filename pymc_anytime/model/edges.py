@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.compat import has_two_bounds
+from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel, substitute
 from pymc_anytime.model.layout import concatenated
 
@@ -30,11 +30,18 @@ class Edges:
         self._vector, self._size = flat.vector, flat.layout.size
         fixed = {each.value: flat.example[each.value.name] for each in flat.summed}
         (self._values,) = flat.on_vector(substitute(model.replace_rvs_by_values([concatenated(bounded)]), fixed))
-        # The coordinates that are transformed, and those that are the logits of a place between two bounds.
-        self.transformed, self.logits = np.zeros((2, self._size), dtype=bool)
+        self.transformed = np.zeros(self._size, dtype=bool)
         for rv in bounded:
-            own = slice(*flat.layout.slots[model.rvs_to_values[rv].name][:2])
-            self.transformed[own], self.logits[own] = True, has_two_bounds(model, rv)
+            self.transformed[slice(*flat.layout.slots[model.rvs_to_values[rv].name][:2])] = True
+
+        # The bounds of each coordinate that has walls, and zeros for the others.
+        self.walls = np.zeros((2, self._size))
+        for rv, value in zip(flat.free, flat.values, strict=True):
+            if value.name in flat.layout.walled:
+                start, stop, shape, _ = flat.layout.slots[value.name]
+                graphs = model.replace_rvs_by_values(rv.owner.op.dist_params(rv.owner))
+                bounds = evaluate(graphs, {each: flat.example[each.name] for each in model.value_vars})
+                self.walls[:, start:stop] = [np.broadcast_to(bound, shape).ravel() for bound in bounds]
 
     @cached_property
     def _function(self) -> Any:

@@ -18,8 +18,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
-from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated, is_discrete
+from pymc_anytime.model.layout import as_plain_tensor, concatenated, is_discrete
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
 from pymc_anytime.model.summing import Summed, sum_out
@@ -68,7 +69,7 @@ class Flattening(NamedTuple):
 
     vector: Any
     values: list[Any]
-    layout: Layout
+    layout: Coordinates
 
     def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
         """Rewrite graphs of the value variables as graphs of the vector."""
@@ -89,6 +90,8 @@ class Flattening(NamedTuple):
                 slopes = pt.grad(target, continuous, disconnected_inputs="ignore")
             except (NotImplementedError, NullTypeGradError) as error:
                 raise NoGradient from error
+            walled = self.layout.walled
+            slopes = [s * stretch(v) if v.name in walled else s for s, v in zip(slopes, continuous, strict=True)]
             discrete = self.layout.slots[continuous[0].name].start
             outputs = [base, likelihood, pt.zeros(discrete), *slopes]
         return self.on_vector([concatenated(outputs)])[0]
@@ -98,9 +101,10 @@ class FlatModel:
     """The layout of a model's value variables, discrete ones first, and its log densities.
 
     If it ``sums``, the variables that are ``summed`` out have no coordinates, and are not among the ``free`` ones.
+    With ``walls``, uniform variables have the coordinates of ``model.coordinates``.
     """
 
-    def __init__(self, model: pm.Model, sums: bool = False) -> None:
+    def __init__(self, model: pm.Model, sums: bool = False, walls: bool = False) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         refuse_minibatches(model)
@@ -123,7 +127,8 @@ class FlatModel:
         moved = [rv for rv in model.free_RVs if all(rv is not each.rv for each in self.summed)]
         self.free = sorted(moved, key=lambda rv: not is_discrete(rv.dtype))
         self.values = [model.rvs_to_values[rv] for rv in self.free]
-        self.layout = Layout({value.name: self.example[value.name] for value in self.values})
+        example = {value.name: self.example[value.name] for value in self.values}
+        self.layout = Coordinates(example, with_walls(model, sum(map(np.size, example.values()))) if walls else [])
         self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
         self.vector = pt.vector("vector", dtype="float64")
         self.flattening = Flattening(self.vector, self.values, self.layout)
@@ -140,13 +145,17 @@ class FlatModel:
             if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
                 # The density repeats along the line; one turn holds the whole distribution.
                 term = pt.switch(pt.all(abs(value) <= np.pi), term, -np.inf)
-            self.prior_terms[rv] = term
+            self.prior_terms[rv] = term + total([pt.log(stretch(value))]) if value.name in self.layout.walled else term
+
+    def position(self, values: Sequence[Any]) -> Any:
+        """Return the symbolic position at which the ``free`` variables' value variables are these."""
+        return concatenated([self.layout.placed(own.name, new) for own, new in zip(self.values, values, strict=True)])
 
     def completed(self) -> "FlatModel":
         """Return the model on a longer vector, which ends with the variables that were summed out."""
         whole = copy.copy(self)
         whole.values = self.values + [each.value for each in self.summed]
-        whole.layout = Layout({value.name: self.example[value.name] for value in whole.values})
+        whole.layout = Coordinates({v.name: self.example[v.name] for v in whole.values}, self.layout.walled)
         whole.flattening = Flattening(self.vector, whole.values, whole.layout)
         return whole
 

@@ -51,14 +51,17 @@ class Layout:
         other = Layout({name: np.empty(self.slots[name].shape, dtype=bool) for name in names}).slots
         return np.concatenate([vectors[..., other[name].start : other[name].stop] for name in self.slots], axis=-1)
 
+    def part(self, vector: Any, name: str) -> Any:
+        """Return the entries of a symbolic vector that hold one array, in its shape."""
+        start, stop, shape, _ = self.slots[name]
+        if not shape:
+            return vector[start]
+        part = pt.specify_shape(vector[start:stop], (math.prod(shape),))
+        return part if len(shape) == 1 else part.reshape(shape)
+
     def symbolic(self, vector: Any, name: str) -> Any:
         """Return one array of a symbolic vector."""
-        start, stop, shape, dtype = self.slots[name]
-        if not shape:
-            part = vector[start]
-        else:
-            part = pt.specify_shape(vector[start:stop], (math.prod(shape),))
-            part = part if len(shape) == 1 else part.reshape(shape)
+        part, dtype = self.part(vector, name), self.slots[name].dtype
         return (pt.floor(part + 0.5) if is_discrete(dtype) else part).astype(dtype.name)
 
 

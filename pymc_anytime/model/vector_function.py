@@ -83,7 +83,8 @@ class VectorFunction(Density):
 
     @property
     def _key(self) -> str:
-        return f"{self._flattening.layout.slots}{self._gradient}{self._checks}{source_digest(__name__)}"
+        layout = self._flattening.layout
+        return f"{layout.slots}{layout.walled}{self._gradient}{self._checks}{source_digest(__name__)}"
 
     @property
     def _marker(self) -> Path:

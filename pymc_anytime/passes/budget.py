@@ -17,6 +17,8 @@ from pymc_anytime.model.density import Density
 INSTANT = 1e-9
 # From this many seconds an evaluation, a surrogate repays its arithmetic.
 EXPENSIVE = 7e-4
+# It also does for any likelihood in Python, in few dimensions, given these seconds for its fits.
+_FITTING = 0.7
 # Importance sampling weighs every evaluation anew at each iteration, so it keeps no more than this.
 MOST_KEPT = 250_000
 # It serves up to this many dimensions, or this many where Hamiltonian moves are the alternative.
@@ -39,8 +41,8 @@ _WALLED = 0.25
 _GROWTH, _GROWTH_IF_KEPT = 2.0, math.sqrt(2)
 # One pass in this many starts from the prior. The latest of them gets an eighth of the time.
 _PRIOR_EVERY = 3
-# Passes that teach the last one nothing serve only as early answers, and none gets more than this share of the time.
-_EARLY_ANSWER = 1 / 32
+# Passes that teach the last one nothing serve as early answers and checks. None gets over this share of the time.
+_EARLY_ANSWER = 1 / 6
 # Unless the draws need more, a worker's population stays within these. Beyond them, copying outweighs moving.
 BYTES_A_WORKER, _MOST_PARTICLES = 2**28, 2**21
 
@@ -120,7 +122,10 @@ def suits_importance(density: Density, cost: float, workers: int, seconds: float
         return False
     evaluations = seconds / max(cost, INSTANT)
     enough = density.filtered or evaluations > evaluations_needed(density.dim, importance=True)
-    return density.vectorized or (cost * workers >= EXPENSIVE and enough)
+    in_python = bool(density.obstacle) and not (density.differentiable or density.noisy) and seconds > _FITTING
+    return density.vectorized or (
+        (cost * workers >= EXPENSIVE or (in_python and density.dim <= _MOST_WITH_GRADIENTS)) and enough
+    )
 
 
 def outgrows_importance(density: Density, kept: int, effective: float, evaluations: float) -> bool:

@@ -59,7 +59,7 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
     with past.held():
         seconds = max(request.seconds - past.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
         with seldom_collecting():
-            program = _compile(request, stopwatch, past.sums)
+            program = _compile(request, stopwatch, past.free)
             layout, warm = program.target.layout, _usable_positions(program)
             starts = [None if start is None else read_start(start, layout) for start in request.problem.starts]
             past.recognise(program, starts[0] if warm is None else warm)
@@ -106,9 +106,9 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
     return result
 
 
-def _compile(request: Request, stopwatch: Stopwatch, sums: bool) -> Program:
+def _compile(request: Request, stopwatch: Stopwatch, free: bool) -> Program:
     def compile_all() -> Program:
-        program = stopwatch.compiling(lambda: compile_program(request, sums))
+        program = stopwatch.compiling(lambda: compile_program(request, free))
         first_calls(program, request, stopwatch.to_deadline)
         return program
 

@@ -81,7 +81,7 @@ class Chain:
             footprint = self._knowledge.learn(sample, reference, record.sound)
             self._inspector.probe(sample, record, last, end)
             if footprint:
-                self._inspector.search(allowance, end, self._times()[1])
+                self._inspector.search(allowance, end, self._times()[1], record.error if record.sound else math.inf)
                 record = replace(record, complete=self._knowledge.covers(footprint))
             self._publisher.consider(sample, record, footprint, interrupted)
             self._measures = sample.summary.measures

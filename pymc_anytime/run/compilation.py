@@ -118,15 +118,18 @@ def _require_memory(request: Request, density: Density) -> None:
         )
 
 
-def compile_program(request: Request, sums: bool) -> Program:
-    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache."""
+def compile_program(request: Request, free: bool) -> Program:
+    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache.
+
+    Unless it is ``free`` to choose them, its coordinates are PyMC's value variables.
+    """
     problem, shown, ranks = request.problem, request.presentation, request.placement.ranks
     model, choice, resources = problem.model, problem.kernel, request.placement.resources
     compile_kwargs, timeout = resources.compile_kwargs, request.options.timeout
     if ranks and resources.uses_jax:
         use_device(ranks.rank_on_host)
     with model:
-        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums)
+        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums=free, walls=free)
         improper = request.warm and why_no_draws(model.free_RVs)
         start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
         outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)

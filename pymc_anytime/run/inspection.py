@@ -21,6 +21,9 @@ _SURVEYED, _SURVEY, _SURVEY_AT_MOST = (1, 4, 32, 256), 0.005, 0.06
 # The search may have this share of the chain's time, and this share of the time so far, but never more than the passes
 # have had. Without a budget, it has the first share of the evaluations.
 _SEARCH, _SEARCH_SO_FAR = 0.1, 0.1
+# The second share is this while it still finds modes, or has made fewer than this many tries while the evidence has
+# a smaller error than this.
+_GENEROUS, _SOME_TRIES, _PRECISE = 0.45, 8, 0.08
 # Before a chain's first pass, it has the first share up to this many times, until it has found a mode.
 _FIRST_TURNS = 3
 # Unless a sound pass has been inspected, the last keeps these shares: for the probes, for those of twisted filters,
@@ -85,14 +88,22 @@ class Inspector:
 
         Unless that pass is the ``single`` one, the search has more turns later, and one mode is enough for now.
         """
-        now = self._evaluator.now()
+        evaluator, knowledge = self._evaluator, self._knowledge
+        now = evaluator.now()
         self._begin(end - now, (now + end) / 2)
+        share, just_one = _SEARCH * (end - now), not single
         for turn in range(1, 1 + (1 if affords_the_prior else _FIRST_TURNS)):
-            self._knowledge.search(now + turn * _SEARCH * (end - now), just_one=not single)
-            if self._knowledge.regions:
+            knowledge.search(now + turn * share, just_one=just_one)
+            if knowledge.regions:
                 break
-        self._knowledge.try_modes()
-        self._searched += self._evaluator.now() - now
+        knowledge.try_modes()
+        if just_one and not knowledge.leads and (began := evaluator.now()) < now + share / 2:
+            # That mode fits poorly, and may be a minor one.
+            known = len(knowledge.regions)
+            knowledge.search(began + share / 2)
+            if len(knowledge.regions) > known:
+                knowledge.try_modes()
+        self._searched += evaluator.now() - now
 
     def reserve(self, seconds: float, searches: bool) -> float:
         """Return the seconds that a last pass must leave for its inspection."""
@@ -116,8 +127,8 @@ class Inspector:
             self.probes = self._prober.evaluated(sample, self.probes)
         self.probes, self._inspected = self._prober.counted(sample, self.probes), self._inspected or record.sound
 
-    def search(self, allowance: Allowance, end: float, used: float) -> None:
-        """Give the search its share, after a pass with this ``allowance`` of a chain that has ``used`` some seconds."""
+    def search(self, allowance: Allowance, end: float, used: float, error: float) -> None:
+        """Give the search its share, after a pass with an ``error`` of a chain that has ``used`` some seconds."""
         evaluator = self._evaluator
         if not self._due or evaluator.cancelled:
             return
@@ -127,7 +138,11 @@ class Inspector:
             made = evaluator.tally.collect().evaluations
             self._knowledge.search(math.inf, _SEARCH * made / evaluator.group.size)
             return
-        share = min(_SEARCH * (used + end - began) + _SEARCH_SO_FAR * used, used - self._searched)
+        progress = self._knowledge.progress
+        so_far = (
+            _GENEROUS if progress.fruitful or (error < _PRECISE and progress.tries < _SOME_TRIES) else _SEARCH_SO_FAR
+        )
+        share = min(_SEARCH * (used + end - began) + so_far * used, used - self._searched)
         credit = _FOR_SEARCH * allowance.seconds if allowance.last else share - self._searched
         self._knowledge.search(min(began + credit, evaluator.allowance.end))
         self._searched += evaluator.now() - began

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from pymc_anytime.diagnostics.coverage import MOST_MISSING
 from pymc_anytime.diagnostics.record import Search
@@ -26,7 +26,7 @@ _LEAST_OVERLAP = 0.65
 # This many draws of a pass show whether it lacks a region.
 _COMPARED = 2000
 # Optimisations run side by side until a step takes about this many seconds, so that Python's share is small.
-_STEP_SECONDS, _MOST_AT_ONCE = 5e-4, 16
+_STEP_SECONDS, _MOST_AT_ONCE = 1e-3, 16
 
 
 class Knowledge:
@@ -44,12 +44,13 @@ class Knowledge:
         self._superseded, self._overlap = False, 1.0
         self._latest: Footprint | None = None
         self._modes: list[Region] = []
+        self._finds: list[tuple[float, float]] = []  # after how many tries each was found, and its log mass
         self._tried = 0  # how many of them a reference has held
         self._search: ModeSearch | None = None
         if not (self._density.noisy or self._density.discrete):
             surface, prior = partial(evaluator.surface, self._density), self._target if self._target.has_prior else None
             place = evaluator.group.rank, evaluator.group.size
-            self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.logits, prior, place)
+            self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.walls, prior, place)
         self._earlier, self.progress = given.answer.record.search, given.answer.record.search
         self._gave_up = False
 
@@ -136,12 +137,20 @@ class Knowledge:
         if not evaluator.repeat(step, until):
             search.abandon()
             self._gave_up = True
-        reports = evaluator.group.gather((search.take_modes(), search.finished, search.idle and not self._gave_up))
-        found, tries, finished = zip(*reports, strict=True)
+        reports = evaluator.group.gather((*search.take_modes(), search.finished, search.idle and not self._gave_up))
+        found, images, tries, finished = zip(*reports, strict=True)
         modes = sorted((mode for own in found for mode in own), key=lambda mode: -mode.log_mass)
         new = with_what_they_lack(self._known, modes)[len(self._known) :]
-        self.regions, self._modes, count = self.regions + new, self._modes + new, self.progress.modes + len(new)
-        self.progress = Search(tries=self._earlier.tries + sum(tries), modes=count, finished=all(finished))
+        count, made = self.progress.modes + len(new), self._earlier.tries + sum(tries)
+        self._finds += [((self.progress.tries + made) / 2, mode.log_mass) for mode in new]
+        new = with_what_they_lack(self._known + new, images[0])[len(self._known) :]
+        self.regions, self._modes = self.regions + new, self._modes + new
+        total = logsumexp([region.log_mass for region in self.regions] or [0.0])
+        late = sum(math.exp(min(log_mass - total, 0)) for at, log_mass in self._finds if at > made / 2)
+        if count > 1:
+            # Optima along one curved valley are one mode, as a mixture of all that is known shows.
+            count = min(count, int(covering(self.regions).clusters().max()) + 1)
+        self.progress = Search(tries=made, modes=count, late=late, finished=all(finished))
         self.offer(())
 
     def try_modes(self) -> None:

@@ -66,8 +66,14 @@ class Publisher:
         if self.answer.draws is None:
             return False
         old = self.answer.record.passes[self.answer.record.best]
-        hampered = hampered or new.seconds < old.seconds or (new.from_prior and not old.from_prior)
-        found_more = new.log_evidence - old.log_evidence > _CHANCE * math.hypot(new.error, old.error)
+        rise = (new.log_evidence - old.log_evidence) / max(math.hypot(new.error, old.error), 1e-12)
+        if old.engine == "importance" and old.sound and new.engine == "smc" and rise < -_CHANCE:
+            # Importance sampling does not overstate the evidence, so the particles have lost some mass.
+            return True
+        # A later importance sample holds the earlier one. If it looks worse, it has found what that one lacked.
+        if not (new.engine == old.engine == "importance" and self.footprint):
+            hampered = hampered or new.seconds < old.seconds or (new.from_prior and not old.from_prior)
+        hampered, found_more = hampered or new.engine != old.engine, rise > _CHANCE
         ranks = [
             (each.sound, each.complete, n, -each.error) for each, n in ((old, len(self.answer.draws)), (new, size))
         ]

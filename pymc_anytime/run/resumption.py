@@ -45,8 +45,8 @@ class Past:
         self._outline = identity.outline(problem.model)
         self.saved: dict[int, SavedChain] = {}
         self._stored: dict[str, Any] | None = None
-        # Whether discrete variables may be summed out. A checkpoint keeps the coordinates that it began with.
-        self.sums = request.free
+        # Whether the sampler may choose its coordinates. A checkpoint keeps those that it began with.
+        self.free = request.free
         if ranks := self._placement.ranks:
             checkpoint = self._placement.checkpoint
             paths = {"checkpoint": checkpoint and checkpoint.path.name, "replay": replay is None}
@@ -72,11 +72,11 @@ class Past:
         checkpoint = self._placement.checkpoint if self._placement.leads else None
         with checkpoint.claimed(self._run) if checkpoint else nullcontext():
             if checkpoint and (stored := checkpoint.description()):
-                self._stored, self.sums = stored, stored.get("sums", False)
+                self._stored, self.free = stored, stored.get("free", False)
                 if "outline" in stored:
                     checkpoint.require_same_model(identity.outline_difference(stored["outline"], self._outline))
                 self.saved = read_chains(checkpoint, self._request.options.chains, self._request.problem.from_prior)
-            self.saved, self.sums = self._placement.from_leader((self.saved, self.sums))
+            self.saved, self.free = self._placement.from_leader((self.saved, self.free))
             yield
 
     def recognise(self, program: Program, start: np.ndarray | None) -> None:
@@ -96,7 +96,7 @@ class Past:
             if self._stored:
                 self._check_checkpoint(program, self._stored)
             else:
-                checkpoint.begin(self._run | {"outline": self._outline, "portrait": portrait, "sums": self.sums})
+                checkpoint.begin(self._run | {"outline": self._outline, "portrait": portrait, "free": self.free})
         density.close()
         getattr(density, "cut", []).clear()
         placement.from_leader(None)

@@ -14,7 +14,7 @@ from pymc_anytime.model.compat import get_group
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel, frozen, substitute
-from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
+from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.prior import unconstrained, why_no_draws
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.storage.results import opened
@@ -82,7 +82,7 @@ def positions_of(draws: dict[str, np.ndarray], flat: FlatModel) -> np.ndarray:
         values[rv] = pt.specify_shape(value, shape).astype(rv.dtype)
     if drawn:
         _log.info("warm_start lacks all or part of %s, which starts from the prior.", ", ".join(drawn))
-    coordinates = [_given(concatenated([unconstrained(model, rv, rv) for rv in flat.free]), values)]
+    coordinates = [_given(flat.position([unconstrained(model, rv, rv) for rv in flat.free]), values)]
     (graph,) = frozen(stabilised(with_exact_draws(coordinates)))
     function, size = BatchFunction(vector, graph, {}), len(next(iter(draws.values())))
     function.link((rows := layout.join(draws, (size,)))[0])

@@ -21,12 +21,12 @@ def test_only_a_new_mode_with_some_mass_is_reported(rival, seed):
         known, other = (stats.norm.logpdf(x, at, sd).sum(axis=1) for at, sd in ((1, 0.2), (-2, 0.1)))
         return np.logaddexp(known, other + rival), x
 
-    rng, search = np.random.default_rng(seed), ModeSearch(surface, False, np.zeros(4, dtype=bool), None)
+    rng, search = np.random.default_rng(seed), ModeSearch(surface, False, np.zeros((2, 4)), None)
     points = rng.normal(0, 2, (300, 4))
     search.offer([(points, surface(points)[0])], [peak(1.0, 0.2)])
     while search.step(rng):
         pass
-    modes = search.take_modes()
+    modes = search.take_modes()[0]
     assert len(modes) == (rival == -1) and search.finished > 5
     for fit, log_mass in modes:
         assert abs(fit.means + 2).max() < 0.02 and log_mass == pytest.approx(rival, abs=0.5)

@@ -8,12 +8,13 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.diagnostics.importance import drift
+from pymc_anytime.diagnostics.importance import drift, truncated
 from pymc_anytime.fitted.copula import fit_copula
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.importance.candidates import draw_candidates
+from pymc_anytime.importance.network import Network
 from pymc_anytime.importance.proposal import Proposal, blend
-from pymc_anytime.importance.surrogate import Record, Surrogate
+from pymc_anytime.importance.surrogate import Effort, Record, Surrogate
 
 
 def ball(dim, width=1.0):
@@ -54,9 +55,53 @@ def test_a_surrogate_finds_a_few_higher_terms_among_too_many(dim, size):
         return -((x[:, 3] - x[:, 0] ** 2) ** 2) - (x[:, 5] - x[:, 1]) ** 2 - (x**2).sum(axis=1) / 2
 
     points, fresh = np.random.default_rng(0).normal(0, 0.8, (2, size, dim))
-    surrogate = Surrogate(points, function(points), 1.0, fresh, np.zeros(dim, dtype=bool), Record())
-    plain, rich = np.reshape(surrogate.judged(fresh, function(fresh)).misses, (2, -1)).min(axis=1)
-    assert rich < 1e-3 < 0.1 < plain
+    surrogate = Surrogate(points, function(points), 1.0, fresh, Effort(size, 0, 0), (None, Record()))
+    assert min(surrogate.judged(fresh, function(fresh)).misses) < 1e-3
+
+
+def decay_fit(x):
+    """A sum of squares with a thin, bent valley and an unknown noise."""
+    times = np.linspace(0, 1, 12)
+    residuals = np.exp(0.3 * x[:, :1] - (1 + 0.4 * x[:, 1:2]) * times) + 0.3 * x[:, 2:3] - np.exp(-times)
+    return -((residuals / 0.05) ** 2).sum(axis=1) * np.exp(-0.4 * x[:, 3]) / 2 - 2.4 * x[:, 3]
+
+
+def test_the_network_is_chosen_where_it_follows_a_valley_best():
+    draws = np.random.default_rng(0).normal(size=(8000, 4))
+    points, fresh = np.array_split(draws[decay_fit(draws) > -40], 2)
+    points, last = points[:400], (None, Record())
+    for _ in range(4):
+        surrogate = Surrogate(points, decay_fit(points), 1.0, fresh, Effort(200, 15, 0), last)
+        last = surrogate, surrogate.judged(fresh, decay_fit(fresh))
+    *radial, network = last[1].misses
+    assert network < 0.1 and network < min(radial) / 2
+    near = fresh[decay_fit(fresh) > -3]
+    assert np.median(abs(surrogate.tempered(near) + decay_fit(points).max() - decay_fit(near))) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_network_keeps_its_function_in_other_coordinates(seed):
+    rng = np.random.default_rng(seed)
+    network, points = Network.first(rng.normal(size=3), rng.normal(size=(3, 3)), rng), rng.normal(size=(50, 3))
+    network = network.fitted(points, (points**4).sum(axis=1), 7.0, 1e-3, 3)
+    moved = network.moved(rng.normal(size=3), rng.normal(size=(3, 3)) + 2 * np.eye(3), 2.5, -1.0)
+    np.testing.assert_allclose(moved.depths(points), 2.5 * network.depths(points) - 1, rtol=2e-3, atol=2e-3)
+
+
+def test_a_truncated_proposal_draws_from_its_own_density_and_is_stored():
+    rng = np.random.default_rng(0)
+    proposal = Proposal(ball(2, 2.0)).truncated(np.array([1.0, np.inf]), 200_000, rng)
+    draws = proposal.draw(40_000, rng)
+    assert abs(draws[:, 0]).max() <= 1 and proposal.log_density(np.array([[1.1, 0]])) == -np.inf
+    assert np.exp(stats.norm.logpdf(draws[:, 1]) - proposal.log_density(draws)).mean() == pytest.approx(2, rel=0.02)
+    stored = Proposal.from_plain(json.loads(json.dumps(proposal.plain(), allow_nan=False)))
+    np.testing.assert_array_equal(stored.log_density(draws), proposal.log_density(draws))
+
+
+def test_truncation_cuts_one_lucky_weight_and_leaves_even_ones():
+    even = np.random.default_rng(0).normal(size=2000)
+    np.testing.assert_array_equal(truncated(even), even)
+    assert effective_size(lucky := np.append(even, 8.0)) < 5 and effective_size(truncated(lucky)) > 400
 
 
 def test_candidates_follow_a_valley_that_the_proposal_has_lost():
@@ -65,20 +110,19 @@ def test_candidates_follow_a_valley_that_the_proposal_has_lost():
 
     lost = Proposal(Mixture(np.ones(1), np.zeros((1, 2)), np.diag([0.3, 0.03])[None], 8.0))
     reached = []
-    for follow in (False, True):
-        points, weights = draw_candidates(valley, lost, 4000, follow, 0.25, np.random.default_rng(0))
+    for noisy in (True, False):
+        points, weights = draw_candidates(valley, lost, 4000, noisy, np.random.default_rng(0))
         assert weights.sum() == pytest.approx(1) and len(points) == 4000
         reached.append(weights @ points[:, 0])
     assert reached[0] < 1 and reached[1] > 1.5 * reached[0]
 
 
-@pytest.mark.parametrize("stake", [0.02, 0.05])
-def test_a_far_peak_of_the_surrogate_gets_no_more_than_its_stake(stake):
+def test_under_noise_a_far_peak_of_the_surrogate_gets_a_small_share():
     def spiked(x):
         return np.where(abs(x[:, 0]) > 2.2, 8.0, -(x[:, 0] ** 2) / 2)
 
-    points, weights = draw_candidates(spiked, Proposal(ball(1)), 20_000, False, stake, np.random.default_rng(0))
-    assert weights @ (abs(points[:, 0]) > 2.2) == pytest.approx(stake)
+    points, weights = draw_candidates(spiked, Proposal(ball(1)), 20_000, True, np.random.default_rng(0))
+    assert weights @ (abs(points[:, 0]) > 2.2) == pytest.approx(0.02)
 
 
 def test_only_a_rise_beyond_chance_is_a_drift():
