@@ -19,6 +19,7 @@ from benchmarks import (
     hard,
     hierarchical,
     multilevel,
+    real,
     state_space,
     static,
     timing,
@@ -29,7 +30,7 @@ from benchmarks import (
 SELF_CONTAINED = (
     *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
     *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
-    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel),
+    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel, real.unseen),
 )
 # The others, by the outside data that they read from --reference.
 OUTSIDE_DATA = {
@@ -38,7 +39,10 @@ OUTSIDE_DATA = {
         *(anytime.early_answers, timing.moves, timing.wrapper, timing.start_up),
     ),
     "black_boxes.py, of synthetic likelihoods, and posteriordb's lynx_hare": (
-        *(expensive.evaluations, expensive.evaluation_peers, expensive.real_clock),
+        *(expensive.evaluations, expensive.evaluation_peers),
+    ),
+    "real_problems.py, with data from NIST, Pantheon, RadVel and the British Medical Journal": (
+        *(real.real, real.real_peer, expensive.real_clock),
     ),
     "the Lorenz '96 data of LibBi's package Anytime, and the exchange rates that ship with `particles`": (
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),

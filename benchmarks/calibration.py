@@ -13,7 +13,7 @@ from benchmarks.state_space import lorenz_data
 OF_SECONDS, OF_EVALUATIONS = (0.01, 0.03, 0.1, 0.3, 1), (0.06, 0.12, 0.25, 0.5, 1)
 SECONDS = dict.fromkeys([*STATIC, "arma"], 2) | {"sonar": 4, "gp_poisson": 5, "hmm_drive": 5, "accel_gp": 5}
 STATE_SPACES = {"nile": 5, "range_only": 5, "kitagawa": 15, "lorenz96": 15}
-EVALUATIONS = expensive.EVALUATIONS | {"gaussian8": 3000, "ringdown5": 3000, "rosenbrock4": 3000}
+EVALUATIONS = {name: 2 * count for name, count in expensive.EVALUATIONS.items()}
 # No budget here is ample for this.
 STARVED = ("accel_gp",)
 # The priors of the published models' parameters, with the evidence, the means and the sds from a grid.

@@ -18,6 +18,16 @@ def on_a_box(reference, name):
     return priors, problem.log_likelihood, problem.mean, problem.sd, problem.log_evidence
 
 
+def real(reference, name):
+    sys.path.append(reference)
+    from real_problems import problems
+
+    problem, known = problems()[name], json.loads(Path(reference, "answers.json").read_text())[name]
+    priors = [stats.uniform(low, high - low) for low, high in problem.uniform.values()]
+    priors += [stats.norm(*moments) for moments in problem.normal.values()]
+    return priors, problem.log_likelihood, known["mean"], known["sd"], known["log_evidence"]
+
+
 def lynx_hare(reference):
     data, answers = (json.loads(Path(reference, f"{name}.json").read_text()) for name in ("lynx_hare", "answers"))
     times, logs = np.append(0.0, data["ts"]), np.log([data["y_init"], *data["y"]])
@@ -62,7 +72,8 @@ def pocomc(priors, log_likelihood):
 
 
 def main(reference, peer, name):
-    priors, function, mean, sd, exact = lynx_hare(reference) if name == "lynx_hare" else on_a_box(reference, name)
+    build = real if name in ("influenza", "pantheon", "thurber") else on_a_box
+    priors, function, mean, sd, exact = lynx_hare(reference) if name == "lynx_hare" else build(reference, name)
     calls = []
 
     def log_likelihood(x):

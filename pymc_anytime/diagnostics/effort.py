@@ -25,6 +25,8 @@ _MOST_ERROR = 0.35
 FEWEST_EFFECTIVE_DRAWS = 100
 # Where more of its moves diverge, the part that it cannot reach may matter.
 MOST_DIVERGENT = 0.01
+# As much again would make the evidence wrong by twice the usual tolerance of 0.1.
+_MOST_RISE = 0.2
 
 
 def tempering(summary: Summary, run: Context) -> Finding:
@@ -132,6 +134,18 @@ def tails(summary: Summary, run: Context) -> Finding:
     )
 
 
+def settling(summary: Summary, run: Context) -> Finding:
+    """The later iterations, whose proposals reach further out and to higher temperatures, found little more mass."""
+    if not isinstance(measures := summary.measures, ImportanceMeasures):
+        return DOES_NOT_APPLY
+    if measures.rise <= _MOST_RISE:
+        return PASSED
+    return failed(
+        f"The log evidence was still rising in {{chains}}, lately by {measures.rise:.2f}: the draws were spreading "
+        f"into a tail, and may lack the rest of it. Use {run.more}."
+    )
+
+
 def reversal(summary: Summary, run: Context) -> Finding:
     """Paths from the reference to the posterior and paths back have about the same log weights."""
     if not isinstance(measures := summary.measures, AnnealingMeasures):
@@ -155,7 +169,15 @@ def precision(summary: Summary, run: Context) -> Finding:
 
 
 # From the most basic to the least. They have one remedy, so only the first that fails is a warning.
-CHECKS: list[Callable[[Summary, Context], Finding]] = [tempering, sample_size, mixing, tails, reversal, precision]
+CHECKS: list[Callable[[Summary, Context], Finding]] = [
+    tempering,
+    sample_size,
+    mixing,
+    tails,
+    settling,
+    reversal,
+    precision,
+]
 
 
 def is_sound(summary: Summary, dim: int) -> bool:

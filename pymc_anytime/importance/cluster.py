@@ -26,14 +26,15 @@ _PATIENCE = 8
 _TYPICAL = 60
 # The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension. A tail
 # that a proposal loses is slow to come back.
-_FLATTENING = 0.55
+_FLATTENING = 0.7
 # A surrogate whose squared error is one nat says as much as this many real draws for each dimension.
 _AS_DRAWS = 1000.0
 # A component needs this many effective points for each of its numbers: of candidates, and of real points, which it must
 # not fit so closely that it flatters their weights.
 _CANDIDATES_A_NUMBER, _POINTS_A_NUMBER, _MOST_COMPONENTS = 3.0, 15.0, 24
-# Components are drawn from by this power of their weights, which favours tails and small clusters.
-_EQUALISING = 0.7
+# Components are drawn from by this power of their weights, over the draws that they have had for their weight. That
+# sends most draws to the end of a tail that is still growing. Each counts as having had this share of the mean.
+_EQUALISING, _HEAD_START = 0.5, 0.1
 # Beside the fit, there is this share for the elite.
 _ELITE_SHARE = 0.15
 # A copula that fits better than the mixture takes this share of its draws.
@@ -150,9 +151,12 @@ class Cluster:
         )
         return replace(around, means=around.means + around.roots[0] @ mean, roots=around.roots @ root)
 
-    def proposal(self) -> Proposal:
-        """Return the fits and the elite."""
+    def proposal(self, log_draws: np.ndarray | None = None) -> Proposal:
+        """Return the fits and the elite. Components at whose means the ``log_draws`` so far are few get more."""
         weights = self.mixture.weights**_EQUALISING
+        if log_draws is not None:
+            had = np.exp(log_draws - self.mixture.log_density(self.mixture.means))
+            weights = weights / (had + _HEAD_START * (self.mixture.weights @ had) + 1)
         parts = [replace(self.mixture, weights=weights / weights.sum()), *([self.elite] if self.elite else [])]
         shares = [1 - _COPULA_SHARE * bool(self.copula), _ELITE_SHARE][: len(parts)]
         if self.copula is None:

@@ -106,7 +106,11 @@ class Clusters:
             for cluster, share in zip(self.members, shares, strict=True)
             if share
         ]
-        proposal = blend([cluster.proposal() for cluster in self.members], shares[shares > 0])
+        means = [cluster.mixture.means for cluster in self.members]
+        log_draws = evaluations.log_draws(centres := np.vstack(means), self._log_prior(centres))
+        each = np.split(log_draws, np.cumsum([len(own) for own in means[:-1]], dtype=int))
+        proposals = [cluster.proposal(own) for cluster, own in zip(self.members, each, strict=True)]
+        proposal = blend(proposals, shares[shares > 0])
         self._regroup(shares[shares > 0])
         return proposal
 

@@ -290,13 +290,14 @@ class AdaptiveImportance:
         # The checks see the weights as they are, and the error includes what truncation takes off.
         kept = truncated(log_weights) if effective_size(truncated(log_weights)) > FEWEST_RESCUED else log_weights
         estimate, variance = latest = importance_evidence(kept, evaluations.iterations)
+        rise = drift([*self._estimates, latest])
         last = self._stages[-1] | self._statistics(1.0) | {"ess": ess, "particles": len(evaluations)}
         summary = Summary(
             log_evidence=estimate,
-            error=math.hypot(math.sqrt(variance), drift([*self._estimates, latest]), logsumexp(log_weights) - estimate),
+            error=math.hypot(math.sqrt(variance), rise, logsumexp(log_weights) - estimate),
             effective=ess,
             stages=[*map(dict, self._stages[:-1]), last],
-            measures=ImportanceMeasures(self._beta, pareto_k(log_weights), self._clusters.weakest_mode()),
+            measures=ImportanceMeasures(self._beta, pareto_k(log_weights), self._clusters.weakest_mode(), rise),
         )
         size = _distinct_draws(kept, evaluator.allowance.draws)
         copies = np.repeat(evaluations.rows, offspring_counts(normalise(kept)[0], _COPIES * size, "systematic", rng), 0)

@@ -37,6 +37,11 @@ class Evaluations:
             total[alive] = np.logaddexp(total[alive], math.log(count) + own)
         return total
 
+    def log_draws(self, positions: np.ndarray, log_priors: np.ndarray) -> np.ndarray:
+        """Return the log density of all draws at any positions."""
+        rows = np.column_stack([positions, log_priors, np.zeros(len(positions))])
+        return self._density_of(Particles(rows, self.dim), self.iterations)
+
     def add(self, rows: np.ndarray, iterations: np.ndarray) -> None:
         """Take in evaluations, each drawn in one of the iterations so far."""
         earlier = np.logaddexp(self._log_draws, self._density_of(self.parts, iterations))

@@ -39,6 +39,7 @@ class ImportanceMeasures(NamedTuple):
     beta: float  # that its proposals have reached
     pareto_k: float
     weakest_mode: float | None  # the fewest effective draws in one of several modes
+    rise: float = 0.0  # of the log evidence over the later iterations, beyond chance
 
 
 class AnnealingMeasures(NamedTuple):
