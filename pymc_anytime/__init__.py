@@ -16,7 +16,8 @@ try:
         from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
         from pymc_anytime.moves.steps import install_assignment as _install_assignment
         from pymc_anytime.results.comparison import compare
-        from pymc_anytime.results.plots import plot_passes, plot_profile, plot_stages, plot_states
+        from pymc_anytime.results.plots import plot_passes, plot_profile, plot_stages
+        from pymc_anytime.results.state_plots import plot_states
         from pymc_anytime.results.states import filter_states, forecast, sample_states
         from pymc_anytime.run.api import install_hook as _install_hook
         from pymc_anytime.run.api import sample_smc

@@ -15,7 +15,7 @@ from pymc_anytime.model.compat import get_group
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.smoothing import Smoother, thetas_of
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
-from pymc_anytime.statespace.variable import state_spaces
+from pymc_anytime.statespace.variable import data_of, state_spaces
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -42,9 +42,19 @@ class _Labeller(Smoother):
         array = self.labelled(paths, [*leading, *axes], dtype or state.dtype, times)
         return array.assign_coords(dict(zip(axes, labels, strict=True)))
 
-    def dataset(self, arrays: dict[str, xr.DataArray]) -> xr.Dataset:
+    def _data(self, rv: Any) -> xr.DataArray:
+        """Return a variable's data, on dimensions of their own."""
+        dims, times = self.model.named_vars_to_dims[rv.name], rv.owner.op.specification.dynamics.times.labels
+        data = data_of(self.model, rv)
+        axes = [self.model.coords.get(dim) or range(size) for dim, size in zip(dims[1:], data.shape[1:], strict=True)]
+        names = [", ".join(map(str, labels)) or rv.name for labels in product(*axes)]
+        coords = {f"{rv.name}_observed_time": times.rename(None), f"{rv.name}_observed_stream": names}
+        return xr.DataArray(data.reshape(len(data), -1), coords)
+
+    def dataset(self, arrays: dict[str, xr.DataArray], variables: list[Any]) -> xr.Dataset:
         warn(self.messages)
-        return xr.Dataset(arrays, attrs={"warnings": "\n".join(self.messages)})
+        data = {f"{rv.name}_observed": self._data(rv) for rv in variables}
+        return xr.Dataset(arrays, data, attrs={"warnings": "\n".join(self.messages)})
 
 
 def _prepare(
@@ -98,14 +108,14 @@ def sample_states(
     -------
     xarray.Dataset
         For a variable ``y``, ``y_state`` has the axes chain, draw, time, any unit, and those of the state. The
-        names of its parts label the last.
+        names of its parts label the last. The coordinate ``y_observed`` holds the data.
     """
     smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
     arrays = {}
     for rv in variables:
         dynamics = rv.owner.op.specification.dynamics
         arrays[f"{rv.name}_state"] = smoother.states(rv, list(smoother.paths(rv)), dynamics, dynamics.times.labels)
-    return smoother.dataset(arrays)
+    return smoother.dataset(arrays, variables)
 
 
 def filter_states(
@@ -141,7 +151,7 @@ def filter_states(
         for place, name in enumerate(("ess", "log_density")):
             values = [history[..., place].reshape(dynamics.shapes[0][: len(dims)]) for history in scores]
             arrays[f"{rv.name}_{name}"] = smoother.labelled(values, dims, "float64", labels)
-    return smoother.dataset(arrays)
+    return smoother.dataset(arrays, variables)
 
 
 def forecast(
@@ -156,8 +166,8 @@ def forecast(
 ) -> xr.Dataset:
     """Draw states and observations at ``times`` after the data, for each draw of the parameters.
 
-    A ``MarkovProcess`` without ``dt`` makes one transition to each of the times. Covariates must cover them. The
-    other arguments are those of :func:`sample_states`.
+    ``times`` may also be a number of steps of one unit. A ``MarkovProcess`` without ``dt`` makes one transition to
+    each of the times. Covariates must cover them. The other arguments are those of :func:`sample_states`.
 
     Returns
     -------
@@ -184,4 +194,4 @@ def forecast(
             _log.warning("The observation of %r has only a density, so its states alone are forecast.", rv.name)
         else:
             arrays[rv.name] = smoother.labelled(observations, dims, dynamics.observation.dtype, labels)
-    return smoother.dataset(arrays)
+    return smoother.dataset(arrays, variables)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.statespace.series import Times, labels_of
@@ -66,6 +67,30 @@ def _read(values: Any, times: Any) -> tuple[Any, pd.Index]:
     return values if isinstance(values, Variable) else pt.constant(numbers), labels
 
 
+def _names_of(values: Any) -> list[Any]:
+    if isinstance(values, xr.DataArray) and values.ndim == 2:
+        return list(values[values.dims[1]].to_index())
+    return list(values.columns) if isinstance(values, pd.DataFrame) else []
+
+
+class _Row(TensorVariable):
+    """A tensor whose last axis can also be indexed by the names of a table's columns."""
+
+    def __getitem__(self, key: Any) -> Any:
+        keys = key if isinstance(key, list) else [key]
+        if not (keys and all(isinstance(entry, str) for entry in keys)):
+            return super().__getitem__(key)
+        if unknown := [entry for entry in keys if entry not in self.tag.columns]:
+            raise KeyError(f"The covariate has no column {unknown[0]!r}, only {self.tag.columns}.")
+        places = [self.tag.columns.index(entry) for entry in keys]
+        return self[..., places if isinstance(key, list) else places[0]]
+
+
+def _with_names(value: Any, names: list[Any]) -> Any:
+    value.__class__, value.tag.columns = _Row, names
+    return value
+
+
 def covariate(values: Any, times: Any = None) -> Callable[[Any], Any]:
     """Return a function of the time that interpolates linearly between known values.
 
@@ -73,10 +98,12 @@ def covariate(values: Any, times: Any = None) -> Callable[[Any], Any]:
     ----------
     values : array, tensor, pandas or xarray object
         Time is the first axis. With further axes, as in a DataFrame, the function gives a vector or an array.
+        A column can be picked by its name, as in ``covariate(table)(t)["rain"]``.
     times : sequence of numbers or dates, optional
         By default the index of ``values``, or 0, 1, 2 and so on. They must cover all times at which it is read.
     """
     (table, labels), tables = _read(values, times), dict[bytes, Any]()
+    names = _names_of(values)
 
     def at(t: Any) -> Any:
         traced = _traced.get()
@@ -107,6 +134,7 @@ def covariate(values: Any, times: Any = None) -> Callable[[Any], Any]:
             edges = tables.setdefault(knots.tobytes(), pt.constant(knots))
             row = pt.clip(pt.searchsorted(edges, time, side="right") - 1, 0, last - 1)
             share = pt.clip((time - edges[row]) / (edges[row + 1] - edges[row]), 0, 1)
-        return table[row] + pt.shape_padright(share, table.ndim - 1) * (table[row + 1] - table[row])
+        value = table[row] + pt.shape_padright(share, table.ndim - 1) * (table[row + 1] - table[row])
+        return _with_names(value, names) if names else value
 
     return at

@@ -20,7 +20,7 @@ from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
-from pymc_anytime.statespace.series import Times, read_observed, read_times
+from pymc_anytime.statespace.series import Times, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import Definition, trace
 from pymc_anytime.statespace.tracing.tracer import as_tensor
@@ -65,6 +65,7 @@ class MarkovProcess:
         the time before. If it takes a third argument, that is the time between the two.
     observation : callable
         ``observation(x, t)`` returns the distribution of the data at time ``t``, or a list of distributions.
+        A dict of them names streams, which are matched to the columns of the data.
     dt : float, optional
         Each gap is cut into equal steps of at most this length, and ``transition(x, t, dt)`` makes the one from
         ``t - dt`` to ``t``.
@@ -122,7 +123,7 @@ class MarkovProcess:
         dtype : {"float64", "float32"}
             The precision of the state's arithmetic.
         time_unit : str or timedelta, optional
-            For dates, what one unit of the process's time is, such as ``"1D"``.
+            For dates, what one unit of the process's time is, such as ``"1D"`` or ``"MS"``.
         rng : shared random generator, optional
             By default a new one, which ``pm.compile`` and ``pm.draw`` seed and update.
         """
@@ -150,7 +151,7 @@ class MarkovProcess:
         """
         size, times = count(n_particles, "n_particles"), read_times(times, observed, time_unit)
         dynamics, theta = self._trace(times)
-        data = dynamics.checked(read_observed(observed, times, dynamics.observation.shape))
+        data = dynamics.read(observed)
         engines = tuning.candidates(dynamics, method, dtype)
         # Without a pilot, a twisted filter looks for several explanations.
         chosen = len(engines) - 1

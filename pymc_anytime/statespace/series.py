@@ -1,7 +1,7 @@
 """Reads times and observations as users hold them, and lays the steps of a process over the times."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_anytime.core.checks import count
 from pymc_anytime.model.functions import interpret
+from pymc_anytime.statespace.calendar import Unit, elapsed, read_unit, steps_after
 
 _MOST_STEPS = 10**8
 # Times within this share of a step of each other differ by rounding.
@@ -32,10 +34,13 @@ class Times:
 
     values: np.ndarray
     labels: pd.Index
-    unit: pd.Timedelta | None
+    unit: Unit | None
 
     def followed_by(self, times: Any) -> "Times":
-        """Return these times and later ones."""
+        """Return these times and later ones, or a number of further units."""
+        if isinstance(times, int | np.integer):
+            last, steps = self.labels[-1], count(times, "times")
+            times = last + np.arange(1, steps + 1) if self.unit is None else steps_after(last, steps, self.unit)
         later = labels_of(times)
         if (later.dtype.kind in "mM") != (self.unit is not None):
             raise ValueError(f"times must be {'numbers' if self.unit is None else 'dates'}, as those of the data are.")
@@ -49,8 +54,9 @@ class Times:
             return time
         if self.unit is None:
             raise ValueError(f"{name} must be numbers, as the times of the data are, not {np.ravel(time)[0]!r}.")
-        dates = pd.Index(np.ravel(time)) if self.labels.dtype.kind == "m" else pd.DatetimeIndex(np.ravel(time))
-        return ((dates - self.labels[0]) / self.unit).to_numpy().reshape(np.shape(time))
+        given = np.ravel(time) if (periods := _periods(np.ravel(time))) is None else periods.to_timestamp()
+        dates = pd.Index(given) if self.labels.dtype.kind == "m" else pd.DatetimeIndex(given)
+        return elapsed(dates, self.labels[0], self.unit).reshape(np.shape(time))
 
     def knots(self, t0: Any) -> np.ndarray:
         """Return the time of the initial state and those of the data. Without ``t0``, the first is both."""
@@ -93,12 +99,18 @@ class Times:
         return Grid(times, np.diff(steps, prepend=0), ends[-len(self.values) :])
 
 
+def _periods(times: Any) -> pd.PeriodIndex | None:
+    if np.ndim(times) == 1 and not isinstance(times, Variable) and isinstance(next(iter(times), None), pd.Period):
+        return pd.PeriodIndex(times)
+    return None
+
+
 def labels_of(times: Any) -> pd.Index:
     """Return numbers or dates as an index."""
     if isinstance(times, Variable):
         (times,) = interpret([], [times])()
-    if isinstance(times, pd.PeriodIndex):
-        times = times.to_timestamp()
+    if (periods := _periods(times)) is not None:
+        times = periods.to_timestamp()
     if np.ndim(times) != 1 or len(times) == 0:
         raise ValueError(f"times must be a sequence of one or more times, but has shape {np.shape(times)}.")
     labels = pd.Index(times.to_numpy() if isinstance(times, xr.DataArray) else times)
@@ -116,21 +128,14 @@ def read_times(times: Any, observed: Any, unit: Any) -> Times:
             times = observed.index
         elif isinstance(observed, xr.DataArray) and observed.ndim:
             times = observed[observed.dims[0]].to_index()
+        elif isinstance(observed, Mapping) and observed:
+            return read_times(None, next(iter(observed.values())), unit)
         else:
             raise TypeError("times is missing. Give it, or give observed as a pandas or xarray object indexed by time.")
-    labels = labels_of(times)
+    labels, periods = labels_of(times), _periods(times)
     if labels.dtype.kind in "mM":
-        if unit is None:
-            raise ValueError(
-                'The times are dates, so say what one unit of the process\'s time is, as in time_unit="1D".'
-            )
-        try:
-            length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
-        except ValueError:
-            length = pd.NaT
-        if isinstance(unit, int | float) or not length > pd.Timedelta(0):
-            raise ValueError(f'time_unit must be a fixed, positive duration such as "1D" or "6h", not {unit!r}.')
-        unit, values = length, ((labels - labels[0]) / length).to_numpy(float)
+        unit = read_unit(unit, labels, periods)
+        values = elapsed(labels, labels[0], unit)
     elif unit is not None:
         raise ValueError("time_unit is for dates, and the times are numbers. Leave it out.")
     else:
@@ -149,16 +154,43 @@ def read_times(times: Any, observed: Any, unit: Any) -> Times:
     return Times(np.array(values), labels, unit)
 
 
-def read_observed(observed: Any, times: Times, shape: tuple[int, ...]) -> np.ndarray:
-    """Return observations, each of this shape, as floats with NaN for what is missing."""
+def in_order(observed: Any, streams: Mapping[str, int], leading: int) -> Any:
+    """Return data with their named ``streams``, of these sizes, side by side after the ``leading`` axes.
+
+    Data without names are taken to be in that order already.
+    """
+    if not isinstance(observed, pd.DataFrame | Mapping):
+        return observed
+    if not streams:
+        if isinstance(observed, Mapping):
+            raise TypeError("observed has named streams, so the observation must return a dict with those names.")
+        return observed
+    if missing := [name for name in streams if name not in observed]:
+        raise ValueError(f"The observation gives {missing}, but the data have only {list(observed)}.")
+    parts = [observed[name] for name in streams]
+    if len({tuple(part.index) for part in parts if isinstance(part, pd.Series | pd.DataFrame)}) > 1:
+        raise ValueError("The streams of observed have different times. Join them in one DataFrame, with NaN for gaps.")
+    arrays = [_numbers(part) for part in parts]
+    for (name, size), array in zip(streams.items(), arrays, strict=True):
+        if array.shape[:leading] != arrays[0].shape[:leading] or math.prod(array.shape[leading:]) != size:
+            raise ValueError(f"The data of {name!r} have shape {array.shape}, but it has {size} numbers at each time.")
+    return np.concatenate([array.reshape(*array.shape[:leading], -1) for array in arrays], axis=-1)
+
+
+def _numbers(observed: Any) -> np.ndarray:
     try:
         if isinstance(observed, Variable):
             (observed,) = interpret([], [observed])()
         elif isinstance(observed, pd.Series | pd.DataFrame):
             observed = observed.to_numpy(float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(observed).astype(float), np.nan)
+        return np.asarray(np.ma.filled(np.ma.asarray(observed).astype(float), np.nan))
     except (TypeError, ValueError) as error:
         raise TypeError(f"observed must hold numbers, with NaN for what is missing: {error}") from error
+
+
+def read_observed(observed: Any, times: Times, shape: tuple[int, ...]) -> np.ndarray:
+    """Return observations, each of this shape, as floats with NaN for what is missing."""
+    values = _numbers(observed)
     expected = (len(times.values), *shape)
     if values.shape != expected and not (
         values.size == len(times.values) == np.prod(expected) == len(np.atleast_1d(values))

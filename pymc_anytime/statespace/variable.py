@@ -18,7 +18,7 @@ from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
-from pymc_anytime.statespace.series import Times, read_observed, read_times
+from pymc_anytime.statespace.series import Times, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import advising
@@ -76,15 +76,16 @@ def state_spaces(model: pm.Model) -> list[Any]:
 
 def data_of(model: pm.Model, rv: Any) -> np.ndarray:
     """Return a ``StateSpace``'s data as they are now, checked."""
-    dynamics = rv.owner.op.specification.dynamics
-    return dynamics.checked(read_observed(model.rvs_to_values[rv], dynamics.times, dynamics.shapes[1][1:]))
+    return np.asarray(rv.owner.op.specification.dynamics.read(model.rvs_to_values[rv]))
 
 
 def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: Any, units: Any) -> tuple[str, ...]:
     """Return the variable's dims, and add those that the model lacks, labelled by the times and the columns."""
     shape = dynamics.shapes[1]
     labels: list[Any] = [dynamics.times.labels, *map(range, shape[1:])]
-    if isinstance(observed, pd.DataFrame) and len(shape) == 2:
+    if dynamics.observation.streams:
+        labels[-1] = dynamics.observation.labels
+    elif isinstance(observed, pd.DataFrame) and len(shape) == 2:
         labels[1] = observed.columns
     elif isinstance(observed, xr.DataArray) and observed.shape == shape:
         labels[1:] = [observed[dim].to_index() for dim in observed.dims[1:]]
@@ -149,7 +150,8 @@ def StateSpace(
     times : sequence of numbers or dates, optional
         They must increase, and may be irregular. By default they are the index of ``observed``.
     observed : array, masked array, pandas or xarray object
-        The data, with time as the first axis. NaN and masked entries are missing.
+        The data, with time as the first axis. NaN and masked entries are missing. Named streams take the columns
+        of a DataFrame, or the entries of a dict or a Dataset.
     n_particles : int or "auto"
         The state particles of each filter. "auto" keeps the variance of the log-likelihood near one.
     method : {"auto", "bootstrap", "twisted"}
@@ -157,7 +159,8 @@ def StateSpace(
     dtype : {"float64", "float32"}
         The precision of the bootstrap filter's states. Weights, and the twisted filter, use double precision.
     time_unit : str or timedelta, optional
-        For dates, what one unit of the process's time is, such as ``"1D"``. The first date is time 0.
+        For dates, what one unit of the process's time is, such as ``"1D"``, or ``"MS"``, ``"QS"`` or ``"YS"`` for
+        months, quarters or years. The first date is time 0. A ``PeriodIndex``, or dates whole months apart, need none.
     dims : str or sequence of str, optional
         The dimensions of the data, by default ``{name}_time`` and so on.
     units : int or str, optional
@@ -176,7 +179,7 @@ def StateSpace(
     tuning.candidates(dynamics, method, dtype)
     value = None
     if observed is not None:
-        data = dynamics.checked(read_observed(observed, dynamics.times, dynamics.shapes[1][1:]))
+        data = dynamics.read(observed)
         # PyMC would impute the NaN of an array.
         value = observed if isinstance(observed, Variable) and observed.ndim == data.ndim else pt.constant(data)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.statespace.series import Grid, Times
+from pymc_anytime.statespace.series import Grid, Times, in_order, read_observed
 from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.parts import Parts
 from pymc_anytime.statespace.tracing.pieces import INITIAL, JUMP, OBSERVE, TRANSITION
@@ -27,6 +27,13 @@ class Observed:
     whole: tuple[bool, ...]  # which of its numbers are counts
     joint: str  # the name of its distribution, if that cannot be partly missing
     undrawn: str  # the name of its distribution, if that has a density alone
+    streams: dict[str, int]  # the numbers in each named stream
+    custom: bool  # whether the user wrote its density, which its draws then need not follow
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each number of named streams."""
+        return [f"{name}[{i}]" if size > 1 else name for name, size in self.streams.items() for i in range(size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +118,10 @@ class Dynamics:
                 "To draw data, write it as pm.CustomDist.dist(..., logp=..., dist=...)."
             )
 
-    def checked(self, observed: np.ndarray) -> np.ndarray:
-        """Return the data, unless the observation cannot have produced them by its type."""
+    def read(self, given: Any) -> np.ndarray:
+        """Return the user's data as an array, unless the observation cannot have produced them by its type."""
+        ordered = in_order(given, self.observation.streams, 1 + bool(self.units))
+        observed = read_observed(ordered, self.times, self.shapes[1][1:])
         rows = observed.reshape(len(observed), -1, self.seen)
         missing = np.isnan(rows)
         if (wrong := ~missing & (rows != np.rint(rows)) & self.observation.whole).any():

@@ -1,15 +1,15 @@
 """The log density of the data, and their draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
+from pymc_anytime.model.compat import is_custom
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.model.rewriting import stabilised_as_written
@@ -17,6 +17,7 @@ from pymc_anytime.statespace.tracing.algebra import masked_normal_density
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Observed
 from pymc_anytime.statespace.tracing.lowering import Lowering
+from pymc_anytime.statespace.tracing.reports import is_rounded, report_density
 from pymc_anytime.statespace.tracing.scalars import TIMED, Code, each, inputs, select, write_code
 from pymc_anytime.statespace.tracing.tracer import Tracer, is_random
 
@@ -41,11 +42,16 @@ def _refuse_zero_noise(observation: Any) -> None:
 
 def _log_density(observation: Any, y: Any) -> Any:
     try:
-        return pm.logp(observation, y)
+        return report_density(observation, y)
     except (NotImplementedError, RuntimeError, AttributeError) as error:
         raise TypeError(
-            "The observation must be a distribution with a density, such as pm.Normal.dist(x, 1), since no particle "
-            f"can match data that have zero noise ({error})."
+            "The observation must be a distribution with a density, such as pm.Normal.dist(x, 1), "
+            + (
+                "and PyMC can derive none for this expression. Give one with pm.CustomDist.dist(..., logp=...)"
+                if any(map(is_random, ancestors([observation])))
+                else "since no particle can match data that have zero noise"
+            )
+            + f" ({error})."
         ) from error
 
 
@@ -70,22 +76,27 @@ def trace_observation(
 ) -> tuple[Code, Code, int, Observed]:
     """Return the code of the density and of a draw, the normal draws of that, and what is known of the observation.
 
-    A list holds streams of data, each with a distribution of its own.
+    A list holds streams of data, each with a distribution of its own. A dict names them.
     """
-    listed = False
+    listed, names = False, list[str]()
 
     def call() -> list[Any]:
         nonlocal listed
-        listed = isinstance(value := observation(), list | tuple)
+        if isinstance(value := observation(), Mapping):
+            names[:], value = value, list(value.values())
+        listed = isinstance(value, list | tuple)
         return list(value) if listed else [value]
 
     streams, draws = tracer.graphs("observation", call), Draws(optional=True)
-    if not _independent(streams):
+    if not streams:
+        raise ValueError("The observation gives no distribution.")
+    if stacked := not _independent(streams):
         streams, listed = [pt.stack(streams)], False
     with tracer.lowering("observation", given, draws, times) as lowering:
         drawn = [lowering.value(stream) for stream in stabilised_as_written(streams)]
     sizes, shapes = [value.size for value in drawn], {value.shape for value in drawn}
-    shape = (*[len(drawn)] * listed, *drawn[0].shape) if len(shapes) == 1 else (sum(sizes),)
+    shape = (*[len(drawn)] * listed, *drawn[0].shape) if len(shapes) == 1 and not names else (sum(sizes),)
+    named = dict(zip(names, [sizes[0] // max(len(names), 1)] * len(names) if stacked else sizes, strict=False))
     data = [inputs("y", value.shape, TIMED, sum(sizes[:place])) for place, value in enumerate(drawn)]
     ys = [pt.tensor(shape=value.shape, dtype=stream.dtype) for value, stream in zip(drawn, streams, strict=True)]
     known = {y: each(select, each("==", own, own), own, 1.0) for y, own in zip(ys, data, strict=True)}
@@ -93,7 +104,9 @@ def trace_observation(
         _refuse_zero_noise(stream)
     with tracer.lowering("observation", given | known, Draws(), times) as lowering:
         terms, joints = zip(*map(_term, [lowering] * len(ys), streams, ys, data), strict=True)
-    whole = tuple(np.repeat([is_discrete(stream.dtype) for stream in streams], sizes).tolist())
+    whole = tuple(np.repeat([is_discrete(stream.dtype) or is_rounded(stream) for stream in streams], sizes).tolist())
     dtype = str(np.result_type(*(stream.dtype for stream in streams)))
     emission = write_code(number for value in drawn for number in value.flat)
-    return write_code([sum(terms)]), emission, draws.normals, Observed(shape, dtype, whole, max(joints), draws.lacking)
+    custom = any(is_custom(variable) for variable in ancestors(streams) if is_random(variable))
+    observed = Observed(shape, dtype, whole, max(joints), draws.lacking, named, custom)
+    return write_code([sum(terms)]), emission, draws.normals, observed

@@ -26,6 +26,10 @@ from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
 _RETRACES = 4
 # What Python, NumPy, pandas and PyTensor say when a symbolic value is taken for a number, and how to write it instead.
 _ADVICE = {
+    r"^RecursionError": (
+        "indexes a tensor by a name, or calls itself without end. Only a dict of states, and the covariate of a "
+        "DataFrame, have names"
+    ),
     r"only integers, slices|arrays used as indices|indices must be integers or slices|array element with a sequence"
     r"|^(\w*(Key|Index)\w*): (t|u|\w+\.\d)$|pandas": (
         "indexes a NumPy array, a list or a table by a symbolic value. Write z = pma.covariate(z, times) once, and "
