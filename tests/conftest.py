@@ -18,6 +18,13 @@ def quick_pymc():
 
 
 @pytest.fixture(autouse=True)
+def particle_filters(request, monkeypatch):
+    """Particle filters are tested on linear models, whose answers are known. There "auto" would not take them."""
+    if not request.node.get_closest_marker("exact_filters"):
+        monkeypatch.setattr("pymc_anytime.statespace.tuning.preferred", lambda dynamics, method: method)
+
+
+@pytest.fixture(autouse=True)
 def no_logged_errors():
     """PyTensor logs a failed rewrite and goes on, so the user sees pages of tracebacks and no test fails."""
     errors, handler = [], logging.Handler(logging.ERROR)

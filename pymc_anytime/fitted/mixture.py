@@ -19,6 +19,8 @@ CLAIM = 20.0
 _NUMBERS_AT_ONCE = 50_000
 # Two components are in one cluster if the density between them never falls this many nats below that of the lower.
 _VALLEY = 3.0
+# It is looked for only toward this many neighbours, as all pairs would cost the cube of their number.
+_NEIGHBOURS = 8
 
 
 def parameters_of(dim: int) -> int:
@@ -148,7 +150,8 @@ class Mixture:
 
     def clusters(self, compatible: Any = True) -> np.ndarray:
         """Label the components, so that no deep valley parts those of one label. Only ``compatible`` pairs join."""
-        first, second = np.triu_indices(count := len(self.weights), 1)
+        nearest = np.argsort(self.distances(self.means), axis=1, kind="stable")[:, : 1 + _NEIGHBOURS]
+        first, second = np.repeat(np.arange(count := len(self.weights)), nearest.shape[1]), nearest.ravel()
         along = np.linspace(0, 1, 7)[:, None, None]
         lines = self.means[first] * (1 - along) + self.means[second] * along
         # Heavy tails would fill the valleys.

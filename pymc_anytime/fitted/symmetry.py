@@ -25,8 +25,6 @@ _LARGEST_BLOCK = 8
 _TURNS = np.array([2 * math.pi, 360.0])
 # Two log densities are equal within this many nats, which allows for a pi that was typed with few digits.
 _EQUAL = 0.02
-# An image is new if this share of it is. Less may be the noise of two fits to one mode.
-_LEAST_LACKING = 0.1
 
 
 class Symmetry(NamedTuple):
@@ -145,20 +143,23 @@ class Mirror:
         return [each for each in regions if each.fit.means.tobytes() not in self._done]
 
     def images(self, region: Region, known: list[Region], rng: np.random.Generator) -> list[Region]:
-        """Return the parts of a region's images that the ``known`` regions lack."""
+        """Return a region's images that the ``known`` regions lack."""
         self._done.add(region.fit.means.tobytes())
+        # A fit to a pass has light and stray parts, so only its heaviest cluster is copied.
+        (fit, log_mass), labels, heaviest = region, region.fit.clusters(), region.fit.weights.argmax()
+        main, core = (
+            Region(fit.part(members), log_mass + math.log(fit.weights[members].sum()))
+            for members in (labels == labels[heaviest], np.array([heaviest]))
+        )
         # At the mode itself, two coordinates may be equal for other reasons.
-        point, found = region.fit.widened(1 / 2).draw(1, rng)[0], list(known)
+        point, found = core.fit.widened(1 / 2).draw(1, rng)[0], list(known)
         if self._symmetries is None:
             if not np.isfinite(self._log_likelihood(point[None])[0]):
                 return []
             self._symmetries = holds(candidates(self._walls, point, self._prior.log_prior), point, self._log_likelihood)
         for symmetry in self._symmetries:
-            image = Region(symmetry.of(region.fit), region.log_mass)
-            lacking = with_what_they_lack(found, [image])[len(found) :]
-            if not lacking or lacking[0].log_mass < region.log_mass + math.log(_LEAST_LACKING):
-                continue
+            lacking = len(with_what_they_lack(found, [Region(symmetry.of(core.fit), core.log_mass)])) > len(found)
             # The first test may have been made where some coordinates do not matter.
-            if len(found) < MOST_REGIONS and holds([symmetry], point, self._log_likelihood):
-                found += lacking
+            if lacking and len(found) < 2 * MOST_REGIONS and holds([symmetry], point, self._log_likelihood):
+                found.append(Region(symmetry.of(main.fit), main.log_mass))
         return found[len(known) :]

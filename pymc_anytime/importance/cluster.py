@@ -87,7 +87,10 @@ class Cluster:
             middle = (low + high) / 2
             low, high = (middle, high) if enough(middle) else (low, middle)
         self.beta = min(math.exp(low), most)
-        self.betas = (*self.betas[-_PATIENCE:], self.beta)
+
+    def aged(self) -> "Cluster":
+        """Return the cluster after one more iteration."""
+        return replace(self, grace=max(self.grace - 1, 0), betas=(*self.betas[-_PATIENCE:], self.beta))
 
     @property
     def stalled(self) -> bool:

@@ -101,11 +101,7 @@ class Clusters:
                 rng,
             )
         self.leading_beta = self.members[masses.argmax()].beta
-        self.members = [
-            replace(cluster, grace=max(cluster.grace - 1, 0))
-            for cluster, share in zip(self.members, shares, strict=True)
-            if share
-        ]
+        self.members = [cluster.aged() for cluster, share in zip(self.members, shares, strict=True) if share]
         means = [cluster.mixture.means for cluster in self.members]
         log_draws = evaluations.log_draws(centres := np.vstack(means), self._log_prior(centres))
         each = np.split(log_draws, np.cumsum([len(own) for own in means[:-1]], dtype=int))
@@ -154,7 +150,7 @@ class Clusters:
         for place in range(len(self.members)):
             own = owners == place
             labels[own & (support[labels] < _SUPPORT * (dim + 1))] = labels[own][support[labels[own]].argmax()]
-        if len(np.unique(labels)) <= _MOST_CLUSTERS:
+        if len(np.unique(labels)) <= max(_MOST_CLUSTERS, len(self.members)):
             weights, parents = replace(whole, weights=whole.weights * shares[owners]), self.members
             self.members = [
                 replace(parents[np.bincount(owners, weights.weights * members).argmax()], mixture=weights.part(members))

@@ -92,7 +92,7 @@ class PseudoMarginal(BlockedStep):
         with model:
             flat = FlatModel(model)
             static = GraphDensity(flat, origin(flat, drawn=False), False, host_keywords(model, compile_kwargs))
-            self._density: Density = with_filters(flat, static, compile_kwargs) if state_spaces(model) else static
+            self._density: Density = with_filters(flat, static, compile_kwargs, True) if state_spaces(model) else static
         self._density.link()
         if isinstance(self._density, FilteredDensity):
             # The choice does not depend on the seed, so all chains make the same.

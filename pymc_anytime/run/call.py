@@ -177,7 +177,7 @@ def _choose_filters(
     """Choose the filters once for all chains, within the budget."""
     density: Any = program.density
     if not density.filtered:
-        return []
+        return [0] * len(getattr(density, "terms", []))
     budget, first, chosen = request.options.budget, next(iter(to_do.values())), [0] * len(density.terms)
     if request.placement.leads:
         rng, clock = np.random.default_rng(request.problem.seeds), current_clock()

@@ -121,7 +121,7 @@ def _require_memory(request: Request, density: Density) -> None:
 def compile_program(request: Request, free: bool) -> Program:
     """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache.
 
-    Unless it is ``free`` to choose them, its coordinates are PyMC's value variables.
+    Unless it is ``free`` to choose them, its coordinates are PyMC's value variables, and its filters have particles.
     """
     problem, shown, ranks = request.problem, request.presentation, request.placement.ranks
     model, choice, resources = problem.model, problem.kernel, request.placement.resources
@@ -136,7 +136,7 @@ def compile_program(request: Request, free: bool) -> Program:
         gradients = choice.gradients and not filtered and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
         target = Target(flat, start, gradients, outputs, host_keywords(model, compile_kwargs))
         warm_positions = positions_of(problem.warm_draws, flat) if problem.warm_draws else None
-        density: Density = with_filters(flat, target.density, compile_kwargs) if filtered else target.density
+        density: Density = with_filters(flat, target.density, compile_kwargs, free) if filtered else target.density
         density = Limited(density, timeout) if timeout else density
         _require_memory(request, density)
         engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]

@@ -45,8 +45,9 @@ class Judge:
         more = "a larger anytime_budget" + ", or fewer chains" * crowded if options.budget else "more moves"
         if options.particles or not options.budget:
             more = f"more {'particles' if options.particles else 'draws'} and {more}"
-        remedies = ['raise n_particles or leave it to "auto"'] * any(term.fixed_size for term in self.terms)
-        twistable = [not (term.witnesses or term.engine.dynamics.untwistable) for term in self.terms]
+        noisy = [term for term in self.terms if not term.engine.exact]
+        remedies = ['raise n_particles or leave it to "auto"'] * any(term.fixed_size for term in noisy)
+        twistable = [not (term.witnesses or term.engine.dynamics.untwistable) for term in noisy]
         remedies += ['try method="auto"'] * any(twistable)
         quieter = ", or ".join([*remedies, f"use {more}"]).capitalize()
         names = partial(describe, self.request.problem.model, self.program.target.layout)

@@ -6,12 +6,18 @@ from pymc_anytime.model.functions import uses_jax
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords
+from pymc_anytime.statespace.variable import state_spaces
 
 
-def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> FilteredDensity:
-    """Return the density of a model with filters, for the backend that the keywords name."""
-    if not uses_jax(compile_kwargs):
-        return FilteredDensity(flat, static, compile_kwargs)
+def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any], free: bool) -> FilteredDensity:
+    """Return the density of a model with filters, for the backend that the keywords name.
+
+    Under JAX, an exact filter is taken only where it is named. It runs on the host.
+    """
+    if not uses_jax(compile_kwargs) or all(
+        rv.owner.op.specification.method == "exact" for rv in state_spaces(flat.model)
+    ):
+        return FilteredDensity(flat, static, host_keywords(flat.model, compile_kwargs), free)
     # JAX is optional, and slow to import.
     from pymc_anytime.statespace.device_density import DeviceDensity
 

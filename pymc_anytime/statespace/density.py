@@ -112,27 +112,33 @@ class Term:
 
 
 class FilteredDensity(Density):
-    """A static density with the filters of a model's ``StateSpace`` variables. It starts with all the data."""
+    """A static density with the filters of a model's ``StateSpace`` variables. It starts with all the data.
+
+    If it is ``free`` to, it takes exact filters. With those alone it is not ``filtered``, and is like any density.
+    """
 
     noisy = filtered = True
     kind: type[Engine] = NumbaEngine
 
-    def __init__(self, flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(
+        self, flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any], free: bool = False
+    ) -> None:
         model: pm.Model = flat.model
         self.dim, self.discrete, self.static = static.dim, static.discrete, static
         self.terms, size = [], 0
         for rv in (variables := state_spaces(model)):
             given = rv.owner.op.specification
-            engines = tuning.candidates(given.dynamics, given.method, given.dtype, self.kind)
+            engines = tuning.candidates(given.dynamics, given.method_if(free), given.dtype, self.kind)
             self.terms.append(
                 Term(
                     rv.name,
                     engines,
                     data_of(model, rv),
                     slice(size, size := size + given.dynamics.parameters),
-                    given.size,
+                    1 if engines[0].exact else given.size,
                 )
             )
+        self.filtered = not all(term.engine.exact for term in self.terms)
         thetas = model.replace_rvs_by_values([rv.owner.inputs[1] for rv in variables])
         self._parameters = VectorFunction(flat, thetas, compile_kwargs, "the parameters of the process")
         static.further_functions.append(self._parameters)
@@ -253,6 +259,7 @@ class FilteredDensity(Density):
         if not self.address:
             self.static.link()
             self._parameters.link()
+            self.noisy = self.filtered or self.static.noisy or self._parameters.noisy
             self.obstacle = self.obstacle or self.static.obstacle or self._parameters.obstacle
             in_python = any(engine.interruptible for term in self.terms for engine in term.engines)
             self.obstacle = self.obstacle or "the process's steps are NumPy code" * in_python

@@ -25,6 +25,7 @@ from pymc_anytime.statespace.tracing.pieces import ATTEMPT, CENTRE, EMIT, INITIA
 
 call_filter, call_simulation = caller(FILTER), caller(SIMULATION)
 NOTHING = np.empty(0)
+EXACT = -1
 
 _sweep_in, _simulation_in = cache(sweep_in), cache(simulation_in)
 _FILTERING = INITIAL, TRANSITION, JUMP, OBSERVE
@@ -78,8 +79,8 @@ class Engine:
     resumable, interruptible = True, False
 
     def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
-        # The search for twists begins from this many paths.
-        self.dynamics, self.starts, self.twisted = dynamics, starts, starts > 0
+        # The search for twists begins from this many paths, unless the filter is EXACT.
+        self.dynamics, self.starts, self.twisted, self.exact = dynamics, starts, starts > 0, starts == EXACT
         # Finite differences, and the weights of a twist, need double precision.
         self.dtype = "float64" if starts else dtype
 

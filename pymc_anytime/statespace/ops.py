@@ -139,6 +139,14 @@ def _register_with_jax() -> None:
     from pymc_anytime.statespace.device.filter import log_likelihood
     from pymc_anytime.statespace.device.steps import Steps
 
+    def on_the_host(engine: Engine, theta: Any, observed: Any) -> Any:
+        def value(*arrays: Any) -> np.ndarray:
+            return np.array(engine.estimate(arrays[0], arrays[1], 1, np.random.default_rng(0)), theta.dtype)
+
+        return jax.pure_callback(
+            value, jax.ShapeDtypeStruct((), theta.dtype), theta, observed, vmap_method="sequential"
+        )
+
     @jax_funcify.register(_ProcessOp)
     def funcify(op: _ProcessOp, **_: Any) -> Any:
         refuse_under_jax(op.engine.dynamics)
@@ -151,6 +159,8 @@ def _register_with_jax() -> None:
 
         def draw(rng: dict[str, Any], theta: Any, observed: Any = None) -> tuple[Any, ...]:
             following, key = jax.random.split(rng["jax_state"])
+            if engine.exact:
+                return rng | {"jax_state": following}, on_the_host(engine, theta, observed)
             if observed is not None:
                 return rng | {"jax_state": following}, log_likelihood(engine, theta, observed, op.size, key)
             arrays = Steps(engine.dynamics, engine.dtype, theta).simulate(key)

@@ -11,6 +11,7 @@ from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.statespace.cpu.explanations import FILTER
 from pymc_anytime.statespace.cpu.panel import Panel, run_panel
 from pymc_anytime.statespace.engine import Engine, NumbaEngine
+from pymc_anytime.statespace.exact.engine import ExactEngine
 from pymc_anytime.statespace.in_numpy import NumpyEngine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
@@ -22,8 +23,14 @@ class PanelEngine(Engine):
 
     def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
         super().__init__(dynamics, starts, dtype)
-        self.inner = (NumpyEngine if dynamics.simulator else NumbaEngine)(dynamics.unit, starts, dtype)
+        kind = ExactEngine if self.exact else NumpyEngine if dynamics.simulator else NumbaEngine
+        self.inner = kind(dynamics.unit, starts, dtype)
         self.interruptible = self.inner.interruptible
+
+    @property
+    def label(self) -> str:
+        """What a result calls this filter."""
+        return self.inner.label
 
     def loops(self) -> list[Loop]:
         """Return the package's functions that it needs, the slowest to compile first."""

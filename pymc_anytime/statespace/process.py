@@ -146,13 +146,14 @@ class MarkovProcess:
     ) -> Any:
         """Return the symbolic logarithm of a particle filter's unbiased estimate of the likelihood.
 
-        Arguments are as in :meth:`simulate` and :class:`StateSpace`. ``method="auto"`` runs its pilot now,
-        at a draw of the parameters. If they are plain inputs, it takes the twisted filter where that applies.
+        Arguments are as in :meth:`simulate` and :class:`StateSpace`. ``method="auto"`` gives the exact value if the
+        process has an exact filter. Otherwise it runs its pilot now, at a draw of the parameters. If they are plain
+        inputs, it takes the twisted filter where that applies.
         """
         size, times = count(n_particles, "n_particles"), read_times(times, observed, time_unit)
         dynamics, theta = self._trace(times)
         data = dynamics.read(observed)
-        engines = tuning.candidates(dynamics, method, dtype)
+        engines = tuning.candidates(dynamics, tuning.preferred(dynamics, method), dtype)
         # Without a pilot, a twisted filter looks for several explanations.
         chosen = len(engines) - 1
         if method == "auto" and chosen:

@@ -99,17 +99,24 @@ class Smoother:
                     run_history(*filter_, theta, data[unit].ravel(), size, states[unit], scores[unit], rng)
             yield states.swapaxes(0, 1), scores.swapaxes(0, 1)
 
-    def paths(self, rv: Any) -> Iterator[np.ndarray]:
-        """Yield a path for each draw."""
-        given, data = rv.owner.op.specification, data_of(self.model, rv)
-        dynamics, rng, probes = given.dynamics, self.rng, self._probes(rv)
-        engines = tuning.candidates(dynamics, given.method, given.dtype)
-        witnesses, trial, tried = tuning.witnesses_for(engines), Trial(data, rng), [*map(Probe, probes)]
+    def _engine(self, rv: Any) -> tuple[Engine, int]:
+        """Return an exact filter, or else the filter of the fit with a number of particles."""
+        given = rv.owner.op.specification
+        engines = tuning.candidates(given.dynamics, given.method_if(self.size is None), given.dtype)
+        if engines[0].exact:
+            return engines[0], 1
+        probes, trial = self._probes(rv), Trial(data_of(self.model, rv), self.rng)
+        witnesses, tried = tuning.witnesses_for(engines), [*map(Probe, probes)]
         fitted = [engine for engine in engines if engine.label == self.filters.get(rv.name)]
         engine = fitted[0] if fitted else engines[choose_filter(engines, witnesses, tried, trial)]
         if (fitted or engines[0].twisted) and (gap := shortfall(engine, witnesses, tried, trial)):
             self.messages.append(too_low_message(rv.name, gap))
-        size = self._sized(rv, engine, probes, 4 * tuning.FIRST_SIZE, _VARIANCE)
+        return engine, self._sized(rv, engine, probes, 4 * tuning.FIRST_SIZE, _VARIANCE)
+
+    def paths(self, rv: Any) -> Iterator[np.ndarray]:
+        """Yield a path for each draw."""
+        dynamics, data, rng = rv.owner.op.specification.dynamics, data_of(self.model, rv), self.rng
+        engine, size = self._engine(rv)
         for theta in thetas_of(rv.owner.inputs[1], self.posterior):
             path = np.empty(dynamics.shapes[0])
             if not any(math.isfinite(engine.estimate(theta, data, size, rng, path)) for _ in range(_MOST_TRIES)):

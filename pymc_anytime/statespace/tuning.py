@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.checks import choice
-from pymc_anytime.statespace.engine import Engine, NumbaEngine
+from pymc_anytime.statespace.engine import EXACT, Engine, NumbaEngine
+from pymc_anytime.statespace.exact.engine import ExactEngine, exact_form
 from pymc_anytime.statespace.in_numpy import NumpyEngine
 from pymc_anytime.statespace.panels import PanelEngine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -26,10 +27,23 @@ def refuse_under_jax(dynamics: Dynamics) -> None:
         raise NotImplementedError(f"{what} does not run under JAX. Use the default backend.")
 
 
+def preferred(dynamics: Dynamics, method: str) -> str:
+    """Return "exact" in place of "auto", if the process has such a filter."""
+    return "exact" if method == "auto" and not isinstance(exact_form(dynamics), str) else method
+
+
 def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
-    """Return the filters that ``method`` leaves open, the bootstrap filter first."""
-    choice(method, "method", ("auto", "bootstrap", "twisted"))
+    """Return the filters that ``method`` leaves open, the bootstrap filter first. "auto" means any particle filter."""
+    choice(method, "method", ("auto", "bootstrap", "twisted", "exact"))
     choice(dtype, "dtype", ("float64", "float32"))
+    if method == "exact":
+        if isinstance(reasons := exact_form(dynamics), str):
+            raise ValueError(f'This process has no exact filter. {reasons} Use method="auto".')
+        if kind is not NumbaEngine:
+            raise NotImplementedError(
+                "An exact filter cannot run beside JAX's particle filters. Use the default backend."
+            )
+        return [(PanelEngine if dynamics.units else ExactEngine)(dynamics, EXACT, dtype)]
     if kind is not NumbaEngine:
         refuse_under_jax(dynamics)
     kind = PanelEngine if dynamics.units else NumpyEngine if dynamics.simulator else kind

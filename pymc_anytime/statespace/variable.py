@@ -38,6 +38,10 @@ class Specification:
     dtype: str
     unit: Any = None  # symbolic, in a panel
 
+    def method_if(self, free: bool) -> str:
+        """Return the method for a sampler that is ``free`` to choose, or is not. A ``size`` asks for particles too."""
+        return tuning.preferred(self.dynamics, self.method) if free and self.size is None else self.method
+
     def over(self, times: Times) -> tuple[Dynamics, Any, list[str]]:
         """Return the dynamics over other times, their theta, and any warning about the gaps."""
         dynamics, theta = trace(self.process._definition, times, self.unit, self.dynamics.units)
@@ -56,7 +60,9 @@ class StateSpaceRV(SymbolicRandomVariable):
 @logp_dispatch.register(StateSpaceRV)
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
-    engine = tuning.candidates(given.dynamics, given.method, given.dtype)[-1 if given.method == "twisted" else 0]
+    engine = tuning.candidates(given.dynamics, given.method_if(True), given.dtype)[
+        -1 if given.method == "twisted" else 0
+    ]
     return LogLikelihood(engine, given.size or _PARTICLES_IN_GRAPHS)(new_generator(), theta, values[0])[1]
 
 
@@ -138,8 +144,8 @@ def StateSpace(
 ) -> Any:
     """Add the observations of a hidden process to the model in context.
 
-    ``sample_smc`` then runs SMC², and ``pm.sample`` assigns :class:`PseudoMarginal`. Both are exact for
-    any number of state particles.
+    Without an exact filter ``sample_smc`` then runs SMC², and ``pm.sample`` assigns :class:`PseudoMarginal`.
+    Both are exact for any number of state particles.
 
     Parameters
     ----------
@@ -154,8 +160,9 @@ def StateSpace(
         of a DataFrame, or the entries of a dict or a Dataset.
     n_particles : int or "auto"
         The state particles of each filter. "auto" keeps the variance of the log-likelihood near one.
-    method : {"auto", "bootstrap", "twisted"}
-        The filter. "auto" takes the one with less variance for its time in a pilot.
+    method : {"auto", "exact", "bootstrap", "twisted"}
+        The filter. "exact" is the Kalman filter or the forward algorithm. "auto" takes that where it fits and
+        ``n_particles`` is "auto", and otherwise the particle filter with less variance for its time in a pilot.
     dtype : {"float64", "float32"}
         The precision of the bootstrap filter's states. Weights, and the twisted filter, use double precision.
     time_unit : str or timedelta, optional

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.statespace.series import Grid, Times, in_order, read_observed
+from pymc_anytime.statespace.tracing.choices import Choices
 from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.parts import Parts
 from pymc_anytime.statespace.tracing.pieces import INITIAL, JUMP, OBSERVE, TRANSITION
@@ -55,6 +56,8 @@ class Dynamics:
     simulator: tuple[Callable[..., Any], Parts] | None = None
     units: int = 0
     comparison: Comparison = field(default_factory=lambda: Comparison([], {}, None, 0))
+    # The pieces whose draws are all finite. That of JUMP has the changes of its events, and then their rates.
+    choices: dict[int, Choices | None] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:

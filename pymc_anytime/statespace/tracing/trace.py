@@ -22,6 +22,7 @@ from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
+from pymc_anytime.statespace.tracing.choices import Choices, Chosen
 from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -87,6 +88,7 @@ class _Trace:
         self._definition, self._tracer = definition, tracer
         self.codes: dict[int, Code] = {}
         self.normals: dict[int, int] = {}
+        self.choices: dict[int, Choices | None] = {}
         self.state = self.read(INITIAL, "initial state", definition.initial, start)
         if not self.state.size:
             raise ValueError("The initial state is empty.")
@@ -102,6 +104,9 @@ class _Trace:
         with self._tracer.lowering(role, {}, draws, np.array([time])) as lowering:
             values = [lowering.value(graph) for graph in graphs]
         self.codes[piece], self.normals[piece] = write_code(x for array in values for x in array.flat), draws.normals
+        if piece == INITIAL and not draws.normals:
+            with self._tracer.lowering(role, {}, chosen := Chosen(), np.array([time])) as lowering:
+                self.choices[piece] = chosen.choices([x for graph in graphs for x in lowering.value(graph).flat])
         dtypes = ["int64" if is_discrete(graph.dtype) else "float64" for graph in graphs]
         return Parts(
             dict(zip(entries, map(np.shape, values), strict=True)), dict(zip(entries, dtypes, strict=True)), kind
@@ -156,6 +161,11 @@ class _Trace:
             with self._tracer.lowering("transition", given, draws, grid.times[1:], grid.lengths[1:]) as lowering:
                 values = self._joined("transition", [lowering.value(graph) for graph in graphs])
             self.codes[piece], self.normals[piece] = write_code(values), draws.normals
+        if self.choices.get(INITIAL) and not draws.normals:
+            with self._tracer.lowering(
+                "transition", given, chosen := Chosen(), grid.times[1:], grid.lengths[1:]
+            ) as low:
+                self.choices[TRANSITION] = chosen.choices(self._joined("transition", [*map(low.value, graphs)]))
 
     def drift(self, drift: Callable[..., Any], grid: Grid) -> None:
         """Trace the drift, and a step of its integrator."""
@@ -211,6 +221,7 @@ class _Trace:
             rows = [[lowering.value(graph) for graph in change] for change in changes]
         matrix = np.array([self._joined("change", row, fills=self.state.kind is dict) for row in rows])
         self.codes[JUMP] = write_code(jumps.jump(rates_at, timed, matrix, self._flat, _NOW, _LENGTH))
+        self.choices[JUMP] = Choices(write_code([*matrix.flat, *rates_at(_NOW)]), [("rates", len(changes))])
         return grid
 
 
@@ -268,6 +279,17 @@ def _trace_with(tracer: Tracer, definition: Definition, times: Times, units: int
     size, accumulators = tracer.theta.size + 1, pieces.state.places(definition.accumulators)
     comparison = Comparison([step for own in tracer.steps.values() for step in own], codes, grid, max(normals.values()))
     dynamics = Dynamics(
-        codes, normals, size, times, grid, pieces.state, observed, accumulators, simulator, units, comparison
+        codes,
+        normals,
+        size,
+        times,
+        grid,
+        pieces.state,
+        observed,
+        accumulators,
+        simulator,
+        units,
+        comparison,
+        pieces.choices,
     )
     return dynamics, pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
