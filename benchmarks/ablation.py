@@ -33,7 +33,7 @@ OF_IMPORTANCE = {
     "following the tails": {"importance.candidates._MOST_KERNELS": 0},
     "the network": {"importance.pacing._STEPS": 0},
     "draws at a higher temperature": {"importance.defence._MOST_COMPONENTS": 0},
-    "soft walls": {"model.coordinates._MOST_DIMENSIONS": 0},
+    "soft walls": {"model.coordinates._MOST_FOR_A_BOX": 0},
     "equalised components": {"importance.cluster._EQUALISING": 1.0},
     "truncated weights of candidates": {"importance.candidates._EVENED": NONE},
 }

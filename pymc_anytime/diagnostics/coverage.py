@@ -52,7 +52,7 @@ def modes(record: ChainRecord, run: Context) -> Finding:
     own = record.passes[record.best]
     # A population from the prior that holds all the modes which the search has found is likely to hold the rest.
     settled = search.finished or _exhaustive(search) or (own.from_prior and own.complete)
-    many = search.modes >= Search.MANY_MODES and not settled
+    many = (search.modes >= Search.MANY_MODES or getattr(measures, "unsettled", False)) and not settled
     if many or (weakest is not None and weakest < _FEWEST_IN_A_MODE):
         return failed(
             f"Modes were found late in {{chains}}, so their weights are uncertain, and there may be more. "

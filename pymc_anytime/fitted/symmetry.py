@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.fitted.reference import MOST_REGIONS, NEGLIGIBLE, Prior, Region, with_what_they_lack
+from pymc_anytime.fitted.mixture import CLAIM, Mixture
+from pymc_anytime.fitted.reference import MOST_REGIONS, NEGLIGIBLE, Prior, Region, log_density_of
 from pymc_anytime.model.coordinates import AT_A_WALL, half_turn
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -25,6 +25,8 @@ _LARGEST_BLOCK = 8
 _TURNS = np.array([2 * math.pi, 360.0])
 # Two log densities are equal within this many nats, which allows for a pi that was typed with few digits.
 _EQUAL = 0.02
+# This many draws of an image show whether it is known already. A symmetry must hold at this many.
+_COMPARED, _TESTS = 40, 3
 
 
 class Symmetry(NamedTuple):
@@ -146,20 +148,29 @@ class Mirror:
         """Return a region's images that the ``known`` regions lack."""
         self._done.add(region.fit.means.tobytes())
         # A fit to a pass has light and stray parts, so only its heaviest cluster is copied.
-        (fit, log_mass), labels, heaviest = region, region.fit.clusters(), region.fit.weights.argmax()
-        main, core = (
-            Region(fit.part(members), log_mass + math.log(fit.weights[members].sum()))
-            for members in (labels == labels[heaviest], np.array([heaviest]))
-        )
-        # At the mode itself, two coordinates may be equal for other reasons.
-        point, found = core.fit.widened(1 / 2).draw(1, rng)[0], list(known)
+        (fit, log_mass), labels = region, region.fit.clusters()
+        members = labels == np.bincount(labels, fit.weights).argmax()
+        main = Region(fit.part(members), log_mass + math.log(fit.weights[members].sum()))
+        if self._symmetries == []:
+            return []
+        # At the mode itself, two coordinates may be equal for other reasons. On a floor, all points are.
+        points, draws, found = main.fit.draw(2 * _TESTS, rng), main.fit.draw(_COMPARED, rng), list(known)
+        values = np.nan_to_num(self._log_likelihood(points), nan=-math.inf, neginf=-math.inf)
+        points = points[values + self._prior.log_prior(points) > log_density_of([main], points) - NEGLIGIBLE]
+        if len(points := points[:_TESTS]) < _TESTS:
+            return []
         if self._symmetries is None:
-            if not np.isfinite(self._log_likelihood(point[None])[0]):
-                return []
-            self._symmetries = holds(candidates(self._walls, point, self._prior.log_prior), point, self._log_likelihood)
+            allowed = candidates(self._walls, points[0], self._prior.log_prior)
+            self._symmetries = holds(allowed, points[0], self._log_likelihood)
         for symmetry in self._symmetries:
-            lacking = len(with_what_they_lack(found, [Region(symmetry.of(core.fit), core.log_mass)])) > len(found)
+            lacking = np.median(log_density_of([main], draws) - log_density_of(found, symmetry(draws))) > math.log(
+                CLAIM
+            )
             # The first test may have been made where some coordinates do not matter.
-            if lacking and len(found) < 2 * MOST_REGIONS and holds([symmetry], point, self._log_likelihood):
+            if (
+                lacking
+                and len(found) < 2 * MOST_REGIONS
+                and all(holds([symmetry], x, self._log_likelihood) for x in points)
+            ):
                 found.append(Region(symmetry.of(main.fit), main.log_mass))
         return found[len(known) :]

@@ -24,9 +24,9 @@ _HALVINGS, _LEAST_BETA = 15, 1e-300
 _PATIENCE = 8
 # This many draws for each dimension show a surrogate where it must serve.
 _TYPICAL = 60
-# The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension. A tail
-# that a proposal loses is slow to come back.
-_FLATTENING = 0.7
+# The proposal aims at the likelihood to a power that is this much below beta, over the root of the dimension, up
+# to this much. A tail that a proposal loses is slow to come back.
+_FLATTENING, _MOST_FLATTENING = 0.7, 0.35
 # A surrogate whose squared error is one nat says as much as this many real draws for each dimension.
 _AS_DRAWS = 1000.0
 # A component needs this many effective points for each of its numbers: of candidates, and of real points, which it must
@@ -115,7 +115,8 @@ class Cluster:
 
         def flattened(points: np.ndarray) -> np.ndarray:
             return np.asarray(
-                (1 - _FLATTENING / math.sqrt(dim)) * surrogate.tempered(points) + problem.log_prior(points)
+                (1 - min(_FLATTENING / math.sqrt(dim), _MOST_FLATTENING)) * surrogate.tempered(points)
+                + problem.log_prior(points)
             )
 
         candidates, chances = draw_candidates(flattened, self.proposal(), effort.candidates, problem.noisy, rng)

@@ -46,7 +46,7 @@ class Clusters:
         self.evaluations, self._log_prior, self._noisy = evaluations, log_prior, noisy
         self.members: list[Cluster] = []
         # The temperature of the heaviest cluster, and whether another that is not yet weighed might rival it.
-        self.leading_beta, self._unsettled = 0.0, False
+        self.leading_beta, self.unsettled = 0.0, False
 
     @property
     def beta(self) -> float:
@@ -123,7 +123,7 @@ class Clusters:
             # What the other clusters leave of the posterior may be only their flanks.
             hopes[place] = masses[place] if self.members[place].stalled else hopes[place]
         unknown = (betas < 1) | (young > 0)
-        self._unsettled = bool((unknown & (hopes > masses.max() - NEGLIGIBLE / 2) & (masses < masses.max())).any())
+        self.unsettled = bool((unknown & (hopes > masses.max() - NEGLIGIBLE / 2) & (masses < masses.max())).any())
         if count == 1:
             return np.ones(1)
         now = logsumexp(claims + evaluations.log_weights(betas[masses.argmax()]), axis=1)
@@ -163,9 +163,7 @@ class Clusters:
             return None
         claims = self._claims([cluster.mixture for cluster in self.members], self.evaluations.parts.positions)
         masses = logsumexp(log_weights := claims + self.evaluations.log_weights(1.0), axis=1)
-        return (
-            0.0 if self._unsettled else min(map(effective_size, log_weights[masses >= masses.max() - NEGLIGIBLE / 2]))
-        )
+        return min(map(effective_size, log_weights[masses >= masses.max() - NEGLIGIBLE / 2]))
 
     def fit(self) -> Mixture:
         """Return the clusters' mixtures, in proportion to their masses."""

@@ -297,7 +297,9 @@ class AdaptiveImportance:
             error=math.hypot(math.sqrt(variance), rise, logsumexp(log_weights) - estimate),
             effective=ess,
             stages=[*map(dict, self._stages[:-1]), last],
-            measures=ImportanceMeasures(self._beta, pareto_k(log_weights), self._clusters.weakest_mode(), rise),
+            measures=ImportanceMeasures(
+                self._beta, pareto_k(log_weights), self._clusters.weakest_mode(), rise, self._clusters.unsettled
+            ),
         )
         size = _distinct_draws(kept, evaluator.allowance.draws)
         copies = np.repeat(evaluations.rows, offspring_counts(normalise(kept)[0], _COPIES * size, "systematic", rng), 0)

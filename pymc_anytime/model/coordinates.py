@@ -15,8 +15,10 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from scipy.special import expit, logit
 
+from pymc_anytime.model.black_box import BlackBoxOp
 from pymc_anytime.model.compat import has_own_transform
 from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.refusals import ops_in
 
 # The length of the range in the coordinate. A wall is about one unit thick.
 _RANGE = 100.0
@@ -24,8 +26,9 @@ _RANGE = 100.0
 AT_A_WALL = _RANGE / 2 - 2
 # Below this, softplus is the exponential to within rounding.
 _EXPONENTIAL = -36.0
-# In more dimensions, the flat tops of the variables that the data say little about cost more than is gained.
-_MOST_DIMENSIONS = 32
+# A variable that the data say little about gets a flat top, which a Student-t fits badly. In more dimensions
+# than these, that costs more than is gained: for a BlackBox, which can have copulas, and for other models.
+_MOST_FOR_A_BOX, _MOST_DIMENSIONS = 32, 9
 
 
 def with_walls(model: pm.Model, dim: int) -> list[str]:
@@ -33,7 +36,8 @@ def with_walls(model: pm.Model, dim: int) -> list[str]:
     parents = set(ancestors([entry for rv in model.free_RVs for entry in rv.owner.inputs]))
     uniform = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Uniform) and rv not in parents]
     usual = [rv for rv in uniform if model.rvs_to_transforms[rv] is not None and not has_own_transform(model, rv)]
-    return [model.rvs_to_values[rv].name for rv in usual if dim <= _MOST_DIMENSIONS]
+    boxed = any(isinstance(op, BlackBoxOp) for op in ops_in(model.potentials))
+    return [model.rvs_to_values[rv].name for rv in usual if dim <= (_MOST_FOR_A_BOX if boxed else _MOST_DIMENSIONS)]
 
 
 def _logit(coordinate: Any, xp: Any) -> Any:

@@ -40,6 +40,7 @@ class ImportanceMeasures(NamedTuple):
     pareto_k: float
     weakest_mode: float | None  # the fewest effective draws in one of several modes
     rise: float = 0.0  # of the log evidence over the later iterations, beyond chance
+    unsettled: bool = False  # whether a cluster that is not yet weighed might rival the heaviest
 
 
 class AnnealingMeasures(NamedTuple):
