@@ -213,7 +213,7 @@ class AdaptiveImportance:
         stage = new_stage(self._statistics(self._beta), ess, size, self._evaluator.group.size)
         self._stages.append(stage | {"correlation": 0.0, "accept_rate": ess / size})
         if self._beta == 1 and ess:
-            self._estimates.append(importance_evidence(truncated(evaluations.log_weights(1.0)), evaluations.iterations))
+            self._estimates.append(importance_evidence(evaluations.log_weights(1.0), evaluations.iterations))
         self._evaluator.report(beta=self._beta, moves=len(evaluations), acceptance=ess / size)
 
     def _statistics(self, beta: float) -> dict[str, float]:
