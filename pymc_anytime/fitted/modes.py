@@ -153,6 +153,11 @@ class ModeSearch:
         return np.asarray(self._surface(points, False)[0] - self._prior.log_prior(points))
 
     @property
+    def symmetric(self) -> bool:
+        """Whether it knows that each mode has copies."""
+        return bool(self._mirror and self._mirror.symmetric)
+
+    @property
     def idle(self) -> bool:
         """Whether it has nothing more to do."""
         return self._steps is None and not (self._starts or self._batches or self._unmirrored)

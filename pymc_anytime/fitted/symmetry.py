@@ -140,6 +140,11 @@ class Mirror:
         self._symmetries: list[Symmetry] | None = None
         self._done: set[bytes] = set()
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether it has found any symmetry."""
+        return bool(self._symmetries)
+
     def pending(self, regions: list[Region]) -> list[Region]:
         """Return those whose images it has yet to look for."""
         return [each for each in regions if each.fit.means.tobytes() not in self._done]
@@ -147,12 +152,12 @@ class Mirror:
     def images(self, region: Region, known: list[Region], rng: np.random.Generator) -> list[Region]:
         """Return a region's images that the ``known`` regions lack."""
         self._done.add(region.fit.means.tobytes())
+        if self._symmetries == []:
+            return []
         # A fit to a pass has light and stray parts, so only its heaviest cluster is copied.
         (fit, log_mass), labels = region, region.fit.clusters()
         members = labels == np.bincount(labels, fit.weights).argmax()
         main = Region(fit.part(members), log_mass + math.log(fit.weights[members].sum()))
-        if self._symmetries == []:
-            return []
         # At the mode itself, two coordinates may be equal for other reasons. On a floor, all points are.
         points, draws, found = main.fit.draw(2 * _TESTS, rng), main.fit.draw(_COMPARED, rng), list(known)
         values = np.nan_to_num(self._log_likelihood(points), nan=-math.inf, neginf=-math.inf)
@@ -163,14 +168,9 @@ class Mirror:
             allowed = candidates(self._walls, points[0], self._prior.log_prior)
             self._symmetries = holds(allowed, points[0], self._log_likelihood)
         for symmetry in self._symmetries:
-            lacking = np.median(log_density_of([main], draws) - log_density_of(found, symmetry(draws))) > math.log(
-                CLAIM
-            )
+            excess = np.median(log_density_of([main], draws) - log_density_of(found, symmetry(draws)))
+            lacking = excess > math.log(CLAIM) and len(found) < 2 * MOST_REGIONS
             # The first test may have been made where some coordinates do not matter.
-            if (
-                lacking
-                and len(found) < 2 * MOST_REGIONS
-                and all(holds([symmetry], x, self._log_likelihood) for x in points)
-            ):
+            if lacking and all(holds([symmetry], point, self._log_likelihood) for point in points):
                 found.append(Region(symmetry.of(main.fit), main.log_mass))
         return found[len(known) :]

@@ -27,7 +27,7 @@ _GENEROUS, _SOME_TRIES, _PRECISE = 0.45, 8, 0.08
 # Before a chain's first pass, it has the first share up to this many times, until it has found a mode.
 _FIRST_TURNS = 3
 # Unless a sound pass has been inspected, the last keeps these shares: for the probes, for those of twisted filters,
-# and for the search.
+# and for the search, which has as much after any pass.
 _FOR_PROBES, _FOR_FILTERS, _FOR_SEARCH = 0.01, 0.06, 0.03
 
 
@@ -107,8 +107,11 @@ class Inspector:
 
     def reserve(self, seconds: float, searches: bool) -> float:
         """Return the seconds that a last pass must leave for its inspection."""
-        if self._inspected or seconds == math.inf:
+        if seconds == math.inf:
             return 0.0
+        if self._inspected:
+            # The pass may yet move to a new mode, whose copies it then lacks.
+            return _FOR_SEARCH * seconds * self._knowledge.symmetric
         twisted = any(term.engine.twisted for term in getattr(self._density, "terms", []))
         repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
         return (
@@ -130,7 +133,7 @@ class Inspector:
     def search(self, allowance: Allowance, end: float, used: float, error: float) -> None:
         """Give the search its share, after a pass with an ``error`` of a chain that has ``used`` some seconds."""
         evaluator = self._evaluator
-        if not self._due or evaluator.cancelled:
+        if not (self._due or self._knowledge.symmetric) or evaluator.cancelled:
             return
         began, (used,) = evaluator.now(), evaluator.log.least(used)
         self._begin(allowance.seconds, end if allowance.last else (began + end) / 2, allowance.last)
@@ -143,7 +146,7 @@ class Inspector:
             _GENEROUS if progress.fruitful or (error < _PRECISE and progress.tries < _SOME_TRIES) else _SEARCH_SO_FAR
         )
         share = min(_SEARCH * (used + end - began) + so_far * used, used - self._searched)
-        credit = _FOR_SEARCH * allowance.seconds if allowance.last else share - self._searched
+        credit = max(_FOR_SEARCH * allowance.seconds, 0 if allowance.last else share - self._searched)
         self._knowledge.search(min(began + credit, evaluator.allowance.end))
         self._searched += evaluator.now() - began
 

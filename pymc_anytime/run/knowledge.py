@@ -52,7 +52,7 @@ class Knowledge:
             place = evaluator.group.rank, evaluator.group.size
             self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.walls, prior, place)
         self._earlier, self.progress = given.answer.record.search, given.answer.record.search
-        self._gave_up = False
+        self._gave_up = self.symmetric = False
 
     @property
     def searches(self) -> bool:
@@ -138,6 +138,7 @@ class Knowledge:
             search.abandon()
             self._gave_up = True
         reports = evaluator.group.gather((*search.take_modes(), search.finished, search.idle and not self._gave_up))
+        self.symmetric = bool(evaluator.group.count(search.symmetric))
         found, images, tries, finished = zip(*reports, strict=True)
         modes = sorted((mode for own in found for mode in own), key=lambda mode: -mode.log_mass)
         new = with_what_they_lack(self._known, modes)[len(self._known) :]
