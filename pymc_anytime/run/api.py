@@ -65,9 +65,9 @@ def sample_smc(
 ) -> Any:
     """Sample by sequential Monte Carlo for a given time.
 
-    A model with a :class:`StateSpace` runs SMC². Where an evaluation takes a millisecond or more, a surrogate chooses
-    where to evaluate, unless ``kernel``, ``particles`` or ``moves`` is given. Arguments that are not listed here mean
-    what they do in ``pm.sample_smc``.
+    A model with a :class:`StateSpace` gets an exact filter, or runs SMC². Where a likelihood is slow or in Python, a
+    surrogate chooses where to evaluate. Naming ``kernel``, ``particles`` or ``moves`` gives the paper's algorithm in
+    place of both. Arguments that are not listed here mean what they do in ``pm.sample_smc``.
 
     Parameters
     ----------
