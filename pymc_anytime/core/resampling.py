@@ -8,6 +8,8 @@ import numpy as np
 from pymc_anytime.compiled.jit import FAST_MATH, cached
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+# A balanced choice halves a larger, systematic one this many times. That one's own error is then small.
+_HALVINGS = 4
 
 
 def _multinomial(size: int, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -116,23 +118,42 @@ def _halve(features: np.ndarray, chosen: np.ndarray, side: int) -> np.ndarray:
 _compiled_halve = cached(_halve, fastmath=FAST_MATH)
 
 
+def _features(points: np.ndarray) -> np.ndarray:
+    """Return what a balanced choice should balance: the standard scores, and with less weight their squares."""
+    scores = points - points.mean(axis=0)
+    spread = scores.std(axis=0)
+    scores /= np.where(spread > 0, spread, 1)
+    return np.hstack([scores, 0.4 * np.minimum(scores**2, 25)])
+
+
 def thin(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Choose ``size`` different rows, each with the same probability, in random order.
 
     The choice is balanced: the means and spreads of the rows chosen follow those of all rows more
     closely than a random subset's would.
     """
-    count = min(len(points), 16 * size)
+    count = min(len(points), 2**_HALVINGS * size)
     subset = ((np.arange(count) + rng.random()) * (len(points) / count)).astype(np.int64)
     chosen = np.arange(count)
     if count > size:
-        scores = points[subset] - points[subset].mean(axis=0)
-        spread = scores.std(axis=0)
-        scores /= np.where(spread > 0, spread, 1)
-        features = np.hstack([scores, 0.4 * np.minimum(scores**2, 25)])
+        features = _features(points[subset])
     while len(chosen) > size:
         # All are halved, until a last round pairs only as many as there are too many.
         paired = 2 * min(len(chosen) // 2, len(chosen) - size)
         chosen = np.roll(chosen, rng.integers(len(chosen)))
         chosen = np.append(_compiled_halve(features, chosen[:paired], int(rng.integers(2))), chosen[paired:])
     return rng.permutation(subset[chosen])
+
+
+def balanced_resample(points: np.ndarray, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Choose ``size`` rows by their weights, balanced as ``thin`` does, and in random order.
+
+    Each row's expected number is rounded up or down, one binary digit at a time, so copies are as few as they can be.
+    """
+    counts = offspring_counts(weights, 2**_HALVINGS * size, "systematic", rng)
+    (held,) = np.nonzero(counts)
+    counts, features = counts[held], _features(points[held])
+    for _ in range(_HALVINGS):
+        odd, counts = np.flatnonzero(counts % 2), counts // 2
+        counts[_compiled_halve(features, odd, int(rng.integers(2)))] += 1
+    return rng.permutation(np.repeat(held, counts))

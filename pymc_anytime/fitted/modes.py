@@ -272,11 +272,11 @@ class ModeSearch:
         fit = Mixture(np.ones(1), normal[0][None], normal[1][None], max(_DEGREES, 2.0 * dim))
         points = fit.draw(_DRAWS + dim, rng)
         values = self._surface(points, False)[0]
+        every = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
         # Only what the known regions do not account for is this mode's.
-        values[values < log_density_of(self._regions, points) + math.log(CLAIM)] = -math.inf
-        ratios = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
+        ratios = np.where(values < log_density_of(self._regions, points) + math.log(CLAIM), -math.inf, every)
         if logsumexp(ratios) - math.log(len(points)) > least:
-            cut = np.sort(ratios[np.isfinite(ratios)])[int(_UNCUT * np.isfinite(ratios).sum())]
+            cut = np.sort(every[np.isfinite(every)])[int(_UNCUT * np.isfinite(every).sum())]
             log_mass = float(logsumexp(np.minimum(ratios, cut))) - math.log(len(points))
             self._found.append(Region(fit, max(log_mass, least + 1)))
             self._peaks.append(fit)

@@ -19,6 +19,8 @@ _FURTHER = 5.0
 # The step of a finite difference, in standard deviations of a run's own normal approximation. Rounding hides
 # a variance below this share of the largest.
 _NUDGE, _THINNEST = 1e-3, 1e-14
+# A steeper slope is a wall, and its square would overflow.
+_STEEPEST = 1e100
 # The curvature about a mode is measured over this many standard deviations, which evens out a flat top.
 _SPAN = 1.0
 # A direction without curvature gets this multiple of the optimiser's own width.
@@ -50,8 +52,8 @@ class Optimiser:
             nudges = (axes * lengths[:, None]).transpose(0, 2, 1) * scales[:, None]
             near = self._surface((points[:, None] + nudges).reshape(-1, dim), False)[0].reshape(-1, dim)
             rises = (near - self.values[which, None]) / lengths
-            slopes = np.einsum("nij,nj->ni", axes, np.where(np.isfinite(rises), rises, 0)) / scales
-        return np.where(np.isfinite(slopes), slopes, 0)
+            slopes = np.einsum("nij,nj->ni", axes, np.where(abs(rises) < _STEEPEST, rises, 0)) / scales
+        return np.where(abs(slopes) < _STEEPEST, slopes, 0)
 
     def step(self) -> None:
         """Let each active run try one step."""
@@ -95,7 +97,10 @@ class Optimiser:
         pulled = np.einsum("nij,nj->ni", before, bends)
         cross, square = pulled[:, :, None] * steps[:, None], steps[:, :, None] * steps[:, None]
         weight = 1 + np.einsum("ni,ni->n", bends, pulled)[:, None, None] / curvatures
-        self.covariances[which] = before + (weight * square - cross - cross.transpose(0, 2, 1)) / curvatures
+        after = before + (weight * square - cross - cross.transpose(0, 2, 1)) / curvatures
+        # The products may overflow where the density is nearly flat.
+        finite = np.isfinite(after).all(axis=(1, 2))
+        self.covariances[which[finite]] = after[finite]
         self._fresh[which] = False
 
 

@@ -16,7 +16,7 @@ from pymc_anytime.importance.evaluations import Evaluations
 from pymc_anytime.importance.proposal import Proposal, blend
 
 # The share rises between these limits, and is halfway at this effective sample size. Beyond that, precision is worth
-# less than the assurance that nothing is missing.
+# less than the assurance that nothing is missing. It falls again as the higher temperature's sample catches up.
 _SHARES, _ENOUGH = (0.05, 0.6), 1000
 # Beta is drawn anew for each iteration, from this range. Nearer to one, a fit to the heaviest points would lower their
 # weights, and so the evidence.
@@ -30,11 +30,13 @@ def defended(proposal: Proposal, evaluations: Evaluations, rng: np.random.Genera
     each, alive = _POINTS_A_NUMBER * parameters_of(evaluations.dim), evaluations.parts.alive.sum()
     if not (count := min(int(_HEAVIEST * alive / each), _MOST_COMPONENTS)):
         return proposal
-    heaviest = np.argsort(-evaluations.log_weights(rng.uniform(*_BETAS)), kind="stable")[: count * each]
+    tempered = evaluations.log_weights(rng.uniform(*_BETAS))
+    heaviest = np.argsort(-tempered, kind="stable")[: count * each]
     # Ranks stand in for the weights, of which a few would take all.
     ranks = 1 / np.sqrt(1 + np.arange(len(heaviest)))
     sample = Weighted(evaluations.parts.positions[heaviest], ranks * ranks.sum() / (ranks @ ranks))
     fit = grow(settle(replace(first_guess(sample), degrees=proposal.mixture.degrees), sample), sample, count)
     effective = effective_size(evaluations.log_weights(1.0))
-    share = float(np.interp(effective / (effective + _ENOUGH), (0, 1), _SHARES))
+    lag = 1 - effective_size(tempered) / effective
+    share = float(np.interp(lag * effective / (effective + _ENOUGH), (0, 1), _SHARES))
     return blend([proposal, Proposal(fit)], [1 - share, share])

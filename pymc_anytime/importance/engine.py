@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_anytime.core.resampling import offspring_counts, thin
+from pymc_anytime.core.resampling import balanced_resample
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
 from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k, truncated
@@ -53,8 +53,8 @@ _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
 _RESIZING = 0.7
 # Iterations stay short while the evidence rises by this many standard errors.
 _DRIFTING = 3
-# The draws are no more than leave this share of them distinct, and are thinned from this multiple of their number.
-_DISTINCT, _COPIES = 0.93, 4
+# The draws are no more than leave this share of them distinct.
+_DISTINCT = 0.93
 # The search for modes is offered this many points of most weight: they are high where the draws are few.
 _OFFERED = 200
 # Beyond a wall the prior falls by a nat in each unit. Proposals reach this far past the points that have this share of
@@ -302,8 +302,7 @@ class AdaptiveImportance:
             ),
         )
         size = _distinct_draws(kept, evaluator.allowance.draws)
-        copies = np.repeat(evaluations.rows, offspring_counts(normalise(kept)[0], _COPIES * size, "systematic", rng), 0)
-        rows = rng.permutation(copies[thin(self._density.parts(copies).positions, size, rng)])
+        rows = evaluations.rows[balanced_resample(evaluations.parts.positions, normalise(kept)[0], size, rng)]
         return Sample(summary=summary, rows=rows, fit=self._clusters.fit(), trail=self._trail())
 
     def _trail(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -117,7 +117,8 @@ class Chain:
         if answer and answer.finished:
             # An earlier format keeps it where the next progress goes.
             self._saver.save_answer(self._given.answer, self._knowledge.regions, answer.budget)
-        if record.passes or progress:
+        # Importance sampling keeps its evaluations, so it has no unfinished pass to make time for.
+        if record.passes or (progress and engine != "importance"):
             planner.go_on(progress.seconds / 2 if progress else record.passes[-1].seconds, first=False)
         hierarchy = self._settings.program.hierarchy if engine in (None, "annealing") else None
         if hierarchy and (self._inspector.time_gradient(hierarchy.example, end) or engine):

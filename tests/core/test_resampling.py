@@ -3,7 +3,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from pymc_anytime.core.resampling import SCHEMES, offspring_counts, split_evenly, thin
+from pymc_anytime.core.resampling import SCHEMES, balanced_resample, offspring_counts, split_evenly, thin
 from pymc_anytime.core.weights import effective_size, tempering_step
 
 
@@ -47,6 +47,16 @@ def test_thinning_is_fair_and_balanced():
     assert all(len(set(row)) == 50 for row in choices)
     chance = 50 / 230
     assert abs(np.bincount(choices.ravel()) / 3000 - chance).max() < 4.5 * np.sqrt(chance * (1 - chance) / 3000)
+    assert points[choices].mean(axis=1).std(axis=0).max() < 0.6 / np.sqrt(50)
+
+
+def test_balanced_resampling_is_unbiased_and_only_rounds():
+    rng = np.random.default_rng(3)
+    points, weights = rng.standard_normal((230, 2)), rng.dirichlet(np.full(230, 0.7))
+    choices = np.array([balanced_resample(points, weights, 50, rng) for _ in range(2000)])
+    counts = np.array([np.bincount(row, minlength=230) for row in choices])
+    assert (abs(counts - 50 * weights) < 1).all()
+    assert abs(counts.mean(axis=0) - 50 * weights).max() < 4.5 * 0.5 / np.sqrt(2000)
     assert points[choices].mean(axis=1).std(axis=0).max() < 0.6 / np.sqrt(50)
 
 

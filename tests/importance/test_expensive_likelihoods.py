@@ -84,8 +84,7 @@ def test_a_narrow_mode_keeps_its_weight(evaluations, cost):
 @pytest.mark.parametrize("outside", [-np.inf, -1e300])
 def test_a_wall_through_the_peak(outside):
     idata, _ = expensive_fit(lambda x: peak(x) if x[2] > VARIANCES[2] * CENTRE[2] / SDS[2] ** 2 else outside, 1200)
-    # The error includes how far the estimate has lately risen.
-    assert_evidence(idata, EVIDENCE - np.log(2), largest_error=0.2)
+    assert_evidence(idata, EVIDENCE - np.log(2))
 
 
 def test_a_simulator_stays_exact():

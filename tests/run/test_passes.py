@@ -104,8 +104,7 @@ def test_a_larger_budget_goes_on_for_the_difference(tmp_path):
     idata = fit(normal_model(), ticks=3000, anytime_budget=10, checkpoint=tmp_path)
     assert_normal_model(idata)
     assert idata.attrs["sampling_time"] == pytest.approx(9, abs=0.1)
-    # The first call found the likelihood expensive, and importance sampling gives up some precision to guard the tails.
-    assert error_of(idata) < 2.5 * error_of(fit(normal_model(), ticks=3000, anytime_budget=10))
+    assert error_of(idata) < 1.5 * error_of(fit(normal_model(), ticks=3000, anytime_budget=10))
     assert_same(idata, fit(normal_model(), anytime_budget=10, checkpoint=tmp_path))
     # A little more loses nothing.
     topped = fit(normal_model(), ticks=3000, anytime_budget=10.5, checkpoint=tmp_path)

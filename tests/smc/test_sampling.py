@@ -109,10 +109,10 @@ def costly(clock, sd=0.5):
 def test_unaffordable_draws_are_not_padded_and_only_logged(caplog):
     clock = VirtualClock()
     with caplog.at_level("INFO", "pymc"):
-        draws = fit(costly(clock), clock=clock, anytime_budget=3, draws=2000).posterior["x"].to_numpy()
+        draws = fit(costly(clock), clock=clock, anytime_budget=2, draws=2000).posterior["x"].to_numpy()
     assert f"{draws.shape[1]} of the 2000 draws" in caplog.text
     assert 100 < draws.shape[1] < 2000
-    assert len(np.unique(draws)) > 0.85 * draws.size
+    assert len(np.unique(draws)) > 0.9 * draws.size
     assert_moments(draws, 0.8, 0.2**0.5)
 
 
