@@ -2,7 +2,7 @@
 
 Tempering loses a mode that is narrow or that gains its weight late, and what is left agrees with itself. So points
 that the sampler has seen on its way start local optimisations. The search is made of short steps, and can be left
-and taken up again between any two. Starts from which the density rises concavely to a known mode come last (after the
+and taken up again between any two. Starts from which the density rises concavely to a known mode must wait (after the
 hill-valley test; Ursem, 1999).
 """
 
@@ -37,6 +37,8 @@ _DEGREES, _DRAWS = 6.0, 8
 _UNCUT = 0.75
 # This many points for each dimension count as the most surprising.
 _SURPRISING = 3
+# A point that lies this many nats below what the known regions have there is not one of theirs.
+_OVERSTATED = 2 * NEGLIGIBLE
 # A valley is looked for at these shares of the way from a start to the nearest known mode.
 _ALONG = np.array([0, 1 / 16, 1 / 4, 1 / 2, 3 / 4])
 
@@ -87,7 +89,7 @@ class ModeSearch:
         self._mirror = Mirror(self._likelihood, prior, walls) if prior and not place[0] else None
         self._walls, self._images = walls, list[Region]()
         self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
-        self._explored = False  # whether the last thing that it did was to make one
+        self._screened_next = False  # whether it is the turn of a start on a known slope
         self._starts: list[Start] = []
         self._trail: list[tuple[np.ndarray, np.ndarray]] = []
         self._tried: set[bytes] = set()
@@ -193,7 +195,10 @@ class ModeSearch:
     def _is_known(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not (regions := self._regions):
             return np.zeros(len(positions), dtype=bool)
-        return covering(regions).accounts_for(positions, values - logsumexp([each.log_mass for each in regions]))
+        # A fit to a pass may have a wide part, still tempering, that claims far more than is there.
+        overstated = np.isfinite(values) & (values < log_density_of(regions, positions) - _OVERSTATED)
+        total = logsumexp([each.log_mass for each in regions])
+        return np.asarray(covering(regions).accounts_for(positions, values - total) & ~overstated)
 
     def _on_a_known_slope(self, positions: np.ndarray) -> np.ndarray:
         if not (regions := self._regions):
@@ -209,7 +214,8 @@ class ModeSearch:
 
     def _next_starts(self) -> list[Start]:
         """Take the first starts that are not in a known region. Those on its slopes go to the end of the queue."""
-        starts, self._starts = self._starts[: self.at_once], self._starts[self.at_once :]
+        first = next((place for place, start in enumerate(self._starts) if start.screened >= self._screened_next), 0)
+        starts, self._starts[first : first + self.at_once] = self._starts[first : first + self.at_once], []
         self._tried.update(start.position.tobytes() for start in starts)
         known = self._is_known(np.array([start.position for start in starts]), np.array([s.value for s in starts]))
         starts = [start for start, skipped in zip(starts, known, strict=True) if not skipped]
@@ -231,14 +237,15 @@ class ModeSearch:
         self.offer([(points[finite], likelihoods[finite])], self._known)
 
     def _optimise(self, rng: np.random.Generator) -> Iterator[None]:
-        # Starts on known slopes take turns with fresh draws.
-        due = not self._starts or (self._starts[0].screened and not self._explored)
-        self._explored = bool(due and self._batches)
-        if self._prior and self._explored:
+        # Far down, all slopes look alike. So starts on known slopes take turns with the others, or with fresh draws.
+        due = not self._starts or (self._starts[0].screened and not self._screened_next)
+        if self._prior and due and self._batches:
+            self._screened_next = True
             yield from self._explore(self._prior, rng)
             return
         if not (self._starts and (starts := self._next_starts())):
             return
+        self._screened_next = not starts[0].screened
         positions = np.array([start.position for start in starts])
         optimiser = Optimiser(positions, np.array([s.scale for s in starts]), self._surface, self._differentiable)
         under_way = np.ones(len(starts), dtype=bool)

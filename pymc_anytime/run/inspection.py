@@ -21,9 +21,9 @@ _SURVEYED, _SURVEY, _SURVEY_AT_MOST = (1, 4, 32, 256), 0.005, 0.06
 # The search may have this share of the chain's time, and this share of the time so far, but never more than the passes
 # have had. Without a budget, it has the first share of the evaluations.
 _SEARCH, _SEARCH_SO_FAR = 0.1, 0.1
-# The second share is this while it still finds modes, or has made fewer than this many tries while the evidence has
-# a smaller error than this.
-_GENEROUS, _SOME_TRIES, _PRECISE = 0.45, 8, 0.08
+# The second share is this while it still finds modes. So it is once the evidence has a smaller error than this, if the
+# search has met several optima or made fewer than this many tries: a better mode then matters more than precision.
+_GENEROUS, _PRECISE, _SOME_TRIES = 0.45, 0.08, 8
 # Before a chain's first pass, it has the first share up to this many times, until it has found a mode.
 _FIRST_TURNS = 3
 # Unless a sound pass has been inspected, the last keeps these shares: for the probes, for those of twisted filters,
@@ -142,9 +142,8 @@ class Inspector:
             self._knowledge.search(math.inf, _SEARCH * made / evaluator.group.size)
             return
         progress = self._knowledge.progress
-        so_far = (
-            _GENEROUS if progress.fruitful or (error < _PRECISE and progress.tries < _SOME_TRIES) else _SEARCH_SO_FAR
-        )
+        doubtful = progress.tries < _SOME_TRIES or progress.modes > 1
+        so_far = _GENEROUS if progress.fruitful or (error < _PRECISE and doubtful) else _SEARCH_SO_FAR
         share = min(_SEARCH * (used + end - began) + so_far * used, used - self._searched)
         credit = max(_FOR_SEARCH * allowance.seconds, 0 if allowance.last else share - self._searched)
         self._knowledge.search(min(began + credit, evaluator.allowance.end))
