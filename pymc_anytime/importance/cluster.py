@@ -110,7 +110,7 @@ class Cluster:
         self.elite = self._fit_elite(parts, around) if self.beta < 1 and parts.alive.sum() > dim else None
         typical = self.mixture.draw(_TYPICAL * dim, rng)
         self.surrogate = surrogate = Surrogate(
-            parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, effort, last
+            parts.positions[chosen], parts.likelihood[chosen], self.beta, typical, effort, last, problem.noisy
         )
 
         def flattened(points: np.ndarray) -> np.ndarray:
@@ -122,6 +122,9 @@ class Cluster:
         candidates, chances = draw_candidates(flattened, self.proposal(), effort.candidates, problem.noisy, rng)
         effective = 1 / (chances @ chances) if chances.any() else 0.0
 
+        if problem.noisy:
+            # A regression on noisy values knows no more than this many exact draws would.
+            effective = min(effective, len(chosen) / max(self.record.error, 1))
         # Real points count as far as the surrogate errs.
         trusted = min(effective, _AS_DRAWS * dim / self.record.error)
         share = trusted / (trusted + real * min(self.record.error, 1))

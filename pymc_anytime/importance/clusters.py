@@ -17,8 +17,9 @@ from pymc_anytime.importance.proposal import Proposal, blend
 from pymc_anytime.importance.surrogate import Effort
 from pymc_anytime.model.particles import Particles
 
-# Beta leaves this many effective points for each evaluation of an iteration, and at least this plus the dimension.
-_KEPT, _LEAST_KEPT = 0.8, 8
+# Beta leaves this many effective points for each evaluation of an iteration, or this many under noise, which itself
+# takes half of them. It leaves at least this plus the dimension.
+_KEPT, _LEAST_KEPT = (0.8, 0.4), 8
 # Beside a colder cluster, beta rises by no more than this factor. That one's draws would let it leap, and lose tails.
 _STRIDE = 1.6
 # The degrees of freedom are the dimension, and at least this.
@@ -42,8 +43,8 @@ _LEAST_CLAIM = math.log(0.01)
 class Clusters:
     """Holds the clusters. ``log_prior`` gives the log density of the prior at any points."""
 
-    def __init__(self, evaluations: Evaluations, log_prior: Callable[[np.ndarray], np.ndarray], noisy: bool) -> None:
-        self.evaluations, self._log_prior, self._noisy = evaluations, log_prior, noisy
+    def __init__(self, evaluations: Evaluations, log_prior: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.evaluations, self._log_prior = evaluations, log_prior
         self.members: list[Cluster] = []
         # The temperature of the heaviest cluster, and whether another that is not yet weighed might rival it.
         self.leading_beta, self.unsettled = 0.0, False
@@ -65,7 +66,7 @@ class Clusters:
         densities = np.nan_to_num([mixture.log_density(points) for mixture in mixtures], nan=-np.finfo(float).max)
         return np.asarray(densities - np.logaddexp.reduce(densities, axis=0))
 
-    def propose(self, size: float, effort: Effort, rng: np.random.Generator) -> Proposal:
+    def propose(self, size: float, effort: Effort, noisy: bool, rng: np.random.Generator) -> Proposal:
         """Return the next proposal, at a beta that leaves about ``size`` effective evaluations."""
         evaluations = self.evaluations
         mixtures, at_zero = [cluster.mixture for cluster in self.members], evaluations.log_weights(0.0)
@@ -80,7 +81,7 @@ class Clusters:
             cluster.learn_error(Particles(evaluations.rows[cluster.seen :][own[cluster.seen :]], evaluations.dim))
             cluster.seen = len(evaluations)
             parts, log_weights = Particles(evaluations.rows[own], evaluations.dim), (at_zero + claims[place])[own]
-            wanted = max(_KEPT * size * share, _LEAST_KEPT + evaluations.dim)
+            wanted = max(_KEPT[noisy] * size * share, _LEAST_KEPT + evaluations.dim)
             most = _STRIDE * cluster.beta if cluster.beta and (betas > _SAME_BETA * cluster.beta).any() else 1.0
             cluster.raise_beta(log_weights, parts.likelihood, wanted, most)
 
@@ -96,7 +97,7 @@ class Clusters:
             cluster.refit(
                 parts,
                 log_weights + cluster.beta * parts.likelihood,
-                Problem(log_prior, self._noisy),
+                Problem(log_prior, noisy),
                 own_effort,
                 rng,
             )

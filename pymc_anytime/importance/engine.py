@@ -94,17 +94,26 @@ class AdaptiveImportance:
             Planner(seconds, density.dim, evaluator.group.size),
         )
         self.evaluations = Evaluations(density.dim)
-        self._clusters = Clusters(self.evaluations, target.log_prior, density.noisy)
+        self._clusters = Clusters(self.evaluations, target.log_prior)
         self._filters = Filters(cast(FilteredDensity, density), evaluator) if density.filtered else None
         self._stages: list[Stage] = []
         self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in iterations at beta = 1
         self._taken_up: set[bytes] = set()  # the regions that have been given clusters
         self._beta = self._arithmetic = self._own_arithmetic = 0.0  # the seconds of the slowest worker's fit, and ours
+        self._tempered = False  # whether a cluster has started from the prior
         self._offered = 0  # evaluations, to the search for modes
 
     @property
     def _rate(self) -> float:
         return 1 / self._evaluator.cost
+
+    @property
+    def _noisy(self) -> bool:
+        return self._density.noisy and not (self._filters and self._filters.quiet)
+
+    @property
+    def _least_size(self) -> float:
+        return self._planner.least_size(self._rate, self._noisy)
 
     @property
     def _share_used(self) -> float:
@@ -156,9 +165,9 @@ class AdaptiveImportance:
             if (key := fit.means.tobytes()) not in self._taken_up:
                 self._taken_up.add(key)
                 clusters.add_around(fit)
-        tempered = clusters.members and (self.evaluations.iterations == 0).any()
-        if not (reference.mixture or tempered) and (self._first_draws(0, reference.draw) or clusters.members):
+        if not (reference.mixture or self._tempered) and (self._first_draws(0, reference.draw) or clusters.members):
             clusters.add_at_the_prior()
+            self._tempered = True
 
     def _first_draws(self, which: int, draw: Callable[[int, np.random.Generator], np.ndarray]) -> bool:
         """Draw from a reference until there is enough to fit to, and return whether there is."""
@@ -176,7 +185,7 @@ class AdaptiveImportance:
 
     def _iterate(self) -> None:
         """Fit a proposal, and evaluate its draws."""
-        size, effort, expected = self._planner.plan(len(self.evaluations), self._learning(), self._rate)
+        size, effort, expected = self._planner.plan(len(self.evaluations), self._learning(), self._noisy, self._rate)
         if self._beta and self._exchanger.ready and self._last_start - self._now < 2 * self._arithmetic:
             # A fit would leave no time to use it.
             self._evaluate(size)
@@ -189,7 +198,7 @@ class AdaptiveImportance:
 
     def _fit(self, effort: Effort, size: float) -> None:
         began, proposals = self._evaluator.elapsed(), self.evaluations.proposals
-        proposal = self._clusters.propose(self._planner.least_size(self._rate), effort, self._shared_rng)
+        proposal = self._clusters.propose(self._least_size, effort, self._noisy, self._shared_rng)
         proposal = defended(proposal, self.evaluations, self._shared_rng) if self._beta == 1 else proposal
         proposals.append(
             proposal.truncated(self._limits(proposal), int(min(_TRIES * size, _MOST_TRIES)), self._shared_rng)
@@ -264,14 +273,16 @@ class AdaptiveImportance:
     def _resize(self, filters: Filters) -> None:
         """Resize the filters. Evaluations so noisy that their weights would run low are replaced by new ones."""
         evaluations, left = self.evaluations, (1 - self._share_used) * self._planner.total
-        positions = self._shared_rng.choice(evaluations.parts.positions, 100, p=self._weights(self._beta))
+        # Filters are noisier far from the posterior, so they are measured at the points of most weight in it.
+        count = max(effective_size(log_weights := evaluations.log_weights(1.0)), 2 * self._density.dim)
+        positions = evaluations.parts.positions[np.argsort(-log_weights, kind="stable")[: int(2 * count)]]
         if filters.resize(positions, self._beta, self._planner.total, left, self._rng):
             self._flush()
             self._clusters.start_over()
             self._estimates, self._arithmetic = [], 0.0
             self._exchanger.switch(len(evaluations.proposals), evaluations.proposals[-1].draw)
-            while not (self._over or evaluations.parts.alive.sum() > self._planner.least_size(self._rate)):
-                self._evaluate(self._planner.least_size(self._rate))
+            while not (self._over or (len(evaluations) >= self._least_size and evaluations.parts.alive.any())):
+                self._evaluate(max(self._least_size - len(evaluations), self._least_size / 4))
         self._now = self._evaluator.now()
 
     def _weights(self, beta: float) -> np.ndarray:
@@ -321,7 +332,7 @@ class AdaptiveImportance:
             "proposals": [proposal.plain() for proposal in evaluations.proposals],
             "clusters": [[each.mixture.plain(), each.beta] for each in self._clusters.members],
         }
-        return state | {"stages": self._stages, "beta": self._beta}, evaluations.rows
+        return state | {"stages": self._stages, "beta": self._beta, "tempered": self._tempered}, evaluations.rows
 
     def _restore(self, saved: dict[str, Any]) -> None:
         rows = np.concatenate(self._evaluator.group.gather(self._saver.rows(self._density)))
@@ -334,4 +345,5 @@ class AdaptiveImportance:
         self.evaluations.add(rows, np.array(saved["iterations"], dtype=np.int64))
         self._clusters.members = [Cluster(Mixture.from_plain(fit), beta) for fit, beta, *_ in saved["clusters"]]
         self._stages, self._beta = saved["stages"], saved["beta"]
+        self._tempered = saved.get("tempered", bool(self._clusters.members) and 0 in saved["iterations"])
         self._planner.total += len(rows) * self._evaluator.cost

@@ -12,18 +12,30 @@ from pymc_anytime.statespace.density import FilteredDensity
 
 # The filters are guided by the best point again, once that is this many nats better.
 _RECENTRED = 2.0
+# Larger filters should serve until beta has grown by this factor.
+_STRIDE = 3
+# Noise with a smaller standard deviation does not mislead a surrogate.
+_QUIET = 0.2
 # Larger filters must leave time for this many evaluations.
 _FEWEST_EVALUATIONS = 200
+# They grow by no more than this factor at once, as a large variance falls faster than the inverse of their size.
+_MOST_GROWTH = 5
 # Estimates with a larger variance are dropped once the filters have grown.
-_MOST_KEPT_VARIANCE = 2.0
+_MOST_KEPT_VARIANCE = 3.0
 
 
 class Filters:
     """An importance sample may mix estimates from filters of any size, as each is unbiased."""
 
     def __init__(self, density: FilteredDensity, evaluator: Evaluator) -> None:
-        self._density, self._evaluator, self.sizer = density, evaluator, FilterSizer(density, evaluator, horizon=1)
+        self.sizer = FilterSizer(density, evaluator, horizon=_STRIDE**2, weights=True)
+        self._density, self._evaluator = density, evaluator
         self._guided = -math.inf  # the log density at the point that guides them
+
+    @property
+    def quiet(self) -> bool:
+        """Whether their noise has been found to be slight."""
+        return self.sizer.noise() < _QUIET
 
     def guide_by(self, parts: Particles) -> None:
         """Start the searches for twists from the best point's. That is fixed before the draws, which stay unbiased."""
@@ -41,7 +53,8 @@ class Filters:
 
     def resize(self, positions: np.ndarray, beta: float, total: float, left: float, rng: np.random.Generator) -> bool:
         """Size them for some positions, and return whether the evaluations so far are too noisy to keep."""
-        density, most_growth = self._density, left / max(_FEWEST_EVALUATIONS * self._evaluator.cost, INSTANT)
+        density, affordable = self._density, left / max(_FEWEST_EVALUATIONS * self._evaluator.cost, INSTANT)
+        most_growth = min(affordable, _MOST_GROWTH)
         setup = self.sizer.resized(positions, (0, beta, 1.0), total, most_growth, rng)
         grown = any(new[1] > old[1] for new, old in zip(setup, density.setup, strict=True))
         too_noisy = self.sizer.noise() ** 2 > _MOST_KEPT_VARIANCE

@@ -13,6 +13,8 @@ from pymc_anytime.passes.budget import MOST_KEPT
 # While the proposals learn, an iteration takes this share of the time, or if that is less, this many evaluations for
 # each term of a quadratic and for this many more. Later it takes this share of the time so far.
 _SHARE, _A_TERM, _MORE_TERMS, _GROWTH = 1 / 50, 2, 200, 1 / 6
+# Noisy evaluations are this many for each term, enough for a regression and no more, as beta is to rise quickly.
+_NOISY_A_TERM = 3
 # The first draws make up this many iterations, or this many for each term of a quadratic up to this share of all.
 _FIRST_ITERATIONS, _FIRST_A_TERM, _MOST_FIRST = 1.5, 1.5, 0.1
 # Arithmetic may take this share of an iteration. Where evaluations are quick, it may take these seconds for each, up
@@ -47,28 +49,32 @@ class Planner:
         for_terms = min(_FIRST_A_TERM * parameters_of(self.dim), _MOST_FIRST * self.evaluations(rate))
         return max(_FIRST_ITERATIONS * self.least_size(rate), for_terms)
 
-    def least_size(self, rate: float) -> float:
+    def least_size(self, rate: float, noisy: bool = False) -> float:
         """Return the evaluations of an iteration while beta rises. Longer iterations take longer steps."""
-        return max(
-            min(_SHARE * self.evaluations(rate), _A_TERM * (parameters_of(self.dim) + _MORE_TERMS)), self.dim + 2
-        )
+        terms, total = parameters_of(self.dim), self.evaluations(rate)
+        if noisy:
+            return max(min(_NOISY_A_TERM * terms, _MOST_FIRST * total), self.dim + 2)
+        return max(min(_SHARE * total, _A_TERM * (terms + _MORE_TERMS)), self.dim + 2)
 
-    def plan(self, have: int, learning: bool, rate: float) -> tuple[float, Effort, float]:
+    def plan(self, have: int, learning: bool, noisy: bool, rate: float) -> tuple[float, Effort, float]:
         """Return the evaluations of the next iteration, the effort of its fit, and the seconds expected for that."""
         unit = _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
-        size = max(self.least_size(rate), 0 if learning else _GROWTH * have)
+        size = max(self.least_size(rate, noisy), 0 if learning else _GROWTH * have)
         for_quick = min(_AN_EVALUATION * size / self.workers, _MOST_ARITHMETIC * _SHARE * self.total)
-        allowed = max(_ARITHMETIC * size / rate, for_quick)
+        # Under noise, a finer surrogate gains little.
+        allowed = max(_ARITHMETIC * size / rate, for_quick * (not noisy))
         effort = float(np.clip(allowed / unit, *_EFFORTS))
         centres = max(_CENTRES * effort ** _POWERS[0], _CENTRES_A_TERM * parameters_of(self.dim))
         seconds = unit * max(effort, (centres / _CENTRES) ** 2 / 3)
         # Where even the least effort is too much, there are fewer iterations. Nor do quick evaluations wait on fits.
         size = max(size * max(seconds / allowed, 1), rate * seconds * _LEAST_EVALUATING)
-        size = min(size, max(_MOST_FIRST * self.evaluations(rate), _GROWTH * have, self.least_size(rate)))
+        size = min(size, max(_MOST_FIRST * self.evaluations(rate), _GROWTH * have, self.least_size(rate, noisy)))
         steps = int(_STEPS * effort ** _POWERS[1] * (_WEIGHTS / weights_in(self.dim)) ** _POWERS[2])
         return (
             size,
-            Effort(int(centres), steps * (steps >= _FEWEST_STEPS), int(_CANDIDATES * effort ** _POWERS[1])),
+            Effort(
+                int(centres), steps * (steps >= _FEWEST_STEPS and not noisy), int(_CANDIDATES * effort ** _POWERS[1])
+            ),
             seconds,
         )
 

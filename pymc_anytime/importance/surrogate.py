@@ -17,7 +17,8 @@ from pymc_anytime.importance.radial import RadialFit
 _KNEES, _DEEPEST = np.array([1.5, 8.0, 200.0]), 4.0
 # A prediction may exceed the best value by this many tempered nats, and this many for each dimension.
 _OPTIMISM, _OPTIMISM_A_DIMENSION = 1.0, 0.25
-# Each form is smoothed as if this share of its last squared error were noise, within these ranges.
+# Each form is smoothed as if this share of its last squared error were noise, within these ranges. For a noisy
+# likelihood all of it is.
 _NOISE_SHARE, _SMOOTHINGS, _DECAYS = 0.2, (1e-7, 1e2), (1e-3, 0.1)
 # The weight of earlier iterations in a variant's record.
 _MEMORY = 0.4
@@ -65,7 +66,9 @@ class Surrogate:
         typical: np.ndarray,
         effort: Effort,
         last: tuple["Surrogate | None", Record],
+        noisy: bool = False,
     ) -> None:
+        self._noise_share = 1.0 if noisy else _NOISE_SHARE
         self._beta, self._top, self._usual = beta, values.max(), usual_depth(points.shape[1])
         previous, self._record = last
         depths = self._tamed(values[: effort.centres])
@@ -110,5 +113,5 @@ class Surrogate:
         if len(self._record.misses) == len(misses):
             misses = misses ** (1 - _MEMORY) * np.power(self._record.misses, _MEMORY)
         best = misses[: len(_KNEES)].argmin()
-        smoothing = _NOISE_SHARE * misses[best] ** 2 / max(self._radial.amplitudes[best], _TINY)
+        smoothing = self._noise_share * misses[best] ** 2 / max(self._radial.amplitudes[best], _TINY)
         return Record(float(np.clip(smoothing, *_SMOOTHINGS)), tuple(misses.tolist()))

@@ -17,8 +17,9 @@ from pymc_anytime.model.density import Density
 INSTANT = 1e-9
 # From this many seconds an evaluation, a surrogate repays its arithmetic.
 EXPENSIVE = 7e-4
-# It also does for any likelihood in Python, in few dimensions, given these seconds for its fits.
-_FITTING = 0.7
+# Given these seconds for its fits, it also does in few dimensions: for a filter, for any likelihood in Python, and for
+# a compiled one without gradients that takes these seconds.
+_FITTING, _SLOW = 0.7, 5e-5
 # Importance sampling weighs every evaluation anew at each iteration, so it keeps no more than this.
 MOST_KEPT = 250_000
 # It serves up to this many dimensions, or this many where Hamiltonian moves are the alternative.
@@ -122,10 +123,9 @@ def suits_importance(density: Density, cost: float, workers: int, seconds: float
         return False
     evaluations = seconds / max(cost, INSTANT)
     enough = density.filtered or evaluations > evaluations_needed(density.dim, importance=True)
-    in_python = bool(density.obstacle) and not (density.differentiable or density.noisy) and seconds > _FITTING
-    return density.vectorized or (
-        (cost * workers >= EXPENSIVE or (in_python and density.dim <= _MOST_WITH_GRADIENTS)) and enough
-    )
+    slow = (bool(density.obstacle) or cost * workers >= _SLOW) and not (density.differentiable or density.noisy)
+    small = (slow or density.filtered) and density.dim <= _MOST_WITH_GRADIENTS and seconds > _FITTING
+    return density.vectorized or ((cost * workers >= EXPENSIVE or small) and enough)
 
 
 def outgrows_importance(density: Density, kept: int, effective: float, evaluations: float) -> bool:

@@ -15,7 +15,8 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity, Term
 
-_BEST_VARIANCE = 0.8
+# The best variance for moves, and the multiple of it for importance weights.
+_BEST_VARIANCE, _FOR_WEIGHTS = 0.8, 1.6
 # The noise is measured at up to this many positions, if this share of the time allows the fewest.
 _PROBES, _FEWEST_PROBES, _PROBING = 24, 4, 0.008
 # It is measured from this beta on, and again once the data or beta have grown by this factor.
@@ -32,10 +33,15 @@ _FAILURES = 5
 
 
 class FilterSizer:
-    """All workers make the same choices. Filters that grow provide for ``horizon`` times the information so far."""
+    """All workers make the same choices. Filters that grow provide for ``horizon`` times the information so far.
 
-    def __init__(self, density: FilteredDensity, evaluator: Evaluator, horizon: float) -> None:
+    Estimates that are ``weights`` may be noisier than those of Markov moves, which stick where one was too high. Their
+    variance also falls with the square of beta, so small filters can do most of the tempering.
+    """
+
+    def __init__(self, density: FilteredDensity, evaluator: Evaluator, horizon: float, weights: bool = False) -> None:
         self._density, self._evaluator, self._horizon = density, evaluator, horizon
+        self._power, self._allowed = (2, _FOR_WEIGHTS) if weights else (1, 1.0)
         # Of each term: the variance with all its data, times the number of particles.
         self._unit_variances = np.full(len(density.terms), math.nan)
         self._measured_at = 0.0
@@ -82,14 +88,14 @@ class FilterSizer:
         """
         (arrivals, beta, relative_cost), density, evaluator = target, self._density, self._evaluator
         # Early in tempering the positions are too far from the posterior to tell, and the noise hardly matters.
-        level = arrivals + 1 if arrivals else beta * (beta > _FIRST_BETA)
+        level = arrivals + 1 if arrivals else beta * (beta > _FIRST_BETA / self._power)
         probes = int(min(_PROBES, _PROBING * seconds / max(relative_cost * evaluator.cost, INSTANT)))
         due = level > _REMEASURED * self._measured_at or level == 1 > self._measured_at
         if not due or probes < _FEWEST_PROBES:
             return density.setup
         self._measure(positions, shares := self._shares(arrivals), probes, rng)
-        variances = np.nan_to_num(self._unit_variances) * len(shares) / self._sizes()
-        reached = shares * (1 if arrivals else beta)
+        variances = np.nan_to_num(self._unit_variances) * len(shares) / self._sizes() / self._allowed
+        reached = shares * (1 if arrivals else beta**self._power)
         wanted = variances * np.minimum(self._horizon * reached, 1) / _BEST_VARIANCE
         factors = np.minimum(wanted, np.clip(most_growth, 1, _MOST_GROWTH))
         grow = (factors > _LEAST_GROWTH) & (variances * reached > _HARMLESS_VARIANCE)
