@@ -12,10 +12,11 @@ import xarray as xr
 
 from pymc_anytime.core.checks import count, warn
 from pymc_anytime.model.compat import get_group
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.smoothing import Smoother, thetas_of
+from pymc_anytime.statespace.each_draw import EachDraw
+from pymc_anytime.statespace.smoothing import Smoother
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.variable import data_of, state_spaces
+from pymc_anytime.workers.limits import available_cores
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -58,7 +59,7 @@ class _Labeller(Smoother):
 
 
 def _prepare(
-    idata: Any, var_names: Any, draws: Any, n_particles: Any, model: Any, random_seed: Any
+    idata: Any, var_names: Any, draws: Any, n_particles: Any, model: Any, means: tuple[Any, Any, bool]
 ) -> tuple[_Labeller, list[Any]]:
     model, posterior = pm.modelcontext(model), idata if isinstance(idata, xr.Dataset) else get_group(idata, "posterior")
     if posterior is None:
@@ -73,9 +74,10 @@ def _prepare(
         posterior = posterior.isel(draw=np.arange(draws) * posterior.sizes["draw"] // draws)
     size = None if isinstance(n_particles, str) and n_particles == "auto" else count(n_particles, "n_particles")
     filters = json.loads(posterior.attrs.get("filters", "{}"))
-    return _Labeller(model, posterior, filters, size, np.random.default_rng(random_seed)), [
-        variables[name] for name in names
-    ]
+    (seed, cores, progressbar), total = means, posterior.sizes["chain"] * posterior.sizes["draw"]
+    cores = available_cores() if cores is None else count(cores, "cores")
+    each = EachDraw(total, np.random.default_rng(seed), cores, progressbar)
+    return _Labeller(model, posterior, filters, size, each), [variables[name] for name in names]
 
 
 def sample_states(
@@ -86,6 +88,8 @@ def sample_states(
     n_particles: int | str = "auto",
     model: pm.Model | None = None,
     random_seed: Any = None,
+    cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Draw one path of the hidden states, given all the data, for each draw of the parameters.
 
@@ -103,6 +107,10 @@ def sample_states(
         By default the model in context.
     random_seed : optional
         A seed or generator.
+    cores : int, optional
+        The threads that share the draws, by default one for each core. They do not change the result.
+    progressbar : bool
+        Whether to show a bar once the work has taken a second.
 
     Returns
     -------
@@ -110,11 +118,11 @@ def sample_states(
         For a variable ``y``, ``y_state`` has the axes chain, draw, time, any unit, and those of the state. The
         names of its parts label the last. The coordinate ``y_observed`` holds the data.
     """
-    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
+    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, (random_seed, cores, progressbar))
     arrays = {}
     for rv in variables:
         dynamics = rv.owner.op.specification.dynamics
-        arrays[f"{rv.name}_state"] = smoother.states(rv, list(smoother.paths(rv)), dynamics, dynamics.times.labels)
+        arrays[f"{rv.name}_state"] = smoother.states(rv, smoother.paths(rv), dynamics, dynamics.times.labels)
     return smoother.dataset(arrays, variables)
 
 
@@ -126,6 +134,8 @@ def filter_states(
     n_particles: int | str = "auto",
     model: pm.Model | None = None,
     random_seed: Any = None,
+    cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Run a bootstrap filter for each draw of the parameters, and return what it believes at each time.
 
@@ -139,7 +149,7 @@ def filter_states(
         ``y_predicted``; their standard deviations, ``y_filtered_sd`` and ``y_predicted_sd``; the effective number of
         particles that the observation leaves, ``y_ess``; and its log density given the past, ``y_log_density``.
     """
-    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
+    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, (random_seed, cores, progressbar))
     arrays = {}
     for rv in variables:
         dynamics = rv.owner.op.specification.dynamics
@@ -163,6 +173,8 @@ def forecast(
     n_particles: int | str = "auto",
     model: pm.Model | None = None,
     random_seed: Any = None,
+    cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Draw states and observations at ``times`` after the data, for each draw of the parameters.
 
@@ -174,18 +186,14 @@ def forecast(
     xarray.Dataset
         For a variable ``y``, the states ``y_state`` and the observations ``y``.
     """
-    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, random_seed)
+    smoother, variables = _prepare(idata, var_names, draws, n_particles, model, (random_seed, cores, progressbar))
     arrays = {}
     for rv in variables:
         given = rv.owner.op.specification
         dynamics, theta, messages = given.over(given.dynamics.times.followed_by(times))
         smoother.messages += messages
-        (engine,), past = tuning.candidates(dynamics, "bootstrap", given.dtype), len(given.dynamics.grid.ends)
-        runs = [
-            [array[past:].copy() for array in engine.simulate(values, smoother.rng, path)]
-            for path, values in zip(smoother.paths(rv), thetas_of(theta, smoother.posterior), strict=True)
-        ]
-        states, observations = map(list, zip(*runs, strict=True))
+        past = len(given.dynamics.grid.ends)
+        states, observations = map(list, zip(*smoother.futures(rv, dynamics, theta), strict=True))
         if lost := sum(not np.isfinite(state).all() for state in states):
             smoother.messages.append(f"{lost} of the {len(states)} forecasts of {rv.name!r} blew up, and hold NaN.")
         labels, dims = dynamics.times.labels[past:], list(smoother.model.named_vars_to_dims[rv.name])

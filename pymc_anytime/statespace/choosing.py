@@ -103,21 +103,24 @@ def choose_filter(
     probes: Sequence[Probe],
     trial: Trial,
     now: Callable[[], float] | None = None,
+    aim: float = 0.5,
 ) -> int:
-    """Return the sound filter that reaches a useful variance soonest. The likeliest ``probes`` come first."""
+    """Return the sound filter that reaches the variance ``aim`` soonest. The likeliest ``probes`` come first."""
     if len(engines) == 1 or not probes:
         return 0
     thetas, efforts = [probe.theta for probe in probes[:_LIKELIEST]], []
     for engine in engines[:2]:
+        engine.guide_by(thetas[0], trial.data)
         began, gaps = now() if now else 0.0, []
         for theta in cycle(thetas):
             gaps += [*tuning.gaps(engine, [theta], trial.data, tuning.FIRST_SIZE, trial.rng)]
             if len(gaps) == _PAIRS or (len(gaps) > 1 and not trial.going_on()):
                 break
         cost = (now() - began) / len(gaps) if now else 1 + _NOMINAL_SEARCH * engine.starts
-        # A variance below a half gains nothing. Above one, it falls more slowly than the inverse of the particles.
+        engine.guide_by(None, trial.data)
+        # Above one, the variance falls more slowly than the inverse of the particles.
         variance = tuning.variance(np.array(gaps))
-        efforts.append(cost * max(variance, 1 / 2) * max(variance, 1) ** (1 / 4))
+        efforts.append(cost * max(variance, aim) * max(variance, 1) ** (1 / 4))
     # Several searches cost as much as this many single ones, and serve only where one fails.
     efforts += [efforts[-1] * engine.starts for engine in engines[2:]]
     order = sorted(range(len(engines)), key=lambda place: (engines[0].twisted and place, efforts[place]))

@@ -8,8 +8,9 @@ import numpy as np
 from pymc_anytime.statespace.cpu.block import outlined
 from pymc_anytime.statespace.cpu.steering import Twist
 
-# There is no path, the next search is to leave its own, or there is one.
-EMPTY, WANTED, READY = 0.0, 1.0, 2.0
+# There is no path, the next search is to leave its own, or there is one: of a model that is curved, or of one that
+# a single pass of the Kalman filter could follow.
+EMPTY, WANTED, CURVED, STRAIGHT = 0.0, 1.0, 2.0, 3.0
 
 
 def new_guide(steps: int, dim: int, noises: int) -> np.ndarray:

@@ -22,7 +22,7 @@ from pymc_anytime.statespace.cpu.block import (
     outlined,
 )
 from pymc_anytime.statespace.cpu.derivatives import expand_observation
-from pymc_anytime.statespace.cpu.guide import EMPTY, READY, WANTED, exchange
+from pymc_anytime.statespace.cpu.guide import CURVED, EMPTY, STRAIGHT, WANTED, exchange
 from pymc_anytime.statespace.cpu.lanes import GENERATOR, VECTOR
 from pymc_anytime.statespace.cpu.linearised import (
     MOST_ITERATIONS,
@@ -44,9 +44,12 @@ from pymc_anytime.statespace.cpu.steering import TWIST, Twist
 
 # The Kalman filter goes back over its last times once its squared errors of linearisation add up to this.
 _MOST_ERROR, WINDOW = 30.0, 16
-# A search from a guide has this many iterations, and must end within this many nats of the guide's own log density.
+# A search from a guide has this many iterations. In a curved model the guide might hide a better path, so the search
+# must end within this many nats of its log density.
 _GUIDED_ITERATIONS, _GUIDED_DEPTH = 4, 12.0
-# Where it had to, the twist gives the observations only this share of their precision, which guards its tails.
+# A component without noise may differ by this share of itself.
+_ROUNDING = 1e-9
+# In a curved model, the twist gives the observations only this share of their precision, which guards its tails.
 GUARDED_PRECISION = 0.7
 
 # (plan, theta, data, twist, the noise of the first guess, clock, deadline, rng), and whether a twist was found.
@@ -81,6 +84,46 @@ def _refine(s: Search, first: int, last: int, rise: float, tolerance: float, ite
         if rise < tolerance or value < reached + 0.1 * tolerance:
             break
     return value if rise < math.inf else -math.inf, rise
+
+
+@outlined
+def _near_the_mode(s: Search) -> bool:
+    """Whether the path is everywhere within a standard deviation of the linearised model's most probable one.
+
+    The particles spread as far, so a twist about that one would be no better.
+    """
+    twist, dim = s.twist, s.block.plan.dim
+    shift, carried = s.square[0], s.square[1]
+    for step in range(len(twist.path)):
+        for i in range(dim):
+            carried[i] = 0.0
+            for j in range(dim if step else 0):
+                carried[i] += s.flows[step, i, j] * shift[j]
+        for i in range(dim):
+            shift[i] = carried[i] + s.gaps[step, i] - twist.path[step, i]
+        for k in range(s.block.plan.noises):
+            noise = twist.gains[step, k, dim]
+            for j in range(dim):
+                noise += twist.gains[step, k, j] * carried[j]
+            for i in range(dim):
+                shift[i] += s.loadings[step, i, k] * noise
+        for i in range(dim):
+            if not abs(shift[i]) <= twist.scales[step, i] + _ROUNDING * abs(twist.path[step, i]):
+                return False
+    return True
+
+
+@outlined
+def _adapt(s: Search) -> bool:
+    """Make a twist about a guide's path, moved no more often than it must be. Return whether that succeeded."""
+    last = len(s.twist.futures) - 1
+    for _ in range(_GUIDED_ITERATIONS):
+        rise = _resolve(s, 0, last)
+        if rise < TOLERANCE or (rise < math.inf and _near_the_mode(s)):
+            return True
+        if not (rise < math.inf and try_steps(s, 0, last) > -math.inf):
+            break
+    return False
 
 
 @allocating
@@ -159,19 +202,22 @@ def _find_twist(
         refer(scratch),
     )
     s = refer(held)
-    guide, value, curved = plan.guide, -math.inf, True
-    state = guide[0, 0] if len(guide) == 1 + steps else EMPTY
-    if state == READY and not read(clock) > deadline:
+    guide, value = plan.guide, -math.inf
+    state = guide[0, 0] if len(guide) == 1 + steps and not read(clock) > deadline else EMPTY
+    curved = state == CURVED
+    if curved or state == STRAIGHT:
         exchange(guide, twist, s.noise, False)
+    if state == STRAIGHT and _adapt(s):
+        value = 0.0
+    if curved:
         value, rise = _refine(s, 0, times - 1, _resolve(s, 0, times - 1), TOLERANCE, _GUIDED_ITERATIONS)
         value = value if rise < TOLERANCE and value > guide[0, 1] - _GUIDED_DEPTH else -math.inf
     if not value > -math.inf:
         value, curved = _search(s, scatter, clock, deadline)
     found = value > -math.inf
-    # Only where the search is long is a guide worth the risk that it hides a better path.
-    if state == WANTED and found and curved:
+    if state == WANTED and found:
         exchange(guide, twist, s.noise, True)
-        guide[0, 0], guide[0, 1] = READY, value
+        guide[0, 0], guide[0, 1] = CURVED if curved else STRAIGHT, value
     if found and curved:
         for time in range(times):
             for i in range(dim):

@@ -14,12 +14,15 @@ from pymc_anytime.statespace.engine import Engine
 from pymc_anytime.statespace.exact.expressions import NotExact
 from pymc_anytime.statespace.exact.finite import Finite, finite_form
 from pymc_anytime.statespace.exact.forward import Chain, run_forward
-from pymc_anytime.statespace.exact.kalman import System, run_kalman
+from pymc_anytime.statespace.exact.kalman import System, kalman_for
 from pymc_anytime.statespace.exact.linear import Linear, linear_form
 from pymc_anytime.statespace.exact.tables import FILL, compile_parts
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.pieces import JUMP
 from pymc_anytime.statespace.tracing.scalars import FIXED, level_of
+
+# Up to this size of the state, a Kalman filter whose loops are unrolled is several times as fast.
+_UNROLLED = 2
 
 _forms: WeakKeyDictionary[Dynamics, Linear | Finite | str] = WeakKeyDictionary()
 
@@ -56,7 +59,8 @@ class ExactEngine(Engine):
 
     @property
     def _function(self) -> Any:
-        return run_kalman if isinstance(self._form, Linear) else run_forward
+        dim, seen = self.dynamics.dim, self.dynamics.seen
+        return kalman_for(dim * (dim <= _UNROLLED and seen == 1)) if isinstance(self._form, Linear) else run_forward
 
     @property
     def label(self) -> str:

@@ -5,11 +5,12 @@ plus the smoothed mean given the data less that draw's. It inverts no covariance
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.compiled.jit import cached, inlined
+from pymc_anytime.compiled.jit import cached, inlined, source_digest
 from pymc_anytime.compiled.pointers import loader
 from pymc_anytime.statespace.exact.exponential import exponential, product
 from pymc_anytime.statespace.exact.tables import EXAMPLE, Part, fill, update
@@ -43,7 +44,7 @@ _load = loader(System(0, *_PARTS, np.empty((0, 2), np.int64), False, False, *_ST
 @inlined
 def _noise(matrix: np.ndarray, dim: int, out: np.ndarray) -> None:
     """Write the covariance of a matrix's noise."""
-    for i in range(len(matrix)):
+    for i in range(len(out)):
         for j in range(i + 1):
             total = 0.0
             for k in range(dim, matrix.shape[1] - 1):
@@ -137,110 +138,116 @@ def _smooth(system: System, steps: np.ndarray, covs: np.ndarray, gains: np.ndarr
                 pull[i] = 0.0
 
 
-def _filter(
-    handle: int,
-    theta: np.ndarray,
-    data: np.ndarray,
-    size: int,
-    start: int,
-    stop: int,
-    carried: np.ndarray,
-    path: np.ndarray,
-    clock: np.ndarray,
-    deadline: float,
-    rng: Any,
-) -> float:
-    system = _load(handle)
-    entries, ends, lengths, resets = system.entries, system.ends, system.lengths, system.resets
-    initial, first = fill(system.address, system.initial, theta, data, 1)
-    transition, by_step = fill(system.address, system.transition, theta, data, ends[stop - 1] + 1)
-    observation, by_time = fill(system.address, system.observation, theta, data, stop)
-    drift = fill(system.address, system.drift, theta, data, 0)[0]
-    of_steps, of_times = system.transition.places, system.observation.places
-    dim, seen, kept = len(initial), len(observation), stop if len(path) else 0
-    mean, draw, cov, noise = np.empty(dim), np.zeros(dim), np.empty((dim, dim)), np.empty((dim, dim))
-    work, rows, sensors = np.empty((dim + 1, dim)), np.empty((seen, dim + 1)), np.empty((seen, seen))
-    # For the way back: each step's entries, each predicted covariance, and each number's row, gain and scaled error.
-    steps, covs = np.empty((ends[stop - 1] + 1 if kept else 0, len(entries))), np.empty((kept, dim, dim))
-    gains, flow, flowed = np.zeros((kept, seen, 2 * dim + 1)), np.empty((0, 0)), math.nan
-    matrix = np.empty(transition.shape) if len(drift) else transition
+@cache
+def kalman_for(known_dim: int) -> Any:
+    """Return the filter, not yet compiled: for a state of ``known_dim`` and one number a time, or with 0 for any.
 
-    update(initial, system.initial.places, first, 0)
-    _noise(initial, dim, cov)
-    _noise(transition, dim, noise)
-    for i in range(dim):
-        mean[i] = initial[i, initial.shape[1] - 1]
-    if kept:
-        _advance_draw(initial, draw, rng)
-    total, variances, step = 0.0, 1.0, 0
-    for time in range(stop):
-        while step < ends[time]:
-            step += 1
-            for place in range(len(system.accumulators) if resets[step] else 0):
-                i = system.accumulators[place]
-                mean[i] = draw[i] = 0.0
-                for j in range(dim):
-                    cov[i, j] = cov[j, i] = 0.0
-            update(transition, of_steps, by_step, step)
-            if system.noise_varies:
-                _noise(transition, dim, noise)
-            if len(drift) and (len(of_steps) or lengths[step] != flowed):
-                if lengths[step] != flowed:
-                    flow, flowed = exponential(drift, lengths[step]), lengths[step]
-                _with_flow(transition, flow, matrix)
-            _predict(matrix, entries, noise, mean, cov, work)
-            if kept:
-                _advance_draw(matrix, draw, rng)
-                for entry in range(len(entries)):
-                    steps[step, entry] = matrix[entries[entry, 0], entries[entry, 1]]
-        for i in range(dim if kept else 0):
-            path[time * dim + i] = mean[i] + draw[i]
-            for j in range(dim):
-                covs[time, i, j] = cov[i, j]
+    With a path, its value is that of other data, and says only whether the parameters are possible.
+    """
 
-        update(observation, of_times, by_time, time)
-        for k in range(seen):
-            for i in range(dim):
-                rows[k, i] = observation[k, i]
-            rows[k, dim] = data[time * seen + k] - observation[k, observation.shape[1] - 1]
-            if math.isnan(rows[k, dim]) and not math.isnan(data[time * seen + k]):
-                return -math.inf
-        if len(of_times) or system.correlated or not time:
-            _noise(observation, dim, sensors)
-        if system.correlated:
-            _decorrelate(rows, sensors)
-        for k in range(seen):
-            if math.isnan(data[time * seen + k]):
-                continue
-            error, variance = rows[k, dim], sensors[k, k]
-            if kept:
-                error -= math.sqrt(max(variance, 0.0)) * rng.standard_normal()
-            for i in range(dim):
-                error -= rows[k, i] * (mean[i] + draw[i])
-                work[0, i] = 0.0
-            for i in range(dim):
-                for j in range(dim if rows[k, i] != 0 else 0):
-                    work[0, j] += rows[k, i] * cov[i, j]
-            for i in range(dim):
-                variance += rows[k, i] * work[0, i]
-            if not variance > 0:
-                return -math.inf
-            inverse = 1 / variance
-            for i in range(dim):
-                mean[i] += work[0, i] * inverse * error
-                for j in range(dim):
-                    cov[i, j] -= work[0, i] * work[0, j] * inverse
+    def kalman(
+        handle: int,
+        theta: np.ndarray,
+        data: np.ndarray,
+        size: int,
+        start: int,
+        stop: int,
+        carried: np.ndarray,
+        path: np.ndarray,
+        clock: np.ndarray,
+        deadline: float,
+        rng: Any,
+    ) -> float:
+        system = _load(handle)
+        entries, ends, lengths, resets = system.entries, system.ends, system.lengths, system.resets
+        initial, first = fill(system.address, system.initial, theta, data, 1)
+        transition, by_step = fill(system.address, system.transition, theta, data, ends[stop - 1] + 1)
+        observation, by_time = fill(system.address, system.observation, theta, data, stop)
+        drift = fill(system.address, system.drift, theta, data, 0)[0]
+        of_steps, of_times = system.transition.places, system.observation.places
+        dim, seen = known_dim or len(initial), 1 if known_dim else len(observation)
+        kept = stop if len(path) else 0
+        mean, draw, cov, noise = np.empty(dim), np.zeros(dim), np.empty((dim, dim)), np.empty((dim, dim))
+        work, rows, sensors = np.empty((dim + 1, dim)), np.empty((seen, dim + 1)), np.empty((seen, seen))
+        # For the way back: each step's entries, each predicted covariance, and each number's row, gain and error.
+        steps, covs = np.empty((ends[stop - 1] + 1 if kept else 0, len(entries))), np.empty((kept, dim, dim))
+        gains, flow, flowed = np.zeros((kept, seen, 2 * dim + 1)), np.empty((0, 0)), math.nan
+        matrix = np.empty(transition.shape) if len(drift) else transition
+
+        update(initial, system.initial.places, first, 0)
+        _noise(initial, dim, cov)
+        _noise(transition, dim, noise)
+        for i in range(dim):
+            mean[i] = initial[i, initial.shape[1] - 1]
+        if kept:
+            _advance_draw(initial, draw, rng)
+        total, variances, step = 0.0, 1.0, 0
+        for time in range(stop):
+            while step < ends[time]:
+                step += 1
+                for place in range(len(system.accumulators) if resets[step] else 0):
+                    i = system.accumulators[place]
+                    mean[i] = draw[i] = 0.0
+                    for j in range(dim):
+                        cov[i, j] = cov[j, i] = 0.0
+                update(transition, of_steps, by_step, step)
+                if system.noise_varies:
+                    _noise(transition, dim, noise)
+                if len(drift) and (len(of_steps) or lengths[step] != flowed):
+                    if lengths[step] != flowed:
+                        flow, flowed = exponential(drift, lengths[step]), lengths[step]
+                    _with_flow(transition, flow, matrix)
+                _predict(matrix, entries, noise, mean, cov, work)
+                if kept:
+                    _advance_draw(matrix, draw, rng)
+                    for entry in range(len(entries)):
+                        steps[step, entry] = matrix[entries[entry, 0], entries[entry, 1]]
             for i in range(dim if kept else 0):
-                gains[time, k, i], gains[time, k, dim + i] = rows[k, i], work[0, i] * inverse
-                gains[time, k, 2 * dim] = error * inverse
-            total, variances = total + error * error * inverse, variances * 2 * math.pi * variance
-            if not _LEAST < variances < _MOST:
-                total, variances = total + math.log(variances), 1.0
-    if kept:
-        _smooth(system, steps, covs, gains, path)
-    total += math.log(variances)
-    return -total / 2 if abs(total) < math.inf else -math.inf
+                path[time * dim + i] = mean[i] + draw[i]
+                for j in range(dim):
+                    covs[time, i, j] = cov[i, j]
 
+            update(observation, of_times, by_time, time)
+            for k in range(seen):
+                for i in range(dim):
+                    rows[k, i] = observation[k, i]
+                rows[k, dim] = data[time * seen + k] - observation[k, observation.shape[1] - 1]
+                if math.isnan(rows[k, dim]) and not math.isnan(data[time * seen + k]):
+                    return -math.inf
+            if len(of_times) or system.correlated or not time:
+                _noise(observation, dim, sensors)
+            if system.correlated:
+                _decorrelate(rows, sensors)
+            for k in range(seen):
+                if math.isnan(data[time * seen + k]):
+                    continue
+                error, variance = rows[k, dim], sensors[k, k]
+                if kept:
+                    error -= math.sqrt(max(variance, 0.0)) * rng.standard_normal()
+                for i in range(dim):
+                    error -= rows[k, i] * (mean[i] + draw[i])
+                    work[0, i] = 0.0
+                for i in range(dim):
+                    for j in range(dim if rows[k, i] != 0 else 0):
+                        work[0, j] += rows[k, i] * cov[i, j]
+                for i in range(dim):
+                    variance += rows[k, i] * work[0, i]
+                if not variance > 0:
+                    return -math.inf
+                inverse = 1 / variance
+                for i in range(dim):
+                    mean[i] += work[0, i] * inverse * error
+                    for j in range(dim):
+                        cov[i, j] -= work[0, i] * work[0, j] * inverse
+                for i in range(dim if kept else 0):
+                    gains[time, k, i], gains[time, k, dim + i] = rows[k, i], work[0, i] * inverse
+                    gains[time, k, 2 * dim] = error * inverse
+                total, variances = total + error * error * inverse, variances * 2 * math.pi * variance
+                if not _LEAST < variances < _MOST:
+                    total, variances = total + math.log(variances), 1.0
+        if kept:
+            _smooth(system, steps, covs, gains, path)
+        total += math.log(variances)
+        return -total / 2 if abs(total) < math.inf else -math.inf
 
-# With a path, the value is that of other data, and says only whether the parameters are possible.
-run_kalman = cached(_filter)
+    return cached(kalman, f"{known_dim}{source_digest(__name__)}")
