@@ -20,6 +20,7 @@ from benchmarks import (
     hierarchical,
     multilevel,
     real,
+    series,
     state_space,
     static,
     timing,
@@ -31,6 +32,7 @@ SELF_CONTAINED = (
     *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
     *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
     *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel, real.unseen),
+    *(series.unseen_series, series.exact_filters, state_space.other_lorenz),
 )
 # The others, by the outside data that they read from --reference.
 OUTSIDE_DATA = {
@@ -48,6 +50,7 @@ OUTSIDE_DATA = {
         *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
         cluster.idle_simulation,
     ),
+    "series.py and published.py, with series from statsmodels, pomp and `particles`": (series.series,),
     "hierarchical.py, posteriors.py and small_faults.py, with posteriordb's data": (
         *(hierarchical.hierarchical, hierarchical.beside_nutpie, hierarchical.more_groups, gradients.gradients),
     ),

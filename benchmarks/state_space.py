@@ -128,6 +128,27 @@ def filter_accuracy(options):
     print_table(rows)
 
 
+def _on_other_data(method, size, count):
+    times = 0.4 * np.arange(26)
+    y = pm.draw(pma.lorenz96(5.5).simulate(times)[1], random_seed=1, mode="NUMBA")
+    forcing = pt.dscalar()
+    graph = pma.lorenz96(forcing).loglik(times, y, size, method, "float32" if method == "bootstrap" else "float64")
+    estimate, rows = pm.compile([forcing], graph, mode="NUMBA", random_seed=0), []
+    for value in (5.45, 5.49):
+        values = np.array([estimate(value) for _ in range(count)])
+        ratios = np.exp(values - values.max())
+        row = {"F": value, "filter": f"{method}, {size:,}", "runs": count, "median": f"{np.median(values):.2f}"}
+        mean, error = values.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / np.sqrt(count)
+        rows.append(row | {"log of the mean": f"{mean:.2f}", "its error": error})
+    return rows
+
+
+def other_lorenz(options):
+    """Both filters on simulated data, on either side of the peak of their likelihood."""
+    jobs = [("bootstrap", 2**21, options.seeds), ("twisted", 128, 100 * options.seeds)]
+    print_table([row for rows in on_each_core(_on_other_data, jobs) for row in rows])
+
+
 def _posteriors(reference, budget, seeds):
     answer, rows = answers(reference, "lorenz96"), []
     with pm.Model() as model:

@@ -23,7 +23,7 @@ from pymc_anytime.importance.clusters import Clusters
 from pymc_anytime.importance.defence import defended
 from pymc_anytime.importance.evaluations import Evaluations
 from pymc_anytime.importance.exchange import Exchanger, News
-from pymc_anytime.importance.filters import Filters
+from pymc_anytime.importance.filters import REPEATED, Filters
 from pymc_anytime.importance.pacing import Planner
 from pymc_anytime.importance.proposal import Proposal
 from pymc_anytime.importance.surrogate import Effort
@@ -122,8 +122,9 @@ class AdaptiveImportance:
     @property
     def _last_start(self) -> float:
         """When a worker may begin its last evaluation, so that half of those end in time."""
-        evaluator = self._evaluator
-        return evaluator.allowance.end - _CLOSING * len(self.evaluations) - evaluator.group.size * evaluator.cost / 2
+        evaluator, size = self._evaluator, len(self.evaluations)
+        spared = evaluator.group.size / 2 + REPEATED * bool(self._filters and size > FEWEST_PARTICLES)
+        return evaluator.allowance.end - _CLOSING * size - spared * evaluator.cost
 
     @property
     def _over(self) -> bool:
@@ -146,13 +147,14 @@ class AdaptiveImportance:
             self._take_up(reference)
             while not self._over and self._clusters.members and self.evaluations.parts.alive.any():
                 self._iterate()
+            self._flush()
+            checked = self._checked_weights()
         finally:
             if self._filters:
                 self._filters.forget_guides()
-        self._flush()
         self._saver.save(self._progress, forced=True, alone=True)
         evaluator.now()
-        return self._sample()
+        return self._sample(checked)
 
     def _take_up(self, reference: Reference) -> None:
         """Give clusters to what the reference knows and the engine does not. The prior is tempered from only once."""
@@ -288,7 +290,16 @@ class AdaptiveImportance:
     def _weights(self, beta: float) -> np.ndarray:
         return normalise(self.evaluations.log_weights(beta))[0]
 
-    def _sample(self) -> Sample:
+    def _checked_weights(self) -> np.ndarray:
+        """Return the log weights that the checks should see."""
+        log_weights = self.evaluations.log_weights(1.0)
+        if not self._filters or self._signalled or effective_size(truncated(log_weights)) < FEWEST_PARTICLES:
+            return log_weights
+        if pareto_k(log_weights) <= HEAVIEST_TAIL and effective_size(log_weights) >= FEWEST_PARTICLES:
+            return log_weights
+        return self._filters.without_luck(self.evaluations.parts, log_weights, self._rng)
+
+    def _sample(self, checked: np.ndarray) -> Sample:
         evaluations, evaluator, rng = self.evaluations, self._evaluator, self._shared_rng
         if not evaluations.parts.alive.any():
             own = np.array_split(evaluations.parts.positions, evaluator.group.size)[evaluator.group.rank]
@@ -298,7 +309,7 @@ class AdaptiveImportance:
         ess = effective_size(log_weights := evaluations.log_weights(1.0))
         if not self._clusters.members or (evaluator.stopping and ess < FEWEST_RESCUED):
             raise Interrupted
-        # The checks see the weights as they are, and the error includes what truncation takes off.
+        # The checks see the weights untruncated, and the error includes what truncation takes off.
         kept = truncated(log_weights) if effective_size(truncated(log_weights)) > FEWEST_RESCUED else log_weights
         estimate, variance = latest = importance_evidence(kept, evaluations.iterations)
         rise = drift([*self._estimates, latest])
@@ -306,10 +317,10 @@ class AdaptiveImportance:
         summary = Summary(
             log_evidence=estimate,
             error=math.hypot(math.sqrt(variance), rise, logsumexp(log_weights) - estimate),
-            effective=ess,
+            effective=max(ess, min(effective_size(checked), effective_size(kept))),
             stages=[*map(dict, self._stages[:-1]), last],
             measures=ImportanceMeasures(
-                self._beta, pareto_k(log_weights), self._clusters.weakest_mode(), rise, self._clusters.unsettled
+                self._beta, pareto_k(checked), self._clusters.weakest_mode(), rise, self._clusters.unsettled
             ),
         )
         size = _distinct_draws(kept, evaluator.allowance.draws)

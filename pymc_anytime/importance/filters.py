@@ -20,6 +20,8 @@ _QUIET = 0.2
 _FEWEST_EVALUATIONS = 200
 # They grow by no more than this factor at once, as a large variance falls faster than the inverse of their size.
 _MOST_GROWTH = 5
+# This many of the largest weights are estimated again, if they fail the checks.
+REPEATED = 3
 # Estimates with a larger variance are dropped once the filters have grown.
 _MOST_KEPT_VARIANCE = 3.0
 
@@ -50,6 +52,20 @@ class Filters:
         self._guided = -math.inf
         for term in self._density.terms:
             term.engine.guide_by(None, term.data)
+
+    def without_luck(self, parts: Particles, log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return log weights of which the largest have been estimated again. They serve the checks, and no estimate.
+
+        A weight that stands out may show a place that the proposals lack, or a filter's luck. Only the first recurs.
+        """
+        evaluator, checked = self._evaluator, log_weights.copy()
+        own = np.argsort(-log_weights, kind="stable")[:REPEATED][evaluator.group.rank :: evaluator.group.size]
+        self._density.reseed(rng)
+        until = max(evaluator.allowance.end, evaluator.now() + 2 * REPEATED * evaluator.cost)
+        rows = evaluator.evaluate(self._density, parts.positions[own], until)[0]
+        for places, again in evaluator.group.gather((own[: len(rows)], self._density.parts(rows).likelihood)):
+            checked[places] += np.nan_to_num(again, nan=-math.inf, neginf=-math.inf) - parts.likelihood[places]
+        return checked
 
     def resize(self, positions: np.ndarray, beta: float, total: float, left: float, rng: np.random.Generator) -> bool:
         """Size them for some positions, and return whether the evaluations so far are too noisy to keep."""

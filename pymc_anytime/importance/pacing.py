@@ -13,8 +13,8 @@ from pymc_anytime.passes.budget import MOST_KEPT
 # While the proposals learn, an iteration takes this share of the time, or if that is less, this many evaluations for
 # each term of a quadratic and for this many more. Later it takes this share of the time so far.
 _SHARE, _A_TERM, _MORE_TERMS, _GROWTH = 1 / 50, 2, 200, 1 / 6
-# Noisy evaluations are this many for each term, enough for a regression and no more, as beta is to rise quickly.
-_NOISY_A_TERM = 3
+# Under noise the share is this, as larger filters will need the time. A regression needs this many for each term.
+_NOISY_SHARE, _NOISY_A_TERM = 1 / 200, 3
 # The first draws make up this many iterations, or this many for each term of a quadratic up to this share of all.
 _FIRST_ITERATIONS, _FIRST_A_TERM, _MOST_FIRST = 1.5, 1.5, 0.1
 # Arithmetic may take this share of an iteration. Where evaluations are quick, it may take these seconds for each, up
@@ -52,9 +52,8 @@ class Planner:
     def least_size(self, rate: float, noisy: bool = False) -> float:
         """Return the evaluations of an iteration while beta rises. Longer iterations take longer steps."""
         terms, total = parameters_of(self.dim), self.evaluations(rate)
-        if noisy:
-            return max(min(_NOISY_A_TERM * terms, _MOST_FIRST * total), self.dim + 2)
-        return max(min(_SHARE * total, _A_TERM * (terms + _MORE_TERMS)), self.dim + 2)
+        usual = min((_NOISY_SHARE if noisy else _SHARE) * total, _A_TERM * (terms + _MORE_TERMS))
+        return max(usual, min(_NOISY_A_TERM * terms, _MOST_FIRST * total) * noisy, self.dim + 2)
 
     def plan(self, have: int, learning: bool, noisy: bool, rate: float) -> tuple[float, Effort, float]:
         """Return the evaluations of the next iteration, the effort of its fit, and the seconds expected for that."""

@@ -91,6 +91,28 @@ def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
     assert value(single, 5.02)[1] == reads
 
 
+def test_a_twist_about_the_path_of_other_parameters_is_as_good_and_needs_no_search():
+    rng, clock, level = np.random.default_rng(0), VirtualClock(tick=1), pt.dscalar()
+    y = rng.poisson(np.exp(2 + np.sin(np.arange(300) / 9)))
+    process = pma.MarkovProcess(
+        pm.Normal.dist(), lambda x, t: pm.Normal.dist(0.9 * x, 0.2), lambda x, t: pm.Poisson.dist(pt.exp(x + level))
+    )
+    engine = process.loglik(range(300), y, 64, "twisted").owner.op.engine
+    engine, theta = type(engine)(engine.dynamics, 1, "float64"), np.ones(engine.dynamics.parameters)
+
+    def runs(level):
+        with using_clock(clock):
+            began = clock.glance()
+            return engine.estimate_all([level * theta] * 60, y, 64, rng), (clock.glance() - began) / 60
+
+    plain = [runs(level) for level in (2.03, 3.0)]
+    engine.guide_by(2 * theta, y)
+    for (values, reads), (guided, guided_reads) in zip(plain, map(runs, (2.03, 3.0)), strict=True):
+        assert abs(guided.mean() - values.mean()) < 0.8 * values.std() and guided.std() < 1.5 * values.std()
+        # A search from nothing reads the clock at each time.
+        assert guided_reads == pytest.approx(reads - 300, abs=1)
+
+
 def test_correlated_sensors_that_are_partly_missing():
     error_cov = np.array([[0.5, 0.3], [0.3, 0.6]])
     draws = estimates(planar_process(error_cov).loglik(range(12), Y, 8, "twisted"), 3)

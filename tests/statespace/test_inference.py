@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from processes import build_drifting_model, drifting_answer, drifting_data, drifting_model, drifting_process
 from scipy import stats
 from support import QUIET, BlackBox, assert_evidence, assert_moments, fit
@@ -204,3 +205,18 @@ def test_predictive_draws_and_netcdf(fitted, tmp_path):
     mean, sd, _ = drifting_answer(Y[:8])
     assert_moments(posterior.posterior_predictive["y"][..., 1], mean, np.sqrt(sd**2 + 0.49 + 0.25 + 0.64))
     assert len(pma.plot_stages(idata)) == 6
+
+
+def test_threads_change_no_path_and_a_bar_shows_long_work(monkeypatch, capsys):
+    model = drifting_model(method="bootstrap")
+    posterior = xr.Dataset({"shift": (("chain", "draw"), np.linspace(0, 1, 60).reshape(2, 30))})
+    options = {"model": model, "random_seed": 0, "n_particles": 256}
+    alone = pma.forecast(posterior, 3, cores=1, **options)
+    assert not capsys.readouterr().out
+    monkeypatch.setattr("pymc_anytime.statespace.each_draw._PATIENCE", 0)
+    xr.testing.assert_identical(pma.forecast(posterior, 3, cores=3, progressbar=False, **options), alone)
+    assert not capsys.readouterr().out and len(np.unique(alone["y"])) == alone["y"].size
+    pma.sample_states(posterior, **options)
+    assert "Smoothing y" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="cores"):
+        pma.filter_states(posterior, cores=0, **options)
