@@ -157,9 +157,10 @@ def _answer(likelihood, medians):
         with np.errstate(all="ignore"):
             return np.nan_to_num(likelihood(*np.exp(logs)), nan=-1e9) + stats.norm.logpdf(logs, centre, 0.7).sum()
 
-    top = optimize.minimize(lambda logs: -density(logs), centre)
+    mean = optimize.minimize(lambda logs: -density(logs), centre).x
+    bends = [2 * density(mean) - density(mean + step) - density(mean - step) for step in 0.01 * np.eye(len(mean))]
     axes = np.meshgrid(*[np.linspace(-6, 6, _NODES)] * len(centre))
-    mean, cov = top.x, np.array(top.hess_inv)
+    cov = np.diag(0.01**2 / np.array(bends))
     for _ in range(3):
         root = np.linalg.cholesky(cov)
         logs = mean + np.stack([axis.ravel() for axis in axes], axis=1) @ root.T

@@ -1,6 +1,6 @@
 """Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012), steered by a surrogate.
 
-It is the engine for expensive likelihoods. Each iteration fits a surrogate of the likelihood to all evaluations so
+It serves slow likelihoods, and filters. Each iteration fits a surrogate of the likelihood to all evaluations so
 far, fits a proposal to that, and spends its time on draws of the proposal. No evaluation is ever thrown away, so each
 pass goes on from the last.
 """
@@ -10,14 +10,13 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import logsumexp
 
-from pymc_anytime.core.resampling import balanced_resample
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
 from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k, truncated
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.importance.answer import draws, estimate
 from pymc_anytime.importance.cluster import Cluster
 from pymc_anytime.importance.clusters import Clusters
 from pymc_anytime.importance.defence import defended
@@ -53,8 +52,6 @@ _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
 _RESIZING = 0.7
 # Iterations stay short while the evidence rises by this many standard errors.
 _DRIFTING = 3
-# The draws are no more than leave this share of them distinct.
-_DISTINCT = 0.93
 # The search for modes is offered this many points of most weight: they are high where the draws are few.
 _OFFERED = 200
 # Beyond a wall the prior falls by a nat in each unit. Proposals reach this far past the points that have this share of
@@ -64,13 +61,6 @@ _BEYOND, _WEIGHTY, _TRIES, _MOST_TRIES = 5.0, 0.05, 16, 20_000
 _CLOSING = 2e-6
 # An evaluation is quick below these seconds. The last batch of such takes no more than these.
 _QUICK, _LAST_HALF = 2e-4, 0.03
-
-
-def _distinct_draws(log_weights: np.ndarray, most: int) -> int:
-    """Return how many draws, up to ``most``, these weights give with few copies among them."""
-    weights, sizes = normalise(log_weights)[0], np.linspace(0, min(effective_size(log_weights), most), 33).astype(int)
-    distinct = [size for size in sizes if np.minimum(size * weights, 1).sum() >= _DISTINCT * size]
-    return int(max(*distinct, min(2, most)))
 
 
 class AdaptiveImportance:
@@ -88,11 +78,8 @@ class AdaptiveImportance:
         seconds: float,
     ) -> None:
         self._target, self._density, self._evaluator, self._saver = target, density, evaluator, saver
-        self._rng, self._shared_rng, self._planner = (
-            rng,
-            shared_rng,
-            Planner(seconds, density.dim, evaluator.group.size),
-        )
+        self._rng, self._shared_rng = rng, shared_rng
+        self._planner = Planner(seconds, density.dim, evaluator.group.size)
         self.evaluations = Evaluations(density.dim)
         self._clusters = Clusters(self.evaluations, target.log_prior)
         self._filters = Filters(cast(FilteredDensity, density), evaluator) if density.filtered else None
@@ -148,7 +135,9 @@ class AdaptiveImportance:
             while not self._over and self._clusters.members and self.evaluations.parts.alive.any():
                 self._iterate()
             self._flush()
-            checked = self._checked_weights()
+            checked = self.evaluations.log_weights(1.0)
+            if self._filters and not self._signalled:
+                checked = self._filters.without_luck(self.evaluations.parts, checked, self._rng)
         finally:
             if self._filters:
                 self._filters.forget_guides()
@@ -290,41 +279,29 @@ class AdaptiveImportance:
     def _weights(self, beta: float) -> np.ndarray:
         return normalise(self.evaluations.log_weights(beta))[0]
 
-    def _checked_weights(self) -> np.ndarray:
-        """Return the log weights that the checks should see."""
-        log_weights = self.evaluations.log_weights(1.0)
-        if not self._filters or self._signalled or effective_size(truncated(log_weights)) < FEWEST_PARTICLES:
-            return log_weights
-        if pareto_k(log_weights) <= HEAVIEST_TAIL and effective_size(log_weights) >= FEWEST_PARTICLES:
-            return log_weights
-        return self._filters.without_luck(self.evaluations.parts, log_weights, self._rng)
-
     def _sample(self, checked: np.ndarray) -> Sample:
-        evaluations, evaluator, rng = self.evaluations, self._evaluator, self._shared_rng
+        """The checks see the ``checked`` log weights."""
+        evaluations, evaluator = self.evaluations, self._evaluator
         if not evaluations.parts.alive.any():
             own = np.array_split(evaluations.parts.positions, evaluator.group.size)[evaluator.group.rank]
             raise (
                 Interrupted if evaluator.stopping or self._clusters.members else failure(own, self._density, evaluator)
             )
-        ess = effective_size(log_weights := evaluations.log_weights(1.0))
+        ess = effective_size(evaluations.log_weights(1.0))
         if not self._clusters.members or (evaluator.stopping and ess < FEWEST_RESCUED):
             raise Interrupted
-        # The checks see the weights untruncated, and the error includes what truncation takes off.
-        kept = truncated(log_weights) if effective_size(truncated(log_weights)) > FEWEST_RESCUED else log_weights
-        estimate, variance = latest = importance_evidence(kept, evaluations.iterations)
-        rise = drift([*self._estimates, latest])
+        kept, log_evidence, error, rise = estimate(evaluations, self._estimates)
         last = self._stages[-1] | self._statistics(1.0) | {"ess": ess, "particles": len(evaluations)}
         summary = Summary(
-            log_evidence=estimate,
-            error=math.hypot(math.sqrt(variance), rise, logsumexp(log_weights) - estimate),
+            log_evidence=log_evidence,
+            error=error,
             effective=max(ess, min(effective_size(checked), effective_size(kept))),
             stages=[*map(dict, self._stages[:-1]), last],
             measures=ImportanceMeasures(
                 self._beta, pareto_k(checked), self._clusters.weakest_mode(), rise, self._clusters.unsettled
             ),
         )
-        size = _distinct_draws(kept, evaluator.allowance.draws)
-        rows = evaluations.rows[balanced_resample(evaluations.parts.positions, normalise(kept)[0], size, rng)]
+        rows = draws(evaluations, kept, evaluator.allowance.draws, self._shared_rng)
         return Sample(summary=summary, rows=rows, fit=self._clusters.fit(), trail=self._trail())
 
     def _trail(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from pymc_anytime.core.weights import effective_size
+from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
+from pymc_anytime.diagnostics.importance import pareto_k, truncated
 from pymc_anytime.model.particles import Particles
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
@@ -58,6 +61,9 @@ class Filters:
 
         A weight that stands out may show a place that the proposals lack, or a filter's luck. Only the first recurs.
         """
+        fails = pareto_k(log_weights) > HEAVIEST_TAIL or effective_size(log_weights) < FEWEST_PARTICLES
+        if not fails or effective_size(truncated(log_weights)) < FEWEST_PARTICLES:
+            return log_weights
         evaluator, checked = self._evaluator, log_weights.copy()
         own = np.argsort(-log_weights, kind="stable")[:REPEATED][evaluator.group.rank :: evaluator.group.size]
         self._density.reseed(rng)

@@ -124,7 +124,9 @@ def suits_importance(density: Density, cost: float, workers: int, seconds: float
     evaluations = seconds / max(cost, INSTANT)
     enough = density.filtered or evaluations > evaluations_needed(density.dim, importance=True)
     slow = (bool(density.obstacle) or cost * workers >= _SLOW) and not (density.differentiable or density.noisy)
-    small = (slow or density.filtered) and density.dim <= _MOST_WITH_GRADIENTS and seconds > _FITTING
+    # A number of state particles asks for the paper's SMC².
+    sized = density.filtered and not any(term.fixed_size for term in getattr(density, "terms", ()))
+    small = (slow or sized) and density.dim <= _MOST_WITH_GRADIENTS and seconds > _FITTING
     return density.vectorized or ((cost * workers >= EXPENSIVE or small) and enough)
 
 

@@ -148,11 +148,12 @@ class Knowledge:
         self.regions, self._modes = self.regions + new, self._modes + new
         total = logsumexp([region.log_mass for region in self.regions] or [0.0])
         late = sum(math.exp(min(log_mass - total, 0)) for at, log_mass in self._finds if at > made / 2)
-        if count > 1:
-            # Optima along one curved valley are one mode, as a mixture of all that is known shows.
-            count = min(count, int(covering(self.regions).clusters().max()) + 1)
-        self.progress = Search(tries=made, modes=count, late=late, finished=all(finished))
+        self.progress = Search(tries=made, modes=self._separate(count), late=late, finished=all(finished))
         self.offer(())
+
+    def _separate(self, optima: int) -> int:
+        """Return how many modes some optima make. Those along one curved valley are one, as the known regions show."""
+        return min(optima, int(covering(self.regions).clusters().max()) + 1) if optima > 1 and self.regions else optima
 
     def try_modes(self) -> None:
         """Measure how well the modes alone stand for the posterior, before there has been any pass."""
@@ -171,8 +172,5 @@ class Knowledge:
 
     def verdict(self, answer: Footprint | None) -> Search:
         """Return how far the search has come, and what it has found that an ``answer`` lacks."""
-        missing, modes = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0, self.progress.modes
-        if self._sampled and modes > 1:
-            # Optima along one curved valley are one mode, as a fit to the posterior shows.
-            modes = min(modes, int(covering(self.regions).clusters().max()) + 1)
-        return replace(self.progress, missing=missing, modes=modes)
+        missing = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0
+        return replace(self.progress, missing=missing, modes=self._separate(self.progress.modes))

@@ -49,3 +49,31 @@ def test_an_optimisation_does_not_stop_on_a_heavy_tail(seed):
         if optimiser.active[0]:
             optimiser.step()
     assert not optimiser.active[0] and abs(optimiser.positions).max() < 0.02
+
+
+def modes_found(surface, points, known, rng):
+    search = ModeSearch(surface, False, np.zeros((2, 4)), None)
+    search.offer([(points, surface(points)[0])], known)
+    while search.step(rng):
+        pass
+    return search.take_modes()[0]
+
+
+def test_a_wide_fit_hides_no_mode_whose_flanks_lie_far_below_it():
+    def surface(x, _=False):
+        return stats.norm.logpdf(x, -1, 0.01).sum(axis=1), x
+
+    rng = np.random.default_rng(0)
+    ((fit, log_mass),) = modes_found(surface, rng.normal(size=(100, 4)), [peak(0.0, 2.0, -5.0)], rng)
+    assert abs(fit.means + 1).max() < 0.01 and log_mass == pytest.approx(0, abs=0.5)
+
+
+@pytest.mark.parametrize("floor", [-1e10, -1e200, -1e308])
+def test_a_cliff_through_a_mode_is_a_wall(floor):
+    def surface(x, _=False):
+        return np.where(x[:, 0] > 1, stats.norm.logpdf(x, 1, 0.2).sum(axis=1), floor), x
+
+    for rng in map(np.random.default_rng, range(5)):
+        with np.errstate(all="ignore"):
+            modes = modes_found(surface, rng.normal(1.5, 0.5, (100, 4)), [], rng)
+        assert modes and all(abs(fit.means - 1).max() < 0.7 and log_mass < 0.5 for fit, log_mass in modes)

@@ -25,6 +25,9 @@ def assert_exact(idata, *series, efficiency=0.25, **also):
     [
         ({}, {}),
         ({"method": "twisted"}, {}),
+        # With so few seconds, the defaults are SMC² too.
+        ({"method": "bootstrap"}, {"anytime_budget": 0.6}),
+        ({"method": "twisted"}, {"anytime_budget": 0.6}),
         ({"method": "bootstrap", "n_particles": 20}, {}),
         (
             {"method": "bootstrap", "n_particles": 20},
@@ -38,6 +41,8 @@ def assert_exact(idata, *series, efficiency=0.25, **also):
 def test_smc_squared_gives_the_exact_posterior_and_evidence(model, options):
     idata = fit(drifting_model(**model), ticks=3_000_000, **options)
     assert_exact(idata, Y)
+    if options or "n_particles" in model:
+        assert set(idata["passes"]["engine"].to_numpy().ravel()) <= {"smc", ""}
     if options.get("threshold") == 1:
         np.testing.assert_allclose(idata.sample_stats["beta"][0], np.arange(1, 21) / 20)
 

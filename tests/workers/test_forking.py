@@ -1,0 +1,22 @@
+import subprocess
+import sys
+import textwrap
+
+
+def test_a_withdrawn_exception_does_not_hang_the_watch_for_jax():
+    script = """
+        import sys, threading, types
+        import pymc as pm
+        from pymc_anytime.core.alarm import raise_in
+        from pymc_anytime.workers.forking import calls_jax
+
+        sys.modules["jax._src.xla_bridge"] = types.SimpleNamespace(_backends={"cpu": None})
+        done = threading.Event()
+        waiting = threading.Thread(target=done.wait, daemon=True)
+        waiting.start()
+        raise_in(waiting.ident, KeyboardInterrupt)
+        raise_in(waiting.ident, None)
+        print(calls_jax(pm.Model(), lambda: sum(range(9))))
+    """
+    run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=100)
+    assert run.stdout.strip() == "False"
