@@ -17,8 +17,8 @@ from pymc_anytime.model.density import Density
 INSTANT = 1e-9
 # From this many seconds an evaluation, a surrogate repays its arithmetic.
 EXPENSIVE = 7e-4
-# Given these seconds for its fits, it also does in few dimensions: for a filter, for any likelihood in Python, and for
-# a compiled one without gradients that takes these seconds.
+# Given these seconds for its fits, it also does in few dimensions: for any likelihood in Python, for a particle filter,
+# and for an exact filter that takes these seconds.
 _FITTING, _SLOW = 0.7, 5e-5
 # Importance sampling weighs every evaluation anew at each iteration, so it keeps no more than this.
 MOST_KEPT = 250_000
@@ -123,10 +123,12 @@ def suits_importance(density: Density, cost: float, workers: int, seconds: float
         return False
     evaluations = seconds / max(cost, INSTANT)
     enough = density.filtered or evaluations > evaluations_needed(density.dim, importance=True)
-    slow = (bool(density.obstacle) or cost * workers >= _SLOW) and not (density.differentiable or density.noisy)
+    in_python = bool(density.obstacle) and not (density.differentiable or density.noisy)
     # A number of state particles asks for the paper's SMC².
-    sized = density.filtered and not any(term.fixed_size for term in getattr(density, "terms", ()))
-    small = (slow or sized) and density.dim <= _MOST_WITH_GRADIENTS and seconds > _FITTING
+    terms = getattr(density, "terms", [])
+    filters = bool(terms) and not any(term.fixed_size for term in terms if not term.engine.exact)
+    small = in_python or (filters and (density.filtered or cost * workers >= _SLOW))
+    small = small and density.dim <= _MOST_WITH_GRADIENTS and seconds > _FITTING
     return density.vectorized or ((cost * workers >= EXPENSIVE or small) and enough)
 
 

@@ -203,7 +203,8 @@ def _find_twist(
     )
     s = refer(held)
     guide, value = plan.guide, -math.inf
-    state = guide[0, 0] if len(guide) == 1 + steps and not read(clock) > deadline else EMPTY
+    state = guide[0, 0] if len(guide) == 1 + steps else EMPTY
+    state = EMPTY if state != EMPTY and read(clock) > deadline else state
     curved = state == CURVED
     if curved or state == STRAIGHT:
         exchange(guide, twist, s.noise, False)
