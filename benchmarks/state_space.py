@@ -172,7 +172,7 @@ def _posteriors(reference, budget, seeds):
             }
             | {
                 "within bounds": (np.abs(errors) < [0.008, 0.2, 0.4]).all(),
-                "other warnings": warnings_in(idata),
+                "warnings": warnings_in(idata),
                 "seconds": idata.attrs["sampling_time"],
             }
         )
@@ -180,9 +180,8 @@ def _posteriors(reference, budget, seeds):
 
 
 def lorenz(options):
-    """The posterior of F with defaults, on two cores: in 10 s, and in 30 s."""
-    for budget in (10, 30):
-        _posteriors(options.reference, budget, options.seeds)
+    """The posterior of F with defaults, on two cores, in 10 s."""
+    _posteriors(options.reference, 10, options.seeds)
 
 
 def lorenz_long(options):
