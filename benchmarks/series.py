@@ -5,7 +5,7 @@ import pymc as pm
 
 import pymc_anytime as pma
 from benchmarks import calibration, other_series
-from benchmarks.harness import evidence, fit, median_times, on_each_core, print_table, timed, warnings_in
+from benchmarks.harness import evidence, fit, median_times, on_each_core, print_table, warnings_in
 from benchmarks.problems import answers, mean_errors, reference_module, rms
 
 SECONDS = {"blowflies": 30, "flu_jump": 10, "nutria": 5, "flu_euler": 5, "co2": 3, "gdp": 3, "nile": 3}
@@ -63,19 +63,19 @@ def unseen_series(options):
     print_table([row for rows in on_each_core(_other_rows, jobs) for row in rows])
 
 
-def _local_level(y):
+def _local_level(y, **options):
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    theirs = UnobservedComponents(y, "local level", loglikelihood_burn=0)
+    theirs = UnobservedComponents(y, "local level", loglikelihood_burn=0, **options)
     theirs.ssm.initialize_known(np.zeros(1), np.eye(1))
     ours = pma.MarkovProcess(pm.Normal.dist(), lambda x, t: pm.Normal.dist(x, 0.3), lambda x, t: pm.Normal.dist(x, 0.8))
     return ours, lambda: theirs.loglike([0.64, 0.09])
 
 
-def _seasonal_trend(y, period=12):
+def _seasonal_trend(y, period=12, **options):
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    theirs = UnobservedComponents(y, "local linear trend", seasonal=period, loglikelihood_burn=0)
+    theirs = UnobservedComponents(y, "local linear trend", seasonal=period, loglikelihood_burn=0, **options)
     theirs.ssm.initialize_known(np.zeros(period + 1), np.eye(period + 1))
 
     def transition(x, t):
@@ -88,7 +88,7 @@ def _seasonal_trend(y, period=12):
     return ours, lambda: theirs.loglike([0.64, 0.09, 1e-4, 0.01])
 
 
-def _two_regimes(y):
+def _two_regimes(y, **_):
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
     theirs, moves = MarkovRegression(y, 2, switching_variance=True), np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -107,8 +107,10 @@ def exact_filters(options):
         for length in (500, 5000):
             y = np.random.default_rng(0).normal(size=length)
             process, theirs = build(y)
+            # By default statsmodels stops updating a covariance that has settled, which costs some digits.
+            unabridged = build(y, tolerance=0)[1]
             ours = pm.compile([], process.loglik(range(length), y, method="exact"), mode="NUMBA")
-            gap, (own, other) = abs(timed(ours)[0] - theirs()), 1e6 * median_times([ours, theirs], 5 * options.seeds)
+            gap, (own, other) = abs(ours() - unabridged()), 1e6 * median_times([ours, theirs], 5 * options.seeds)
             rows.append(
                 {"model": build.__name__[1:], "times": length, "gap": gap, "ours": own, "statsmodels": other}
                 | {"speed-up": other / own}
