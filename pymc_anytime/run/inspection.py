@@ -15,9 +15,9 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.run.answer import Settings
 from pymc_anytime.run.knowledge import Knowledge
 
-# The survey makes batches of these sizes on each worker, for this share of the chain's time. A single evaluation is
-# waited for up to this share.
-_SURVEYED, _SURVEY, _SURVEY_AT_MOST = (1, 4, 32, 256), 0.005, 0.06
+# The survey makes batches of these sizes on each worker. Each may have this share of the chain's time, or this
+# share until an evaluation costs less than this multiple of what it did in the batch before.
+_SURVEYED, _SURVEY, _SURVEY_AT_MOST, _AGREEING = (1, 4, 32, 256), 0.005, 0.06, 2
 # The search may have this share of the chain's time, and this share of the time so far, but never more than the passes
 # have had. Without a budget, it has the first share of the evaluations.
 _SEARCH, _SEARCH_SO_FAR = 0.1, 0.1
@@ -54,16 +54,18 @@ class Inspector:
     def survey(self, end: float) -> float:
         """Measure the cost of an evaluation at some draws, and return how far their median lies below the best."""
         evaluator, density, reference = self._evaluator, self._density, self._knowledge.reference(from_prior=False)
-        began, batches = evaluator.now(), list[np.ndarray]()
+        began, batches, costs = evaluator.now(), list[np.ndarray](), list[float]()
         self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
         for size in _SURVEYED:
-            if batches and evaluator.now() + size * evaluator.cost * evaluator.group.size > began + _SURVEY * (
-                end - began
-            ):
+            # A first call is slow, and a busy host may pause any batch. So one alone does not settle the cost.
+            settled = len(costs) > 1 and costs[-1] < _AGREEING * costs[-2]
+            seconds = (_SURVEY if settled else _SURVEY_AT_MOST) * (end - began)
+            if size * min(costs[-2:], default=0) > seconds:
                 break
             density.reseed(self._rng)
-            rows, spell = evaluator.evaluate(density, reference.draw(size, self._rng), evaluator.allowance.end)
-            evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=size == _SURVEYED[1])
+            rows, spell = evaluator.evaluate(density, reference.draw(size, self._rng), evaluator.now() + seconds)
+            evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=spell.moves.any())
+            costs.append(evaluator.cost * evaluator.group.size)
             evaluator.tally.screen(rows, of_prior=reference.mixture is None)
             batches.append(density.parts(rows).bare[density.parts(rows).alive])
         parts = density.parts(np.concatenate(evaluator.group.gather(np.concatenate(batches))))

@@ -13,7 +13,9 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.run.answer import Answer
 
 # Outputs are timed on batches of these sizes, while one takes less than this many seconds plus this share of the time.
-_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 10, 200), 0.002, 0.005
+_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 10, 10, 200), 0.002, 0.005
+# A batch that took up to this multiple of that may only have been paused, so it is timed again.
+_PAUSED = 10
 # The share of a pass that may go to the outputs of its draws: if they may be the result, and otherwise.
 _FOR_THE_RESULT, _FOR_AN_EARLY_ANSWER = 0.3, 0.1
 # A pass with fewer draws than this cannot be judged.
@@ -38,7 +40,8 @@ class Publisher:
         for size in _TIMED:
             largest = max(times)
             besides_the_call = times[largest] - outputs.function.vectorised * times.get(1, 0)
-            if besides_the_call * size / max(largest, 1) < _TIMING_SECONDS + _TIMING_SHARE * seconds:
+            allowed = (_TIMING_SECONDS + _TIMING_SHARE * seconds) * (_PAUSED if size == largest else 1)
+            if besides_the_call * size / max(largest, 1) < allowed:
                 began = clock.now()
                 outputs.draws(np.tile(outputs.example, (size, 1)), np.random.default_rng(0))
                 times[size] = min(clock.now() - began, times.get(size, math.inf))

@@ -1,5 +1,6 @@
-"""Budgets that are too short to temper from the prior."""
+"""Budgets that are too short to temper from the prior, or to absorb a pause of the host."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,11 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph import Apply, Op
 from scipy import stats
-from support import assert_evidence, assert_moments, assert_same, fit
+from support import assert_evidence, assert_moments, assert_normal_model, assert_same, fit, normal_model
+
+from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.model.outputs import Outputs
+from pymc_anytime.moves.evaluation import Evaluation
 
 
 class Opaque(Op):
@@ -43,3 +48,19 @@ def test_a_black_box_needs_few_evaluations_and_gains_from_more(ticks, cores):
     assert_moments(idata.posterior["x"], mean, sd)
     if (ticks, cores) == (40_000, 1):
         assert_same(idata, fit(model, replay=idata))
+
+
+@pytest.mark.parametrize("call", range(6))
+@pytest.mark.parametrize(("owner", "method", "usual"), [(Evaluation, "rotate", 0), (Outputs, "draws", 5e-4)])
+def test_a_pause_while_a_cost_is_measured_does_no_harm(owner, method, usual, call, monkeypatch):
+    clock, original, calls = VirtualClock(tick=1e-5), getattr(owner, method), itertools.count()
+
+    def paused(*arguments):
+        clock.spend(usual + 0.004 * (next(calls) == call))
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, method, paused)
+    idata = fit(normal_model(), clock=clock, chains=1, anytime_budget=0.3)
+    assert (idata["passes"]["engine"] == "smc").all()
+    assert idata.posterior.sizes["draw"] == 1000
+    assert_normal_model(idata)

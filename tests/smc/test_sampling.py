@@ -10,7 +10,6 @@ import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.smc.population import Population
 from pymc_anytime.smc.proposals import FoldFits
 
@@ -148,15 +147,3 @@ def test_few_particles_for_the_dimension_are_right_with_gradients_and_warn_witho
     with pytest.warns(pma.SamplingWarning) as caught:
         fit(model, kernel=pm.smc.MH, moves=10, draws=200)
     assert any("did not mix" in str(warning.message) for warning in caught)
-
-
-def test_a_pause_while_the_outputs_are_timed_costs_no_draws(monkeypatch):
-    clock, original, calls = VirtualClock(tick=1e-5), BatchFunction.__call__, itertools.count()
-
-    def pausing(function, rows, rng):
-        if clock.state[1] > 0.01 and rows.size and next(calls) in (0, 1, 6):
-            clock.spend(0.005)
-        return original(function, rows, rng)
-
-    monkeypatch.setattr(BatchFunction, "__call__", pausing)
-    assert fit(normal_model(), clock=clock, chains=1).posterior.sizes["draw"] == 1000
