@@ -1,11 +1,13 @@
 """What a release stored must keep opening. The stored files are never made again."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pytest
+from hierarchies import assert_groups_model, groups_model
 from processes import drifting_answer, drifting_data, drifting_model
 from scipy import stats
 from support import (
@@ -23,7 +25,7 @@ from support import (
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 
-STORED, SECOND = (Path(__file__).with_name(f"format_{number}") for number in (1, 2))
+STORED, SECOND, THIRD = (Path(__file__).with_name(f"format_{number}") for number in (1, 2, 3))
 
 
 @pytest.fixture
@@ -106,3 +108,41 @@ def test_a_stored_importance_sample_with_copulas_resumes(tmp_path):
     idata, calls = skewed_fit(shutil.copytree(SECOND / "archive", tmp_path / "own"))
     assert_evidence(idata, 3 * np.log(stats.norm(0, 3).expect(lambda x: np.exp(3 * x - np.exp(3 * x)), lb=-9, ub=3)))
     assert calls < 1100 < idata.sample_stats["evaluations"].item()
+
+
+# For each engine, and for each with a particle filter: the model, the call, and the check of its result.
+CALLS = {
+    "smc": (normal_model, {"ticks": 60_000}, assert_normal_model),
+    "importance": (normal_model, {"ticks": 1400, "anytime_budget": 2, "chains": 1}, assert_normal_model),
+    "annealing": (groups_model, {"ticks": 300_000, "chains": 1}, assert_groups_model),
+    "smc_squared": (
+        partial(drifting_model, method="bootstrap", n_particles=20),
+        {"ticks": 150_000, "chains": 1},
+        assert_drifting_model,
+    ),
+    "importance_with_filters": (
+        partial(drifting_model, method="bootstrap"),
+        {"ticks": 100_000, "chains": 1},
+        assert_drifting_model,
+    ),
+}
+
+
+def test_a_result_and_a_finished_checkpoint_of_format_3_open(tmp_path):
+    stored = az.from_netcdf(THIRD / "result.nc")
+    assert stored.sample_stats.attrs["anytime_format"] == 3 and len(pma.plot_stages(stored)) == 4
+    assert (stored["checks"]["status"].sel(check="mixing") == "passed").all()
+    assert stored["passes"].sizes["pass"] > 1
+    assert_normal_model(stored)
+    finished = shutil.copytree(THIRD / "finished", tmp_path / "own")
+    idata = fit(normal_model(), ticks=60_000, draws=200, checkpoint=finished)
+    np.testing.assert_array_equal(idata.posterior["mu"], stored.posterior["mu"])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_an_unfinished_checkpoint_of_format_3_resumes(name, tmp_path):
+    model, options, check = CALLS[name]
+    idata = fit(model(), draws=200, checkpoint=shutil.copytree(THIRD / name, tmp_path / "own"), **options)
+    check(idata)
+    assert name.startswith(idata["passes"]["engine"].values[0, 0])
+    assert 0 < idata.attrs["sampling_time"] < 0.9 * options.get("anytime_budget", 1)
