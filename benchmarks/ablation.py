@@ -1,86 +1,135 @@
-"""What each rule that steers a run gains, by doing without it on problems that it was not made for."""
+"""What each rule that steers a run gains, by doing without it.
+
+Each run leaves out a random set of rules, and least squares gives the effect of each. So every run counts for every
+rule, and a rule is judged in many kinds of company.
+"""
 
 import math
+import zlib
 from contextlib import ExitStack
 from functools import cache
+from itertools import compress
 from unittest import mock
 
 import numpy as np
 
-from benchmarks import everyday, expensive
+from benchmarks import calibration, everyday, expensive, sciences
 from benchmarks.harness import fit, on_each_core, print_table
+from benchmarks.shapes import SHAPES
+from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.smc.proposals import FoldFits
 
 # No share is quite zero, since its logarithm is taken.
 NONE = 1e-9
-# The values that turn each rule off, by their place in pymc_anytime.
+# The chance that a run lacks a rule.
+LEFT_OUT = 0.35
+# A lost mode would outweigh hundreds of runs, so a log error counts up to this far from its problem's median.
+FARTHEST = 1.2
+
+
+def _without_gradients(fits, careful, _gradients, update=FoldFits.update):
+    update(fits, careful, None)
+
+
+# For each rule, a place in pymc_anytime and the value there that turns it off.
+OF_THE_SEARCH = {
+    "starts that the known modes do not explain": ("fitted.modes.surprising_points", lambda *_: np.zeros(0, int)),
+    "a larger share for a fruitful search": ("run.inspection._GENEROUS", 0.1),
+}
 OF_SMC = {
-    "passes that start from a fit": {"run.knowledge._LEAST_OVERLAP": math.inf},
-    "wider copies in the reference": {"fitted.reference._WIDE_SHARE": NONE},
-    "an even share for each region": {"fitted.reference._EVEN_SHARE": NONE},
-    "longer steps where overhead is high": {"smc.pacing._LONGEST_STRIDE": 1.0},
-    "a least share for moves": {"smc.pacing._LEAST_MOVING": 0.0},
-    "more moves in the last stage": {"smc.pacing._FINAL_MOVES": 1.0},
-    "a least population to fit to": {"smc.pacing._FITTABLE": 0.0},
-    "gradients in the fits": {"smc.proposals._NEEDING_HELP": math.inf},
-    "moves along a funnel": {"moves.adaptive.AdaptiveKernel.follows_funnels": False},
-    "partial draws": {"moves.adaptive._PARTIAL_FROM": math.inf},
-    "least shares for moves that jump little": {"moves.adaptive._INDIRECT": 0.02},
+    "passes that start from a fit": ("run.knowledge._LEAST_OVERLAP", math.inf),
+    "wider copies in the reference": ("fitted.reference._WIDE_SHARE", NONE),
+    "an even share for each region": ("fitted.reference._EVEN_SHARE", NONE),
+    "longer steps where overhead is high": ("smc.pacing._LONGEST_STRIDE", 1.0),
+    "a least share for moves": ("smc.pacing._LEAST_MOVING", 0.0),
+    "more moves in the last stage": ("smc.pacing._FINAL_MOVES", 1.0),
+    "a least population to fit to": ("smc.pacing._FITTABLE", 0.0),
+    "gradients in the fits": ("smc.proposals.FoldFits.update", _without_gradients),
+    "moves along a funnel": ("moves.adaptive.AdaptiveKernel.follows_funnels", False),
+    "partial draws": ("moves.adaptive._PARTIAL_FROM", math.inf),
+    "least shares for moves that jump little": ("moves.adaptive._INDIRECT", 0.02),
+    "a least share for local moves": ("moves.adaptive._LOCAL", 0.02),
 }
 OF_IMPORTANCE = {
-    "the elite": {"importance.cluster._ELITE_SHARE": NONE},
-    "copulas": {"importance.cluster._COPULA_SHARE": NONE},
-    "a flattened target": {"importance.cluster._FLATTENING": 0.0},
-    "following the tails": {"importance.candidates._MOST_KERNELS": 0},
-    "the network": {"importance.pacing._STEPS": 0},
-    "draws at a higher temperature": {"importance.defence._MOST_COMPONENTS": 0},
-    "soft walls": {"model.coordinates._MOST_FOR_A_BOX": 0},
-    "equalised components": {"importance.cluster._EQUALISING": 1.0},
-    "truncated weights of candidates": {"importance.candidates._EVENED": NONE},
+    "the network": ("importance.pacing._STEPS", 0),
+    "the elite": ("importance.cluster.Cluster._fit_elite", lambda *_: None),
+    "copulas": ("importance.cluster._better_copula", lambda *_: None),
+    "a flattened target": ("importance.cluster._FLATTENING", 0.0),
+    "real points in the fit": ("importance.cluster._AS_DRAWS", 1 / NONE),
+    "equalised components": ("importance.cluster._EQUALISING", 1.0),
+    "more for components with few draws": ("importance.cluster._HEAD_START", 1 / NONE),
+    "following the tails": ("importance.candidates._MOST_KERNELS", 0),
+    "truncated weights of candidates": ("importance.candidates._EVENED", NONE),
+    "a choice of cut-offs for the surrogate": ("importance.surrogate._KNEES", np.array([8.0])),
+    "selected higher terms": ("importance.terms._PAIRS_A_DIMENSION", 0),
+    "splines": ("importance.terms._MOST_KNOTS", 0),
+    "proposals truncated at walls": ("importance.proposal._LEAST_INSIDE", 1.0),
+    "giving up a stalled cluster": ("importance.cluster._PATIENCE", 10**6),
+    "parting clusters by volume": ("importance.clusters._SAME_VOLUME", math.inf),
+    "a least support for a cluster": ("importance.clusters._SUPPORT", 0),
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
-SECONDS = dict.fromkeys(everyday.REGRESSIONS, 0.3) | {"influenza": 0.6, "pantheon": 0.6}
-EVALUATIONS = {"thurber": 4000, "pantheon": 2000, "influenza": 1000}
+SECONDS = (
+    dict.fromkeys(everyday.REGRESSIONS, 0.4)
+    | dict.fromkeys(["catchment", "dust", "retention", "visual_binary"], 0.65)
+    | dict.fromkeys(["funnel", "horseshoe", "bananas", "rates", "simplex", "selection"], 0.6)
+    | dict.fromkeys(["black_box", "gp_poisson", "hmm_drive"], 1.5)
+)
+EVALUATIONS = (
+    dict.fromkeys(["catchment", "dust", "retention", "transit"], 1600)
+    | dict.fromkeys(["two_decays", "periodogram", "emission_line", "labels"], 800)
+    | dict.fromkeys(["triplet", "funnel", "shells"], 3000)
+)
 
 
 @cache
-def _cheap(reference, name):
-    return everyday.problem(name) if name in everyday.REGRESSIONS else expensive.black_box(reference, name, bool)
+def _problem(reference, name):
+    if name in everyday.REGRESSIONS:
+        model, answer = everyday.problem(name)
+    elif name in SHAPES:
+        model, evidence, mean, sd = SHAPES[name]()
+        answer = {"log_evidence": evidence, "posterior": {"x": {"mean": mean, "sd": sd}}}
+    elif name in sciences.PROBLEMS:
+        model, answer = expensive.black_box(reference, name, bool)
+    else:
+        model, answer = calibration.problem(reference, name)
+    fit(model, 0.1, 0)
+    return model, answer
 
 
-def _smc(reference, name, seed):
-    model, answer = _cheap(reference, name)
-    return expensive.score(fit(model, SECONDS[name], seed), answer)
+def _smc(model, name, seed):
+    return fit(model, SECONDS[name], seed)
 
 
-def _importance(reference, name, seed):
-    return expensive.scores(reference, name, EVALUATIONS[name], [seed])[0]
+def _importance(model, name, seed):
+    with using_clock(VirtualClock(tick=expensive.COST)):
+        return fit(model, EVALUATIONS[name] * expensive.COST, seed)
 
 
-def _log_error(sample, reference, name, seed, values):
-    with ExitStack() as stack:
-        for place, value in values.items():
-            stack.enter_context(mock.patch(f"pymc_anytime.{place}", value))
-        run = sample(reference, name, seed)
-    return math.log(run.mean_error * math.hypot(run.evidence_error, run.se)) / 2
+def _rules(sample):
+    return (OF_SMC if sample is _smc else OF_IMPORTANCE) | OF_THE_SEARCH
 
 
-def _log_factors(sample, reference, name, rules, seeds):
-    """The first variant has all rules and other seeds, so it shows what chance does."""
-    whole, again = (
-        np.mean([_log_error(sample, reference, name, first + seed, {}) for seed in range(seeds)])
-        for first in (0, seeds)
-    )
-    without = [[_log_error(sample, reference, name, seed, off) for off in rules.values()] for seed in range(seeds)]
-    return np.array([again - whole, *(np.mean(without, axis=0) - (whole + again) / 2)])
+def _runs(sample, reference, name, count):
+    """Return the rules that each run lacked, and then its log error and log draws, less their means."""
+    (model, answer), rules, results = _problem(reference, name), _rules(sample), []
+    lacking = np.random.default_rng(zlib.crc32(name.encode())).random((count, len(rules))) < LEFT_OUT
+    for seed, own in enumerate(lacking):
+        with ExitStack() as stack:
+            for place, value in compress(rules.values(), own):
+                stack.enter_context(mock.patch(f"pymc_anytime.{place}", value))
+            run = expensive.score(sample(model, name, seed), answer)
+        results.append([math.log(run.mean_error * math.hypot(run.evidence_error, run.se)) / 2, math.log(run.draws)])
+    table = np.hstack([lacking, np.clip(results - np.median(results, axis=0), -FARTHEST, FARTHEST)])
+    return table - table.mean(axis=0)
 
 
 def ablation(options):
-    """The factor on the geometric mean of the mean and evidence errors without each rule, at short budgets."""
-    for sample, rules, names in ((_smc, OF_SMC, SECONDS), (_importance, OF_IMPORTANCE, EVALUATIONS)):
-        logs = on_each_core(_log_factors, [(sample, options.reference, name, rules, options.seeds) for name in names])
-        print_table(
-            [
-                {"without": rule, "all": np.exp(row.mean())} | dict(zip(names, np.exp(row), strict=True))
-                for rule, row in zip(["nothing", *rules], np.transpose(logs), strict=True)
-            ]
-        )
+    """The factors without each rule: on the geometric mean of the mean and evidence errors, and on the draws."""
+    for sample, names, count in ((_smc, SECONDS, 5 * options.seeds), (_importance, EVALUATIONS, 4 * options.seeds)):
+        table = np.vstack(on_each_core(_runs, [(sample, options.reference, name, count) for name in names]))
+        lacking, results = np.split(table, [-2], axis=1)
+        effects = np.linalg.lstsq(lacking, results)[0]
+        chance = (results - lacking @ effects).std(axis=0) / np.sqrt(len(table) * lacking.var(axis=0).mean())
+        rows = zip([*_rules(sample), "one standard error"], np.exp([*effects, chance]), strict=True)
+        print_table([{"without": rule, "error": error, "draws": draws} for rule, (error, draws) in rows])

@@ -76,9 +76,7 @@ def _posterior(reference, name):
     parts = on_each_core(_log_weights, [(reference, name, half, size) for half in np.split(points, 2)])
     log_weights = np.concatenate(parts) - proposal.logpdf(points)
     weights = np.exp(log_weights - logsumexp(log_weights))
-    print(
-        f"importance sampling: {logsumexp(log_weights) - np.log(len(points)):.2f}, worth {1 / (weights @ weights):.0f}"
-    )
+    print(f"importance sampling: {logsumexp(log_weights) - np.log(len(points)):.2f}, ESS {1 / (weights @ weights):.0f}")
     means, sds = weights @ points, np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
     columns = {"mean": draws.mean(axis=0), "sampled": means, "sd": draws.std(axis=0), "sampled sd": sds}
     print_table(

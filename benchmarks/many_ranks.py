@@ -58,14 +58,14 @@ class Mirror(MPI.Intracomm):
 
 def _fit(comm, particles):
     with pm.Model(), warnings.catch_warnings(action="ignore"):
-        # A discrete variable keeps the scouts at home, whose few evaluations twins could not share out.
+        # A discrete variable rules out the mode search, whose few evaluations twins could not share out.
         flag = pm.Bernoulli("flag", 0.5) if isinstance(comm, Mirror) else 0
         pm.Normal("y", pm.Normal("x", 0, 3, shape=2) + flag, 0.3, observed=[1.0, -1.0])
         return pma.sample_smc(1024, moves=1, particles=particles * comm.size, chains=1, comm=comm, **_QUIET)
 
 
 def simulated_traffic(ranks, particles):
-    """Return the bytes for each stage, where each rank has so many particles. No particle travels between twins."""
+    """Return the bytes for each stage, where each rank has these ``particles``. No particle travels between twins."""
     comm = Mirror()
     comm.size = ranks
     stages = _fit(comm, particles)["sample_stats"].sizes["stage"]

@@ -135,7 +135,7 @@ def tails(summary: Summary, run: Context) -> Finding:
 
 
 def settling(summary: Summary, run: Context) -> Finding:
-    """The later iterations, whose proposals reach further out and to higher temperatures, found little more mass."""
+    """The later iterations, whose proposals reach further out, found little more mass."""
     if not isinstance(measures := summary.measures, ImportanceMeasures):
         return DOES_NOT_APPLY
     if measures.rise <= _MOST_RISE:

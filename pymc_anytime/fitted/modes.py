@@ -2,8 +2,7 @@
 
 Tempering loses a mode that is narrow or that gains its weight late, and what is left agrees with itself. So points
 that the sampler has seen on its way start local optimisations. The search is made of short steps, and can be left
-and taken up again between any two. Starts from which the density rises concavely to a known mode must wait (after the
-hill-valley test; Ursem, 1999).
+and taken up again between any two.
 """
 
 import math
@@ -22,7 +21,7 @@ from pymc_anytime.fitted.symmetry import Mirror, across_walls
 # Sets of points, each with their log-likelihoods.
 Trail = Sequence[tuple[np.ndarray, np.ndarray]]
 
-# Once no start is promising, it makes a batch of draws of the prior, with this many for each dimension and one more.
+# Once no start is left, it makes a batch of draws of the prior, with this many for each dimension and one more.
 # After this many batches it is finished.
 _BATCH, _BATCHES = 25, 12
 # Of each set of points, about this many are looked at, and this many of each kind become starts.
@@ -39,8 +38,6 @@ _UNCUT = 0.75
 _SURPRISING = 3
 # A point that lies this many nats below what the known regions have there is not one of theirs.
 _OVERSTATED = 2 * NEGLIGIBLE
-# A valley is looked for at these shares of the way from a start to the nearest known mode.
-_ALONG = np.array([0, 1 / 16, 1 / 4, 1 / 2, 3 / 4])
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,6 @@ class Start:
     position: np.ndarray
     scale: np.ndarray
     value: float = -math.inf  # the log density, if it is known
-    screened: bool = False  # whether it has been found to lie on the slope of a known mode
 
 
 def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -89,7 +85,6 @@ class ModeSearch:
         self._mirror = Mirror(self._likelihood, prior, walls) if prior and not place[0] else None
         self._walls, self._images = walls, list[Region]()
         self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
-        self._screened_next = False  # whether it is the turn of a start on a known slope
         self._starts: list[Start] = []
         self._trail: list[tuple[np.ndarray, np.ndarray]] = []
         self._tried: set[bytes] = set()
@@ -126,9 +121,9 @@ class ModeSearch:
         distinct = {start.position.tobytes(): start for start in sorted(starts, key=lambda start: -start.rank)}
         own = [start for key, start in distinct.items() if start.scale.all() and self._is_own(key)]
         fresh = [start for start in own if start.position.tobytes() not in self._tried]
-        older = [s for s in self._starts if s.screened or s.position.tobytes() not in distinct]
+        older = [s for s in self._starts if s.position.tobytes() not in distinct]
         older = [replace(start, rank=start.rank + bool(trail)) for start in older]
-        self._starts = sorted(fresh + older, key=lambda start: (start.screened, start.rank))
+        self._starts = sorted(fresh + older, key=lambda start: start.rank)
 
     def _is_own(self, key: bytes) -> bool:
         return zlib.crc32(key) % self._workers == self._worker
@@ -200,31 +195,12 @@ class ModeSearch:
         total = logsumexp([each.log_mass for each in regions])
         return np.asarray(covering(regions).accounts_for(positions, values - total) & ~overstated)
 
-    def _on_a_known_slope(self, positions: np.ndarray) -> np.ndarray:
-        if not (regions := self._regions):
-            return np.zeros(len(positions), dtype=bool)
-        known = covering(regions)
-        centres = known.means[known.distances(positions).argmin(axis=0)]
-        shares = _ALONG[:, None, None]
-        lines = (1 - shares) * positions + shares * centres
-        values = self._surface(lines.reshape(-1, positions.shape[1]), False)[0].reshape(len(_ALONG), -1)
-        # Where one mode's flank gives way to another's, the density need not fall, but its slope rises.
-        slopes = np.diff(values, axis=0) / np.diff(_ALONG)[:, None]
-        return np.asarray((slopes[-1] >= 0) & (np.diff(slopes, axis=0) <= 0).all(axis=0))
-
     def _next_starts(self) -> list[Start]:
-        """Take the first starts that are not in a known region. Those on its slopes go to the end of the queue."""
-        first = next((place for place, start in enumerate(self._starts) if start.screened >= self._screened_next), 0)
-        starts, self._starts[first : first + self.at_once] = self._starts[first : first + self.at_once], []
+        """Take the first starts, and return those that are not in a known region."""
+        starts, self._starts = self._starts[: self.at_once], self._starts[self.at_once :]
         self._tried.update(start.position.tobytes() for start in starts)
         known = self._is_known(np.array([start.position for start in starts]), np.array([s.value for s in starts]))
-        starts = [start for start, skipped in zip(starts, known, strict=True) if not skipped]
-        fresh = [start for start in starts if not start.screened and start.value < math.inf]
-        for place in np.flatnonzero(self._on_a_known_slope(np.array([s.position for s in fresh]))) if fresh else ():
-            starts = [start for start in starts if start is not fresh[place]]
-            self._starts.append(replace(fresh[place], screened=True))
-            self.finished += 1
-        return starts
+        return [start for start, skipped in zip(starts, known, strict=True) if not skipped]
 
     def _explore(self, prior: Prior, rng: np.random.Generator) -> Iterator[None]:
         """Look for starts among fresh draws of the prior."""
@@ -237,15 +213,11 @@ class ModeSearch:
         self.offer([(points[finite], likelihoods[finite])], self._known)
 
     def _optimise(self, rng: np.random.Generator) -> Iterator[None]:
-        # Far down, all slopes look alike. So starts on known slopes take turns with the others, or with fresh draws.
-        due = not self._starts or (self._starts[0].screened and not self._screened_next)
-        if self._prior and due and self._batches:
-            self._screened_next = True
+        if self._prior and self._batches and not self._starts:
             yield from self._explore(self._prior, rng)
             return
         if not (self._starts and (starts := self._next_starts())):
             return
-        self._screened_next = not starts[0].screened
         positions = np.array([start.position for start in starts])
         optimiser = Optimiser(positions, np.array([s.scale for s in starts]), self._surface, self._differentiable)
         under_way = np.ones(len(starts), dtype=bool)
@@ -259,7 +231,7 @@ class ModeSearch:
                 if math.isfinite(value) and not (known[place] or self._is_known(position[None], np.array([value]))[0]):
                     self._weigh(position, value, optimiser.covariances[place], rng)
                     yield
-                self.finished += not starts[place].screened
+                self.finished += 1
             if not under_way.any():
                 return
             optimiser.step()

@@ -71,8 +71,8 @@ class Cluster:
         if self.surrogate is not None and possible.sum() > 1:
             self.record = self.surrogate.judged(fresh.positions[possible], fresh.likelihood[possible])
 
-    def raise_beta(self, log_weights: np.ndarray, likelihood: np.ndarray, wanted: float, most: float) -> None:
-        """Raise beta up to ``most``, as far as leaves the ``wanted`` effective points of these weights at beta = 0."""
+    def raise_beta(self, log_weights: np.ndarray, likelihood: np.ndarray, wanted: float) -> None:
+        """Raise beta as far as leaves the ``wanted`` effective points of these weights at beta = 0."""
         alive = np.isfinite(log_weights)
         usable = alive if self.beta else alive & ~on_a_floor(likelihood)
         log_weights, likelihood = (values[usable if usable.any() else alive] for values in (log_weights, likelihood))
@@ -86,7 +86,7 @@ class Cluster:
         for _ in range(_HALVINGS if low < high else 0):
             middle = (low + high) / 2
             low, high = (middle, high) if enough(middle) else (low, middle)
-        self.beta = min(math.exp(low), most)
+        self.beta = math.exp(low)
 
     def aged(self) -> "Cluster":
         """Return the cluster after one more iteration."""

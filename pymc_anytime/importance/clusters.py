@@ -20,8 +20,6 @@ from pymc_anytime.model.particles import Particles
 # Beta leaves this many effective points for each evaluation of an iteration, or this many under noise, which itself
 # takes half of them. It leaves at least this plus the dimension.
 _KEPT, _LEAST_KEPT = (0.8, 0.4), 8
-# Beside a colder cluster, beta rises by no more than this factor. That one's draws would let it leap, and lose tails.
-_STRIDE = 1.6
 # The degrees of freedom are the dimension, and at least this.
 _LEAST_DEGREES = 6.0
 # A narrow peak within a hotter plateau needs its own beta, so clusters join only if theirs agree within this factor.
@@ -72,7 +70,7 @@ class Clusters:
         mixtures, at_zero = [cluster.mixture for cluster in self.members], evaluations.log_weights(0.0)
         claims = self._claims(mixtures, evaluations.parts.positions)
         masses = logsumexp(claims + evaluations.log_weights(1.0), axis=1)
-        shares, betas = self._shares(claims, masses), np.array([cluster.beta for cluster in self.members])
+        shares = self._shares(claims, masses)
         # One about a new mode has no draws of its own yet.
         news = np.array([(len(evaluations) - each.seen) * (each.grace < _GRACE) for each in self.members]) * shares
         due = np.argsort(-news, kind="stable")[: min(np.count_nonzero(news), _MOST_REFITS)]
@@ -82,8 +80,7 @@ class Clusters:
             cluster.seen = len(evaluations)
             parts, log_weights = Particles(evaluations.rows[own], evaluations.dim), (at_zero + claims[place])[own]
             wanted = max(_KEPT[noisy] * size * share, _LEAST_KEPT + evaluations.dim)
-            most = _STRIDE * cluster.beta if cluster.beta and (betas > _SAME_BETA * cluster.beta).any() else 1.0
-            cluster.raise_beta(log_weights, parts.likelihood, wanted, most)
+            cluster.raise_beta(log_weights, parts.likelihood, wanted)
 
             def log_prior(points: np.ndarray, place: int = place) -> np.ndarray:
                 return np.asarray(self._log_prior(points) + self._claims(mixtures, points)[place])

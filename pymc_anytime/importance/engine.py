@@ -19,7 +19,6 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.importance.answer import draws, estimate
 from pymc_anytime.importance.cluster import Cluster
 from pymc_anytime.importance.clusters import Clusters
-from pymc_anytime.importance.defence import defended
 from pymc_anytime.importance.evaluations import Evaluations
 from pymc_anytime.importance.exchange import Exchanger, News
 from pymc_anytime.importance.filters import REPEATED, Filters
@@ -190,7 +189,6 @@ class AdaptiveImportance:
     def _fit(self, effort: Effort, size: float) -> None:
         began, proposals = self._evaluator.elapsed(), self.evaluations.proposals
         proposal = self._clusters.propose(self._least_size, effort, self._noisy, self._shared_rng)
-        proposal = defended(proposal, self.evaluations, self._shared_rng) if self._beta == 1 else proposal
         proposals.append(
             proposal.truncated(self._limits(proposal), int(min(_TRIES * size, _MOST_TRIES)), self._shared_rng)
         )
@@ -202,7 +200,7 @@ class AdaptiveImportance:
         self._own_arithmetic = self._evaluator.elapsed() - began
 
     def _limits(self, proposal: Proposal) -> np.ndarray:
-        """Return how far beyond its walls each coordinate is worth evaluating."""
+        """Return how far beyond its walls each coordinate should be evaluated."""
         weights, (lower, upper) = self._weights(self._beta), self._target.edges.walls
         held = np.vstack([self.evaluations.parts.positions[weights > _WEIGHTY * weights.max()], proposal.mixture.means])
         return np.where(upper > lower, abs(held).max(axis=0, initial=AT_A_WALL) + _BEYOND, math.inf)
