@@ -14,11 +14,13 @@ def test_the_gamma_study_shows_the_bias_and_its_cure():
     assert gamma.distance(alone[-1], gamma.SHAPE + degree) < 3 * gamma.floor(chains, gamma.SHAPE + degree)
 
 
+@pytest.mark.slow
 def test_the_gamma_study_draws_its_figures(tmp_path):
     gamma.main(["--chains", "64", "--time", "5", "--output", str(tmp_path)])
     assert {path.name for path in tmp_path.iterdir()} == {"gamma_anytime.png", "gamma_target.png"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
     (data := tmp_path / "data.csv").write_text(

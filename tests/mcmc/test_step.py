@@ -23,6 +23,7 @@ def test_each_kernel_recovers_the_posterior(make):
     assert_moments(idata.posterior["mu"], MEAN, SD, efficiency=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

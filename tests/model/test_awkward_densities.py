@@ -63,6 +63,7 @@ def test_mass_that_rounds_to_a_bound():
     assert_evidence(fit(model), betaln(10.05, 0.05) - betaln(0.05, 0.05), 0.02)
 
 
+@pytest.mark.slow
 def test_a_python_likelihood_that_is_infinite_at_a_bound():
     def log_beta(x):
         return 2 * np.log(x) - 0.85 * np.log1p(-x) - betaln(3, 0.15)
@@ -88,6 +89,7 @@ def test_a_likelihood_that_is_secretly_random(ticks):
         fit(black_box_model(lambda x: -x * x + 0.3 * rng.normal()), ticks=ticks, chains=1)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_sometimes_reads_another_calls_parameters():
     rng, file = np.random.default_rng(0), [0.0]
 

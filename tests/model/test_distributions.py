@@ -138,6 +138,7 @@ def test_no_distribution_is_missing():
     assert set(pm.distributions.__all__) <= listed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("group", [name for name in GROUPS if name != "python"])
 def test_generated_code_gives_pytensors_densities(group):

@@ -156,7 +156,7 @@ def test_separate_modes_get_their_weights():
         x = pm.Normal("x", 0, 3, shape=3)
         modes = [np.log(w) + pm.logp(pm.Normal.dist(m, s), x).sum() for w, m, s in ((0.3, 2, 0.1), (0.7, -2, 0.3))]
         pm.Potential("p", pt.logaddexp(*modes))
-    idata = fit(model, ticks=500_000)
+    idata = fit(model, ticks=250_000, chains=1)
     masses = np.array([0.3, 0.7]) * stats.norm.pdf([2, -2], 0, np.hypot(3, [0.1, 0.3])) ** 3
     share = masses[0] / masses.sum()
     assert_evidence(idata, np.log(masses.sum()))

@@ -67,6 +67,7 @@ def test_without_a_result_the_error_names_the_values():
     assert clock.now() < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [2e-4, 0.005])
 def test_a_timeout_gives_the_right_posterior_and_is_replayed(cost):
     clock, model = virtual(cost)

@@ -98,6 +98,7 @@ def error_of(idata):
     return float(idata.sample_stats["log_marginal_likelihood_se"].mean())
 
 
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_for_the_difference(tmp_path):
     with pytest.warns(pma.SamplingWarning, match="larger anytime_budget"):
         fit(normal_model(), ticks=500, checkpoint=tmp_path)
@@ -121,6 +122,7 @@ def test_importance_sampling_keeps_its_evaluations_for_a_larger_budget(tmp_path)
     assert_evidence(second, EXPENSIVE_EVIDENCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saves", [2, 4, 6, 9])
 def test_a_kill_among_the_passes_resumes(saves, tmp_path):
     options = {"anytime_budget": 20, "ticks": 10_000, "chains": 1, "checkpoint": tmp_path}

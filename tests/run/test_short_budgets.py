@@ -40,6 +40,7 @@ def black_box_regression(dim=24):
     return model, evidence, covariance @ design.T @ y, np.sqrt(covariance.diagonal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ticks", "cores"), [(40_000, 1), (40_000, 2), (160_000, 1)])
 def test_a_black_box_needs_few_evaluations_and_gains_from_more(ticks, cores):
     model, evidence, mean, sd = black_box_regression()

@@ -118,6 +118,7 @@ def test_discrete_variables():
     assert_evidence(idata, MIXED_EVIDENCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ticks", [20_000, 1_000_000])
 def test_a_state_space_model_with_more_data(ticks):
     y = drifting_data()

@@ -37,6 +37,7 @@ def test_every_option_gives_the_exact_answer_quietly(options):
     assert_normal_model(fit(normal_model(), ticks=200_000, **options))
 
 
+@pytest.mark.slow
 def test_the_standard_error_of_the_evidence_is_calibrated():
     from support import EVIDENCE
 

@@ -28,6 +28,7 @@ def test_the_stages_alone_give_the_evidence(monkeypatch):
     assert_normal_model(fit(normal_model(), kernel=pm.NUTS, moves=2, draws=800, chains=1, target_accept=0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [

@@ -46,6 +46,7 @@ def test_both_explanations_count_in_the_posterior():
     assert_evidence(idata, logsumexp(terms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "twisted"])
 def test_both_explanations_count_in_the_likelihood(method):
     speed = pt.dscalar()

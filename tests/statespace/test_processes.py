@@ -108,6 +108,7 @@ SCALAR_DISTRIBUTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_each_distribution_is_drawn_as_pymc_draws_it(mode):
     process = pma.MarkovProcess(np.zeros(len(SCALAR_DISTRIBUTIONS)), lambda x, t: SCALAR_DISTRIBUTIONS, noisy)
