@@ -60,7 +60,7 @@ class Inspector:
             # A first call is slow, and a busy host may pause any batch. So one alone does not settle the cost.
             settled = len(costs) > 1 and costs[-1] < _AGREEING * costs[-2]
             seconds = (_SURVEY if settled else _SURVEY_AT_MOST) * (end - began)
-            if size * min(costs[-2:], default=0) > seconds:
+            if costs and size * min(costs[-2:]) > seconds:
                 break
             density.reseed(self._rng)
             rows, spell = evaluator.evaluate(density, reference.draw(size, self._rng), evaluator.now() + seconds)

@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Op
 from scipy import stats
 from support import assert_evidence, assert_moments, assert_normal_model, assert_same, fit, normal_model
 
+import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.moves.evaluation import Evaluation
@@ -65,3 +66,10 @@ def test_a_pause_while_a_cost_is_measured_does_no_harm(owner, method, usual, cal
     assert (idata["passes"]["engine"] == "smc").all()
     assert idata.posterior.sizes["draw"] == 1000
     assert_normal_model(idata)
+
+
+@pytest.mark.parametrize("ticks", [1, 10])
+def test_a_chain_whose_time_has_passed_before_it_begins_warns(ticks):
+    with pytest.warns(pma.SamplingWarning):
+        idata = fit(normal_model(), ticks=ticks)
+    assert idata.posterior.sizes["chain"] == 2 and "too short" in idata.attrs["warnings"]
