@@ -64,7 +64,7 @@ class Inspector:
                 break
             density.reseed(self._rng)
             rows, spell = evaluator.evaluate(density, reference.draw(size, self._rng), evaluator.now() + seconds)
-            evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=spell.moves.any())
+            evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=bool(spell.moves.any()))
             costs.append(evaluator.cost * evaluator.group.size)
             evaluator.tally.screen(rows, of_prior=reference.mixture is None)
             batches.append(density.parts(rows).bare[density.parts(rows).alive])
