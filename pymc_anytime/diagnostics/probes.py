@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_anytime.core.weights import on_a_floor
 from pymc_anytime.diagnostics.record import Probes
+from pymc_anytime.fitted.mixture import coarsened
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.edges import FAR_OUT
 from pymc_anytime.model.target import Target
@@ -62,8 +63,10 @@ class Prober:
         """Return what is known after the probes that need no evaluations."""
         parts, tally, near = self.density.parts(sample.rows), self.evaluator.tally, before.near_timeouts
         if tally.timed_out and sample.fit:
-            least = np.quantile(sample.fit.log_density(parts.positions), _NEAR)
-            near = int((sample.fit.log_density(np.array(tally.timed_out)) >= least).sum())
+            # A close fit has learnt the edge that the timeouts cut, so it would put them all outside.
+            fit = coarsened(sample.fit)
+            least = np.quantile(fit.log_density(parts.positions), _NEAR)
+            near = int((fit.log_density(np.array(tally.timed_out)) >= least).sum())
         values = np.concatenate(self.evaluator.group.gather(tally.prior_likelihoods))
         flat = self.target.informed and len(values) >= _SHOWING_A_FLOOR and on_a_floor(values).all()
         floor = float(values.max()) if flat and parts.likelihood.max() < values.max() / 2 else None

@@ -175,3 +175,10 @@ def joined(mixtures: Sequence[Mixture], shares: Sequence[float] | np.ndarray) ->
     weights = np.concatenate([share * mixture.weights for share, mixture in zip(shares, mixtures, strict=True)])
     means, roots = np.vstack([m.means for m in mixtures]), np.concatenate([m.roots for m in mixtures])
     return Mixture(weights / weights.sum(), means, roots, min(mixture.degrees for mixture in mixtures))
+
+
+def coarsened(mixture: Mixture) -> Mixture:
+    """Return one component for each cluster."""
+    labels = mixture.clusters()
+    parts = [merge(mixture.part(labels == label)) for label in np.unique(labels)]
+    return joined(parts, np.bincount(labels, mixture.weights))

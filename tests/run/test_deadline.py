@@ -78,10 +78,11 @@ def test_a_timeout_gives_the_right_posterior_and_is_replayed(cost):
     assert_same(idata, fit(model, clock=clock, replay=idata))
 
 
-def test_a_timeout_near_the_posterior_warns():
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_timeout_near_the_posterior_warns(seed):
     clock, model = virtual(0.005, slow=lambda x: x[0] > 1.8)
     with pytest.warns(pma.SamplingWarning, match="lay near the posterior"):
-        idata = fit(model, clock=clock, anytime_budget=10, chains=1, evaluation_timeout="20ms")
+        idata = fit(model, clock=clock, anytime_budget=10, chains=1, evaluation_timeout="20ms", random_seed=seed)
     assert idata.posterior["x"][..., 0].max() <= 1.8
 
 
