@@ -149,6 +149,7 @@ def test_generated_code_gives_pytensors_densities(group):
     np.testing.assert_allclose(densities(function, points), expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", GROUPS)
 def test_each_density_is_normalised_and_is_that_of_the_draws(group):
     """With q fitted to the draws, p / (p + q) over draws of q and q / (p + q) over draws of p have one mean."""

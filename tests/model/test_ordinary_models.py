@@ -150,6 +150,7 @@ def test_rounding_noise_is_left_out(caplog):
         assert_evidence(fit(model), exact(20), largest_error=0.3)
 
 
+@pytest.mark.slow
 def test_priors_that_pymc_does_not_normalise_from_a_cold_and_a_warm_start():
     chain, y = np.eye(3, k=1) + np.eye(3, k=-1), np.array([1.0, -1, 2])
     with pm.Model() as model:
