@@ -47,6 +47,8 @@ from pymc_anytime.statespace.density import FilteredDensity
 
 # The first fit needs this many possible draws for each dimension, unless finding them takes this share of the time.
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
+# Each worker evaluates this many even if the time has passed, as in SMC, so that there is an answer with its warning.
+_FEWEST = 2
 # Filters are resized until this share of the time has passed.
 _RESIZING = 0.7
 # Iterations stay short while the evidence rises by this many standard errors.
@@ -165,6 +167,9 @@ class AdaptiveImportance:
         self._exchanger.switch(which, draw)
         self._open_stage()
         while True:
+            if self._over and self._evaluator.allowance.last and not len(evaluations):
+                self._exchanger.work(-math.inf, 0, _FEWEST)
+                self._flush()
             own = evaluations.parts.likelihood[evaluations.iterations == which]
             lacking, usable = self._planner.first_draws(self._rate) - len(own), (~on_a_floor(own)).sum()
             if lacking <= 0 and (usable >= needed or self._share_used > _SEARCHING or self._clusters.members):

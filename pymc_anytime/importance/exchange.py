@@ -48,7 +48,7 @@ class Exchanger:
         self._batch = 1  # the most points in one call so far
         self._counts = np.zeros(2)  # evaluations made during the last exchange, and since
         self._seconds = self._waited = 0.0
-        self.ready = False  # whether it has a proposal
+        self.ready = self._begun = False  # whether it has a proposal, and whether it has begun an evaluation
         self._early = np.zeros((1, evaluator.group.size))
         self._lap = evaluator.elapsed(tick=True)
 
@@ -63,20 +63,22 @@ class Exchanger:
         while len(self._pool) < count:
             self._pool = np.concatenate([self._pool, self._draw(_DRAWN_AT_ONCE, self._stream)])
         positions, self._pool = self._pool[:count], self._pool[count:]
-        began = self._evaluator.elapsed()
+        began, self._begun = self._evaluator.elapsed(), True
         if (rows := self._evaluator.evaluate_alone(self._density, positions)) is not None:
             self._rows.append(rows)
             self._iterations += [self._which] * count
             self._seconds += self._evaluator.elapsed(tick=True) - began
             self._counts[0 if early else 1] += count
 
-    def work(self, until: float, most: float) -> None:
-        """Evaluate until a time, or ``most`` points."""
+    def work(self, until: float, most: float, least: int = 0) -> None:
+        """Evaluate until a time, or ``most`` points. If it has yet to begin, it makes ``least`` whatever the time."""
         evaluator = self._evaluator
         if evaluator.log.replaying:
             if count := int(evaluator.log.peek(len(self._counts))[1, evaluator.group.rank]):
                 self._evaluate(count, early=False)
             return
+        if least and not (self._begun or evaluator.signalled()):
+            self._evaluate(least, early=False)
         while (left := until - evaluator.elapsed()) > 0 and self._counts[1] < most and not evaluator.signalled():
             cost = self._seconds / self._counts.sum() if self._seconds else self._cost
             seconds = _BATCH_SHARE * (left if self._batched else min(left, _BRIEF) * (not evaluator.clock.virtual))

@@ -23,7 +23,7 @@ def hopeless(draws: int, seconds: float) -> bool:
 def failure(positions: np.ndarray, density: Density, evaluator: Evaluator) -> Exception:
     """Return what to raise where no draw of a pass was possible. The ``positions`` are this worker's."""
     counts, draws = evaluator.tally.collect(), evaluator.group.count(len(positions))
-    if counts.slow or not (evaluator.allowance.last or hopeless(draws, evaluator.now())):
+    if counts.slow or not draws or not (evaluator.allowance.last or hopeless(draws, evaluator.now())):
         return Interrupted()
     if counts.overflow:
         return ValueError(INFINITE_LIKELIHOOD)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph import Apply, Op
 from scipy import stats
-from support import assert_evidence, assert_moments, assert_normal_model, assert_same, fit, normal_model
+from support import assert_evidence, assert_moments, assert_normal_model, assert_same, boxed_model, fit, normal_model
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
@@ -73,3 +73,26 @@ def test_a_chain_whose_time_has_passed_before_it_begins_warns(ticks):
     with pytest.warns(pma.SamplingWarning):
         idata = fit(normal_model(), ticks=ticks)
     assert idata.posterior.sizes["chain"] == 2 and "too short" in idata.attrs["warnings"]
+
+
+class StoppedHost(VirtualClock):
+    """A clock that leaps past the whole budget at one of its readings."""
+
+    def __init__(self, tick, reading):
+        super().__init__(tick)
+        self._before = itertools.count(reading, -1)
+
+    def now(self):
+        self.spend(2.0 * (next(self._before) == 0))
+        return super().now()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+def test_a_host_that_stops_before_the_first_draws_leaves_an_answer_and_a_warning():
+    model, engines = boxed_model(lambda x: -x @ x), set()
+    for reading in range(8, 40, 4):
+        idata = fit(model, clock=StoppedHost(1 / 300, reading), chains=1)
+        assert np.isfinite(idata.posterior["x"]).all() and "anytime_budget" in idata.attrs["warnings"]
+        assert_same(idata, fit(model, replay=idata))
+        engines.add(idata["passes"]["engine"].to_numpy().ravel()[-1])
+    assert engines == {"smc", "importance"}
