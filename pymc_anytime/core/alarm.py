@@ -22,7 +22,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
-from pymc_anytime.core.programs import HELPER, end_programs, other_threads, started_by
+from pymc_anytime.core.programs import HELPER, end_programs, other_threads, started_by, system_time
 
 # Seconds between looks at the clock, between attempts on work that swallows the exception, and of idleness before the
 # thread ends.
@@ -50,7 +50,7 @@ class _Guard:
     signalled: bool  # Only a signal ends a wait, and only the main thread gets one.
     thread: threading.Thread = field(default_factory=threading.current_thread)
     others: list[threading.Thread] = field(default_factory=other_threads)
-    entered: float = field(default_factory=_CLOCK.now)
+    entered: float = field(default_factory=system_time)
     overdue: bool = False
     fired: bool = False
     armed: bool = True
@@ -61,7 +61,7 @@ class _Guard:
             self.moment = min(self.moment, now + STOP_PATIENCE)
         # Work is overdue at two looks in a row, so that it gets a moment after a pause of the whole process.
         if self.overdue and self.armed:
-            programs = started_by(self.thread, self.others, now - self.entered)
+            programs = started_by(self.thread, self.others, self.entered)
             self.fired, self.moment = True, now + _RETRY
             if self.signalled and _SIGNAL:
                 signal.pthread_kill(self.thread.ident or 0, _SIGNAL)

@@ -12,6 +12,8 @@ import psutil
 
 # The system counts a process's age in ticks of this many seconds.
 _TICK = 0.01
+# Linux dates processes from the boot, which it knows only to the second.
+_SINCE_BOOT = getattr(time, "CLOCK_BOOTTIME", None)
 # The name of this package's own threads, which start no programs.
 HELPER = "pymc-anytime helper"
 
@@ -23,14 +25,16 @@ def programs_of(pid: int) -> list[psutil.Process]:
     return []
 
 
-def _young_children(seconds: float) -> set[int]:
-    # Linux dates processes from the boot, which it knows only to the second.
-    since_boot = getattr(time, "CLOCK_BOOTTIME", None)
-    now = time.time() if since_boot is None else psutil.boot_time() + time.clock_gettime(since_boot)
-    found = set()
+def system_time() -> float:
+    """Return the time on the clock by which the system dates its processes."""
+    return time.time() if _SINCE_BOOT is None else time.clock_gettime(_SINCE_BOOT)
+
+
+def _children_since(moment: float) -> set[int]:
+    found, origin = set(), 0.0 if _SINCE_BOOT is None else psutil.boot_time()
     for process in psutil.Process().children():
         with suppress(psutil.Error):
-            if now - process.create_time() < seconds + _TICK:
+            if process.create_time() - origin > moment - _TICK:
                 found.add(process.pid)
     return found
 
@@ -49,9 +53,9 @@ def other_threads() -> list[threading.Thread]:
     return [each for each in threading.enumerate() if each is not threading.current_thread() and each.name != HELPER]
 
 
-def started_by(thread: threading.Thread, others: Sequence[threading.Thread], seconds: float) -> list[psutil.Process]:
-    """Return the programs that a thread began in the last ``seconds``, beside ``others``, with their descendants."""
-    young = _young_children(seconds)
+def started_by(thread: threading.Thread, others: Sequence[threading.Thread], since: float) -> list[psutil.Process]:
+    """Return the programs that a thread began ``since`` a system time, beside ``others``, with their descendants."""
+    young = _children_since(since)
     if others:
         own = _awaited(thread) & young
         # Linux lists the children of each thread, but hands those of a thread that ends to another.

@@ -153,9 +153,15 @@ def test_work_in_another_thread_is_abandoned():
 
 
 @posix
-def test_the_programs_of_abandoned_work_end(tmp_path):
+@pytest.mark.parametrize("pause", [0, 0.05])
+def test_the_programs_of_abandoned_work_end(tmp_path, pause):
+    def stopped():
+        # A busy host may put the watching thread aside at any point.
+        time.sleep(pause)
+        return (tmp_path / "pids").exists()
+
     with pytest.raises(Abandoned):
-        abandonable(lambda: start_a_program(tmp_path), Clock(), np.inf, (tmp_path / "pids").exists)
+        abandonable(lambda: start_a_program(tmp_path), Clock(), np.inf, stopped)
     assert_programs_ended(tmp_path)
 
 
