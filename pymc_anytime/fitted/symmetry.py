@@ -6,7 +6,7 @@ signs, and turning angles by half. One evaluation tests each.
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import chain, combinations, islice, product
+from itertools import chain, combinations, compress, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,8 @@ class Symmetry(NamedTuple):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the images of some points."""
         images = points[:, self.order] * self.signs
-        images[:, self.turned] = half_turn(images[:, self.turned])
+        if self.turned:
+            images[:, self.turned] = half_turn(images[:, self.turned])
         return np.asarray(images)
 
     def of(self, fit: Mixture) -> Mixture:
@@ -132,6 +133,14 @@ def across_walls(fit: Mixture, walls: np.ndarray) -> np.ndarray:
     return np.vstack(points)
 
 
+def _lacking(symmetries: list[Symmetry], draws: np.ndarray, own: np.ndarray, known: list[Region]) -> list[Symmetry]:
+    """Return those that take a region's draws, where it has its ``own`` log density, outside the ``known`` regions."""
+    if not symmetries:
+        return []
+    there = log_density_of(known, np.vstack([each(draws) for each in symmetries])).reshape(len(symmetries), -1)
+    return list(compress(symmetries, np.median(own - there, axis=1) > math.log(CLAIM)))
+
+
 class Mirror:
     """Finds the images of regions under the symmetries that a ``log_likelihood`` shares with its prior."""
 
@@ -167,9 +176,10 @@ class Mirror:
         if self._symmetries is None:
             allowed = candidates(self._walls, points[0], self._prior.log_prior)
             self._symmetries = holds(allowed, points[0], self._log_likelihood)
-        for symmetry in self._symmetries:
-            excess = np.median(log_density_of([main], draws) - log_density_of(found, symmetry(draws)))
-            lacking = excess > math.log(CLAIM) and len(found) < 2 * MOST_REGIONS
+        own = log_density_of([main], draws)
+        # Most images are known, and one call shows that for all.
+        for symmetry in _lacking(self._symmetries, draws, own, known):
+            lacking = len(found) < 2 * MOST_REGIONS and _lacking([symmetry], draws, own, found)
             # The first test may have been made where some coordinates do not matter.
             if lacking and all(holds([symmetry], point, self._log_likelihood) for point in points):
                 found.append(Region(symmetry.of(main.fit), main.log_mass))
