@@ -1,19 +1,36 @@
-"""Keeps Python's garbage collector from slowing the start of a run."""
+"""Keeps Python's garbage collector from slowing a run."""
 
 import gc
 from collections.abc import Iterator
-from contextlib import contextmanager
 
-_ALLOCATIONS = 200_000
+from pymc_anytime.compiled.sharing import shared_context
+
+_ALLOCATIONS = 200_000  # between collections of the youngest objects; Python's default is 700 or 2,000
+_FROZEN_BY_PYTHON = 2000  # objects at most; Python 3.12 keeps a few hundred immortal ones among the frozen
 
 
-@contextmanager
+@shared_context
 def seldom_collecting() -> Iterator[None]:
     """Collect less often. Compilers and imports make many objects that last, and each full pass visits them all."""
     young, *older = gc.get_threshold()
     # Zero means that the user has turned the collector off.
-    gc.set_threshold(young and max(young, _ALLOCATIONS), *older)
+    if young:
+        gc.set_threshold(max(young, _ALLOCATIONS), *older)
     try:
         yield
     finally:
         gc.set_threshold(young, *older)
+
+
+@shared_context
+def collecting_only_new_objects() -> Iterator[None]:
+    """Pass over all objects that exist by now. A full collection of PyTensor's graphs takes a tenth of a second."""
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        # The user has frozen some objects, and Python can only thaw all together.
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

@@ -6,7 +6,6 @@ as the address of a compiled function, so a new model compiles only its own arit
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -20,12 +19,16 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
+from pymc_anytime.compiled.cache_files import check_cache_files
 from pymc_anytime.compiled.linking import link_time_optimisation
+from pymc_anytime.compiled.sharing import shared_context
 
 # Everything but "no NaN" and "no infinity": both carry meaning in a log density.
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 _ROOT = Path(__file__).parents[2]
+
+check_cache_files()
 
 
 def _file_of(module: str) -> Path:
@@ -58,13 +61,14 @@ def cache_folder() -> Path:
     return Path(pytensor_cache.NUMBA_CACHE_PATH, f"{name}-{digest[:12]}")
 
 
-@contextmanager
+@shared_context
 def cache_of_this_processor() -> Iterator[None]:
     """Cache the functions that are made meanwhile apart from those of other processors.
 
     Numba numbers a function's files without a lock, so unlike hosts that share a folder could load each other's code.
     """
-    earlier, folder = pytensor_cache.NUMBA_CACHE_PATH, cache_folder()
+    earlier = pytensor_cache.NUMBA_CACHE_PATH
+    folder = cache_folder()
     folder.mkdir(parents=True, exist_ok=True)
     pytensor_cache.NUMBA_CACHE_PATH = folder
     try:
