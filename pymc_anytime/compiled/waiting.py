@@ -5,15 +5,16 @@ import os
 import signal
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.compiled.linking import link_time_optimisation
+from pymc_anytime.compiled.silence import silenced
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -61,7 +62,8 @@ def meanwhile(loops: Sequence[Loop], second_core: bool) -> Iterator[None]:
     # Elsewhere a fork is unsafe or impossible, and a new process would spend the gain on its imports.
     if missing and second_core and sys.platform == "linux":
         _log.info("Compiling %s on another core, once for this machine...", missing[0].what)
-        with warnings.catch_warnings(action="ignore"):
+        # The child would wait for ever for a lock that another thread held at the fork.
+        with global_compiler_lock, silenced():
             child = os.fork()
         if not child:
             try:

@@ -1,6 +1,5 @@
 """The one place for PyMC's private names and for what differs between its versions."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
@@ -27,6 +26,8 @@ from pymc.step_methods.step_sizes import DualAverageAdaptation
 from pymc.util import _get_seeds_per_chain as seeds_per_chain
 from pytensor.compile import Function
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+
+from pymc_anytime.compiled.silence import silenced
 
 __all__ = [
     "ExceptionWithTraceback",
@@ -124,8 +125,7 @@ def with_logp(model: pm.Model, logp: Callable[..., Any]) -> pm.Model:
 @contextmanager
 def few_draws_allowed() -> Iterator[None]:
     """Silence ArviZ's guess that a result with fewer draws than chains has its axes swapped."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+    with silenced("More chains|Found chain dimension"):
         yield
 
 
@@ -165,7 +165,7 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
 
 def pareto_shape(log_weights: np.ndarray) -> float:
     """Return ArviZ's Pareto k of some importance weights."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with silenced(), np.errstate(all="ignore"):
         if PYMC_6:
             # It takes log-likelihoods, whose negatives are the weights of cross-validation.
             return float(import_module("arviz_stats.base").array_stats.psislw(-log_weights)[1])

@@ -9,7 +9,6 @@ import os
 import signal
 import threading
 import time
-import warnings
 from contextlib import suppress
 from functools import partial
 from hashlib import blake2b
@@ -18,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.core.alarm import abandonable, discard_if_stopped
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.programs import HELPER, end_programs, programs_of
@@ -71,7 +71,7 @@ class _Child:
 
     def __init__(self, density: Density) -> None:
         (self.pipe, theirs), parent = Pipe(), os.getpid()
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             self._pid = os.fork()
         if not self._pid:
             try:
