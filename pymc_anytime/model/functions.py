@@ -1,7 +1,6 @@
 """Compiled PyTensor functions of a flat vector, callable from compiled loops where their Ops allow."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +15,7 @@ from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compiled.jit import cache_of_this_processor
+from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.model.compat import numba_cache_key
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
 from pymc_anytime.model.reference import perform_graph, without_c
@@ -29,11 +29,10 @@ _FEW_NODES = 8
 def python_only_ops() -> Iterator[list[str]]:
     """Collect the Ops that PyTensor says it cannot compile, and silence the compilers' other remarks."""
     names: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with silenced() as caught:
         yield names
-    for warning in caught:
-        names += re.findall(r"object mode to run (.*?)(?:'s perform|$)", str(warning.message))[:1]
+    for message in caught:
+        names += re.findall(r"object mode to run (.*?)(?:'s perform|$)", message)[:1]
 
 
 def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:

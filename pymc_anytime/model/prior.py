@@ -6,13 +6,13 @@ from a Student-t on its unconstrained scale, and the ratio of its density to tha
 The evidence is thus the integral of the model's own density.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.model.black_box import BlackBoxOp
 from pymc_anytime.model.compat import has_own_transform, replace_rvs_by_values
 from pymc_anytime.model.distributions import with_exact_draws
@@ -70,7 +70,7 @@ def _stand_in(model: pm.Model, rv: Any) -> Any:
     if rv.ndim and not hasattr(rv.type, "dims"):
         candidates += [pt.sort(rv, axis=-1), pt.sort(rv, axis=-1)[..., ::-1]]
     graphs = with_exact_draws([as_plain_tensor(unconstrained(model, rv, candidate)) for candidate in candidates])
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), silenced():
         draws = evaluate_many(graphs, {}, _PILOT_DRAWS)
         best = max(draws, key=lambda values: np.isfinite(values).sum())
         low, middle, high = np.nanquantile(np.where(np.isfinite(best), best, np.nan), [0.16, 0.5, 0.84], axis=0)

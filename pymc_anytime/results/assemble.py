@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 from pymc.util import get_default_varnames
 
+from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.compat import (
     check_convergence,
@@ -136,7 +136,7 @@ class Assembler:
             # Bulky arrays are never read, so they need no memory.
             arrays = outputs.groups(rng.random((chains, size, outputs.layout.size))) if not outputs.deferred else None
             began = clock.now()
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 self.idata(arrays or outputs.placeholders(chains, size, rng), others, quiet=True)
             return clock.now() - began
 

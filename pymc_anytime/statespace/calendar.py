@@ -1,6 +1,5 @@
 """Units of time: fixed durations, and months, quarters and years, which count as equal steps."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
+
+from pymc_anytime.compiled.silence import silenced
 
 # The months in each of pandas' calendar frequencies, by the first letter of its name.
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
@@ -87,7 +88,7 @@ def read_unit(unit: Any, labels: pd.Index, periods: Any = None) -> Unit:
             )
         return implied
     # To a Timedelta, "MS" would be a millisecond.
-    with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+    with suppress(ValueError, TypeError), silenced():
         if months := _from_frequency(to_offset(unit), labels):
             return months
     try:
