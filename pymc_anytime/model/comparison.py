@@ -1,7 +1,7 @@
 """Compares the code that this package generates with PyTensor's own result, at a few points of each new model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -59,10 +59,38 @@ def _differs_at(function: VectorFunction, position: np.ndarray, same: Callable[.
     # A further rewrite may avoid an overflow that PyTensor's result suffers from.
     if not np.isfinite(theirs).all() and function.overflows(position):
         return False
-    nudged = [function.reference(position * (1 + sign * _NUDGE)) for sign in (1, -1)]
-    moved = np.where(nudged == theirs, 0, abs(nudged - theirs))
-    slack = _MAGNIFIED * np.where(np.isnan(nudged) & np.isnan(theirs), 0, np.nan_to_num(moved, nan=math.inf)).max(0)
-    return not same(ours, theirs, single, slack)
+    return not same(ours, theirs, single, _magnified_rounding(function, position, theirs))
+
+
+def _magnified_rounding(function: VectorFunction, position: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """Return how far two right computations of a ``result`` may differ, from what a nudge does to PyTensor's."""
+    nudged = np.array([function.reference(position * (1 + sign * _NUDGE)) for sign in (1, -1)])
+    unchanged = (nudged == result) | (np.isnan(nudged) & np.isnan(result))
+    moved = np.where(unchanged, 0, np.nan_to_num(abs(nudged - result), nan=math.inf))
+    return np.asarray(_MAGNIFIED * moved.max(axis=0))
+
+
+@np.errstate(all="ignore")
+def densities_agree(both: VectorFunction, parts: Sequence[VectorFunction], position: np.ndarray) -> bool:
+    """Whether the densities that come with the gradient are those of their own functions, the ``parts``.
+
+    The gradient itself is not compared, since any gradient keeps a move exact.
+    """
+    row = np.append(position, [0.0, 1.0])
+    with_gradient = np.empty(len(row))
+    both.fill(row, with_gradient)
+    single = in_single_precision(both.outputs)
+    for part, value in zip(parts, with_gradient, strict=False):
+        alone = np.empty(2)
+        part.fill(row, alone)
+        ours = np.array([value, alone[1]])
+        if same_density(ours, alone, single, np.zeros(1)):
+            continue
+        # The two are rewritten differently, so they round differently.
+        slack = _magnified_rounding(part, position, part.reference(position))
+        if not same_density(ours, alone, single, slack):
+            return False
+    return True
 
 
 def first_difference(function: VectorFunction, points: np.ndarray, log_density: bool) -> np.ndarray | None:

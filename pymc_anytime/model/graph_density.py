@@ -10,11 +10,10 @@ from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.model.boxed import Boxes
-from pymc_anytime.model.comparison import first_difference, same_density
+from pymc_anytime.model.comparison import densities_agree, first_difference
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.graphs import FlatModel, NoGradient
 from pymc_anytime.model.prior import Origin
-from pymc_anytime.model.reference import in_single_precision
 from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
 from pymc_anytime.model.vector_function import VectorFunction
 
@@ -124,19 +123,9 @@ class GraphDensity(Density):
                 yield function, point
         if self._both and self._both.address and self._both.generated and not self.obstacle:
             for point in possible:
-                if not self._gradient_agrees(self._both, point):
+                if not densities_agree(self._both, [self._base, self._likelihood], point):
                     yield self._both, point
                     break
-
-    def _gradient_agrees(self, both: VectorFunction, position: np.ndarray) -> bool:
-        """Whether the densities that come with the gradient are those without it. Any gradient keeps a move exact."""
-        row, densities = np.append(position, [0.0, 1.0]), np.empty((2, 2))
-        both.fill(row, self._scratch)
-        self._base.fill(row, densities[0])
-        self._likelihood.fill(row, densities[1])
-        pairs = zip(self._scratch, densities, strict=False)
-        single = in_single_precision(both.outputs)
-        return all(same_density(np.array([value, own[1]]), own, single, np.zeros(1)) for value, own in pairs)
 
     def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
         """Return the rounding error at each position, as a multiple of that beyond which it is left out."""

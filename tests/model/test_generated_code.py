@@ -10,8 +10,10 @@ import pytest
 from numba.core.environment import lookup_environment
 
 from pymc_anytime.model.codegen import routine
+from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.prior import origin
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.vector_function import VectorFunction
 
@@ -94,3 +96,18 @@ def test_what_a_routine_calls_stays_alive():
     assert all(lookup_environment(name) for name in names if "NumbaEnv" in name and "potrf_pointer" in name)
     written.fill(np.ones(8), out := np.empty(48**2))
     np.testing.assert_allclose(out, np.cos(np.linalg.cholesky(1 + np.eye(48))).ravel())
+
+
+def test_an_ill_conditioned_gradient_is_not_taken_for_wrong():
+    """With so little noise, two right computations of the density differ in the fourth digit."""
+    times = np.linspace(0, 15, 40)[:, None]
+    with pm.Model() as model:
+        covariance = pm.HalfCauchy("size", 2) ** 2 * pm.gp.cov.ExpQuad(1, pm.Gamma("span", 4, 0.1))
+        observed = times[:, 0] / 5 + np.random.default_rng(0).normal(0, 0.04, 40)
+        pm.gp.Marginal(cov_func=covariance).marginal_likelihood("y", times, observed, sigma=pm.HalfNormal("noise"))
+    flat = FlatModel(model)
+    density = GraphDensity(flat, origin(flat, drawn=False), True, {})
+    density.link()
+    points = np.random.default_rng(0).normal([10, 3.3, -3], 0.1, (10, 3))
+    assert np.isfinite([density.at(point).target() for point in points]).all()
+    assert not list(density.differences(points))
