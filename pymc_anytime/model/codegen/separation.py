@@ -5,22 +5,29 @@ from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.type import TensorType
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.interpreter import is_plain
 from pymc_anytime.model.reference import perform, value_of
 from pymc_anytime.model.rewriting import rebuilt
+from pymc_anytime.model.subscripts import indices_of, subscript_of
 
 # Rewrites look for these numbers, as in x ** 2 and log(1 + x), so they stay in the graph.
 _LITERALS = np.array([-np.inf, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, np.inf])
 # So few whole numbers may be a shape, which must be known.
 _LONGEST_SHAPE = 8
+# Ops by name. These only compute with their inputs, and these with their first, while the others give a shape.
+_COMPUTING = {"DimShuffle", "Dot", "MakeVector", "CumOp", "ScalarFromTensor", "TensorFromScalar", "ExtractDiag"}
+_SHAPING = {"Alloc", "Reshape", "SpecifyShape"}
 
 
 class Separated(NamedTuple):
@@ -59,48 +66,110 @@ def _structure(outputs: Sequence[Any], inputs: Sequence[Any]) -> str:
     return sha256(str([*lines, *map(label, outputs)]).encode()).hexdigest()
 
 
-def _literal(value: np.ndarray, masks: bool) -> Any:
-    """Return the graph of a value that belongs to the structure, or None if it is data."""
-    if value.size == 0 or (masks and value.dtype == bool):
-        return pt.constant(value)
-    if value.dtype.kind != "f" and value.size <= _LONGEST_SHAPE:
-        return pt.constant(value)
+def _plain_inputs(node: Any) -> Sequence[Any]:
+    """Return the inputs that a node only computes with. Its code is the same whatever they hold."""
+    op, name = node.op, type(node.op).__name__
+    if isinstance(op, Elemwise | ps.ScalarOp | CAReduce | CheckAndRaise) or name in _COMPUTING:
+        return list(node.inputs)
+    if name in _SHAPING:
+        return list(node.inputs[:1])
+    if name == "Join":
+        # Older versions of PyTensor pass the axis first.
+        return list(node.inputs if hasattr(op, "axis") else node.inputs[1:])
+    if "Subtensor" in name:
+        arrays = node.inputs[:2] if "Inc" in name else node.inputs[:1]
+        return [*arrays, *(index for _, index in indices_of(node))]
+    return []
+
+
+def _deciding_shapes(nodes: Sequence[Any]) -> set[Any]:
+    """Return the variables whose values may decide a shape, such as a length, a bound of a slice, or a mask."""
+    deciding: set[Any] = set()
+    for node in reversed(nodes):
+        if isinstance(node.op, Shape | Shape_i):
+            continue
+        inputs = list(node.inputs)
+        if deciding.isdisjoint(node.outputs):
+            for plain in _plain_inputs(node):
+                inputs.remove(plain)
+        deciding.update(entry for entry in inputs if not getattr(entry.type, "dtype", "").startswith("float"))
+    return deciding
+
+
+def _settable(nodes: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
+    """Return the variables whose values can change when ``pm.set_data`` keeps all shapes."""
+    settable = {source for source in graph_inputs(outputs) if isinstance(source, SharedVariable)}
+    for node in nodes:
+        if not isinstance(node.op, Shape | Shape_i) and not settable.isdisjoint(node.inputs):
+            settable.update(node.outputs)
+    return settable
+
+
+def _as_literal(value: np.ndarray) -> Any:
+    """Return the graph of an array that holds just one of the numbers that rewrites look for, or else None."""
     first = np.asarray(value.flat[0])
     if (first in _LITERALS or np.isnan(value).all()) and np.array_equal(value, np.full_like(value, first), True):
         return pt.alloc(pt.constant(first), *value.shape) if value.size > 1 else pt.constant(value)
     return None
 
 
+class _Roles:
+    """Tells which of a graph's known values belong to its structure, and which are data."""
+
+    def __init__(self, nodes: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._deciding = _deciding_shapes(nodes)
+        self._settable = _settable(nodes, outputs)
+        entries = (entry for node in nodes for entry in subscript_of(node))
+        self._subscripts = {entry for entry in entries if not isinstance(entry, slice)}
+
+    def structure(self, variable: Any, value: Any) -> Any:
+        """Return the graph of a variable's value if that belongs to the structure, and None if it is data."""
+        if not hasattr(variable.type, "dtype"):
+            return variable.type.make_constant(value)
+        value = np.asarray(value, dtype=variable.dtype)
+        is_subscript = variable in self._subscripts
+        may_be_shape = variable in self._deciding and value.size <= _LONGEST_SHAPE
+        if value.size == 0 or may_be_shape or (is_subscript and value.dtype == bool):
+            return pt.constant(value)
+        if variable in self._settable:
+            return None
+        # Rewrites look for x[0] and its like.
+        if is_subscript and value.size == 1:
+            return pt.constant(value)
+        return _as_literal(value)
+
+
+def _known_values(nodes: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Any]:
+    """Return the values that depend on no parameter, and that are outputs or are read by what does."""
+    sources = (source for source in graph_inputs(outputs) if isinstance(source, Constant | SharedVariable))
+    known = {source: value_of(source) for source in sources}
+    read = list(outputs)
+    for node in nodes:
+        if all(entry in known for entry in node.inputs):
+            known.update(zip(node.outputs, perform(node, [known[entry] for entry in node.inputs]), strict=True))
+        else:
+            read += node.inputs
+    return {variable: known[variable] for variable in read if variable in known}
+
+
 @np.errstate(all="ignore")
 def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
     """Compute all that does not depend on the ``parameters`` now, and make inputs of the results."""
-    known: dict[Any, Any] = {}
-    needed: dict[Any, bool] = {}  # by what does depend on them, and whether as an index
-
-    def is_known(variable: Any) -> bool:
-        if isinstance(variable, Constant | SharedVariable) and variable not in known:
-            known[variable] = value_of(variable)
-        return variable in known
-
-    for node in toposort(outputs):
+    nodes = list(toposort(outputs))
+    for node in nodes:
         if not is_plain(node, random=False):
             raise Unfit(f"the Op {node.op}")
-        if all([is_known(variable) for variable in node.inputs]):
-            known.update(zip(node.outputs, perform(node, [known[entry] for entry in node.inputs]), strict=True))
-        else:
-            for variable in filter(is_known, node.inputs):
-                needed[variable] = needed.get(variable, False) or "Subtensor" in type(node.op).__name__
-    needed = dict.fromkeys(filter(is_known, outputs), False) | needed
-
+    roles = _Roles(nodes, outputs)
     replacements, inputs, data = {}, [], []
-    for variable, indexes in needed.items():
-        if not isinstance(variable.type, TensorType):
-            replacements[variable] = variable.type.make_constant(known[variable])
-            continue
-        value = np.asarray(known[variable], dtype=variable.dtype)
-        if (stand_in := _literal(value, indexes)) is None:
-            inputs.append(stand_in := pt.tensor(dtype=variable.dtype, shape=value.shape))
-            data.append(value)
+    for variable, value in _known_values(nodes, outputs).items():
+        stand_in = roles.structure(variable, value)
+        if stand_in is None:
+            stand_in = pt.tensor(dtype=variable.dtype, shape=np.shape(value))
+            inputs.append(stand_in)
+            data.append(np.asarray(value, dtype=variable.dtype))
+        if isinstance(variable.type, ps.ScalarType):
+            is_constant = isinstance(stand_in, Constant)
+            stand_in = variable.type.make_constant(value) if is_constant else pt.scalar_from_tensor(stand_in)
         replacements[variable] = stand_in
     fresh = rebuilt(outputs, replacements)
     return Separated(fresh, inputs, data, _structure(fresh, [*parameters, *inputs]))
