@@ -144,3 +144,10 @@ def softplus(x: float) -> float:
 def sigmoid(x: float) -> float:
     """Return 1 / (1 + exp(-x))."""
     return 1.0 / (1.0 + exp(-x))
+
+
+@exact
+def integer_power(x: float, n: int) -> float:
+    """Return x to the whole power n. Numba's own raises an exception where this is infinite."""
+    magnitude = x ** np.uint64(abs(n))
+    return select(n < 0, 1.0 / magnitude, magnitude)

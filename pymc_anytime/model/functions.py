@@ -18,6 +18,7 @@ from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.model.compat import numba_cache_key
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.like_numpy import like_numpy
 from pymc_anytime.model.reference import perform_graph, without_c
 from pymc_anytime.model.vectorise import with_vector_math
 
@@ -87,6 +88,7 @@ class GraphFunction:
         self.obstacle = ""
         if uses_numba(compile_kwargs):
             mode = numba_mode(chosen)
+            outputs = like_numpy(outputs)
             with python_only_ops() as names, cache_of_this_processor():
                 self._function = pm.compile(list(inputs), list(outputs), mode=mode, **options)
             if names:

@@ -18,6 +18,7 @@ from pytensor.tensor.basic import infer_static_shape
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, numba_type, whole
 from pymc_anytime.model.functions import numba_mode, python_only_ops
+from pymc_anytime.model.like_numpy import like_numpy
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -64,7 +65,8 @@ def call_foreign(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
     ]
     shapes = [infer_static_shape(list(output.shape))[1] if output.ndim else () for output in outputs]
     with python_only_ops() as names:
-        graph = pytensor.function(list(passed), outputs, mode=numba_mode(), on_unused_input="ignore").maker.fgraph
+        compiled = pytensor.function(list(passed), like_numpy(outputs), mode=numba_mode(), on_unused_input="ignore")
+        graph = compiled.maker.fgraph
         function = numba_funcify_ensure_cache(graph)[0]
     if names or any(None in shape for shape in shapes):
         raise Unfit(f"the Op {node.op}")

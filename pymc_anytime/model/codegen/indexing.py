@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
-from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_anytime.model.codegen.scalars import apply_scalar
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, loops, whole
+from pymc_anytime.model.like_numpy import OUT_OF_RANGE
+from pymc_anytime.model.subscripts import OutOfRange, subscript_of
 
 Source = Callable[[Any, Sequence[Any]], list[Any]]
 
@@ -29,21 +30,22 @@ def _entries(node: Any, first: int, values: Sequence[Any]) -> list[Any]:
             raise NotImplementedError
         return None if value is None else int(value.known if isinstance(value, Tensor) else value)
 
-    pattern = getattr(node.op, "idx_list", None)
-    entries = indices_from_subtensor(node.inputs[first:], pattern) if pattern else node.inputs[first:]
+    entries = subscript_of(node)
     return [slice(*map(bound, (e.start, e.stop, e.step))) if isinstance(e, slice) else given[e] for e in entries]
 
 
 def _checked(writer: Writer, indices: Tensor, length: int) -> Tensor:
     """Return indices that count from the start, after a check of their range."""
     if indices.known is not None:
+        if np.any((indices.known < -length) | (indices.known >= length)):
+            raise OutOfRange(f"The indices {indices.known} are out of range for an axis of length {length}.")
         return writer.constant(np.arange(length)[indices.known])
 
     def at(builder: Any, index: Sequence[Any]) -> Any:
         place = writer.cast(builder, indices.at(builder, index), indices.dtype, "int64")
         place = builder.select(builder.icmp_signed("<", place, whole(0)), builder.add(place, whole(length)), place)
-        message = f"An index is out of bounds for an axis of length {length}."
-        writer.require(builder, builder.icmp_unsigned("<", place, whole(length)), IndexError, message)
+        message = f"{OUT_OF_RANGE} The axis has length {length}."
+        writer.require(builder, builder.icmp_unsigned("<", place, whole(length)), OutOfRange, message)
         return place
 
     return writer.computed(Tensor(indices.shape, "int64", at, indices.fixed, costly=True))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
@@ -14,6 +15,7 @@ from pymc_anytime.compiled import vector_math
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.tensors import Writer, numba_type
 from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.like_numpy import is_integer_power
 from pymc_anytime.model.vectorise import VectorMath
 
 # Numba writes these in place, with nothing to compile. They act in the type of their result.
@@ -85,5 +87,9 @@ def apply_scalar(writer: Writer, builder: Any, op: Any, values: Sequence[Any], d
         return calling(operator.truediv, out)(writer.context.get_constant(numba_type(out), 1), *converted(out))
     if kind is VectorMath:
         return calling(getattr(vector_math, op.function), out)(*converted(out))
+    if is_integer_power(op, dtypes):
+        operands = converted("float64")[0], converted("int64", 1)[0]
+        value, found = writer.call(builder, vector_math.integer_power, operands, [numba.float64, numba.int64])
+        return writer.context.cast(builder, value, found, numba_type(out))
     value, found = writer.call(builder, _from_pytensor(op, tuple(dtypes)), values, [*map(numba_type, dtypes)])
     return writer.context.cast(builder, value, found, numba_type(out))
