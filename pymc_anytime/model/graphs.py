@@ -18,8 +18,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.model.compat import is_custom
 from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
+from pymc_anytime.model.indices import check_variables, require_indices_in_range
 from pymc_anytime.model.layout import as_plain_tensor, concatenated, is_discrete
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
@@ -58,6 +60,10 @@ def total(terms: Sequence[Any]) -> Any:
     """Add log densities in double precision."""
     sums = [as_plain_tensor(term).sum(dtype="float64") for term in terms]
     return sum(sums[1:], start=sums[0]) if sums else pt.constant(0.0, dtype="float64")
+
+
+def _has_users_density(rv: Any) -> bool:
+    return is_custom(rv) or type(rv.owner.op).__module__.split(".")[0] not in ("pymc", "pytensor", "pymc_anytime")
 
 
 class NoGradient(Exception):
@@ -108,6 +114,7 @@ class FlatModel:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         refuse_minibatches(model)
+        check_variables(model)
         self.model = model
         # Particle filters estimate these variables' densities, outside the graphs.
         self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]
@@ -116,6 +123,9 @@ class FlatModel:
         factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
         exact = {rv: term for rv in model.basic_RVs if (term := exact_log_density(model, rv)) is not None}
         terms = dict(zip(factors, model.logp(vars=factors, sum=False), strict=True)) | exact
+        # A density that the user wrote may have indices of its own.
+        written = [(rv.name, terms[rv]) for rv in model.basic_RVs if rv in terms and _has_users_density(rv)]
+        require_indices_in_range(written, {}, {value: self.example[value.name] for value in model.value_vars})
         self.summed: list[Summed] = []
         if sums and not self.omitted and any(is_discrete(rv.dtype) for rv in model.free_RVs):
             fixed = dict(zip(terms, frozen(list(terms.values())), strict=True))

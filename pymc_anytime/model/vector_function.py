@@ -24,6 +24,7 @@ from pymc_anytime.model.graphs import FlatModel, Flattening, NoGradient
 from pymc_anytime.model.reference import leaves_the_range, perform_graph
 from pymc_anytime.model.rewriting import simplified, stabilised
 from pymc_anytime.model.signature import SIGNATURE, call_at
+from pymc_anytime.model.subscripts import OutOfRange
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -32,7 +33,7 @@ def fill(handle, row, out, beta):
     for j, value in enumerate(function(row)[0]):
         out[j] = value
 """
-# Why code could not be written for a graph, by its key. Finding that out takes a while.
+# What a graph's structure has that no code can be written for, by its key. Finding that out takes a while.
 _unfit: dict[str, str] = {}
 
 
@@ -87,10 +88,19 @@ class VectorFunction(Density):
         return f"{layout.slots}{layout.walled}{self._gradient}{self._checks}{source_digest(__name__)}"
 
     @property
-    def _marker(self) -> Path:
-        """A file that exists if the code for graphs of this structure has been seen to be wrong."""
+    def _mismatches(self) -> Path:
+        """A folder with a file for each set of data at which the code for this structure has been seen to be wrong."""
         assert self._separated is not None
-        return cache_folder() / f"{sha256((self._separated.key + self._key).encode()).hexdigest()}.mismatch"
+        return cache_folder() / f"{sha256((self._separated.key + self._key).encode()).hexdigest()}.mismatches"
+
+    @property
+    def _marker(self) -> Path:
+        """The file among the mismatches that stands for the present data, which may themselves be at fault."""
+        assert self._separated is not None
+        digest = sha256()
+        for array in self._separated.data:
+            digest.update(array.tobytes())
+        return self._mismatches / digest.hexdigest()
 
     def _give_up(self, reason: str) -> None:
         self._separated, self._code, self.address, self._reason = None, None, 0, reason
@@ -99,7 +109,7 @@ class VectorFunction(Density):
         """Finish compiling in this process, or load from the disk cache."""
         if self.address:
             return
-        if self._separated is not None and self._marker.exists():
+        if self._separated is not None and self._mismatches.exists() and self._marker.exists():
             self._give_up("this package's code for it has differed from PyTensor's result")
         if self._separated is not None:
             self._write(self._separated)
@@ -112,24 +122,30 @@ class VectorFunction(Density):
         self.link()
 
     def distrust_in_future(self) -> None:
-        """Make later calls, also those of other processes, use PyTensor's linker for graphs of this structure."""
+        """Make later calls, also those of other processes, use PyTensor's linker for this structure and these data."""
         with suppress(OSError):
+            self._mismatches.mkdir(exist_ok=True)
             self._marker.touch()
 
     def _write(self, graph: Separated) -> None:
-        if not (reason := _unfit.get(graph.key + self._key)):
-            try:
-                with python_only_ops(), np.errstate(all="ignore"):
-                    finish = partial(_finish, self._flattening, self._gradient, self._checks)
-                    self._code = Routine(graph, finish, self._key, self._flattening.layout.size + 2)
-                self.address = self._code.address
-                return
-            except NoGradient:
-                raise
-            except Exception as error:  # If the graph itself is at fault, PyTensor will say how.
-                _log.debug("No code could be written for %s.", self.name, exc_info=True)
-                reason = _unfit[graph.key + self._key] = _cause(error)
-        self._give_up(reason)
+        key = graph.key + self._key
+        if key in _unfit:
+            self._give_up(_unfit[key])
+            return
+        finish = partial(_finish, self._flattening, self._gradient, self._checks)
+        try:
+            with python_only_ops(), np.errstate(all="ignore"):
+                self._code = Routine(graph, finish, self._key, self._flattening.layout.size + 2)
+        except (NoGradient, OutOfRange):
+            raise
+        except Exception as error:  # If the graph itself is at fault, PyTensor will say how.
+            _log.debug("No code could be written for %s.", self.name, exc_info=True)
+            # Any other error may come from the data, or from the machine.
+            if isinstance(error, Unfit):
+                _unfit[key] = _cause(error)
+            self._give_up(_cause(error))
+        else:
+            self.address = self._code.address
 
     def _leave_to_pytensor(self) -> None:
         if self._function is None:

@@ -85,6 +85,7 @@ class Lowering:
         self._known: dict[Any, Any] = {}
         # Each symbolic index, with the length of its axis.
         self.bounds: list[tuple[Any, int]] = []
+        self.indexed: list[Any] = []  # the nodes that index
 
     def _kind(self, variable: Any) -> int:
         if variable not in self._kinds:
@@ -214,6 +215,7 @@ class Lowering:
         return self._exact[variable, functions]
 
     def _index(self, node: Any) -> np.ndarray:
+        self.indexed.append(node)
         first = 2 if "Inc" in type(node.op).__name__ else 1
         values = [
             slice(*map(self._whole, entry.owner.inputs))

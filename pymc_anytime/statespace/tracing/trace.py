@@ -292,4 +292,7 @@ def _trace_with(tracer: Tracer, definition: Definition, times: Times, units: int
         comparison,
         pieces.choices,
     )
-    return dynamics, pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
+    theta = pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
+    # ``model.indices`` checks these again at each call, since pm.set_data may have changed them.
+    theta.tag.lookups = tracer.lookups
+    return dynamics, theta

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_anytime.model.graphs import substitute
+from pymc_anytime.model.indices import Lookup, describe_fault, first_fault, lookups_in
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.rewriting import stabilised_as_written
+from pymc_anytime.model.subscripts import OutOfRange, indices_of
 from pymc_anytime.statespace.covariates import Span, watching_covariates
 from pymc_anytime.statespace.series import Times
 from pymc_anytime.statespace.tracing.comparison import Step
@@ -93,6 +96,10 @@ def _same_numbers(first: Any, second: Any) -> bool:
     return numbers(first) == numbers(second)
 
 
+def _reads_shared_data(graph: Any) -> bool:
+    return any(isinstance(source, SharedVariable) for source in ancestors([graph]))
+
+
 class Tracer:
     """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and is below ``units``."""
 
@@ -105,6 +112,7 @@ class Tracer:
         self._dummies: dict[Any, Any] = {}
         self._spans: dict[str, list[Span]] = {}
         self._given = {}
+        self.lookups: list[Lookup] = []  # at all times and units, in terms of the model's variables
         if units:
             self._given[unit] = Scalar(f"theta[{self.theta.start_of(unit, pt.zeros(1), 1)}]", FIXED)
 
@@ -129,6 +137,9 @@ class Tracer:
         for variable in (variable for output in outputs for variable in model_variables(output)):
             if variable not in self._dummies:
                 self._dummies[variable] = variable.type()
+        # The indices that are the same at all times are checked before any rewrite stumbles on them.
+        if fault := first_fault(list(lookups_in(outputs)), {}):
+            raise OutOfRange(describe_fault(f"The {role}", *fault))
         self._spans[role] = [span for span in spans if not model_variables(span.time)]
         outputs = substitute(outputs, self._dummies)
         # An observation must keep the form by which PyMC finds its density.
@@ -159,6 +170,7 @@ class Tracer:
                 f"The {role} uses {error}, which cannot be compiled across particles. It may act on parameters and "
                 "data alone, or within the NumPy code of a SimulatedProcess."
             ) from None
+        is_first = f"{role}{len(given)}" not in self.steps
         self.steps.setdefault(f"{role}{len(given)}", lowering.steps)
         self.foreign |= set(map(str, lowering.foreign))
         for span in self._spans.get(role, []):
@@ -176,3 +188,20 @@ class Tracer:
                     f"{times[time]:g}{f' in unit {unit}' * bool(self._given)}. A covariate must cover all times, those "
                     "of a forecast too."
                 )
+        if is_first:
+            self._check_lookups(role, lowering.indexed, given, times)
+
+    def _check_lookups(self, role: str, indexed: list[Any], given: dict[Any, Any], times: np.ndarray) -> None:
+        """Check the indices that come from data, such as ``codes[t]``, and keep them for when the data change."""
+        stand_ins = {dummy: variable for variable, dummy in self._dummies.items()}
+        clocks = [variable for variable, value in given.items() if getattr(value, "operation", None) == "t"]
+        batches = {clock: pt.constant(times[None].astype(clock.dtype)) for clock in clocks}
+        batches |= {unit: pt.constant(self._units.astype(unit.dtype)) for unit in self._given}
+        lookups = [
+            Lookup(node.inputs[0], axis, index).on(stand_ins).across(batches)
+            for node in indexed
+            for axis, index in indices_of(node)
+        ]
+        if fault := first_fault(lookups, {}):
+            raise OutOfRange(describe_fault(f"The {role}", *fault))
+        self.lookups += [lookup for lookup in lookups if _reads_shared_data(lookup.subscript)]
