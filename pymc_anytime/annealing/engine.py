@@ -91,12 +91,16 @@ class Annealing:
         began = evaluator.now()
         self._stages.append(new_stage({"beta": 1.0}, 0.0, 1, self._group.size) | {"correlation": 0.0})
         self._counts = np.zeros(3)  # of this pass's draws: their number, acceptance and divergences
-        end = allowance.end - _CLOSING * self.density.dim * max(self.draws, MOST_FITTED) * min(1, allowance.seconds)
+        end = allowance.end - self._closing(MOST_FITTED)
         self._tune(saved, began, end)
         now = evaluator.now()
         self._draw(now + _NUTS_SHARES[self._ample] * (end - now))
-        self._anneal(end)
+        self._anneal(min(end, allowance.end - self._closing(self._group.count(len(self._traces)))))
         return self._sample()
+
+    def _closing(self, draws: int) -> float:
+        """Return the seconds to keep for judging and returning some draws."""
+        return _CLOSING * self.density.dim * draws * min(1, self.evaluator.allowance.seconds)
 
     def _gradients(self, density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own, until = np.array_split(points, self._group.size)[self._group.rank], self.evaluator.allowance.end

@@ -14,16 +14,18 @@ from scipy.special import log_expit, logsumexp, softmax
 _FEWEST_PAIRS = 4
 # Beyond this gap in nats, under a third of the paths in one direction are like any in the other.
 WIDEST_GAP = 4.0
+_MOST_ERROR = 4.0  # nats; the gap is then twelve, and no path in one direction is like any in the other
 
 
 def bennett(weights: np.ndarray) -> tuple[float, float, float]:
     """Return the log evidence, its standard error, and the gap between the directions.
 
-    Each row has a forward and a reverse log weight, and the length of those paths, by which they count.
+    Each row has a forward and a reverse log weight, and the length of those paths, by which they count. The evidence is
+    NaN if the two directions have nothing in common: any value between them would then solve the equation as well.
     """
     forward, reverse, lengths = weights[np.isfinite(weights[:, 1])].T
     if not np.isfinite(forward).any():
-        return float(np.median(reverse)) if len(reverse) else math.nan, math.inf, math.inf
+        return math.nan, math.inf, math.inf
 
     def sides(estimate: float) -> np.ndarray:
         return np.asarray(np.log(lengths) + log_expit([forward - estimate, estimate - reverse]))
@@ -37,4 +39,4 @@ def bennett(weights: np.ndarray) -> tuple[float, float, float]:
     longest = (lengths >= lengths.max()) & np.isfinite(forward)
     gap = float(np.median((reverse - forward)[longest])) if longest.any() else math.inf
     error = max(math.sqrt(variance), (abs(gap) - WIDEST_GAP) / 2) if len(lengths) >= _FEWEST_PAIRS else math.inf
-    return float(estimate), error, gap
+    return float(estimate) if error < _MOST_ERROR else math.nan, error, gap

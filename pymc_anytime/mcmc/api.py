@@ -132,7 +132,8 @@ def sample(
     with seldom_collecting(), _silenced(quiet):
         job = stopwatch.compiling(compile_all)
         assembler = Assembler(model, job.outputs, idata_kwargs or {}, compute_convergence_checks)
-        most, reserve = assembler.rehearse(chains, job.most_draws, min(seconds, stopwatch.to_deadline))
+        cost = assembler.rehearse(chains, job.most_draws, min(seconds, stopwatch.to_deadline))
+        most, reserve = cost.most_draws, cost.prepaid_seconds + cost.further_seconds(cost.most_draws)
         job.most_draws, job.uses_jax = max(most, 4), resources.uses_jax or calls_jax(model, job.link)
     stop, shown = StopFlag(watch_termination=False), bool(progressbar) and not quiet
     with Display(stopwatch, seconds, reserve, _COLUMNS, shown, progressbar_theme, "worker") as display:

@@ -91,7 +91,7 @@ def _compiled_job(wishes: Wishes, settings: Settings, rng: np.random.Generator, 
     flat = FlatModel(wishes.model, sums=True)
     if flat.discrete or flat.omitted or (start := origin(flat, drawn=False)).boxes:
         return None
-    target = Target(flat, start, True, wishes.outputs(flat), wishes.compile_kwargs)
+    target = Target(flat, start, True, wishes.outputs(flat), wishes.compile_kwargs, evidence=False)
     with meanwhile(NUTS_LOOPS, cores > 1):
         target.link()
     if target.density.obstacle or not target.density.differentiable:
@@ -104,8 +104,8 @@ def _compiled_job(wishes: Wishes, settings: Settings, rng: np.random.Generator, 
         if len(starts[-1]) < len(team):
             # PyMC says which variable is at fault.
             return None
-    if flat.summed:
-        _log.info("Summed out, and drawn afterwards: %s.", ", ".join(each.rv.name for each in flat.summed))
+    if flat.drawn_afterwards:
+        _log.info("Integrated out, and drawn afterwards: %s.", ", ".join(rv.name for rv in flat.drawn_afterwards))
     seeds, most = rng.integers(2**62, size=len(starts)).tolist(), wishes.most_draws(target.outputs, _COMPILED_DRAWS)
     return NUTSJob(target, Hierarchy(flat), starts, seeds, settings, wishes.tune, most, wishes.keeps_tuning)
 

@@ -112,11 +112,18 @@ class BatchFunction:
 
     def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return one row of results for each row."""
+        return self.with_refusals(rows, rng)[0]
+
+    def with_refusals(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Also return which rows had a draw with invalid parameters. Compiled draws do not check theirs."""
         rows = np.array(rows, dtype=float, order="C")
+        refused = np.zeros(len(rows), dtype=bool)
         if self._compiled:
-            return self._compiled(rows, rng)
+            return self._compiled(rows, rng), refused
         out = np.empty((len(rows), self._width))
         for start in range(0, len(rows), self._rows_at_once):
-            part = rows[start : start + self._rows_at_once]
-            out[start : start + len(part)] = self._interpret(Interpreter(len(part), rng), part)
-        return out
+            part = slice(start, start + self._rows_at_once)
+            interpreter = Interpreter(len(rows[part]), rng)
+            out[part] = self._interpret(interpreter, rows[part])
+            refused[part] = interpreter.refused
+        return out, refused

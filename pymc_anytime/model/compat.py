@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
@@ -58,10 +59,15 @@ def inlined_outputs(node: Any) -> list[Any]:
     return list(module.inline_ofg_node(node))
 
 
+def default_transform(rv: Any) -> Any:
+    """Return the transform that PyMC gives a variable by itself, or None."""
+    return _default_transform(rv.owner.op, rv)
+
+
 def has_own_transform(model: pm.Model, rv: Any) -> bool:
     """Whether the user chose a transform, which may then restrict the variable's support."""
     transform = model.rvs_to_transforms[rv]
-    return transform is not None and type(transform) is not type(_default_transform(rv.owner.op, rv))
+    return transform is not None and type(transform) is not type(default_transform(rv))
 
 
 def is_custom(rv: Any) -> bool:
@@ -73,6 +79,14 @@ def draws_in_batches(op: Any) -> bool:
     """Whether a random variable's ``rng_fn`` is known to broadcast its parameters. A user's function need not."""
     module = type(op).__module__
     return module.startswith("pytensor.") or module in ("pymc.distributions.continuous", "pymc.distributions.discrete")
+
+
+def support_shape(op: Any, parameters: list[Any]) -> tuple[int, ...]:
+    """Return the shape of one draw of a random variable with these parameters."""
+    if not op.ndim_supp:
+        return ()
+    tensors = [pt.as_tensor(parameter) for parameter in parameters]
+    return tuple(int(pt.as_tensor(length).eval(mode="FAST_COMPILE")) for length in op._supp_shape_from_params(tensors))
 
 
 def numba_cache_key(function: Any) -> str | None:

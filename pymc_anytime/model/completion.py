@@ -1,67 +1,104 @@
-"""Completes positions with draws of the variables that ``model.summing`` has summed out."""
+"""Completes positions with draws of the variables that have no coordinates: those summed out, and predictions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import first_difference
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.graphs import FlatModel, frozen
+from pymc_anytime.model.layout import concatenated
+from pymc_anytime.model.prior import unconstrained
+from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.vector_function import VectorFunction
 
-# This many draws show whether a sum is cut short. Its last term may have this chance, as tens of them make a tail.
-_JUDGED, _NEGLIGIBLE = 200, 1e-4
+_JUDGED = 200  # draws that show whether a sum is cut short
+_NEGLIGIBLE = 1e-4  # the chance that a sum's last term may have, since tens of such terms make a tail
+
+
+class _Sum(NamedTuple):
+    """A variable that is summed out. Its ``function`` gives the distribution function over its ``candidates``."""
+
+    name: str
+    candidates: np.ndarray
+    cut: bool  # whether its support goes on beyond the candidates
+    place: slice  # in a completed position
+    function: VectorFunction
+
+
+def _predictions(completed: FlatModel) -> BatchFunction:
+    """Return the function from a completed position to fresh draws of the predictions' value variables."""
+    model = completed.model
+    fresh = [rv.owner.clone().outputs[rv.index] for rv in completed.predicted]
+    values = [unconstrained(model, rv, draw) for rv, draw in zip(completed.predicted, fresh, strict=True)]
+    (graph,) = completed.on_vector(model.replace_rvs_by_values([concatenated(values)]))
+    return BatchFunction(completed.vector, frozen(stabilised([graph]))[0], {})
 
 
 class Completion:
-    """It takes the model that is ``completed``. With nothing summed out, it changes nothing."""
+    """It takes the model that is ``completed``. If all variables have coordinates, it changes nothing."""
 
     def __init__(self, completed: FlatModel, compile_kwargs: dict[str, Any]) -> None:
         self._example = np.nan_to_num(completed.layout.join(completed.example))
-        self._variables = [
-            (
-                each._replace(rv=each.rv.name, value=None, table=None),
-                slice(*completed.layout.slots[each.value.name][:2]),
-                VectorFunction(completed, [each.distribution_function()], compile_kwargs, f"draws of {each.rv.name!r}"),
-            )
-            for each in completed.summed
-        ]
+        self._sums = []
+        for summed in completed.summed:
+            name = summed.rv.name
+            slot = completed.layout.slots[summed.value.name]
+            function = VectorFunction(completed, [summed.distribution_function()], compile_kwargs, f"draws of {name!r}")
+            self._sums.append(_Sum(name, summed.candidates, summed.cut, slice(slot.start, slot.stop), function))
+        self._predictions = _predictions(completed) if completed.predicted else None
 
     def link(self) -> None:
         """Finish compiling in this process."""
-        for *_, function in self._variables:
-            function.link()
+        for summed in self._sums:
+            summed.function.link()
+        if self._predictions:
+            self._predictions.link(self._example)
 
     def verify(self, positions: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result at some positions."""
-        for *_, function in self._variables:
-            if first_difference(function, self(positions, np.random.default_rng(0)), log_density=False) is not None:
-                function.distrust()
+        for summed in self._sums:
+            completed = self(positions, np.random.default_rng(0))
+            if first_difference(summed.function, completed, log_density=False) is not None:
+                summed.function.distrust()
+        if self._predictions:
+            self._predictions.verify(self(positions, np.random.default_rng(0)), "the predictions")
 
-    def _complete(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _with_sums_drawn(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Also return each variable's expected number of units at its last candidate."""
-        rows, tops = np.tile(np.append(self._example, [0, 0]), (len(positions), 1)), np.zeros(len(self._variables))
+        # Compiled functions take rows, which have two places for the densities.
+        rows = np.tile(np.append(self._example, [0, 0]), (len(positions), 1))
         rows[:, : positions.shape[1]] = positions
-        for place, (summed, slot, function) in enumerate(self._variables):
-            sums = np.empty((len(summed.candidates), slot.stop - slot.start))
-            for row, uniforms in zip(rows, rng.random((len(rows), sums.shape[1])), strict=True):
-                function.fill(row, sums.reshape(-1))
-                row[slot] = summed.candidates[0] + (sums < uniforms * sums[-1]).sum(axis=0)
-                tops[place] += summed.cut and (1 - sums[-2] / sums[-1]).sum() / len(rows)
-        return rows[:, :-2], tops
+        at_the_end = np.zeros(len(self._sums))
+        for index, summed in enumerate(self._sums):
+            units = summed.place.stop - summed.place.start
+            cumulative = np.empty((len(summed.candidates), units))
+            for row, uniforms in zip(rows, rng.random((len(rows), units)), strict=True):
+                summed.function.fill(row, cumulative.reshape(-1))
+                row[summed.place] = summed.candidates[0] + (cumulative < uniforms * cumulative[-1]).sum(axis=0)
+                if summed.cut:
+                    at_the_end[index] += (1 - cumulative[-2] / cumulative[-1]).sum() / len(rows)
+        return rows[:, :-2], at_the_end
 
     def __call__(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the positions, each followed by a draw of those variables."""
-        return self._complete(positions, rng)[0] if self._variables else positions
+        if not (self._sums or self._predictions):
+            return positions
+        completed = self._with_sums_drawn(positions, rng)[0]
+        if self._predictions:
+            drawn = self._predictions(completed, rng)
+            completed[:, completed.shape[1] - drawn.shape[1] :] = drawn
+        return completed
 
     def cut_sums(self, draws: np.ndarray) -> list[str]:
         """Return a warning for each count that reaches the end of its sum at some draws of the posterior."""
-        if not any(summed.cut for summed, *_ in self._variables):
+        if not any(summed.cut for summed in self._sums):
             return []
-        tops = self._complete(draws[:: 1 + len(draws) // _JUDGED], np.random.default_rng(0))[1]
+        at_the_end = self._with_sums_drawn(draws[:: 1 + len(draws) // _JUDGED], np.random.default_rng(0))[1]
         return [
-            f"{summed.rv!r} was summed over 0 to {summed.candidates[-1]}, and the posterior reaches beyond that, so "
+            f"{summed.name!r} was summed over 0 to {summed.candidates[-1]}, and the posterior reaches beyond that, so "
             "the result lacks a tail. Give it a larger bound with pm.Truncated(..., upper=...), or a prior that rules "
             "out such counts."
-            for (summed, *_), chance in zip(self._variables, tops, strict=True)
+            for summed, chance in zip(self._sums, at_the_end, strict=True)
             if chance > _NEGLIGIBLE
         ]

@@ -28,7 +28,8 @@ class Edges:
         model = flat.model
         bounded = [rv for rv in flat.free if model.rvs_to_transforms[rv] is not None]
         self._vector, self._size = flat.vector, flat.layout.size
-        fixed = {each.value: flat.example[each.value.name] for each in flat.summed}
+        absent = [model.rvs_to_values[rv] for rv in flat.drawn_afterwards]
+        fixed = {value: flat.example[value.name] for value in absent}
         (self._values,) = flat.on_vector(substitute(model.replace_rvs_by_values([concatenated(bounded)]), fixed))
         self.transformed = np.zeros(self._size, dtype=bool)
         for rv in bounded:

@@ -43,13 +43,18 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
         return pm.compile(list(inputs), list(outputs), mode=mode, random_seed=0, on_unused_input="ignore")
 
 
-def evaluate_many(outputs: Sequence[Any], given: dict[Any, np.ndarray], size: int) -> list[np.ndarray]:
-    """Return seeded draws of graphs along a first axis, without compiling."""
+def evaluate_many(
+    outputs: Sequence[Any], given: dict[Any, np.ndarray], size: int, strict: bool = False
+) -> list[np.ndarray]:
+    """Return seeded draws of graphs along a first axis, without compiling. If ``strict``, none may be refused."""
     if not is_interpretable(outputs):
         function = interpret(list(given), outputs)
         return [np.array(arrays) for arrays in zip(*(function(*given.values()) for _ in range(size)), strict=True)]
     inputs = {variable: Value(array, False) for variable, array in given.items()}
-    values = Interpreter(size, np.random.default_rng(0)).run(outputs, inputs)
+    interpreter = Interpreter(size, np.random.default_rng(0))
+    values = interpreter.run(outputs, inputs)
+    if strict and interpreter.refused.any():
+        raise ValueError("Some draws had invalid parameters.")
     return [np.moveaxis(array, -1, 0) if rows else np.asarray(array)[None] for array, rows in values]
 
 

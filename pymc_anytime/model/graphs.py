@@ -23,6 +23,7 @@ from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
 from pymc_anytime.model.indices import check_variables, require_indices_in_range
 from pymc_anytime.model.layout import as_plain_tensor, concatenated, is_discrete
+from pymc_anytime.model.predicted import leave_out_predictions
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
 from pymc_anytime.model.summing import Summed, sum_out
@@ -106,11 +107,12 @@ class Flattening(NamedTuple):
 class FlatModel:
     """The layout of a model's value variables, discrete ones first, and its log densities.
 
-    If it ``sums``, the variables that are ``summed`` out have no coordinates, and are not among the ``free`` ones.
-    With ``walls``, uniform variables have the coordinates of ``model.coordinates``.
+    If it ``sums``, the variables that are ``summed`` out or ``predicted`` have no coordinates, and are not among the
+    ``free`` ones. With ``walls``, uniform variables have the coordinates of ``model.coordinates``. A checkpoint of
+    format 3 keeps its density: it has coordinates for predictions, and sums a count only as far as its own data ask.
     """
 
-    def __init__(self, model: pm.Model, sums: bool = False, walls: bool = False) -> None:
+    def __init__(self, model: pm.Model, sums: bool = False, walls: bool = False, format_3: bool = False) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         refuse_minibatches(model)
@@ -126,19 +128,22 @@ class FlatModel:
         # A density that the user wrote may have indices of its own.
         written = [(rv.name, terms[rv]) for rv in model.basic_RVs if rv in terms and _has_users_density(rv)]
         require_indices_in_range(written, {}, {value: self.example[value.name] for value in model.value_vars})
+        self.predicted = leave_out_predictions(model, terms, self.example) if sums and not format_3 else []
+        moved = [rv for rv in model.free_RVs if rv not in self.predicted]
         self.summed: list[Summed] = []
-        if sums and not self.omitted and any(is_discrete(rv.dtype) for rv in model.free_RVs):
+        if sums and not self.omitted and any(is_discrete(rv.dtype) for rv in moved):
             fixed = dict(zip(terms, frozen(list(terms.values())), strict=True))
-            self.summed = sum_out(model, fixed, self.example)
+            self.summed = sum_out(model, moved, fixed, self.example, all_data=not format_3)
             terms = fixed if self.summed else terms
         self.prior_terms = {rv: terms.pop(rv) for rv in model.free_RVs}
         self.data_terms = list(terms.values())
 
-        moved = [rv for rv in model.free_RVs if all(rv is not each.rv for each in self.summed)]
+        moved = [rv for rv in moved if all(rv is not each.rv for each in self.summed)]
         self.free = sorted(moved, key=lambda rv: not is_discrete(rv.dtype))
         self.values = [model.rvs_to_values[rv] for rv in self.free]
         example = {value.name: self.example[value.name] for value in self.values}
-        self.layout = Coordinates(example, with_walls(model, sum(map(np.size, example.values()))) if walls else [])
+        walled = with_walls(model, sum(map(np.size, example.values()))) if walls else []
+        self.layout = Coordinates(example, [name for name in walled if name in example])
         self.discrete = sum(self.example[value.name].size for value in self.values if is_discrete(value.dtype))
         self.vector = pt.vector("vector", dtype="float64")
         self.flattening = Flattening(self.vector, self.values, self.layout)
@@ -157,14 +162,19 @@ class FlatModel:
                 term = pt.switch(pt.all(abs(value) <= np.pi), term, -np.inf)
             self.prior_terms[rv] = term + total([pt.log(stretch(value))]) if value.name in self.layout.walled else term
 
+    @property
+    def drawn_afterwards(self) -> list[Any]:
+        """The variables without coordinates, in the order in which they are drawn."""
+        return [each.rv for each in self.summed] + self.predicted
+
     def position(self, values: Sequence[Any]) -> Any:
         """Return the symbolic position at which the ``free`` variables' value variables are these."""
         return concatenated([self.layout.placed(own.name, new) for own, new in zip(self.values, values, strict=True)])
 
     def completed(self) -> "FlatModel":
-        """Return the model on a longer vector, which ends with the variables that were summed out."""
+        """Return the model on a longer vector, which ends with the variables that are drawn afterwards."""
         whole = copy.copy(self)
-        whole.values = self.values + [each.value for each in self.summed]
+        whole.values = self.values + [self.model.rvs_to_values[rv] for rv in self.drawn_afterwards]
         whole.layout = Coordinates({v.name: self.example[v.name] for v in whole.values}, self.layout.walled)
         whole.flattening = Flattening(self.vector, whole.values, whole.layout)
         return whole

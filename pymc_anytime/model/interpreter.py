@@ -5,6 +5,7 @@ An array that differs between rows has them as its *last* axis, which indexing a
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_anytime.model.compat import draws_in_batches
+from pymc_anytime.model.compat import draws_in_batches, support_shape
 from pymc_anytime.model.reference import agree, in_single_precision, perform, value_of
 
 # Ops that return their first input.
@@ -95,10 +96,17 @@ class Mismatch(Exception):
 
 
 class Interpreter:
-    """One evaluation of ``size`` rows, which draws from ``rng``. It may be ``checking`` each Op against PyTensor."""
+    """One evaluation of ``size`` rows, which draws from ``rng``. It may be ``checking`` each Op against PyTensor.
+
+    A row is ``refused`` if its parameters allow no draw, as a negative scale does. That draw is then NaN, or zero if it
+    is a whole number, and the other rows are not affected.
+    """
 
     def __init__(self, size: int, rng: Any, checking: bool = False) -> None:
-        self._size, self._rng, self._checking = size, rng, checking
+        self._size = size
+        self._rng = rng
+        self._checking = checking
+        self.refused = np.zeros(size, dtype=bool)
         self._seeds: dict[Any, int] = {}
         self.widest = 1  # the most numbers that an array held for one row
         self.looped = False  # whether a node took the rows one by one
@@ -164,11 +172,33 @@ class Interpreter:
         ]
 
     def _draw(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
+        ragged = any(isinstance(value.array, list) for value in parameters)
+        if draws_in_batches(node.op) and not (size.rows or ragged):
+            # One invalid parameter makes NumPy refuse all rows.
+            with suppress(ValueError):
+                return self._draw_at_once(node, size, parameters, rng)
+        rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
+        varying = any(value.rows for value in parameters)
+        return _stacked([self._draw_one(node, row, given, rng, varying) for row, given in enumerate(rows)])
+
+    def _draw_one(self, node: Any, row: int, given: list[Any], rng: np.random.Generator, varying: bool) -> np.ndarray:
+        """Draw for one row. Unless the parameters are ``varying`` from row to row, invalid ones are an error."""
         op = node.op
-        if size.rows or not draws_in_batches(op) or any(isinstance(value.array, list) for value in parameters):
-            rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
-            draws = [op.rng_fn(rng, *rest, None if shape is None else tuple(shape)) for shape, *rest in rows]
-            return _stacked([np.asarray(draw, dtype=op.dtype) for draw in draws])
+        size, *parameters = given
+        try:
+            return np.asarray(op.rng_fn(rng, *parameters, None if size is None else tuple(size)), dtype=op.dtype)
+        except ValueError:
+            if not varying:
+                raise
+        self.refused[row] = True
+        shapes = [np.shape(parameter) for parameter in parameters]
+        batches = [shape[: len(shape) - core] for shape, core in zip(shapes, op.ndims_params, strict=True)]
+        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        support = support_shape(op, parameters)
+        return np.full((*batch, *support), np.nan if np.dtype(op.dtype).kind == "f" else 0, dtype=op.dtype)
+
+    def _draw_at_once(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
+        op = node.op
         arrays = [np.moveaxis(_spread(value), -1, 0) for value in parameters]
         batches = [array.shape[1 : array.ndim - core] for array, core in zip(arrays, op.ndims_params, strict=True)]
         batch = np.broadcast_shapes(*batches) if size.array is None else tuple(size.array)

@@ -3,7 +3,7 @@
 It is the prior wherever a forward draw follows the model's own density. A transform that the user
 chose, such as ``ordered``, may cut the support, and forward draws then do not. Such a variable starts
 from a Student-t on its unconstrained scale, and the ratio of its density to that joins the likelihood.
-The evidence is thus the integral of the model's own density.
+The samplers thus find the integral of the model's own density, which ``model.prior_mass`` then normalises.
 """
 
 from typing import Any, NamedTuple

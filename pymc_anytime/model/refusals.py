@@ -45,18 +45,25 @@ def _point_mass(name: str, where: str) -> str:
     )
 
 
+def has_point_masses(model: pm.Model, rv: Any) -> bool:
+    """Whether a free variable is made with an Op that puts mass on single values."""
+    if draws_in_batches(rv.owner.op):
+        return False
+    kinds = [type(op).__name__ for op in ops_in([rv], [other for other in model.free_RVs if other is not rv])]
+    return any(part in kind for kind in kinds for part in _WITH_ATOMS)
+
+
 def check_point_masses(model: pm.Model, layout: Layout, draws: np.ndarray) -> list[str]:
     """Refuse a continuous variable whose ``draws`` from the prior repeat. Return warnings of those that might."""
     messages, arrays = [], layout.split(draws)
     for rv in model.free_RVs:
-        if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op):
+        if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op) or model.rvs_to_values[rv].name not in arrays:
             continue
         values = np.sort(arrays[model.rvs_to_values[rv].name], axis=0)
         ties = values[_TIE - 1 :][values[_TIE - 1 :] == values[: 1 - _TIE]]
         if ties.size:
             where = " at the edge of its range" if model.rvs_to_transforms[rv] else f" at {ties[0]:g}"
             raise ValueError(_point_mass(rv.name, where))
-        kinds = [type(op).__name__ for op in ops_in([rv], [other for other in model.free_RVs if other is not rv])]
-        if any(part in kind for kind in kinds for part in _WITH_ATOMS):
+        if has_point_masses(model, rv):
             messages.append(_point_mass(rv.name, " that the result leaves out"))
     return messages

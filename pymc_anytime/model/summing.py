@@ -99,7 +99,7 @@ def _candidates(model: pm.Model, rv: Any, data: Sequence[Any], example: np.ndarr
     counts = [evaluate([model.rvs_to_values[each]], {})[0] for each in data if is_discrete(each.dtype)]
     largest = max(_BEYOND_DATA * max((each.max(initial=0) for each in counts), default=0), 3 * example.max()) + _MORE
     try:
-        drawn = evaluate_many(with_exact_draws([rv]), {}, _DRAWS)[0].max()
+        drawn = evaluate_many(with_exact_draws([rv]), {}, _DRAWS, strict=True)[0].max()
     except (NotImplementedError, ValueError):  # The prior has no draws, or they overflow.
         drawn = np.inf
     return np.arange(int(min(_BEYOND_DRAWS * drawn + _MORE / 10, largest)) + 1), True
@@ -116,7 +116,9 @@ def _by_unit(term: Any, labels: np.ndarray, count: int, units: int) -> Any:
     return pt.inc_subtensor(pt.zeros((units, count))[labels.ravel()], term.reshape((count, -1)).T).T
 
 
-def _sum_out(model: pm.Model, rv: Any, terms: dict[Any, Any], point: dict[Any, np.ndarray]) -> Summed | None:
+def _sum_out(
+    model: pm.Model, rv: Any, terms: dict[Any, Any], point: dict[Any, np.ndarray], all_data: bool
+) -> Summed | None:
     """Replace the terms that depend on a variable by their sum over it, if its units are independent."""
     value = model.rvs_to_values[rv]
     keys, units = [key for key, term in terms.items() if _depends(term, [value])], point[value].size
@@ -126,7 +128,11 @@ def _sum_out(model: pm.Model, rv: Any, terms: dict[Any, Any], point: dict[Any, n
     labels = unit_labels(graphs := _checked_by_element([terms[key] for key in keys], value), value, point)
     if any((each == MIXED).any() for each in labels):
         return None
-    if not (found := _candidates(model, rv, [key for key in keys if key in model.observed_RVs], point[value])):
+    data = [key for key in keys if key in model.observed_RVs]
+    if all_data:
+        # A missing count is as large as the counts beside it, although those do not depend on it.
+        data += [other for other in model.observed_RVs if type(other.owner.op) is type(rv.owner.op)]
+    if not (found := _candidates(model, rv, data, point[value])):
         return None
     if (count := len(found[0])) * sum(each.size for each in labels) > _MOST_TERMS:
         return None
@@ -148,20 +154,24 @@ def _sum_out(model: pm.Model, rv: Any, terms: dict[Any, Any], point: dict[Any, n
     return Summed(rv, value, found[0], table, found[1])
 
 
-def sum_out(model: pm.Model, terms: dict[Any, Any], example: dict[str, np.ndarray]) -> list[Summed]:
-    """Sum what can be summed, and return it, parents first. The ``terms`` of the log density change in place.
+def sum_out(
+    model: pm.Model, variables: list[Any], terms: dict[Any, Any], example: dict[str, np.ndarray], all_data: bool
+) -> list[Summed]:
+    """Sum those ``variables`` that can be summed, and return them, parents first.
 
-    They are keyed by variable. A new term of the likelihood has the summed variable's value as its key.
+    The ``terms`` of the log density change in place. They are keyed by variable, and a new term of the likelihood has
+    the summed variable's value as its key. With ``all_data``, the data of a count's own family also set how far it is
+    summed.
     """
     point, found = {value: np.asarray(example[value.name]) for value in model.value_vars}, list[Summed]()
     if any(not isinstance(x, Constant) and x not in point for x in graph_inputs(list(terms.values()))):
         return found
-    for rv in model.free_RVs[::-1]:
+    for rv in variables[::-1]:
         wanted = is_discrete(rv.dtype) and point[model.rvs_to_values[rv]].size >= _FEWEST_UNITS
-        if not wanted or len(found) + 1 == len(model.free_RVs):
+        if not wanted or len(found) + 1 == len(variables):
             continue
         try:
-            found[:0] = filter(None, [_sum_out(model, rv, terms, point)])
+            found[:0] = filter(None, [_sum_out(model, rv, terms, point, all_data)])
         except Exception:  # The variable is then moved as any other, and PyTensor names any fault of the model's.
             _log.debug("%s could not be summed out.", rv.name, exc_info=True)
     return found

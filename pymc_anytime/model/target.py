@@ -20,6 +20,7 @@ from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.prior_mass import PriorMass, prior_mass
 from pymc_anytime.model.refusals import check_point_masses
 
 # The prior is first looked at through this many draws, or fewer if they would hold more than this many numbers.
@@ -30,6 +31,7 @@ _SLOW_SURVEY = 8
 _FEW_DRAWS = 3
 # Rounding errors are found in batches of this many draws, for this many seconds.
 _BATCH, _SECONDS = 64, 0.02
+_STARTS_TRIED = 256  # draws of the prior; they hold a possible one if a fiftieth of the prior is
 
 
 class Target:
@@ -42,10 +44,12 @@ class Target:
         gradients: bool,
         outputs: Outputs,
         compile_kwargs: dict[str, Any],
+        evidence: bool = True,
     ) -> None:
         self.layout, self.edges = flat.layout, Edges(flat)
         self.normalised = start.draw is not None and all(follows_its_draws(flat.model, rv) for rv in flat.free)
         self.no_evidence = next(filter(None, map(why_no_evidence, flat.model.basic_RVs)), "")
+        self.prior_mass = prior_mass(flat.model) if evidence else PriorMass()
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
         self.outputs = outputs
@@ -131,11 +135,28 @@ class Target:
     def draw_prior(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Return positions drawn from the first target."""
         assert self._prior is not None
-        draws = self._prior(np.empty((size, 0)), rng)
+        draws, refused = self._prior.with_refusals(np.empty((size, 0)), rng)
+        self._mark_impossible(draws, refused)
         redraw_infinite(draws, self._limits, self.density.base, rng)
         # The place of a discrete value within its unit cell is uniform.
         draws[:, : self.density.discrete] += within_cells((size, self.density.discrete), rng)
         return draws
+
+    def _mark_impossible(self, draws: np.ndarray, refused: np.ndarray) -> None:
+        """Give draws with invalid parameters a position of zero density, as PyMC defines it, or else NaN."""
+        rows = np.flatnonzero(refused | np.isnan(draws).any(axis=1))
+        filled = np.where(np.isfinite(draws[rows]), draws[rows], self.outputs.example)
+        impossible = self.density.bases(filled) == -np.inf
+        draws[rows] = np.where(impossible[:, None], filled, np.nan)
+
+    def starting_point(self) -> np.ndarray:
+        """Return the initial point if it is possible, and otherwise the likeliest of some draws of the prior."""
+        candidates = self.outputs.example[None]
+        if self.has_prior and not np.isfinite(self.density.at(self.outputs.example).target()):
+            candidates = self.draw_prior(_STARTS_TRIED, np.random.default_rng(0))
+        log_densities = self.density.parts(self.density.rows_at(candidates)).target()
+        possible = np.isfinite(log_densities)
+        return candidates[possible][log_densities[possible].argmax()] if possible.any() else self.outputs.example
 
     def log_prior(self, positions: np.ndarray) -> np.ndarray:
         """Return the log density of the first target at each position."""

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,6 +23,7 @@ from pymc_anytime.model.compat import (
     set_statistics,
 )
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
+from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 from pymc_anytime.workers.limits import memory
 
@@ -34,8 +35,11 @@ _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
 _CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
 # They look at no more than this many evenly spaced draws of a chain, which show any fault that more would.
 _CHECKED_DRAWS = 2000
-# Bulky outputs may take this share of the budget and of the memory. They are timed for this share, or a second.
-_BULKY_SHARE, _MOST_MEMORY, _TIMING = 0.4, 0.3, 0.03
+_USUAL_DRAWS = 2000  # of a chain; time for these is kept from the start, and for more only as they prove to be made
+_LARGEST_SHARE = 0.4  # of the budget, that the result may take, so that most of it goes to sampling
+_MOST_MEMORY = 0.3  # the share of the memory that the result may take, as ArviZ copies it
+_TIMING_SHARE = 0.03  # of the budget, for timing bulky outputs
+_TIMING_SECONDS = 1.0  # the most for that, which is ample for a steady figure
 # The groups that say how a run went take about as long to build as this many small ones.
 _OTHER_GROUPS = 8
 # Whether results with checks, and without, have been built in this process. The first imports much of ArviZ.
@@ -47,6 +51,19 @@ def _as_text(labels: Any) -> list[str] | None:
     if not np.iterable(labels) or not any(isinstance(label, tuple) for label in labels):
         return None
     return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+
+
+class ResultCost(NamedTuple):
+    """What the result takes, by the number of draws in each chain."""
+
+    most_draws: int  # that there is time and memory for
+    prepaid_draws: int
+    prepaid_seconds: float  # for those draws
+    seconds_a_draw: float  # for each further one
+
+    def further_seconds(self, draws: float) -> float:
+        """Return the seconds that a result of this many draws takes beyond the prepaid ones."""
+        return max(min(draws, self.most_draws) - self.prepaid_draws, 0) * self.seconds_a_draw
 
 
 class Assembler:
@@ -120,46 +137,62 @@ class Assembler:
             self._checking = current_clock().glance() - began
         return idata
 
-    def rehearse(self, chains: int, draws: int, budget: float) -> tuple[int, float]:
-        """Build a result of noise, which loads and checks all that it needs.
-
-        Return how many of the ``draws`` there is time and memory for, and the seconds to keep for the result. The
-        convergence checks are left out where they would take much of the budget.
-        """
-        clock, rng, outputs = current_clock(), np.random.default_rng(0), self._outputs
-
+    def _time_a_result(self, chains: int, size: int) -> float:
+        """Return the seconds that a result of noise takes, once its arrays are there."""
+        clock = current_clock()
+        rng = np.random.default_rng(0)
+        outputs = self._outputs
         others = {
             f"group_{number}": xr.Dataset({"number": ("chain", np.arange(chains))}) for number in range(_OTHER_GROUPS)
         }
+        # Bulky arrays are never read, so they need no memory.
+        if outputs.deferred:
+            arrays = outputs.placeholders(chains, size, rng)
+        else:
+            arrays = outputs.groups(rng.random((chains, size, outputs.layout.size)))
+        began = clock.now()
+        with silenced():
+            self.idata(arrays, others, quiet=True)
+        return clock.now() - began
 
-        def seconds_for(size: int) -> float:
-            # Bulky arrays are never read, so they need no memory.
-            arrays = outputs.groups(rng.random((chains, size, outputs.layout.size))) if not outputs.deferred else None
+    def _time_bulky_outputs(self, chains: int, budget: float) -> float:
+        """Return the seconds that the deferred outputs take for one draw of all chains."""
+        clock = current_clock()
+
+        def seconds_for_each(size: int) -> float:
             began = clock.now()
-            with silenced():
-                self.idata(arrays or outputs.placeholders(chains, size, rng), others, quiet=True)
-            return clock.now() - began
+            self._outputs.of_draws(np.tile(self._outputs.example, (chains, size, 1)))
+            return (clock.now() - began) / size
 
+        affordable = min(_TIMING_SHARE * budget, _TIMING_SECONDS) / max(seconds_for_each(2), INSTANT)
+        return seconds_for_each(int(np.clip(affordable, 2, _FEW_DRAWS)))
+
+    def rehearse(self, chains: int, draws: int, budget: float) -> ResultCost:
+        """Build a result of noise, which loads and checks all that it needs, and return what the real one will cost.
+
+        The convergence checks are left out where they would take much of the budget.
+        """
+        outputs = self._outputs
         if self.checks not in _rehearsed:
-            seconds_for(_FEW_DRAWS)
+            self._time_a_result(chains, _FEW_DRAWS)
             _rehearsed.add(self.checks)
         size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), draws))
-        seconds, checking = seconds_for(size), self._checking * self.checks
-        checked = min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS)
-        self._labelling = _MARGIN * ((seconds - checking) * draws / size + checking * checked)
+        seconds = self._time_a_result(chains, size)
+        checking = self._checking if self.checks else 0.0
+        for_each = _MARGIN * (seconds - checking) / size
+        checking *= _MARGIN * min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS)
+        prepaid = max(size, min(draws, _USUAL_DRAWS))
+        self._labelling = for_each * prepaid + checking
         if self.checks and self._labelling > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
             self.checks = False
             return self.rehearse(chains, draws, budget)
-        if not outputs.deferred:
-            return draws, self._labelling
-        began, made = clock.now(), outputs.of_draws(np.tile(outputs.example, (chains, 2, 1)))
-        size = int(np.clip(_TIMING * min(budget, 1 / _TIMING) * 2 / max(clock.now() - began, 1e-9), 2, _FEW_DRAWS))
-        began, made = clock.now(), outputs.of_draws(np.tile(outputs.example, (chains, size, 1)))
-        cost, bulk = (clock.now() - began) / size, sum(a.nbytes for own in made.values() for a in own.values()) / size
-        draws = int(
-            max(min(draws, 2), min(draws, _BULKY_SHARE * budget / max(cost, 1e-9), _MOST_MEMORY * memory() / bulk))
-        )
-        return draws, self._labelling + _MARGIN * cost * draws
+        bulky = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
+        seconds_allowed = _LARGEST_SHARE * budget
+        in_time = min(seconds_allowed / max(bulky, INSTANT), prepaid + seconds_allowed / max(for_each + bulky, INSTANT))
+        in_memory = _MOST_MEMORY * memory() / (8 * chains * outputs.layout.size)
+        most = int(min(draws, max(min(in_time, in_memory), 2)))
+        prepaid = min(prepaid, most)
+        return ResultCost(most, prepaid, self._labelling + bulky * prepaid, for_each + bulky)
 
 
 def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str]) -> None:

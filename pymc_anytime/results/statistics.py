@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_anytime.diagnostics.checks import Findings
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.model.prior_mass import PriorMass
 
 # The variables of the group "passes", and the fields of a ``PassRecord`` that they hold.
 _OF_A_PASS = {
@@ -37,12 +38,13 @@ def _numbered(variables: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables, coords={dim: np.arange(size) for dim, size in sizes.items()})
 
 
-def stage_statistics(records: Sequence[ChainRecord]) -> xr.Dataset:
+def stage_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Dataset:
     """Return each chain's evidence, and the stages of the pass that gave its draws."""
-    estimates, errors = np.array([evidence(record) for record in records]).T
+    estimates, errors = np.array([mass.normalise(*evidence(record)) for record in records]).T
     variables: dict[str, Any] = {
         "log_marginal_likelihood": (("chain",), estimates),
         "log_marginal_likelihood_se": (("chain",), errors),
+        "log_prior_mass": (("chain",), np.full(len(records), mass.log)),
         "evaluations": (("chain",), [record.counts.evaluations for record in records]),
         "timeouts": (("chain",), [record.counts.timeouts for record in records]),
     }
@@ -53,13 +55,18 @@ def stage_statistics(records: Sequence[ChainRecord]) -> xr.Dataset:
     return _numbered(variables)
 
 
-def pass_statistics(records: Sequence[ChainRecord]) -> xr.Dataset:
+def pass_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Dataset:
     """Return what each pass of each chain estimated by itself."""
     dims, most = ("chain", "pass"), max(len(record.passes) for record in records)
     variables: dict[str, Any] = {
         name: (dims, padded([[getattr(each, field) for each in record.passes] for record in records]))
         for name, field in _OF_A_PASS.items()
     }
+    estimates, errors = mass.normalise(
+        variables["log_marginal_likelihood"][1], variables["log_marginal_likelihood_se"][1]
+    )
+    variables["log_marginal_likelihood"] = dims, estimates
+    variables["log_marginal_likelihood_se"] = dims, errors
     engines = [[each.engine for each in record.passes] + [""] * (most - len(record.passes)) for record in records]
     return _numbered(variables | {"engine": (dims, engines), "returned": (dims[:1], [each.best for each in records])})
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.passes.options import Options
+from pymc_anytime.results.assemble import ResultCost
 from pymc_anytime.run.compilation import Program
 from pymc_anytime.storage.chain_state import SavedChain
 
@@ -46,5 +47,5 @@ class Settings:
     options: Options
     filters: list[int]  # the kind of each
     memory: float  # the bytes that a worker may plan on
-    draws: int  # as many as the result has time and room for
+    result: ResultCost
     budget: float | None  # the seconds within which the run will count as finished

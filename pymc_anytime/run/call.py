@@ -59,7 +59,7 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
     with past.held():
         seconds = max(request.seconds - past.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
         with seldom_collecting():
-            program = _compile(request, stopwatch, past.free)
+            program = _compile(request, stopwatch, past)
             layout, warm = program.target.layout, _usable_positions(program)
             starts = [None if start is None else read_start(start, layout) for start in request.problem.starts]
             past.recognise(program, starts[0] if warm is None else warm)
@@ -69,9 +69,9 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
                 presentation.idata_kwargs,
                 presentation.convergence_checks,
             )
-            draws, reserve = assembler.rehearse(options.chains, options.draws, min(seconds, stopwatch.to_deadline))
-            reserve += program.target.comparing_time
-        judge = Judge(request, program, draws)
+            cost = assembler.rehearse(options.chains, options.draws, min(seconds, stopwatch.to_deadline))
+            reserve = cost.prepaid_seconds + program.target.comparing_time
+        judge = Judge(request, program, cost.most_draws)
         collector = Collector(past.answers(program), options.chains, judge.suffice, stop)
         with stopwatch.charging():
             fit = _warm_start(request, program, warm)
@@ -85,7 +85,7 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
             options=options,
             filters=filters,
             memory=memory_for_each(placement.ranks.size_on_host if placement.ranks else max(sum(teams), 1)),
-            draws=draws,
+            result=cost,
             budget=min(request.seconds, past.spent + stopwatch.to_deadline) if request.seconds < math.inf else None,
         )
         job = SMCJob(
@@ -106,9 +106,9 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
     return result
 
 
-def _compile(request: Request, stopwatch: Stopwatch, free: bool) -> Program:
+def _compile(request: Request, stopwatch: Stopwatch, past: Past) -> Program:
     def compile_all() -> Program:
-        program = stopwatch.compiling(lambda: compile_program(request, free))
+        program = stopwatch.compiling(lambda: compile_program(request, past.free, past.format_3))
         first_calls(program, request, stopwatch.to_deadline)
         return program
 

@@ -34,6 +34,7 @@ from pymc_anytime.workers.worker import Worker
 
 # The particles may take this share of a worker's memory, as resampling and moving copy them.
 _HELD_SHARE = 1 / 3
+_YIELD_GROWTH = 3  # a later pass may make this many times the draws a second so far, as it has learnt from those
 
 
 class Chain:
@@ -67,9 +68,18 @@ class Chain:
         self._filters = saved.states[-1].filters if saved.states else []
         self._began, self._prepared = evaluator.elapsed(), False
 
-    def advance(self, remaining: float, moving: float) -> None:
-        """Make the next pass of a chain that has ``remaining`` seconds, or those for ``moving``."""
-        plan, allowance, end = self._plan(remaining, moving)
+    def forecast_draws(self, remaining: float) -> int:
+        """Return the most draws that the chain may come to return, if it has ``remaining`` seconds."""
+        result = self._settings.result
+        draws = self._publisher.answer.draws
+        if draws is None or not self.used or remaining == math.inf:
+            return result.most_draws
+        forecast = len(draws) * (1 + _YIELD_GROWTH * max(remaining, 0) / self.used)
+        return int(np.clip(forecast, result.prepaid_draws, result.most_draws))
+
+    def advance(self, remaining: float, moving: float, draws: int) -> None:
+        """Make the next pass, of up to ``draws``. The chain has ``remaining`` seconds, or those for ``moving``."""
+        plan, allowance, end = self._plan(remaining, moving, draws)
         reference, saved = self._reference(plan)
         try:
             sample = self._engine(end).run(reference, allowance, saved)
@@ -90,12 +100,12 @@ class Chain:
     def _times(self) -> tuple[float, float]:
         return self._spent(), self.used + self.evaluator.elapsed() - self._began
 
-    def _plan(self, remaining: float, moving: float) -> tuple[Plan, Allowance, float]:
+    def _plan(self, remaining: float, moving: float, draws: int) -> tuple[Plan, Allowance, float]:
         """Return the next pass with its allowance, and the time at which the chain's own time ends."""
         evaluator, settings = self.evaluator, self._settings
         self._began = evaluator.elapsed()
         settings.program.set_filters(settings.filters, self._filters)
-        remaining, moving, memory, draws = evaluator.log.least(remaining, moving, settings.memory, settings.draws)
+        remaining, moving, memory, draws = evaluator.log.least(remaining, moving, settings.memory, draws)
         end = evaluator.now() + remaining
         if not self._prepared:
             self._prepare(end)
@@ -165,7 +175,7 @@ class Chain:
             return SMC(**parts, kernel=program.kernel, options=self._settings.options)
         if self._planner.engine == "annealing":
             assert program.hierarchy is not None
-            given: dict[str, Any] = {"draws": self._settings.draws, "warm": self._given.warm_draws}
+            given: dict[str, Any] = {"draws": self._settings.result.most_draws, "warm": self._given.warm_draws}
             self._annealing = self._annealing or Annealing(**parts, **given, hierarchy=program.hierarchy)
             return self._annealing
         self._importance = self._importance or AdaptiveImportance(**parts, seconds=end - evaluator.now())
@@ -208,7 +218,8 @@ class Chain:
                 saver.discard_progress()
         publisher.answer = answer = replace(answer, record=replace(answer.record, save_failure=saver.failure))
         if answer.draws is not None:
-            evaluator.report(**dict(zip(("evidence", "error"), evidence(answer.record), strict=True)))
+            log_evidence, error = self._settings.program.target.prior_mass.normalise(*evidence(answer.record))
+            evaluator.report(evidence=log_evidence, error=error)
         evaluator.report(done=float(answer.final))
         self._worker.offer(self._number, answer)
         self._filters, self.used = getattr(self._density, "setup", []), self._times()[1]

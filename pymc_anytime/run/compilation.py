@@ -118,7 +118,7 @@ def _require_memory(request: Request, density: Density) -> None:
         )
 
 
-def compile_program(request: Request, free: bool) -> Program:
+def compile_program(request: Request, free: bool, format_3: bool) -> Program:
     """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache.
 
     Unless it is ``free`` to choose them, its coordinates are PyMC's value variables, and its filters have particles.
@@ -129,7 +129,7 @@ def compile_program(request: Request, free: bool) -> Program:
     if ranks and resources.uses_jax:
         use_device(ranks.rank_on_host)
     with model:
-        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums=free, walls=free)
+        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums=free, walls=free, format_3=format_3)
         improper = request.warm and why_no_draws(model.free_RVs)
         start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
         outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)
@@ -150,11 +150,13 @@ def compile_program(request: Request, free: bool) -> Program:
             kernel = choice.build(flat, start, density, compile_kwargs)
             program = Program(target, density, kernel, resources.uses_jax, choice.compiled, warm_positions)
             program.hierarchy = Hierarchy(flat) if anneals and density.differentiable else None
+            if program.hierarchy:
+                program.hierarchy.example = target.starting_point()
             program.link_helpers()
         with compiling("the model's filters and moves"):
             program.link()
-    if flat.summed:
-        _log.info("Summed out, and drawn afterwards: %s.", ", ".join(each.rv.name for each in flat.summed))
+    if flat.drawn_afterwards:
+        _log.info("Integrated out, and drawn afterwards: %s.", ", ".join(rv.name for rv in flat.drawn_afterwards))
     if density.obstacle:
         _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)
     return program

@@ -68,6 +68,10 @@ class SMCJob:
         moving = {chain: _share(total, chain, chains) for chain in chains}
         while pending := [chain for chain in chains if not chain.over]:
             chain = pending[worker.group.broadcast(int(np.argmin([chain.used for chain in pending])))]
-            chain.advance(_share(end - clock.glance(), chain, pending), moving[chain])
+            left = end - clock.glance()
+            # The result has as many draws as its shortest chain, and time is kept back for no more than that.
+            draws = min(each.forecast_draws(_share(left, each, pending) if each in pending else 0) for each in chains)
+            left -= self.settings.result.further_seconds(draws)
+            chain.advance(_share(left, chain, pending), moving[chain], draws)
             if chain.evaluator.cancelled:
                 return

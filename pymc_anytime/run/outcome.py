@@ -87,14 +87,21 @@ class Outcome:
         self._satisfied = collector.satisfied
         self._messages, self._notes = list[str](), list[str]()
         self._inspect_draws()
-        self._statistics = stage_statistics(self._records)
-        self._passes = pass_statistics(self._records)
+        mass = judge.program.target.prior_mass
+        self._statistics = stage_statistics(self._records, mass)
+        self._passes = pass_statistics(self._records, mass)
+        self._messages += mass.warnings()
         self._findings = run_checks(self._records, judge.context)
         if reason := judge.program.target.no_evidence:
             for name in ("log_marginal_likelihood", "log_marginal_likelihood_se"):
                 self._statistics[name] *= np.nan
                 self._passes[name] *= np.nan
             self._messages.append(f"There is no log evidence, because {reason}. The draws are not affected.")
+        elif len(lacking := np.flatnonzero(np.isnan(self._statistics["log_marginal_likelihood"]))):
+            self._messages.append(
+                f"There is no log evidence for chain {', '.join(map(str, lacking))}, because its lower and upper "
+                f"bounds are too far apart to give one. Use {judge.context.more}."
+            )
 
     def _inspect_draws(self) -> None:
         """Compare the density with PyTensor's at the final draws, and account for what floating point left out."""

@@ -20,6 +20,7 @@ from pymc_anytime.run.request import Request
 from pymc_anytime.run.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.storage import format_1, identity
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, State
+from pymc_anytime.storage.checkpoint import FORMAT
 from pymc_anytime.storage.migrations import read_chains
 from pymc_anytime.storage.replay import Recording
 
@@ -47,6 +48,7 @@ class Past:
         self._stored: dict[str, Any] | None = None
         # Whether the sampler may choose its coordinates. A checkpoint keeps those that it began with.
         self.free = request.free
+        self.format_3 = False  # whether the checkpoint began in that format or an earlier one
         if ranks := self._placement.ranks:
             checkpoint = self._placement.checkpoint
             paths = {"checkpoint": checkpoint and checkpoint.path.name, "replay": replay is None}
@@ -73,10 +75,11 @@ class Past:
         with checkpoint.claimed(self._run) if checkpoint else nullcontext():
             if checkpoint and (stored := checkpoint.description()):
                 self._stored, self.free = stored, stored.get("free", False)
+                self.format_3 = "began_in_format" not in stored
                 if "outline" in stored:
                     checkpoint.require_same_model(identity.outline_difference(stored["outline"], self._outline))
                 self.saved = read_chains(checkpoint, self._request.options.chains, self._request.problem.from_prior)
-            self.saved, self.free = self._placement.from_leader((self.saved, self.free))
+            self.saved, self.free, self.format_3 = self._placement.from_leader((self.saved, self.free, self.format_3))
             yield
 
     def recognise(self, program: Program, start: np.ndarray | None) -> None:
@@ -96,7 +99,8 @@ class Past:
             if self._stored:
                 self._check_checkpoint(program, self._stored)
             else:
-                checkpoint.begin(self._run | {"outline": self._outline, "portrait": portrait, "free": self.free})
+                model = {"outline": self._outline, "portrait": portrait}
+                checkpoint.begin(self._run | model | {"free": self.free, "began_in_format": FORMAT})
         density.close()
         getattr(density, "cut", []).clear()
         placement.from_leader(None)

@@ -21,7 +21,7 @@ from pymc_anytime.storage.lock import PROBE, InUse, locked
 
 # Format 1 knew a model by a digest of its graph, and later ones by its outline and portrait. For their chains' states,
 # see ``migrations``.
-FORMAT = 3
+FORMAT = 4
 _KIND = "pymc-anytime checkpoint"
 # A chain's number with one of these names a further state: its answer, and in format 2 its last evaluations.
 # The second is of format 2 alone, for the evaluations of a finished chain.

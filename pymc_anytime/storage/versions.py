@@ -3,8 +3,9 @@
 from importlib import import_module
 from importlib.metadata import version
 
-# The formats differ in the record for a replay, and format 3 adds the groups "passes" and "checks".
-RESULT_FORMAT = 3
+# The formats differ in the record for a replay, format 3 adds the groups "passes" and "checks", and format 4 adds
+# log_prior_mass.
+RESULT_FORMAT = 4
 VERSION = version("pymc-anytime")
 # Of all that decides the bits of a seeded run.
 VERSIONS = {"pymc-anytime": VERSION} | {

@@ -90,8 +90,25 @@ def test_bennetts_error_covers_the_real_one(variance):
     for _ in range(300):
         runs.append(bennett(np.column_stack([rng.normal(7 + [-0.5, 0.5] * spreads, np.sqrt(spreads)), lengths])))
     estimates, errors, gaps = np.transpose(runs)
-    assert (0.85 if variance < 10 else 0) < np.sqrt(np.mean(((estimates - 7) / errors) ** 2)) < 1.15
+    assert (0.85 if variance < 10 else 0) < np.sqrt(np.nanmean(((estimates - 7) / errors) ** 2)) < 1.15
     np.testing.assert_allclose(gaps.mean(), variance / 2, rtol=0.4)
+
+
+def test_bounds_that_are_far_apart_give_no_evidence():
+    with pm.Model() as model:
+        hazard = pm.Gamma("hazard", 0.01, 0.01, shape=60)
+        pm.Poisson("deaths", 30 * hazard, observed=np.arange(60) % 3 == 0)
+    with pytest.warns(pma.SamplingWarning) as caught:
+        idata = fit(model, chains=1)
+    assert any("There is no log evidence for chain 0" in str(warning.message) for warning in caught)
+    assert np.isnan(idata.sample_stats["log_marginal_likelihood"]).all()
+
+
+def test_time_is_kept_back_only_for_draws_that_can_be_made():
+    greedy = fit(groups_model(), ticks=300_000, chains=1, draws=10**6)
+    assert_groups_model(greedy)
+    assert greedy.posterior.sizes["draw"] > 2000
+    assert greedy.attrs["sampling_time"] > 0.9
 
 
 def test_batch_means_see_slow_and_separate_chains():

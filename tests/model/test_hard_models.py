@@ -58,7 +58,7 @@ def test_ordered():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=3, transform=ordered).sum(), 1, observed=0)
     idata = fit(model)
-    assert_evidence(idata, -3.404)
+    assert_evidence(idata, stats.norm.logpdf(0, 0, 2))
     assert (np.diff(idata.posterior["x"]) > 0).all()
 
 
@@ -69,7 +69,10 @@ def test_transforms_that_cut_the_support_of_parents():
         scale = pm.Normal("scale", 1, 1, transform=pm.distributions.transforms.log)
         pm.Normal("child", x[0], scale)
         pm.VonMises("angle", 3, 1)
-    assert_evidence(fit(model, ticks=300_000), stats.norm.logcdf(-0.5 / 2**0.5) + stats.norm.logcdf(1))
+    idata = fit(model, ticks=300_000)
+    assert_evidence(idata, 0)
+    exact = stats.norm.logcdf(-0.5 / 2**0.5) + stats.norm.logcdf(1)
+    np.testing.assert_allclose(idata.sample_stats["log_prior_mass"], exact, atol=1e-3)
 
 
 def test_cauchy_dirichlet_and_a_shape_of_one():
