@@ -33,6 +33,12 @@ _LANES: dict[tuple[str, Any], Any] = {}
 _IN_PYTHON: WeakValueDictionary[int, "Engine"] = WeakValueDictionary()
 
 
+def wants_path(arguments: Sequence[Any]) -> bool:
+    """Whether the arguments of ``Engine.run`` ask for a path."""
+    _theta, _data, _size, _start, _stop, _carried, path, *_ = arguments
+    return len(path) > 0
+
+
 def _dispatch(handle: int, *arguments: Any) -> float:
     return _IN_PYTHON[handle].run(*arguments)
 
@@ -93,8 +99,13 @@ class Engine:
         return address_of(_compiled_call_python, FILTER)
 
     @property
+    def path_address(self) -> int:
+        """The address of such a function that can also draw a path."""
+        return self.address
+
+    @property
     def handle(self) -> int:
-        """That function's first argument."""
+        """The first argument of those functions."""
         _IN_PYTHON[id(self)] = self
         return id(self)
 

@@ -10,7 +10,7 @@ from pymc_anytime.compiled.pointers import TuplePointer
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.statespace.cpu.explanations import FILTER
 from pymc_anytime.statespace.cpu.panel import Panel, run_panel
-from pymc_anytime.statespace.engine import Engine, NumbaEngine
+from pymc_anytime.statespace.engine import Engine, NumbaEngine, wants_path
 from pymc_anytime.statespace.exact.engine import ExactEngine
 from pymc_anytime.statespace.in_numpy import NumpyEngine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -36,10 +36,17 @@ class PanelEngine(Engine):
         """Return the package's functions that it needs, the slowest to compile first."""
         return [*self.inner.loops(), Loop("the loop over units", run_panel, partial(address_of, run_panel, FILTER))]
 
+    def _pointer_to(self, address: int) -> TuplePointer:
+        dynamics = self.dynamics
+        return TuplePointer(Panel(address, self.inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
+
     @cached_property
     def _pointer(self) -> TuplePointer:
-        dynamics = self.dynamics
-        return TuplePointer(Panel(self.inner.address, self.inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
+        return self._pointer_to(self.inner.address)
+
+    @cached_property
+    def _path_pointer(self) -> TuplePointer:
+        return self._pointer_to(self.inner.path_address)
 
     @property
     def handle(self) -> int:
@@ -55,7 +62,8 @@ class PanelEngine(Engine):
         """Filter, with the other arguments of ``FILTER``."""
         if not run_panel.signatures:
             address_of(run_panel, FILTER)
-        return float(run_panel(self.handle, *arguments))
+        pointer = self._path_pointer if wants_path(arguments) else self._pointer
+        return float(run_panel(pointer.address, *arguments))
 
     def draw(self, theta: np.ndarray, rng: Any, start: int, states: np.ndarray, observations: np.ndarray) -> None:
         """Simulate, with the other arguments of ``SIMULATION``."""

@@ -10,16 +10,15 @@ from pymc_anytime.compiled.jit import address_of
 from pymc_anytime.compiled.pointers import TuplePointer
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.statespace.cpu.explanations import FILTER
-from pymc_anytime.statespace.engine import Engine
+from pymc_anytime.statespace.engine import Engine, wants_path
 from pymc_anytime.statespace.exact.expressions import NotExact
 from pymc_anytime.statespace.exact.finite import Finite, finite_form
 from pymc_anytime.statespace.exact.forward import Chain, run_forward
-from pymc_anytime.statespace.exact.kalman import System, kalman_for
+from pymc_anytime.statespace.exact.kalman import ANY_DIM, System, kalman_for
 from pymc_anytime.statespace.exact.linear import Linear, linear_form
-from pymc_anytime.statespace.exact.tables import FILL, compile_parts
+from pymc_anytime.statespace.exact.tables import FILL, Clock, Part, compile_parts
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.pieces import JUMP
-from pymc_anytime.statespace.tracing.scalars import FIXED, level_of
 
 # Up to this size of the state, a Kalman filter whose loops are unrolled is several times as fast.
 _UNROLLED = 2
@@ -27,12 +26,13 @@ _UNROLLED = 2
 _forms: WeakKeyDictionary[Dynamics, Linear | Finite | str] = WeakKeyDictionary()
 
 
-def _form(dynamics: Dynamics) -> Linear | Finite | str:
+def _find_form(dynamics: Dynamics) -> Linear | Finite | str:
     if dynamics.simulator:
         return "Its steps are the user's own code."
-    lengths, reasons = np.unique(dynamics.grid.lengths[1:]), []
+    lengths = np.unique(dynamics.grid.lengths[1:])
     # With equal steps, most matrices do not follow the time.
     given = {"dt": float(lengths[0])} if len(lengths) == 1 else {}
+    reasons = []
     for name, find in (("Kalman filter", linear_form), ("forward algorithm", finite_form)):
         try:
             return find(dynamics, given)
@@ -44,8 +44,50 @@ def _form(dynamics: Dynamics) -> Linear | Finite | str:
 def exact_form(dynamics: Dynamics) -> Linear | Finite | str:
     """Return the matrices of a process's exact filter, or say why it has none."""
     if dynamics not in _forms:
-        _forms[dynamics] = _form(dynamics)
+        _forms[dynamics] = _find_form(dynamics)
     return _forms[dynamics]
+
+
+def _compile_form(dynamics: Dynamics, form: Linear | Finite) -> tuple[Any, list[Part]]:
+    """Return the function that fills a form's matrices, and their parts."""
+    times, lengths, ends = dynamics.grid
+    at_start = Clock(times[:1], lengths[:1])
+    matrices = [
+        (form.initial, at_start),
+        (form.transition, Clock(times, lengths)),
+        (form.observation, Clock(times[ends], lengths[ends])),
+    ]
+    if isinstance(form, Linear):
+        matrices.append((form.drift, at_start))
+    return compile_parts(matrices, dynamics.seen)
+
+
+def _description(dynamics: Dynamics, form: Linear | Finite, address: int, parts: list[Part]) -> System | Chain:
+    """Return what the compiled filter reads of a process."""
+    lengths = np.array(dynamics.grid.lengths, dtype=float)
+    ends = np.array(dynamics.grid.ends, dtype=np.int64)
+    if isinstance(form, Finite):
+        initial, transition, observation = parts
+        return Chain(address, initial, transition, observation, form.states, JUMP in dynamics.codes, lengths, ends)
+
+    dim = dynamics.dim
+    # The flow of a drift may lead from any component to any other.
+    coupled = np.ones((dim, dim), bool) if len(form.drift) else form.transition[:, :dim] != 0
+    numbers_of_each_noise = np.count_nonzero(form.observation[:, dim:-1] != 0, axis=0)
+    initial, transition, observation, drift = parts
+    return System(
+        address=address,
+        initial=initial,
+        transition=transition,
+        observation=observation,
+        drift=drift,
+        entries=np.array(np.argwhere(coupled), np.uint64, order="C"),
+        correlated=bool((numbers_of_each_noise > 1).any()),
+        lengths=lengths,
+        ends=ends,
+        resets=dynamics.resets,
+        accumulators=dynamics.accumulators.astype(np.int64),
+    )
 
 
 class ExactEngine(Engine):
@@ -57,10 +99,11 @@ class ExactEngine(Engine):
     def _form(self) -> Any:
         return exact_form(self.dynamics)
 
-    @property
-    def _function(self) -> Any:
-        dim, seen = self.dynamics.dim, self.dynamics.seen
-        return kalman_for(dim * (dim <= _UNROLLED and seen == 1)) if isinstance(self._form, Linear) else run_forward
+    def _function(self, draws_path: bool) -> Any:
+        if isinstance(self._form, Finite):
+            return run_forward
+        unrolled = self.dynamics.dim <= _UNROLLED and self.dynamics.seen == 1 and not draws_path
+        return kalman_for(self.dynamics.dim if unrolled else ANY_DIM, draws_path)
 
     @property
     def label(self) -> str:
@@ -69,37 +112,33 @@ class ExactEngine(Engine):
 
     def loops(self) -> list[Loop]:
         """Return the package's functions that it needs."""
-        return [Loop("the exact filter", self._function, partial(address_of, self._function, FILTER))]
+        function = self._function(draws_path=False)
+        return [Loop("the exact filter", function, partial(address_of, function, FILTER))]
 
     @cached_property
     def _pointer(self) -> TuplePointer:
-        dynamics, form, (times, lengths, ends) = self.dynamics, self._form, self.dynamics.grid
-        clocks = [(times[:1], lengths[:1]), (times, lengths), (times[ends], lengths[ends]), (times[:1], lengths[:1])]
-        matrices = list(form) if isinstance(form, Linear) else [form.initial, form.transition, form.observation]
-        self._fill, parts = compile_parts(matrices, clocks[: len(matrices)], dynamics.seen)
-        first: Any = address_of(self._fill, FILL), *parts
-        lengths, ends = np.array(lengths, dtype=float), np.array(ends, dtype=np.int64)
-        if isinstance(form, Finite):
-            return TuplePointer(Chain._make([*first, form.states, JUMP in dynamics.codes, lengths, ends]))
-        dim = dynamics.dim
-        entries = np.array(np.argwhere((form.transition[:, :dim] != 0) | bool(len(form.drift))), np.int64, order="C")
-        varies = any(level_of(entry) > FIXED for entry in form.transition[:, dim:-1].flat)
-        correlated = bool(((form.observation[:, dim:-1] != 0).sum(axis=0) > 1).any())
-        steps = lengths, ends, dynamics.resets, dynamics.accumulators.astype(np.int64)
-        return TuplePointer(System._make([*first, entries, varies, correlated, *steps]))
+        # The address is valid only while the function lives.
+        self._fill, parts = _compile_form(self.dynamics, self._form)
+        return TuplePointer(_description(self.dynamics, self._form, address_of(self._fill, FILL), parts))
 
     @property
     def handle(self) -> int:
-        """The first argument of the compiled function."""
+        """The first argument of the compiled functions."""
         return self._pointer.address
 
     @property
     def address(self) -> int:
-        """The address of the compiled function of the type ``FILTER``."""
-        return address_of(self._function, FILTER)
+        """The address of the compiled function of the type ``FILTER``, for calls without a path."""
+        return address_of(self._function(draws_path=False), FILTER)
+
+    @property
+    def path_address(self) -> int:
+        """The address of the one for calls with a path."""
+        return address_of(self._function(draws_path=True), FILTER)
 
     def run(self, *arguments: Any) -> float:
         """Filter, with the other arguments of ``FILTER``."""
-        if not self._function.signatures:
-            address_of(self._function, FILTER)
-        return float(self._function(self.handle, *arguments))
+        function = self._function(wants_path(arguments))
+        if not function.signatures:
+            address_of(function, FILTER)
+        return float(function(self.handle, *arguments))

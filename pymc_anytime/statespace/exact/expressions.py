@@ -7,9 +7,23 @@ from typing import Any
 
 from pymc_anytime.statespace.tracing.scalars import FIXED, TIMED, Code, Scalar, apply, level_of
 
-_SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
-_SIGNS |= {ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^"}
-_SIGNS |= {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_SIGNS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.BitXor: "^",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+# In the code, theta is the first argument of these functions. It is not among their operands.
+_READING_THETA = ("gather", "search")
 
 Operation = Callable[..., Any]
 
@@ -37,7 +51,7 @@ def reread(code: Code, inputs: Mapping[str, Any], operate: Operation = apply) ->
             return operate(operation, *operands)
         if operation in foreign:
             return Scalar(operation, max(map(level_of, operands)), tuple(operands), foreign[operation])
-        if operation in ("gather", "search"):
+        if operation in _READING_THETA:
             # These read theta, even where their operands are known.
             return Scalar(operation, max(map(level_of, operands)), tuple(operands))
         return apply(operation, *operands)
@@ -54,9 +68,12 @@ def reread(code: Code, inputs: Mapping[str, Any], operate: Operation = apply) ->
                 return combined(_SIGNS[type(node.ops[0])], [node.left, *node.comparators])
             case ast.Call(func=ast.Name(id="cast" | "wide")):
                 return value(node.args[0])
+            case ast.Call(func=ast.Name(id=name)) if name in _READING_THETA:
+                return combined(name, node.args[1:])
             case ast.Call(func=ast.Name(id=name)):
-                return combined(name, node.args[name in ("gather", "search") :])
-        if (name := ast.unparse(node)) not in known:
+                return combined(name, node.args)
+        name = ast.unparse(node)
+        if name not in known:
             known[name] = Scalar(name, FIXED if name.startswith("theta") else TIMED)
         return known[name]
 

@@ -1,4 +1,8 @@
-"""The forward algorithm of a hidden Markov model (Rabiner, 1989). A path is then drawn backward (Chib, 1996)."""
+"""The forward algorithm of a hidden Markov model (Rabiner, 1989). A path is then drawn backward (Chib, 1996).
+
+Beliefs and matrices hold the stored probabilities of ``exact.probabilities``. So a state that the data have all but
+ruled out keeps its exact probability, and comes back when later data speak for it.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,11 +11,9 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import cached, inlined
 from pymc_anytime.compiled.pointers import loader
-from pymc_anytime.statespace.exact.exponential import exponential
-from pymc_anytime.statespace.exact.tables import EXAMPLE, Part, fill, update
-
-# Sums are multiplied while their product stays within this range, which saves most logarithms.
-_LEAST, _MOST = 1e-100, 1e100
+from pymc_anytime.statespace.exact.probabilities import draw, from_log, is_possible, multiply, normalise, propagate
+from pymc_anytime.statespace.exact.tables import EXAMPLE, Part, fill, move_to
+from pymc_anytime.statespace.exact.uniformisation import transition_after
 
 
 class Chain(NamedTuple):
@@ -31,33 +33,58 @@ _load = loader(Chain(0, EXAMPLE, EXAMPLE, EXAMPLE, np.empty((0, 0)), False, np.e
 
 
 @inlined
-def _pick(weights: np.ndarray, rng: Any) -> int:
-    total, chosen = 0.0, 0
-    for state in range(len(weights)):
-        total += weights[state]
-        chosen = state if weights[state] > total * rng.random() else chosen
-    return chosen
+def predict(belief: np.ndarray, transition: np.ndarray, work: np.ndarray) -> None:
+    """Take a belief through one step. A row of NaN has invalid parameters, and loses its share as a particle would."""
+    propagate(belief, transition, work)
+    for state in range(len(belief)):
+        belief[state] = work[state]
+
+
+@inlined
+def observe(belief: np.ndarray, log_densities: np.ndarray) -> float:
+    """Take in data that have these log densities in the states, and return their log density given the past."""
+    highest = -math.inf
+    for state in range(len(belief)):
+        if is_possible(belief[state]) and log_densities[state] > highest:
+            highest = log_densities[state]
+    if not math.isfinite(highest):
+        return -math.inf
+    for state in range(len(belief)):
+        belief[state] = multiply(belief[state], from_log(log_densities[state] - highest))
+    return highest + normalise(belief)
+
+
+@inlined
+def _keep(belief: np.ndarray, beliefs: np.ndarray, step: int) -> None:
+    """Note the belief after a step, if any are kept."""
+    if len(beliefs):
+        for state in range(len(belief)):
+            beliefs[step, state] = belief[state]
 
 
 @cached
 def _draw_path(
-    chain: Chain, matrix: np.ndarray, by_step: np.ndarray, beliefs: np.ndarray, path: np.ndarray, rng: Any
+    chain: Chain, matrix: np.ndarray, table: np.ndarray, beliefs: np.ndarray, path: np.ndarray, rng: Any
 ) -> None:
-    """Write a path, from the ``beliefs`` after each step."""
-    dim, weights, state = chain.states.shape[1], np.empty(len(matrix)), _pick(beliefs[-1], rng)
-    transition, length, time = matrix, math.nan, len(path) // dim - 1
-    for step in range(len(beliefs) - 1, chain.ends[0] - 1, -1):
-        if step == chain.ends[time]:
-            for i in range(dim):
-                path[time * dim + i] = chain.states[state, i]
-            if (time := time - 1) < 0:
-                return
-        update(matrix, chain.transition.places, by_step, step)
-        if chain.jumps and chain.lengths[step] != length:
-            transition, length = exponential(matrix, chain.lengths[step]), chain.lengths[step]
-        for before in range(len(weights)):
-            weights[before] = beliefs[step - 1, before] * transition[before, state]
-        state = _pick(weights, rng)
+    """Write a flat path, from the ``beliefs`` after each step."""
+    dim = chain.states.shape[1]
+    weights = np.empty(len(matrix))
+    transition = np.empty(matrix.shape) if chain.jumps else matrix
+    length = math.nan
+    step = len(beliefs) - 1
+    state = draw(beliefs[step], rng)
+    for time in range(len(path) // dim - 1, -1, -1):
+        while step > chain.ends[time]:
+            move_to(matrix, chain.transition.places, table, step)
+            if chain.jumps and chain.lengths[step] != length:
+                length = chain.lengths[step]
+                transition_after(matrix, length, transition)
+            step -= 1
+            for before in range(len(weights)):
+                weights[before] = multiply(beliefs[step, before], transition[before, state])
+            state = draw(weights, rng)
+        for i in range(dim):
+            path[time * dim + i] = chain.states[state, i]
 
 
 def _filter(
@@ -74,53 +101,42 @@ def _filter(
     rng: Any,
 ) -> float:
     chain = _load(handle)
-    ends, lengths, of_steps, of_times = chain.ends, chain.lengths, chain.transition.places, chain.observation.places
-    initial, first = fill(chain.address, chain.initial, theta, data, 1)
-    matrix, by_step = fill(chain.address, chain.transition, theta, data, ends[stop - 1] + 1)
-    densities, by_time = fill(chain.address, chain.observation, theta, data, stop)
-    update(initial, chain.initial.places, first, 0)
-    count, belief, following = len(matrix), initial[0], np.empty(len(matrix))
-    beliefs = np.empty((ends[stop - 1] + 1 if len(path) else 0, count))
-    for i in range(count if chain.jumps else 0):
-        matrix[i, i] = 0.0
-        matrix[i, i] = -matrix[i].sum()
-    transition, length, total, sums, step = matrix, math.nan, 0.0, 1.0, 0
+    # Fields are read once, as each reading counts references.
+    ends = chain.ends
+    lengths = chain.lengths
+    transition_places = chain.transition.places
+    observation_places = chain.observation.places
+    steps = ends[stop - 1] + 1
+    initial, initial_table = fill(chain.address, chain.initial, theta, data, 1)
+    matrix, transition_table = fill(chain.address, chain.transition, theta, data, steps)
+    observation, observation_table = fill(chain.address, chain.observation, theta, data, stop)
+    log_densities = observation[0]
+    work = np.empty(len(matrix))
+    beliefs = np.empty((steps if len(path) else 0, len(matrix)))
+    transition = np.empty(matrix.shape) if chain.jumps else matrix
+    length = math.nan
+
+    move_to(initial, chain.initial.places, initial_table, 0)
+    belief = initial[0]
+    log_likelihood = 0.0
+    step = 0
     for time in range(stop):
         while step < ends[time]:
+            _keep(belief, beliefs, step)
             step += 1
-            update(matrix, of_steps, by_step, step)
+            move_to(matrix, transition_places, transition_table, step)
             if chain.jumps and lengths[step] != length:
-                transition, length = exponential(matrix, lengths[step]), lengths[step]
-            for j in range(count):
-                following[j] = 0.0
-            for i in range(count):
-                for j in range(count if belief[i] > 0 else 0):
-                    # A row of NaN has invalid parameters, and loses its share as a particle filter would.
-                    following[j] += belief[i] * transition[i, j] if transition[i, j] > 0 else 0.0
-            for j in range(count):
-                belief[j] = following[j]
-            for j in range(count if len(beliefs) else 0):
-                beliefs[step, j] = belief[j]
-        update(densities, of_times, by_time, time)
-        top, mass = -math.inf, 0.0
-        for i in range(count):
-            top = densities[0, i] if belief[i] > 0 and densities[0, i] > top else top
-        for i in range(count):
-            gap = densities[0, i] - top
-            belief[i] = belief[i] * (math.exp(gap) if gap else 1.0) if belief[i] > 0 and gap <= 0 else 0.0
-            mass += belief[i]
-        if not mass > 0:
-            return -math.inf
-        for i in range(count):
-            belief[i] /= mass
-        for i in range(count if len(beliefs) else 0):
-            beliefs[step, i] = belief[i]
-        total, sums = (total + top, sums * mass) if mass > _LEAST else (total + top + math.log(mass), sums)
-        if not _LEAST < sums < _MOST:
-            total, sums = total + math.log(sums), 1.0
+                length = lengths[step]
+                transition_after(matrix, length, transition)
+            predict(belief, transition, work)
+        move_to(observation, observation_places, observation_table, time)
+        log_likelihood += observe(belief, log_densities)
+        if log_likelihood == -math.inf:
+            return log_likelihood
     if len(path):
-        _draw_path(chain, matrix, by_step, beliefs, path, rng)
-    return total + math.log(sums)
+        _keep(belief, beliefs, step)
+        _draw_path(chain, matrix, transition_table, beliefs, path, rng)
+    return log_likelihood
 
 
 run_forward = cached(_filter)

@@ -1,5 +1,7 @@
 """Proves that a process is linear and Gaussian, by running its code on affine functions of the state and the noise."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,30 +14,42 @@ from pymc_anytime.statespace.tracing.scalars import FIXED, apply, level_of
 _ROLES = {INITIAL: "initial state", TRANSITION: "transition", DRIFT: "drift", EMIT: "observation"}
 
 
-class _Affine(dict[int, Any]):
-    """Coefficients by the place of an input. The constant's is -1."""
-
-
+# The place of the constant among the coefficients of an affine function.
+_CONSTANT = -1
 # Stands for any other function of the inputs. It is an error only if a result depends on it.
 _NONLINEAR = object()
 
 
+class _Affine(dict[int, Any]):
+    """Coefficients by the place of an input."""
+
+
 def _affine(value: Any) -> _Affine:
-    return value if isinstance(value, _Affine) else _Affine({-1: value})
+    return value if isinstance(value, _Affine) else _Affine({_CONSTANT: value})
+
+
+def _termwise(operation: Callable[[Any, Any], Any], first: Any, second: Any) -> _Affine:
+    """Apply an operation to the like coefficients of two functions."""
+    first = _affine(first)
+    second = _affine(second)
+    return _Affine({place: operation(first.get(place, 0.0), second.get(place, 0.0)) for place in first | second})
 
 
 def _operate(operation: str, *operands: Any) -> Any:
-    varying = [isinstance(operand, _Affine) for operand in operands]
+    """Apply an operation to operands of which at least one depends on the inputs."""
     if any(operand is _NONLINEAR for operand in operands):
         return _NONLINEAR
-    if operation in ("+", "-") or (operation == "select" and not varying[0]):
-        *condition, first, second = operands
-        first, second = _affine(first), _affine(second)
-        pairs = {place: (first.get(place, 0.0), second.get(place, 0.0)) for place in first | second}
-        return _Affine({place: apply(operation, *condition, *pair) for place, pair in pairs.items()})
+    varying = [isinstance(operand, _Affine) for operand in operands]
+    if operation in ("+", "-"):
+        return _termwise(partial(apply, operation), *operands)
+    if operation == "select" and not varying[0]:
+        condition, first, second = operands
+        return _termwise(partial(apply, "select", condition), first, second)
     if operation == "neg" or (operation in ("*", "/") and varying == [True, False]):
         return _Affine({place: apply(operation, factor, *operands[1:]) for place, factor in operands[0].items()})
-    return _operate("*", *operands[::-1]) if operation == "*" and varying == [False, True] else _NONLINEAR
+    if operation == "*" and varying == [False, True]:
+        return _operate("*", *reversed(operands))
+    return _NONLINEAR
 
 
 class Linear(NamedTuple):
@@ -48,7 +62,8 @@ class Linear(NamedTuple):
 
 
 def _matrix(dynamics: Dynamics, piece: int, given: dict[str, float]) -> np.ndarray:
-    dim, noises = dynamics.dim, dynamics.normals.get(piece, 0)
+    dim = dynamics.dim
+    noises = dynamics.normals.get(piece, 0)
     if piece not in dynamics.codes:
         return np.zeros((0, dim + 1), dtype=object)
     if dynamics.draws_in(piece):
@@ -58,13 +73,16 @@ def _matrix(dynamics: Dynamics, piece: int, given: dict[str, float]) -> np.ndarr
     results = reread(dynamics.codes[piece], inputs | given, _operate)
     if any(result is _NONLINEAR for result in results):
         raise NotExact(f"its {_ROLES[piece]} is not linear in the state and the noise")
-    return np.array([[_affine(row).get(place, 0.0) for place in [*range(len(names)), -1]] for row in results], object)
+    columns = [*range(len(names)), _CONSTANT]
+    return np.array([[_affine(result).get(place, 0.0) for place in columns] for result in results], object)
 
 
 def linear_form(dynamics: Dynamics, given: dict[str, float]) -> Linear:
     """Return the matrices of a process for some ``given`` inputs, or raise ``NotExact``."""
-    if JUMP in dynamics.codes or dynamics.state.any_whole:
-        raise NotExact("it jumps" if JUMP in dynamics.codes else "its state is discrete")
+    if JUMP in dynamics.codes:
+        raise NotExact("it jumps")
+    if dynamics.state.any_whole:
+        raise NotExact("its state is discrete")
     if dynamics.observation.undrawn or dynamics.observation.custom or any(dynamics.observation.whole):
         raise NotExact("its observation is not one of PyMC's normal distributions")
     form = Linear(*(_matrix(dynamics, piece, given) for piece in (INITIAL, TRANSITION, EMIT, DRIFT)))
