@@ -23,6 +23,7 @@ from typing import Any, TypeVar
 
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
 from pymc_anytime.core.programs import HELPER, end_programs, other_threads, started_by, system_time
+from pymc_anytime.core.thread_settings import with_settings_of_this_thread
 
 # Seconds between looks at the clock, between attempts on work that swallows the exception, and of idleness before the
 # thread ends.
@@ -156,6 +157,7 @@ def _on_the_real_clock(guard: _Guard) -> Iterator[None]:
 def _on_a_thread(work: Callable[[], T], given_up: Callable[[], bool], daemon: bool) -> T:
     """Return what ``work()`` does on a new thread, or raise ``Abandoned`` and leave it behind once ``given_up()``."""
     future: Future[T] = Future()
+    work = with_settings_of_this_thread(work)
 
     def run() -> None:
         with suppress(Abandoned):
