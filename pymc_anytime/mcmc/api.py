@@ -3,32 +3,37 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import nullcontext
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_anytime.compiled.garbage import seldom_collecting
+from pymc_anytime.compiled.sharing import shared_context
 from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.checks import count, warn
 from pymc_anytime.diagnostics.likelihood import slow_message
 from pymc_anytime.mcmc.arguments import read_initvals, refuse_unfit
 from pymc_anytime.mcmc.compilation import Wishes, compile_job
-from pymc_anytime.mcmc.job import MCMCJob
+from pymc_anytime.mcmc.job import MCMCJob, Trace
 from pymc_anytime.mcmc.nuts_job import NUTSJob
-from pymc_anytime.mcmc.outcome import Ending, build_result
+from pymc_anytime.mcmc.outcome import Ending, build_result, traces_of
 from pymc_anytime.mcmc.watcher import Watcher
 from pymc_anytime.model.compat import default_progress_theme
 from pymc_anytime.model.outputs import describe
 from pymc_anytime.moves.steps import Step
 from pymc_anytime.results.assemble import Assembler
-from pymc_anytime.results.progress import Display, Stopwatch
+from pymc_anytime.results.progress import Display, Stopwatch, read_theme
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.local import run_locally
+from pymc_anytime.workers.losses import report_losses
 from pymc_anytime.workers.resources import read_resources
+from pymc_anytime.workers.sizes import draws_that_fit, fitted_to_model
+from pymc_anytime.workers.turns import taking_turns
 from pymc_anytime.workers.worker import StopFlag
 
 _COLUMNS = {"moves": "{moves:.0f} moves", "tuning": "tuning: {tuning}"}
@@ -107,44 +112,58 @@ def sample(
     chains = resources.usual_chains if chains is None else count(chains, "chains")
     tune = None if tune is None else count(tune, "tune", 0)
     max_draws = None if max_draws is None else count(max_draws, "max_draws", 4)
-    teams = [part.tolist() for part in np.array_split(range(chains), min(chains, resources.cores))]
-    wishes = Wishes(
-        model=model,
-        step=step,
-        keywords=step_kwargs,
-        teams=teams,
-        initvals=read_initvals(initvals, teams),
-        seconds=seconds,
-        tune=tune,
-        max_draws=max_draws,
-        keeps_tuning=not discard_tuned_samples,
-        watched=bool(callback),
-        names_pymc=names_pymc,
-        var_names=var_names,
-        idata_kwargs=dict(idata_kwargs or {}),
-        compile_kwargs=resources.compile_kwargs,
-    )
-
-    def compile_all() -> MCMCJob | NUTSJob:
-        with model, compiling("the model and its steps"):
-            return compile_job(wishes, rng, resources.cores)
-
-    with seldom_collecting(), _silenced(quiet):
-        job = stopwatch.compiling(compile_all)
-        assembler = Assembler(model, job.outputs, idata_kwargs or {}, compute_convergence_checks)
-        cost = assembler.rehearse(chains, job.most_draws, min(seconds, stopwatch.to_deadline))
-        most, reserve = cost.most_draws, cost.prepaid_seconds + cost.further_seconds(cost.most_draws)
-        job.most_draws, job.uses_jax = max(most, 4), resources.uses_jax or calls_jax(model, job.link)
-    stop, shown = StopFlag(watch_termination=False), bool(progressbar) and not quiet
-    with Display(stopwatch, seconds, reserve, _COLUMNS, shown, progressbar_theme, "worker") as display:
-        watcher = Watcher(display, stop, callback, assembler, job.outputs)
-        threads = resources.threads(len(teams))
-        parts = run_locally(job, [1] * len(teams), watcher, stop, resources.context(job.uses_jax), threads)
-    traces, messages = [trace for part in parts if part for trace in part], []
-    if watcher.hung:
-        messages.append(
-            f"A worker hung in compiled code, and was ended with its chains after {max(watcher.hung):.2g} s."
+    theme = read_theme(progressbar_theme)
+    with taking_turns(stopwatch.to_deadline), _log_switched_off() if quiet else nullcontext():
+        resources = fitted_to_model(resources, model)
+        teams = [part.tolist() for part in np.array_split(range(chains), min(chains, resources.cores))]
+        wishes = Wishes(
+            model=model,
+            step=step,
+            keywords=step_kwargs,
+            teams=teams,
+            initvals=read_initvals(initvals, teams),
+            seconds=seconds,
+            tune=tune,
+            max_draws=max_draws,
+            keeps_tuning=not discard_tuned_samples,
+            watched=bool(callback),
+            names_pymc=names_pymc,
+            var_names=var_names,
+            idata_kwargs=dict(idata_kwargs or {}),
+            compile_kwargs=resources.compile_kwargs,
         )
+        with seldom_collecting():
+            job = stopwatch.compiling(partial(_compile, wishes, rng, resources.cores))
+            assembler = Assembler(model, job.outputs, idata_kwargs or {}, compute_convergence_checks)
+            most = draws_that_fit(job.most_draws, chains, job.outputs.width)
+            cost = assembler.rehearse(chains, most, min(seconds, stopwatch.to_deadline))
+            job.most_draws = max(cost.most_draws, 4)
+            job.uses_jax = resources.uses_jax or calls_jax(model, job.link)
+        reserve = cost.prepaid_seconds + cost.further_seconds(cost.most_draws)
+        stop = StopFlag(watch_termination=False)
+        shown = bool(progressbar) and not quiet
+        with Display(stopwatch, seconds, reserve, _COLUMNS, shown, theme, "worker") as display:
+            watcher = Watcher(display, stop, callback, assembler, job.outputs)
+            threads = resources.threads(len(teams))
+            parts = run_locally(job, [1] * len(teams), watcher, stop, resources.context(job.uses_jax), threads)
+        traces = traces_of(parts)
+        messages = report_losses(parts, bool(traces)) + _faults(model, job, traces, watcher.hung)
+        ending = Ending(tune, bool(stop.signal), return_inferencedata, messages)
+        result, messages = build_result(traces, assembler, stopwatch, ending)
+    warn(messages)
+    return result
+
+
+def _compile(wishes: Wishes, rng: np.random.Generator, cores: int) -> MCMCJob | NUTSJob:
+    with wishes.model, compiling("the model and its steps"):
+        return compile_job(wishes, rng, cores)
+
+
+def _faults(model: pm.Model, job: MCMCJob | NUTSJob, traces: list[Trace], hung: list[float]) -> list[str]:
+    """Return the warnings about workers that ``hung`` for some seconds, sums that were cut, and slow moves."""
+    messages = []
+    if hung:
+        messages.append(f"A worker hung in compiled code, and was ended with its chains after {max(hung):.2g} s.")
         if not traces:
             raise TimeoutError(f"The time ran out before there was a result. {messages[0]}")
     if isinstance(job, NUTSJob) and traces:
@@ -152,17 +171,14 @@ def sample(
     if slow := list({tuple(trace.slow) for trace in traces if trace.slow}):
         text = slow_message(slow, lambda position: f"a move from {describe(model, job.layout, position)}")
         messages.append(f"{text} Keep the priors away from such values, or use sample_smc with evaluation_timeout.")
-    with _silenced(quiet):
-        return build_result(
-            traces, assembler, stopwatch, Ending(tune, bool(stop.signal), return_inferencedata, messages)
-        )
+    return messages
 
 
-@contextmanager
-def _silenced(quiet: bool) -> Iterator[None]:
+@shared_context
+def _log_switched_off() -> Iterator[None]:
     logger = logging.getLogger("pymc")
     level = logger.level
-    logger.setLevel(logging.CRITICAL if quiet else level)
+    logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:

@@ -12,7 +12,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc_anytime.compiled.waiting import meanwhile
 from pymc_anytime.mcmc.arguments import INITIALISATION
 from pymc_anytime.mcmc.chains import starting_points
-from pymc_anytime.mcmc.job import MCMCJob
+from pymc_anytime.mcmc.job import FixedPoint, MCMCJob
 from pymc_anytime.mcmc.nuts_job import NUTSJob, gradients_at
 from pymc_anytime.mcmc.process import Point
 from pymc_anytime.mcmc.step import whole_step
@@ -117,7 +117,18 @@ def _job_of_steps(wishes: Wishes, rng: np.random.Generator) -> MCMCJob:
     )
     groups = [[points.pop(0) for _ in range(len(team) + 1)] for team in wishes.teams]
     seeds, most = rng.integers(2**62, size=len(groups)).tolist(), wishes.most_draws(outputs, _DRAWS)
-    return MCMCJob(whole, groups, seeds, flat.layout, outputs, wishes.tune, most, wishes.keeps_tuning, wishes.watched)
+    return MCMCJob(
+        step=whole,
+        points=groups,
+        seeds=seeds,
+        layout=flat.layout,
+        outputs=outputs,
+        fixed_point=FixedPoint(flat, groups[0][0]),
+        tune=wishes.tune,
+        most_draws=most,
+        keeps_tuning=wishes.keeps_tuning,
+        watched=wishes.watched,
+    )
 
 
 def compile_job(wishes: Wishes, rng: np.random.Generator, cores: int) -> MCMCJob | NUTSJob:

@@ -12,10 +12,13 @@ import numpy as np
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.schedule import ACTIVE
 from pymc_anytime.mcmc.process import Interleaved, Point
-from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.functions import evaluate, python_only_ops
+from pymc_anytime.model.graphs import FlatModel, total
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.moves.steps import Step, independent_copy
+from pymc_anytime.workers.agreement import nudged, value_within
+from pymc_anytime.workers.losses import Loss, out_of_memory
 from pymc_anytime.workers.worker import Worker
 
 _SLICE = 0.1
@@ -23,6 +26,7 @@ USUAL_TUNING = 1000
 MOST_TIME_TUNING = 0.5
 # A move is abandoned this many seconds after the end. It is slow beyond these seconds and this multiple of the usual.
 _LATE, _NOTICEABLE, _SLOW = 0.1, 0.25, 30
+_PATIENCE = 20.0  # seconds for the evaluation by which workers are compared
 _ARVIZ_NAMES = {
     "model_logp": "lp",
     "mean_tree_accept": "acceptance_rate",
@@ -111,6 +115,19 @@ def _merged(statistics: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: values[0] if len(values) == 1 else values for name, values in merged.items()}
 
 
+class FixedPoint:
+    """A model's log density near a point, as a graph that is never compiled. PyMC's steps do not give theirs away."""
+
+    def __init__(self, flat: FlatModel, point: Point) -> None:
+        arrays = flat.layout.split(nudged(flat.layout.join(point), flat.discrete))
+        self._given = {value: arrays[value.name] for value in flat.values}
+        self._graph = total([*flat.prior_terms.values(), *flat.data_terms])
+
+    def log_density(self) -> float:
+        """Evaluate the graph."""
+        return float(evaluate([self._graph], self._given)[0])
+
+
 @dataclass
 class MCMCJob:
     """Runs ``len(points[team]) - 1`` chains on each worker."""
@@ -120,6 +137,7 @@ class MCMCJob:
     seeds: list[int]
     layout: Layout
     outputs: Outputs
+    fixed_point: FixedPoint
     tune: int | None
     most_draws: int
     keeps_tuning: bool = False
@@ -133,8 +151,12 @@ class MCMCJob:
         with python_only_ops():
             independent_copy(self.step, np.random.default_rng(0)).step(dict(self.points[0][0]))
 
-    def run(self, worker: Worker, end: float) -> list[Trace]:
-        """Tune and draw until ``end``, or until asked to stop."""
+    def log_density(self) -> float | None:
+        """Return the log density at a fixed point, by which processes are compared."""
+        return value_within(_PATIENCE, self.fixed_point.log_density)
+
+    def run(self, worker: Worker, end: float) -> list[Trace] | Loss:
+        """Tune and draw until ``end``, until asked to stop, or until a move finds no memory."""
         clock, rng = current_clock(), np.random.default_rng(self.seeds[worker.team])
         process = _Recorded(self.step, self.points[worker.team], rng)
         began, size, slow = clock.now(), len(process.steps), list[float]()
@@ -176,11 +198,17 @@ class MCMCJob:
         process.stop_tuning()
         process.tuning = False
         process.begin_recording(most)
-        # Packing the draws for the caller takes about this long.
-        while advance(end - 1e-5 * sum(map(len, process.draws))):
+        loss = None
+        try:
+            # Packing the draws for the caller takes about this long.
+            while advance(end - 1e-5 * sum(map(len, process.draws))):
+                self._convert(process.unconverted, rng)
+        except MemoryError as error:
+            loss = out_of_memory(error)
             self._convert(process.unconverted, rng)
-        traces = zip(self._traces(process, tuned, rng), warm_ups, strict=True)
-        return [replace(trace, warm_up=warm_up, slow=slow) for trace, warm_up in traces]
+        pairs = zip(self._traces(process, tuned, rng), warm_ups, strict=True)
+        traces = [replace(trace, warm_up=warm_up, slow=slow) for trace, warm_up in pairs]
+        return replace(loss, saved=traces) if loss else traces
 
     def _send_news(self, process: _Recorded, worker: Worker) -> None:
         """The last chain of each worker stands for the hidden one."""

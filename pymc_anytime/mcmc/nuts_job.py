@@ -20,6 +20,7 @@ from pymc_anytime.nuts.chains import NUTS_LOOPS, Moves, NUTSChains, Settings
 from pymc_anytime.nuts.traces import Traces
 from pymc_anytime.nuts.tree import STATISTICS
 from pymc_anytime.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, next_window, usual_step
+from pymc_anytime.workers.agreement import nudged
 from pymc_anytime.workers.worker import Worker
 
 # A spell lasts this many seconds, so that Python can handle signals and report progress.
@@ -77,6 +78,10 @@ class NUTSJob:
         for loop in NUTS_LOOPS:
             loop.compile()
         gradients_at(self.target.density, self.hierarchy.example[None])
+
+    def log_density(self) -> float:
+        """Return the log density at a fixed point, by which processes are compared."""
+        return float(self.target.density.at(nudged(self.outputs.example, 0)).target())
 
     def run(self, worker: Worker, end: float) -> list[Trace]:
         """Tune and draw until ``end``, or until asked to stop."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.core.checks import warn
 from pymc_anytime.mcmc.job import USUAL_TUNING, Trace
 from pymc_anytime.model.compat import draws_dataset
 from pymc_anytime.results.assemble import Assembler, annotate
 from pymc_anytime.results.progress import Stopwatch
+from pymc_anytime.workers.losses import Loss
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -27,6 +27,12 @@ class Ending(NamedTuple):
     interrupted: bool
     as_inferencedata: bool
     messages: list[str]
+
+
+def traces_of(parts: list[list[Trace] | Loss | None]) -> list[Trace]:
+    """Return the workers' whole traces, or else those that an accident cut short, which would thin all the others."""
+    whole = [trace for part in parts if isinstance(part, list) for trace in part]
+    return whole or [trace for part in parts if isinstance(part, Loss) for trace in part.saved or []]
 
 
 def _stacked(traces: list[Trace]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -64,8 +70,10 @@ def _warnings(traces: list[Trace], length: int, ending: Ending) -> list[str]:
     return messages
 
 
-def build_result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, ending: Ending) -> Any:
-    """Return what the user gets, and raise its warnings."""
+def build_result(
+    traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch, ending: Ending
+) -> tuple[Any, list[str]]:
+    """Return what the user gets, and its warnings."""
     stopwatch.end_sampling()
     draws, statistics = _stacked(traces)
     arrays, finals = assembler.arrays(draws), assembler.arrays(np.stack([trace.final for trace in traces])[:, None])
@@ -92,5 +100,4 @@ def build_result(traces: list[Trace], assembler: Assembler, stopwatch: Stopwatch
     if not ending.as_inferencedata:
         result = assembler.trace(arrays["posterior"], statistics)
         vars(result.report).update(attributes, _n_draws=length, _n_tune=tuned, _t_sampling=attributes["sampling_time"])
-    warn(messages)
-    return result
+    return result, messages

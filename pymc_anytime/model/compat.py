@@ -1,12 +1,13 @@
 """The one place for PyMC's private names and for what differs between its versions."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
@@ -26,7 +27,10 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 from pymc.util import _get_seeds_per_chain as seeds_per_chain
 from pytensor.compile import Function
+from pytensor.graph.fg import FunctionGraph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+from pytensor.tensor.basic import infer_shape_db
+from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_anytime.compiled.silence import silenced
 
@@ -97,6 +101,39 @@ def numba_cache_key(function: Any) -> str | None:
 def process_context(mp_ctx: Any, uses_jax: bool) -> Any:
     """Return the multiprocessing context. JAX's threads do not survive a fork."""
     return _initialize_multiprocessing_context("spawn" if mp_ctx is None and uses_jax else mp_ctx)
+
+
+def pytensor_flags() -> dict[str, Any]:
+    """Return those of PyTensor's settings that can change and have been read or set. Reading others may be slow."""
+    flags = pytensor.config._config_var_dict
+    return {name: flag.val for name, flag in flags.items() if flag.mutable and hasattr(flag, "val")}
+
+
+def set_pytensor_flags(flags: Mapping[str, Any]) -> None:
+    """Make these PyTensor's settings."""
+    current = pytensor_flags()
+    for name, value in flags.items():
+        if name not in current or current[name] != value:
+            setattr(pytensor.config, name, value)
+
+
+def symbolic_shapes(model: pm.Model, variables: Sequence[Any]) -> list[list[Any]]:
+    """Return each length of some random variables, as a number or as a graph that does not draw the variable."""
+    shapes = [list(rv.type.shape) for rv in variables]
+    unknown = {}
+    for place, rv in enumerate(variables):
+        for axis, length in enumerate(rv.type.shape):
+            if length is None and hasattr(rv.type, "dims"):
+                shapes[place][axis] = model.dim_lengths[rv.type.dims[axis]]
+            elif length is None:
+                unknown[place, axis] = rv.shape[axis]
+    if unknown:
+        graph = FunctionGraph(outputs=list(unknown.values()), features=[ShapeFeature()], copy_inputs=False)
+        with pytensor.config.change_flags(optdb__max_use_ratio=10, cxx=""):
+            infer_shape_db.default_query.rewrite(graph)
+        for (place, axis), length in zip(unknown, graph.outputs, strict=True):
+            shapes[place][axis] = length
+    return shapes
 
 
 def seed_step(step: Any, rng: np.random.Generator, tune: int = 0, draws: int = 0) -> None:

@@ -1,16 +1,18 @@
 """The caller's side of a run: its stopwatch, and the progress bar."""
 
-import gc
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
+from rich.theme import Theme
 
+from pymc_anytime.compiled.garbage import collecting_only_new_objects
 from pymc_anytime.core.alarm import within
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 
@@ -19,6 +21,17 @@ T = TypeVar("T")
 _REFRESH = 0.25
 # A run is on time within this share of its budget, plus this many seconds.
 _LATE_SHARE, _LATE_SECONDS = 0.02, 0.3
+# Bars redirect the output of the whole process and redraw the terminal's last lines, so one call at a time has them.
+_terminal = threading.Lock()
+
+
+def read_theme(theme: Any) -> Theme | None:
+    """Check ``progressbar_theme``. PyMC takes a text as a style sheet for marimo, and ignores it for other bars."""
+    if isinstance(theme, str):
+        return None
+    if theme is None or isinstance(theme, Theme):
+        return theme
+    raise TypeError(f"progressbar_theme must be a rich.theme.Theme or None, not {theme!r}.")
 
 
 class Stopwatch:
@@ -101,13 +114,14 @@ class Display:
         reserve: float,
         columns: Mapping[str, str],
         shown: bool,
-        theme: Any,
+        theme: Theme | None,
         unit: str = "chain",
     ) -> None:
         self._stopwatch, self._budget, self._reserve = stopwatch, budget, reserve
         self._columns, self._unit = columns, unit
         self._tasks: dict[int, Any] = {}
         self._refreshed = -math.inf
+        self._undo = ExitStack()
         self._progress = None
         if shown:
             text = TextColumn("{task.fields[text]}", table_column=Column(no_wrap=False))
@@ -124,9 +138,13 @@ class Display:
         """Show a chain's progress."""
         if self._progress is None:
             return
-        if chain not in self._tasks:
+        if not self._tasks:
+            if not _terminal.acquire(blocking=False):
+                return
+            self._undo.callback(_terminal.release)
             # Not before: workers must be forked while the bar does not yet redirect the output.
-            self._progress.start()
+            self._undo.enter_context(self._progress)
+        if chain not in self._tasks:
             self._tasks[chain] = self._progress.add_task(f"{self._unit} {chain}", total=1, text="")
         parts = [form.format(**status) for name, form in self._columns.items() if name in status]
         left = self._stopwatch.end - self._stopwatch.began - self._stopwatch.sampling_time
@@ -141,11 +159,8 @@ class Display:
             self._refreshed = now
 
     def __enter__(self) -> "Display":
-        # A full collection of PyTensor's graphs takes a tenth of a second, and would fall within the budget.
-        gc.freeze()
+        self._undo.enter_context(collecting_only_new_objects())
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        gc.unfreeze()
-        if self._progress is not None:
-            self._progress.stop()
+        self._undo.close()

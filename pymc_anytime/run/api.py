@@ -14,7 +14,7 @@ import pymc as pm
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
 from pymc_anytime.model.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.passes.options import Options
-from pymc_anytime.results.progress import Stopwatch
+from pymc_anytime.results.progress import Stopwatch, read_theme
 from pymc_anytime.run.call import execute
 from pymc_anytime.run.kernel_choice import COMPILED, KernelChoice
 from pymc_anytime.run.request import Placement, Presentation, Problem, Request
@@ -198,7 +198,7 @@ def sample_smc(
                 idata_kwargs=idata_kwargs or {},
                 var_names=var_names,
                 progressbar=bool(progressbar),
-                theme=progressbar_theme,
+                theme=read_theme(progressbar_theme),
             ),
             seconds=budget.total if budget and whole_run else math.inf,
         )

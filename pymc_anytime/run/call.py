@@ -31,8 +31,11 @@ from pymc_anytime.run.teams import form_teams
 from pymc_anytime.run.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.workers.local import run_locally
+from pymc_anytime.workers.losses import Loss, report_losses
 from pymc_anytime.workers.mpi import launched_processes, run_on_ranks
 from pymc_anytime.workers.resources import memory_for_each
+from pymc_anytime.workers.sizes import draws_that_fit, fitted_to_model
+from pymc_anytime.workers.turns import taking_turns
 from pymc_anytime.workers.worker import StopFlag
 
 _log = logging.getLogger("pymc.anytime")
@@ -51,9 +54,23 @@ _PILOT_SHARE, _PILOT_AT_MOST = 0.04, 0.5
 
 def execute(request: Request, stopwatch: Stopwatch) -> Any:
     """Return the result of a checked call."""
-    options, placement, presentation = request.options, request.placement, request.presentation
     early = _launcher_warnings(request)
     warn(early)
+    with taking_turns(stopwatch.to_deadline):
+        result, messages = _run(_within_memory(request), stopwatch, early)
+    warn(messages if request.placement.leads else [])
+    return result
+
+
+def _within_memory(request: Request) -> Request:
+    placement = request.placement
+    resources = fitted_to_model(placement.resources, request.problem.model, placement.ranks_on_host)
+    return replace(request, placement=replace(placement, resources=resources))
+
+
+def _run(request: Request, stopwatch: Stopwatch, early: list[str]) -> tuple[Any, list[str]]:
+    """Return the result, and its warnings besides the ``early`` ones."""
+    options, placement, presentation = request.options, request.placement, request.presentation
     past, stop = Past(request), StopFlag(watch_termination=placement.checkpoint is not None)
     form_teams(list(range(options.chains)), options, placement)
     with past.held():
@@ -69,7 +86,8 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
                 presentation.idata_kwargs,
                 presentation.convergence_checks,
             )
-            cost = assembler.rehearse(options.chains, options.draws, min(seconds, stopwatch.to_deadline))
+            draws = draws_that_fit(options.draws, options.chains, program.target.outputs.width)
+            cost = assembler.rehearse(options.chains, draws, min(seconds, stopwatch.to_deadline))
             reserve = cost.prepaid_seconds + program.target.comparing_time
         judge = Judge(request, program, cost.most_draws)
         collector = Collector(past.answers(program), options.chains, judge.suffice, stop)
@@ -97,13 +115,13 @@ def execute(request: Request, stopwatch: Stopwatch) -> Any:
         shown = presentation.progressbar and placement.leads
         with Display(stopwatch, seconds, reserve, _COLUMNS, shown, presentation.theme) as collector.display:
             if assigned:
-                _launch(job, teams, request, collector, stop, threads)
+                losses = _launch(job, teams, request, collector, stop, threads)
             else:
+                losses = []
                 stopwatch.begin(math.inf)
     outcome = Outcome(collector, judge, stop.signal)
-    result, messages = outcome.result(assembler, past.recording(threads, filters, fit), stopwatch, early)
-    warn(messages if placement.leads else [])
-    return result
+    result, messages = outcome.result(assembler, past.recording(threads, filters, fit), stopwatch, early + losses)
+    return result, losses + messages
 
 
 def _compile(request: Request, stopwatch: Stopwatch, past: Past) -> Program:
@@ -192,8 +210,14 @@ def _choose_filters(
 
 def _launch(
     job: SMCJob, teams: list[int], request: Request, collector: Collector, stop: StopFlag, threads: int
-) -> None:
-    if ranks := request.placement.ranks:
-        run_on_ranks(job, ranks, collector, stop, threads)
+) -> list[str]:
+    """Run the job, and return a warning for each accident that the run has outlived."""
+    placement = request.placement
+    if placement.ranks:
+        results = run_on_ranks(job, placement.ranks, collector, stop, threads)
     else:
-        run_locally(job, teams, collector, stop, request.placement.resources.context(job.uses_jax), threads)
+        results = run_locally(job, teams, collector, stop, placement.resources.context(job.uses_jax), threads)
+    if any(isinstance(result, Loss) for result in results):
+        # An accident may have found some ranks before they had their latest answer, and some after.
+        collector.answers = placement.from_leader(collector.answers)
+    return report_losses(results, any(answer.draws is not None for answer in collector.answers.values()))

@@ -37,9 +37,11 @@ from pymc_anytime.smc.pacing import SMALLEST
 from pymc_anytime.statespace.backends import with_filters
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords
 from pymc_anytime.statespace.variable import state_spaces
+from pymc_anytime.workers.agreement import nudged, value_within
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import calls_jax
 from pymc_anytime.workers.limits import memory
+from pymc_anytime.workers.sizes import require_room_for_covariances
 from pymc_anytime.workers.timeouts import Limited
 
 _log = logging.getLogger("pymc.anytime")
@@ -48,6 +50,8 @@ _log = logging.getLogger("pymc.anytime")
 _GRADIENTS_FROM = 5
 # A first call of a Python likelihood may compile it. It is abandoned after this many seconds, or the whole budget.
 _LONGEST_FIRST_CALL = 20.0
+_PATIENCE = 1.0  # seconds for the evaluation by which workers are compared, besides a multiple of the first call's
+_SLOWER = 3  # that multiple
 
 
 @dataclass
@@ -96,6 +100,14 @@ class Program:
                 abandonable(self.target.warm_up, clock, began + min(allowed, deadline))
                 self.first_call = clock.now() - began
 
+    def log_density(self) -> float | None:
+        """Return the log density, without any filters, at a fixed point, or None if it is noisy or too slow."""
+        density = self.target.density
+        if density.noisy:
+            return None
+        position = nudged(self.target.outputs.example, density.discrete)
+        return value_within(_PATIENCE + _SLOWER * self.first_call, lambda: float(density.at(position).target()))
+
     def set_filters(self, kinds: list[int], setup: list[list[int]]) -> None:
         """Make the density the posterior's, with filters of these ``kinds``, or of a ``setup`` that has their sizes."""
         if self.density.filtered:
@@ -109,12 +121,13 @@ def _require_memory(request: Request, density: Density) -> None:
     least = options.particles or (options.draws if options.moves else SMALLEST)
     particles = math.ceil(least / (ranks.size if ranks else 1))
     # Resampling holds the population twice.
-    if (
-        needed := (2 * 8 * particles * density.width + density.working_memory) * (ranks.size_on_host if ranks else 1)
-    ) > memory():
+    processes = request.placement.ranks_on_host
+    needed = (2 * 8 * particles * density.width + density.working_memory) * processes
+    available = memory(processes)
+    if needed > available:
         raise MemoryError(
             f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host "
-            f"has {memory() / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles."
+            f"has {available / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles."
         )
 
 
@@ -147,6 +160,8 @@ def compile_program(request: Request, free: bool, format_3: bool) -> Program:
         loops += [*NUTS_LOOPS, PATHS] * anneals + [loop for engine in engines for loop in engine.loops()]
         with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
             target.link()
+            if not (anneals and density.differentiable):
+                require_room_for_covariances(density.dim, ranks.size_on_host if ranks else resources.cores)
             kernel = choice.build(flat, start, density, compile_kwargs)
             program = Program(target, density, kernel, resources.uses_jax, choice.compiled, warm_positions)
             program.hierarchy = Hierarchy(flat) if anneals and density.differentiable else None

@@ -45,6 +45,10 @@ class SMCJob:
         self.settings.program.link()
         self.settings.program.warm_up(0.0 if self.settings.options.timeout else math.inf)
 
+    def log_density(self) -> float | None:
+        """Return the log density at a fixed point, by which processes are compared."""
+        return self.settings.program.log_density()
+
     def run(self, worker: Worker, end: float) -> None:
         """Run this team's chains. The one that has had the least time makes the next pass."""
         density = self.settings.program.density

@@ -45,6 +45,11 @@ class Placement:
         """Whether this process speaks for the run."""
         return self.ranks is None or self.ranks.rank == 0
 
+    @property
+    def ranks_on_host(self) -> int:
+        """The copies of this call that share this host's memory."""
+        return self.ranks.size_on_host if self.ranks else 1
+
     def from_leader(self, value: Any) -> Any:
         """Return the leader's value on every rank."""
         return self.ranks.broadcast(value) if self.ranks else value

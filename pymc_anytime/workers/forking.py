@@ -60,6 +60,14 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
     return any(noticed)
 
 
+def renew_legacy_generator() -> None:
+    """Give a forked process its own legacy generator, which simulators often use.
+
+    Seeding would not do: the inherited one's lock may have been held by another thread at the fork.
+    """
+    np.random.set_bit_generator(np.random.MT19937())
+
+
 @contextmanager
 def unguarded_script_hidden() -> Iterator[None]:
     """Keep a spawned worker from running a script again that has no ``__main__`` guard.

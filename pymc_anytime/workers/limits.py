@@ -1,6 +1,7 @@
 """The cores and the memory that this process may really use: the host's, or less under a scheduler or in a container.
 
-Both set their limits on a control group, which may be the process's own or any above it.
+Both set their limits on a control group, which may be the process's own or any above it. A scheduler or
+``ulimit`` may also limit the address space of each process.
 """
 
 import math
@@ -43,11 +44,26 @@ def _numbers(folder: Path, *names: str) -> list[float]:
     return [int(word) if word.isdigit() else math.inf for word in words]
 
 
-def memory() -> float:
-    """Return the bytes that this process and the others of its job on this host may take together."""
+def _address_space() -> float:
+    """Return the bytes that this process may still map. Libraries and threads have mapped much that they never use."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        # macOS does not enforce such limits, and Windows has none.
+        return math.inf
+    process = psutil.Process()
+    mapped = process.memory_info()
+    room = math.inf
+    for resource, used in ((psutil.RLIMIT_AS, mapped.vms), (psutil.RLIMIT_DATA, mapped.data)):
+        limit, _ = process.rlimit(resource)
+        if limit != psutil.RLIM_INFINITY:
+            room = min(room, max(limit - used, 0))
+    return room
+
+
+def memory(processes: int = 1) -> float:
+    """Return the bytes that this many processes of this job on this host may take together."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"
     limits = [limit for folder in _folders("memory") for limit in _numbers(folder, *names)]
-    return float(min([psutil.virtual_memory().total, *limits]))
+    return float(min([psutil.virtual_memory().total, processes * _address_space(), *limits]))
 
 
 def available_cores() -> int:

@@ -13,7 +13,10 @@ import numpy as np
 
 from pymc_anytime.core.checks import optional_import
 from pymc_anytime.core.group import Group
-from pymc_anytime.workers.local import pack_error, thread_pools, unpack_error
+from pymc_anytime.workers.local import pack_error, unpack_error
+from pymc_anytime.workers.losses import out_of_memory
+from pymc_anytime.workers.pools import limited_threads
+from pymc_anytime.workers.turns import end_turn
 from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_status
 
 T = TypeVar("T")
@@ -203,6 +206,24 @@ class MPIGroup(Group):
             self.max()
         return compiled
 
+    def _announce(self, error: BaseException) -> None:
+        """Raise an error on the other ranks, unless it came from one. If they do not answer soon, end the whole job."""
+        if self._all_know:
+            return
+        packed = pack_error(error)
+        watchdog = threading.Timer(_PATIENCE, self._abort, [packed[1]])
+        watchdog.start()
+        self.should_stop(True)
+        with suppress(Exception):
+            # An exchange that was under way may end in another rank's error.
+            self._start(self._begin(error=packed)).result()
+        watchdog.cancel()
+
+    def recover(self, error: BaseException) -> None:
+        """Let all ranks go on from here, once each has caught this error or been sent it."""
+        self._announce(error)
+        self._all_know = False
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Raise an exception of one rank on all of them. If they do not answer soon, end the whole job."""
@@ -210,15 +231,7 @@ class MPIGroup(Group):
             yield
             self.max()
         except BaseException as error:
-            if not self._all_know:
-                packed = pack_error(error)
-                watchdog = threading.Timer(_PATIENCE, self._abort, [packed[1]])
-                watchdog.start()
-                self.should_stop(True)
-                with suppress(Exception):
-                    # An exchange that was under way may end in another rank's error.
-                    self._start(self._begin(error=packed)).result()
-                watchdog.cancel()
+            self._announce(error)
             raise
         finally:
             for source, sent in enumerate(self._comm.allgather(bool(self._notices))):
@@ -234,11 +247,18 @@ class MPIGroup(Group):
 
 
 def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, threads: int) -> list[Any]:
-    """Run a linked job. Each rank times it on its own clock, from a common start."""
+    """Run a linked job, and return its result or ``Loss``. Each rank times it on its own clock, from a common start."""
+    end_turn()
     # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
-    with thread_pools().limit(limits=threads), stop.watching(impatient=False):
+    with limited_threads(threads), stop.watching(impatient=False):
         group.max()
         worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_status(job))
-        result = job.run(worker, overseer.begin())
+        try:
+            result = job.run(worker, overseer.begin())
+            # A rank that has finished hears here of another's error.
+            group.max()
+        except MemoryError as error:
+            group.recover(error)
+            result = out_of_memory(error)
         stop.cell.value = int(group.max(stop.signal)[0])
     return [result]

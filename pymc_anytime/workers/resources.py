@@ -21,7 +21,7 @@ _PLANNED = 0.5
 
 def memory_for_each(workers: int) -> float:
     """Return the bytes that each of the ``workers`` on this host may plan on."""
-    return _PLANNED * memory() / workers
+    return _PLANNED * memory(workers) / workers
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.programs import HELPER, end_programs, programs_of
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.wrapper import Wrapper
+from pymc_anytime.workers.forking import renew_legacy_generator
 from pymc_anytime.workers.local import pack_error, unpack_error
 
 # Seconds between a child's looks at whether its parent lives.
@@ -52,6 +53,7 @@ def _serve(density: Density, pipe: Any, parent: int) -> None:
     # A session of its own holds all programs that the likelihood starts, and is spared the terminal's Ctrl-C.
     os.setsid()
     threading.Thread(target=die_with_parent, daemon=True).start()
+    renew_legacy_generator()
     pipe.send(None)
     while True:
         seed, rows, gradient, beta = pipe.recv()

@@ -99,6 +99,9 @@ class Job(Protocol):
     def link(self) -> None:
         """Finish compiling in this process."""
 
+    def log_density(self) -> float | None:
+        """Return the log density at a fixed point, by which processes are compared, or None if it cannot be had."""
+
     def run(self, worker: Worker, end: float) -> Any:
         """Work until this host's clock shows ``end``. All workers of a group return the same."""
 

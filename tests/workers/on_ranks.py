@@ -29,6 +29,7 @@ from support import (
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.run.collector import Collector
 
 COMM = MPI.COMM_WORLD
 FOLDER = Path(sys.argv[1])
@@ -177,6 +178,25 @@ def exception():
     with pytest.raises(ZeroDivisionError, match="only on rank 1") as caught:
         fit(failing_model(lambda: None), comm=COMM, ticks=10**7)
     assert COMM.rank == 1 or "in box" in str(caught.value.__cause__)
+
+
+def lack_of_memory():
+    offer, answers = Collector.offer, []
+
+    def note(collector, chain, answer):
+        offer(collector, chain, answer)
+        answers.append(answer.draws is not None)
+
+    def box(x):
+        if COMM.rank == 1 and sum(answers) >= 2:
+            raise MemoryError
+        return -x @ x
+
+    with mock.patch.object(Collector, "offer", note), warnings.catch_warnings(action="ignore"):
+        idata = fit(boxed_model(box), comm=COMM, chains=1, tolerance=1e-9, particles=500, ticks=200_000)
+    assert "ran out of memory" in idata.attrs["warnings"]
+    assert_shared(idata)
+    assert_evidence(idata, -np.log(19), largest_error=0.3)
 
 
 def exception_while_others_are_stuck():

@@ -32,7 +32,7 @@ def launch(ranks, folder, *scenarios):
     ("ranks", "more"),
     [
         (1, ["separate_fits", "traffic"]),
-        (2, ["replay", "checkpoint"]),
+        (2, ["replay", "checkpoint", "lack_of_memory"]),
         pytest.param(2, ["importance", "kept_work", "timeouts", "many_dimensions"], marks=pytest.mark.slow),
         pytest.param(3, ["refusals", "exception"], marks=pytest.mark.slow),
     ],

@@ -1,0 +1,69 @@
+"""Makes sure that a worker which was not forked computes the same model as its caller.
+
+It imports the model's modules anew, so it lacks whatever the program has changed in them since. No list of settings
+can cover that, so the two compare the log density at one point. MPI ranks are compared by ``storage.identity``.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_anytime.core.alarm import abandonable
+from pymc_anytime.core.clock import Abandoned, Clock
+
+_NATS = 1e-3  # by which two log densities may differ, as no posterior would show it
+_ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
+_NUDGE = 0.1  # the standard deviation of the point about the initial one, whose zeros would hide many differences
+_MOST_REPEATS = 1000  # of an evaluation, to find noise; a likelihood with few values can repeat one by chance
+_REPEATING = 2.0  # seconds for those repeats, after the first
+
+
+def nudged(position: np.ndarray, discrete: int) -> np.ndarray:
+    """Return a fixed point near a position, with the same first ``discrete`` coordinates."""
+    steps = _NUDGE * np.random.default_rng(0).standard_normal(len(position))
+    steps[:discrete] = 0
+    return np.asarray(position + steps)
+
+
+def value_within(seconds: float, evaluate: Callable[[], float]) -> float | None:
+    """Return a log density, or None if it fails or stalls. The run itself deals with such points, if it meets any."""
+    clock = Clock()
+
+    def quietly() -> float:
+        with np.errstate(all="ignore"):
+            return float(evaluate())
+
+    try:
+        return abandonable(quietly, clock, clock.now() + seconds)
+    except (Abandoned, Exception):
+        return None
+
+
+def _agree(first: float, second: float) -> bool:
+    return bool(np.isclose(first, second, rtol=_ROUNDING, atol=_NATS, equal_nan=True))
+
+
+def _is_repeatable(value: float, evaluate: Callable[[], float | None]) -> bool:
+    clock = Clock()
+    end = clock.now() + _REPEATING
+    for _ in range(_MOST_REPEATS):
+        again = evaluate()
+        if again is None or not _agree(again, value):
+            return False
+        if clock.now() > end:
+            break
+    return True
+
+
+def require_agreement(own: float | None, theirs: Sequence[float | None], evaluate: Callable[[], float | None]) -> None:
+    """Raise if a worker's log density is not the caller's ``own``, unless ``evaluate()`` shows that to be noise."""
+    if own is None:
+        return
+    different = [value for value in theirs if value is not None and not _agree(value, own)]
+    if different and _is_repeatable(own, evaluate):
+        raise RuntimeError(
+            f"A worker computes another model than this process: at one point its log density is {different[0]:.10g}, "
+            f"and here it is {own:.10g}. Workers that are not forked import the likelihood's modules anew, so they "
+            "lack the data and settings that the program has put there since, and draw unseeded data again. Pass those "
+            "to the function, as with functools.partial, or set them when its module is imported, or use cores=1."
+        )

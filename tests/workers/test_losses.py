@@ -1,0 +1,137 @@
+"""A killed worker or a lack of memory ends some chains, and the run returns what there is."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import time
+
+import numpy as np
+import pymc as pm
+import pytest
+from support import QUIET, VirtualClock, assert_evidence, assert_moments, boxed_model, fit, using_clock
+
+import pymc_anytime as pma
+from pymc_anytime.mcmc.job import MCMCJob
+from pymc_anytime.mcmc.nuts_job import NUTSJob
+from pymc_anytime.run.chain import Chain
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="The workers must inherit the patches."),
+    pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning"),
+]
+
+EVIDENCE = -np.log(19)
+SD = (2 + 1 / 9) ** -0.5
+
+
+def bowl(x):
+    return -x @ x
+
+
+def killed():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def killed_with_an_heir():
+    """The child keeps the worker's pipe open, as a pool that a likelihood has started would."""
+    caller = os.getppid()
+    if not os.fork():
+        while os.path.exists(f"/proc/{caller}") and not OVER.is_set():
+            time.sleep(0.05)
+        os._exit(0)
+    killed()
+
+
+def starved():
+    np.empty(2**55, np.uint8)
+
+
+OVER = multiprocessing.Event()
+ACCIDENTS = [(killed, "exit code -9"), (starved, "ran out of memory")]
+
+
+def strike(monkeypatch, accident, when):
+    """Let an accident happen before each pass for which ``when(chain)`` holds."""
+    advance = Chain.advance
+
+    def advance_or_fail(chain, *arguments):
+        if when(chain):
+            accident()
+        advance(chain, *arguments)
+
+    monkeypatch.setattr(Chain, "advance", advance_or_fail)
+
+
+def is_late(chain):
+    return len(chain._publisher.answer.record.passes) >= 2
+
+
+def run(**options):
+    return fit(boxed_model(bowl), ticks=50_000, particles=500, tolerance=1e-9, **options)
+
+
+@pytest.mark.parametrize(("accident", "message"), [*ACCIDENTS, (killed_with_an_heir, "exit code -9")])
+def test_the_healthy_chain_comes_back(accident, message, monkeypatch, request):
+    OVER.clear()
+    request.addfinalizer(OVER.set)
+    strike(monkeypatch, accident, lambda chain: chain._number == 0)
+    with pytest.warns(pma.SamplingWarning, match=message):
+        idata = run(cores=2)
+    assert idata.posterior.sizes["chain"] == 1 and message in idata.attrs["warnings"]
+    assert_evidence(idata, EVIDENCE, largest_error=0.2)
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.parametrize(("accident", "message"), ACCIDENTS)
+def test_a_shared_population_keeps_its_answer_when_one_worker_is_lost(accident, message, monkeypatch):
+    strike(monkeypatch, accident, lambda chain: is_late(chain) and chain.evaluator.group.rank == 1)
+    with pytest.warns(pma.SamplingWarning, match=message):
+        idata = run(chains=1, cores=2)
+    assert_evidence(idata, EVIDENCE, largest_error=0.3)
+
+
+def test_a_late_pass_without_memory_leaves_the_earlier_answer(monkeypatch):
+    strike(monkeypatch, starved, is_late)
+    with pytest.warns(pma.SamplingWarning, match="ran out of memory"):
+        idata = run(chains=1)
+    assert idata.attrs["interrupted"]
+    assert_evidence(idata, EVIDENCE, largest_error=0.3)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_without_an_answer_the_lack_of_memory_is_raised(cores, monkeypatch):
+    strike(monkeypatch, starved, lambda chain: True)
+    with pytest.raises(MemoryError, match="Unable to allocate"):
+        run(cores=cores)
+
+
+def sample(model, step=None, **options):
+    with model, using_clock(VirtualClock(tick=2e-4)):
+        return pma.sample(1, step and step(), random_seed=1, **QUIET, **options)
+
+
+@pytest.mark.parametrize(("job", "step"), [(NUTSJob, None), (MCMCJob, pm.Slice)])
+@pytest.mark.parametrize(("accident", "message"), ACCIDENTS)
+def test_mcmc_returns_the_healthy_chain(accident, message, job, step, monkeypatch):
+    healthy = job.run
+    monkeypatch.setattr(job, "run", lambda own, worker, end: healthy(own, worker, end) if worker.team else accident())
+    with pm.Model() as model:
+        pm.Normal("x", 0, SD, shape=2)
+    with pytest.warns(pma.SamplingWarning, match=message):
+        idata = sample(model, step, chains=2, cores=2)
+    assert idata.posterior.sizes["chain"] == 1
+    assert_moments(idata.posterior["x"], 0, SD, efficiency=0.3)
+
+
+def test_mcmc_keeps_its_draws_when_a_late_move_finds_no_memory():
+    calls = []
+
+    def grows(x):
+        calls.append(None)
+        return starved() if len(calls) > 15_000 else bowl(x)
+
+    with pytest.warns(pma.SamplingWarning, match="ran out of memory"):
+        idata = sample(boxed_model(grows), pm.Slice, chains=1, cores=1, tune=100)
+    assert idata.posterior.sizes["draw"] > 300
+    assert_moments(idata.posterior["x"], 0, SD, efficiency=0.3)
