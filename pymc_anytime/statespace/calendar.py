@@ -1,23 +1,97 @@
-"""Units of time: fixed durations, and months, quarters and years, which count as equal steps."""
+"""Units of time: fixed durations, and days, weeks, months, quarters and years, which count as equal steps."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from pymc_anytime.compiled.silence import silenced
-
+DAY = pd.Timedelta(days=1)
 # The months in each of pandas' calendar frequencies, by the first letter of its name.
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
-_CALENDAR = (
-    *(pd.offsets.MonthBegin, pd.offsets.MonthEnd, pd.offsets.QuarterBegin, pd.offsets.QuarterEnd),
-    *(pd.offsets.YearBegin, pd.offsets.YearEnd),
+_OF_MONTHS = (
+    pd.offsets.MonthBegin,
+    pd.offsets.MonthEnd,
+    pd.offsets.QuarterBegin,
+    pd.offsets.QuarterEnd,
+    pd.offsets.YearBegin,
+    pd.offsets.YearEnd,
 )
-# Every month has this day.
-_LAST_COMMON_DAY = 28
+_LAST_COMMON_DAY = 28  # every month has this day
+_DIGITS = 10  # decimals to which months are rounded: whole steps must be whole numbers, so that they can index an array
+
+
+def _on_the_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return dates as the local clock shows them, without their zone."""
+    return dates.tz_localize(None)
+
+
+def _in_zone(readings: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """Return the first moment at which a zone's clock has reached each reading, which it may skip or show twice."""
+    return readings.tz_localize(zone, ambiguous=np.ones(len(readings), bool), nonexistent="shift_forward")
+
+
+def in_zone_of(dates: pd.Index, origin: Any) -> pd.Index:
+    """Return dates in the time zone of another. Those without a zone are taken to be in it."""
+    if not isinstance(dates, pd.DatetimeIndex):
+        return dates
+    if dates.tz is None:
+        return _in_zone(dates, origin.tz)
+    if origin.tz is None:
+        raise ValueError(
+            f"The date {dates[0]} has a time zone, but the times of the data have none. Give both a zone, or neither."
+        )
+    return dates.tz_convert(origin.tz)
+
+
+@dataclass(frozen=True)
+class Duration:
+    """A unit of elapsed time."""
+
+    length: pd.Timedelta
+
+    def elapsed(self, dates: pd.Index, origin: Any) -> np.ndarray:
+        """Return the units from an origin to each date."""
+        return np.asarray((in_zone_of(dates, origin) - origin) / self.length, dtype=float)
+
+    def steps_after(self, last: Any, count: int) -> pd.Index:
+        """Return the dates that are from one to ``count`` units after another."""
+        return pd.Index([last + step * self.length for step in range(1, count + 1)])
+
+
+@dataclass(frozen=True)
+class Days:
+    """A unit of ``count`` calendar days. Each begins at a ``time_of_day``, and may have 23 or 25 hours."""
+
+    count: int
+    time_of_day: pd.Timedelta
+
+    def _place(self, dates: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, np.ndarray]:
+        """Return the day of each date, and the share of that day's true length that has passed."""
+        days = _on_the_clock(dates).normalize()
+        days = days.where(dates >= self._start(days, dates.tz), days - DAY)
+        start = self._start(days, dates.tz)
+        end = self._start(days + DAY, dates.tz)
+        return days, np.asarray((dates - start) / (end - start))
+
+    def _start(self, days: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+        return _in_zone(days + self.time_of_day, zone)
+
+    def elapsed(self, dates: pd.Index, origin: Any) -> np.ndarray:
+        """Return the units from an origin to each date."""
+        days, shares = self._place(in_zone_of(dates, origin))
+        (first_day,), (first_share,) = self._place(pd.DatetimeIndex([origin]))
+        return (np.asarray((days - first_day) / DAY) + (shares - first_share)) / self.count
+
+    def steps_after(self, last: Any, count: int) -> pd.Index:
+        """Return the dates that are from one to ``count`` units after another."""
+        (day,), (share,) = self._place(pd.DatetimeIndex([last]))
+        # The last date may stand for a reading that the clock skipped.
+        reading = last.tz_localize(None) if share else day + self.time_of_day
+        readings = [reading + step * self.count * DAY for step in range(1, count + 1)]
+        return _in_zone(pd.DatetimeIndex(readings), last.tz)
 
 
 @dataclass(frozen=True)
@@ -30,73 +104,117 @@ class Months:
     @classmethod
     def over(cls, count: int, labels: pd.DatetimeIndex) -> "Months":
         """Return the unit for data on these dates, which may be at the start, the end or any day of their months."""
-        first = labels[0]
-        days = 1 if labels.is_month_end.all() else 1 - first.day if first.day <= _LAST_COMMON_DAY else 0
-        return cls(count, pd.Timedelta(days=days) - (first - first.normalize()))
+        readings = _on_the_clock(labels)
+        first = readings[0]
+        if (readings.day == readings.days_in_month).all():
+            days = 1
+        elif first.day <= _LAST_COMMON_DAY:
+            days = 1 - first.day
+        else:
+            days = 0
+        return cls(count, days * DAY - (first - first.normalize()))
 
-    def place(self, dates: pd.DatetimeIndex) -> np.ndarray:
+    def _place(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Return the units from the year 0 to each date."""
-        dates = dates.tz_localize(None) + self.shift
-        days = dates.day - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
-        return np.asarray(12 * dates.year + dates.month + days / dates.days_in_month, dtype=float) / self.count
+        shifted = _on_the_clock(dates) + self.shift
+        days = shifted.day - 1 + (shifted - shifted.normalize()) / DAY
+        return np.asarray(12 * shifted.year + shifted.month + days / shifted.days_in_month, dtype=float) / self.count
+
+    def elapsed(self, dates: pd.Index, origin: Any) -> np.ndarray:
+        """Return the units from an origin to each date."""
+        return (self._place(dates) - self._place(pd.DatetimeIndex([origin]))).round(_DIGITS)
+
+    def steps_after(self, last: Any, count: int) -> pd.Index:
+        """Return the dates that are from one to ``count`` units after another."""
+        shifted = last.tz_localize(None) + self.shift
+        readings = [shifted + pd.DateOffset(months=step * self.count) - self.shift for step in range(1, count + 1)]
+        return _in_zone(pd.DatetimeIndex(readings), last.tz)
 
 
-Unit: TypeAlias = pd.Timedelta | Months
+Unit: TypeAlias = Duration | Days | Months
 
 
-def elapsed(dates: pd.Index, origin: Any, unit: Unit) -> np.ndarray:
-    """Return the units from an origin to each date."""
-    if isinstance(unit, Months):
-        # Whole steps must be whole numbers, so that they can index an array.
-        return (unit.place(dates) - unit.place(pd.DatetimeIndex([origin]))).round(10)
-    return np.asarray((dates - origin) / unit, dtype=float)
+def _are_whole(unit: Unit, labels: pd.Index) -> bool:
+    """Whether dates are whole units apart."""
+    return not (unit.elapsed(labels, labels[0]) % 1).any()
 
 
-def steps_after(last: Any, count: int, unit: Unit) -> pd.Index:
-    """Return the dates that are from one to ``count`` units after another."""
-    if isinstance(unit, Months):
-        first = last + unit.shift
-        return pd.Index([first + pd.DateOffset(months=k * unit.count) - unit.shift for k in range(1, count + 1)])
-    return pd.Index([last + k * unit for k in range(1, count + 1)])
+def days_or_duration(length: pd.Timedelta, labels: pd.Index) -> Unit:
+    """Return the unit for a length of time: calendar days if it is whole days, and the dates follow a local calendar.
+
+    They do not if a day has several, or if they keep to 24 hours while the local clock changes.
+    """
+    if length % DAY or not isinstance(labels, pd.DatetimeIndex) or labels.tz is None:
+        return Duration(length)
+    readings = _on_the_clock(labels)
+    days = readings.normalize()
+    if not days.is_unique:
+        return Duration(length)
+    calendar = Days(length // DAY, pd.Series(readings - days).mode()[0])
+    whole_on_the_calendar = _are_whole(replace(calendar, count=1), labels)
+    if _are_whole(Duration(DAY), labels) and not whole_on_the_calendar:
+        return Duration(length)
+    return calendar
 
 
-def _from_frequency(offset: Any, labels: pd.Index) -> Unit | None:
-    if isinstance(offset, _CALENDAR) and isinstance(labels, pd.DatetimeIndex):
-        return Months.over(offset.n * _MONTHS[offset.rule_code[0]], labels) if offset.n > 0 else None
+def _months_of(offset: Any, labels: pd.Index) -> Months | None:
+    if isinstance(offset, _OF_MONTHS) and offset.n > 0 and isinstance(labels, pd.DatetimeIndex):
+        return Months.over(offset.n * _MONTHS[offset.rule_code[0]], labels)
     return None
 
 
-def _implied(labels: pd.Index, periods: Any) -> Unit | None:
+def _implied(labels: pd.Index, periods: pd.PeriodIndex | None) -> Unit:
     """Return the unit of a ``PeriodIndex``, or of dates that are whole months apart."""
     if periods is not None:
-        return _from_frequency(periods.freq, labels) or (periods[0] + 1).start_time - periods[0].start_time
-    if not isinstance(labels, pd.DatetimeIndex) or len(labels) < 3 or labels.hasnans:
+        return _months_of(periods.freq, labels) or Duration((periods[0] + 1).start_time - periods[0].start_time)
+    if isinstance(labels, pd.DatetimeIndex) and len(labels) > 2:
+        gaps = np.diff(Months.over(1, labels).elapsed(labels, labels[0]))
+        for count in _MONTHS.values():
+            if count == abs(gaps).min() and not (gaps % count).any():
+                return Months.over(count, labels)
+    raise ValueError('The times are dates, so say what one unit of the process\'s time is, as in time_unit="1D".')
+
+
+def _frequency(unit: Any) -> Any:
+    """Return the frequency of pandas that a unit names, or None. A timedelta names none."""
+    if not isinstance(unit, str | pd.offsets.BaseOffset):
         return None
-    gaps = np.diff(elapsed(labels, labels[0], Months.over(1, labels)))
-    fitting = [count for count in _MONTHS.values() if not (gaps % count).any() and count == abs(gaps).min()]
-    return Months.over(fitting[0], labels) if fitting else None
-
-
-def read_unit(unit: Any, labels: pd.Index, periods: Any = None) -> Unit:
-    """Check the ``time_unit`` of some dates, which were given as these ``periods`` or as they are."""
-    if isinstance(unit, Months):
-        return unit
-    if unit is None:
-        if (implied := _implied(labels, periods)) is None:
-            raise ValueError(
-                'The times are dates, so say what one unit of the process\'s time is, as in time_unit="1D".'
-            )
-        return implied
-    # To a Timedelta, "MS" would be a millisecond.
-    with suppress(ValueError, TypeError), silenced():
-        if months := _from_frequency(to_offset(unit), labels):
-            return months
     try:
-        length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
+        # pandas warns of spellings that it means to retire, such as "M".
+        with warnings.catch_warnings(action="ignore"):
+            return to_offset(unit)
     except ValueError:
-        length = pd.NaT
+        return None
+
+
+def _length(unit: Any, frequency: Any) -> pd.Timedelta:
+    if isinstance(frequency, pd.offsets.Week):
+        length = 7 * frequency.n * DAY
+    else:
+        try:
+            length = pd.Timedelta(f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit)
+        except ValueError:
+            length = pd.NaT
     if isinstance(unit, int | float) or not length > pd.Timedelta(0):
         raise ValueError(
             f'time_unit must be a fixed, positive duration such as "1D" or "6h", or "MS", "QS" or "YS", not {unit!r}.'
         )
     return length
+
+
+def read_unit(unit: Any, labels: pd.Index, periods: pd.PeriodIndex | None = None) -> Unit:
+    """Check the ``time_unit`` of some dates, which were given as these ``periods`` or as they are."""
+    if isinstance(unit, Unit):
+        return unit
+    if unit is None:
+        return _implied(labels, periods)
+    frequency = _frequency(unit)
+    # Months come first, since to a Timedelta "MS" would be a millisecond.
+    months = _months_of(frequency, labels)
+    if months is not None:
+        return months
+    length = _length(unit, frequency)
+    # As in pandas, "24h" is elapsed time and "1D" is a day of the calendar.
+    if frequency is not None and not isinstance(frequency, pd.offsets.Day | pd.offsets.Week):
+        return Duration(length)
+    return days_or_duration(length, labels)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -16,9 +15,12 @@ from pymc_anytime.core.checks import count
 from pymc_anytime.model.compat import logp_dispatch, support_point_dispatch
 from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace import tuning
+from pymc_anytime.statespace.covariates import symbolic_unit
+from pymc_anytime.statespace.labelled import Labelled
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
 from pymc_anytime.statespace.series import Times, read_times
+from pymc_anytime.statespace.streams import arranged, with_unit_second
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import advising
@@ -85,48 +87,88 @@ def data_of(model: pm.Model, rv: Any) -> np.ndarray:
     return np.asarray(rv.owner.op.specification.dynamics.read(model.rvs_to_values[rv]))
 
 
-def _dims(model: pm.Model, name: str, dims: Any, dynamics: Dynamics, observed: Any, units: Any) -> tuple[str, ...]:
-    """Return the variable's dims, and add those that the model lacks, labelled by the times and the columns."""
+def _length_of(model: pm.Model, dim: str) -> int:
+    return int(interpret([], [model.dim_lengths[dim]])()[0])
+
+
+def _read_dims(name: str, dims: Any, dynamics: Dynamics, units: Any) -> tuple[str, ...]:
+    """Return the variable's dims, checked."""
     shape = dynamics.shapes[1]
-    labels: list[Any] = [dynamics.times.labels, *map(range, shape[1:])]
-    if dynamics.observation.streams:
-        labels[-1] = dynamics.observation.labels
-    elif isinstance(observed, pd.DataFrame) and len(shape) == 2:
-        labels[1] = observed.columns
-    elif isinstance(observed, xr.DataArray) and observed.shape == shape:
-        labels[1:] = [observed[dim].to_index() for dim in observed.dims[1:]]
     if dims is None:
-        dims = (f"{name}_time", *(f"{name}_dim_{axis}" for axis in range(1, len(shape))))
+        dims = [f"{name}_time", *(f"{name}_dim_{axis}" for axis in range(1, len(shape)))]
         if dynamics.units:
-            dims = dims[0], units if isinstance(units, str) else f"{name}_unit", *dims[2:]
+            dims[1] = units if isinstance(units, str) else f"{name}_unit"
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     if len(dims) != len(shape):
         raise ValueError(f"dims must name the {len(shape)} axes of data of shape {shape}, time first, not {dims}.")
-    for dim, values in zip(dims, labels, strict=True):
-        if dim not in model.dim_lengths:
-            model.add_coord(dim, values)
-        elif (length := int(interpret([], [model.dim_lengths[dim]])()[0])) != len(values):
-            raise ValueError(f"The dimension {dim!r} has length {length}, but that axis of the data has {len(values)}.")
     return dims
 
 
-def _read_panel(model: pm.Model, process: Any, units: Any) -> tuple[MarkovProcess, Any, int]:
-    """Return the process and, for a panel, its symbolic unit and their number."""
-    unit, number = None, 0
-    if units is not None:
-        if isinstance(units, str) and units not in model.dim_lengths:
-            raise ValueError(f"units={units!r} is no dimension of the model. Add it to coords, or give a number.")
-        number = (
-            int(interpret([], [model.dim_lengths[units]])()[0]) if isinstance(units, str) else count(units, "units")
-        )
-        unit = pt.lscalar("u")
-        if callable(process):
-            with advising("process of a unit"):
-                process = process(unit)
+def _read_data(model: pm.Model, observed: Any, dynamics: Dynamics, dims: tuple[str, ...], units: Any) -> Labelled:
+    """Return the data in the order of the observation's streams and of the model's coords."""
+    coords = [model.coords.get(dim) for dim in dims[1:]]
+    if isinstance(units, str):
+        coords[0] = model.coords[units]
+    leading = 2 if dynamics.units else 1
+    data = arranged(observed, dynamics.observation.streams, leading, coords)
+    own_dims = model.named_vars_to_dims.get(observed.name) if isinstance(observed, Variable) else None
+    if own_dims and None not in own_dims:
+        # The values of a pm.Data can change, so they must be in the right order as they stand.
+        own_coords = {dim: list(model.coords[dim]) for dim in own_dims[1:] if model.coords.get(dim) is not None}
+        places = np.arange(data.values.size).reshape(data.values.shape)
+        by_name = arranged(xr.DataArray(places, own_coords, own_dims), dynamics.observation.streams, leading, coords)
+        if not np.array_equal(by_name.values.ravel(), places.ravel()):
+            raise ValueError(
+                f"The data {observed.name!r} have the coords {own_coords}, which are in another order than the "
+                "observation's streams or the variable's dims. Put them in the same order."
+            )
+    return data
+
+
+def _add_dims(model: pm.Model, dims: tuple[str, ...], dynamics: Dynamics, data: Labelled | None) -> None:
+    """Add the dims that the model lacks, labelled by the times, the streams and the data. Check the others."""
+    shape = dynamics.shapes[1]
+    labels: list[Any] = [range(length) for length in shape]
+    if data is not None and data.values.shape == shape:
+        labels = [plain if own is None else own for plain, own in zip(labels, data.labels, strict=True)]
+    labels[0] = dynamics.times.labels
+    if dynamics.observation.streams:
+        labels[-1] = dynamics.observation.labels
+        existing = model.coords.get(dims[-1])
+        if existing is not None and list(existing) != labels[-1] and set(existing) == set(labels[-1]):
+            raise ValueError(
+                f"The dimension {dims[-1]!r} has the coords {list(existing)}, but the observation gives its streams in "
+                f"the order {labels[-1]}. Put them in the same order."
+            )
+    for dim, values in zip(dims, labels, strict=True):
+        if dim not in model.dim_lengths:
+            model.add_coord(dim, values)
+            continue
+        length = _length_of(model, dim)
+        if length != len(values):
+            raise ValueError(f"The dimension {dim!r} has length {length}, but that axis of the data has {len(values)}.")
+
+
+def _read_units(model: pm.Model, units: Any) -> tuple[Any, int]:
+    """Return the symbolic unit of a panel and the number of units, or else None and 0."""
+    if units is None:
+        return None, 0
+    if not isinstance(units, str):
+        return symbolic_unit(None), count(units, "units")
+    if units not in model.dim_lengths:
+        raise ValueError(f"units={units!r} is no dimension of the model. Add it to coords, or give a number.")
+    return symbolic_unit(model.coords[units]), _length_of(model, units)
+
+
+def _read_process(process: Any, unit: Any) -> MarkovProcess:
+    """Return the process. In a panel it is that of the symbolic ``unit``."""
+    if unit is not None and callable(process):
+        with advising("process of a unit"):
+            process = process(unit)
     if not isinstance(process, MarkovProcess):
-        hint = " A function of the unit needs units=." * (units is None and callable(process))
+        hint = " A function of the unit needs units=." if unit is None and callable(process) else ""
         raise TypeError(f"process must be a MarkovProcess or an SDE, or another process, not {process!r}.{hint}")
-    return process, unit, number
+    return process
 
 
 def StateSpace(
@@ -155,9 +197,10 @@ def StateSpace(
         The process. In a panel, a function that returns the process of a symbolic unit ``u``.
     times : sequence of numbers or dates, optional
         They must increase, and may be irregular. By default they are the index of ``observed``.
-    observed : array, masked array, pandas or xarray object
-        The data, with time as the first axis. NaN and masked entries are missing. Named streams take the columns
-        of a DataFrame, or the entries of a dict or a Dataset.
+    observed : array, masked array, table or xarray object
+        The data, with time as the first axis. NaN, None, nulls and masked entries are missing. Named streams are
+        matched to the columns of a frame of pandas, polars or pyarrow, the entries of a dict or a Dataset, the fields
+        of a structured array, or the labels of a DataArray.
     n_particles : int or "auto"
         The state particles of each filter. "auto" keeps the variance of the log-likelihood near one.
     method : {"auto", "exact", "bootstrap", "twisted"}
@@ -168,11 +211,13 @@ def StateSpace(
     time_unit : str or timedelta, optional
         For dates, what one unit of the process's time is, such as ``"1D"``, or ``"MS"``, ``"QS"`` or ``"YS"`` for
         months, quarters or years. The first date is time 0. A ``PeriodIndex``, or dates whole months apart, need none.
+        For dates that are a day or more apart, days and weeks are those of the calendar, also across summer time.
     dims : str or sequence of str, optional
         The dimensions of the data, by default ``{name}_time`` and so on.
     units : int or str, optional
         For a panel, the number of units or a dimension of the model. Each has a filter of its own, and the data's
-        axes are time, unit and so on. A unit with fewer times is filled up with NaN.
+        axes are time, unit and so on. A unit with fewer times is filled up with NaN. Labelled data are matched to the
+        coords of the dimension by name.
 
     Returns
     -------
@@ -180,15 +225,21 @@ def StateSpace(
         The observed variable.
     """
     model = pm.modelcontext(None)
-    process, unit, number = _read_panel(model, process, units)
+    unit, number = _read_units(model, units)
+    process = _read_process(process, unit)
+    if isinstance(units, str):
+        observed = with_unit_second(observed, units)
     size = None if isinstance(n_particles, str) and n_particles == "auto" else count(n_particles, "n_particles")
     dynamics, theta = process._trace(read_times(times, observed, time_unit), unit, number)
     tuning.candidates(dynamics, method, dtype)
+    dims = _read_dims(name, dims, dynamics, units)
+    data = None
     value = None
     if observed is not None:
-        data = dynamics.read(observed)
+        data = _read_data(model, observed, dynamics, dims, units)
+        checked = dynamics.read(data.values)
         # PyMC would impute the NaN of an array.
-        value = observed if isinstance(observed, Variable) and observed.ndim == data.ndim else pt.constant(data)
+        value = observed if isinstance(observed, Variable) and observed.ndim == checked.ndim else pt.constant(checked)
 
     rng = new_generator()
     inputs = [rng.type(), theta.type()]
@@ -196,5 +247,5 @@ def StateSpace(
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
     op = StateSpaceRV(inputs, [following, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
     op.specification = Specification(process, dynamics, size, method, dtype, unit)
-    dims = _dims(model, name, dims, dynamics, observed, units)
+    _add_dims(model, dims, dynamics, data)
     return model.register_rv(op(rng, theta), name, observed=value, dims=dims)
