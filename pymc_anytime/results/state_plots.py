@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
@@ -24,6 +25,12 @@ def _component_names(array: xr.DataArray) -> list[str]:
     if all(index.dtype.kind in "iu" for index in indexes):
         return [f"{array.name}[{place}]" if indexes else str(array.name) for place in range(math.prod(array.shape[3:]))]
     return [", ".join(map(str, labels)) for labels in product(*indexes)]
+
+
+def _positions(array: xr.DataArray, dim: Any) -> np.ndarray:
+    """Return the times along a dimension. Dates with a zone are as its clocks show them, not in UTC."""
+    index = array[dim].to_index()
+    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
 
 
 def _plot_scores(states: xr.Dataset, name: str, times: np.ndarray, axes: np.ndarray, color: Any) -> None:
@@ -51,7 +58,8 @@ def _holds_data_of(coordinate: str, variable: str) -> bool:
 
 
 def _plot_data(data: xr.DataArray, streams: Sequence[int], axis: Any) -> None:
-    times, names = (data[dim].to_numpy() for dim in data.dims)
+    times = _positions(data, data.dims[0])
+    names = data[data.dims[1]].to_numpy()
     for stream in streams:
         colour = "0.25" if len(streams) == 1 else f"C{stream}"
         axis.plot(times, data[:, stream], ".", color=colour, markersize=3, label=str(names[stream]))
@@ -65,7 +73,7 @@ def _plot_forecast_of_data(states: xr.Dataset, name: str, shown: bool, figure: A
         array = states[name].transpose("chain", "draw", ...)
         paths = array.to_numpy().reshape(-1, array.shape[2], math.prod(array.shape[3:]))[..., :_MOST_STREAMS]
         for low, high in np.nanquantile(paths, [(1 - prob) / 2, (1 + prob) / 2], axis=0).transpose(2, 0, 1):
-            axis.fill_between(array[array.dims[2]].to_numpy(), low, high, color=color, alpha=0.25, linewidth=0)
+            axis.fill_between(_positions(array, array.dims[2]), low, high, color=color, alpha=0.25, linewidth=0)
 
 
 def plot_states(
@@ -110,10 +118,8 @@ def plot_states(
     if var_name is not None and var_name not in states:
         raise ValueError(f"var_name must be one of {list(states.data_vars)}, not {var_name!r}.")
     array = states[var_name or next(iter(states.data_vars))].transpose("chain", "draw", ...)
-    times, paths = (
-        array[array.dims[2]].to_numpy(),
-        array.to_numpy().reshape(-1, array.shape[2], int(np.prod(array.shape[3:]))),
-    )
+    times = _positions(array, array.dims[2])
+    paths = array.to_numpy().reshape(-1, len(times), math.prod(array.shape[3:]))
     names, filtered = _component_names(array), str(array.name).removesuffix("_filtered")
     if unknown := [
         entry for entry in ([] if components is None else components) if isinstance(entry, str) and entry not in names

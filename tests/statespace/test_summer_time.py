@@ -111,4 +111,4 @@ def test_a_model_makes_one_step_a_day_with_its_covariate_and_forecasts_at_midnig
     assert future.indexes["y_time"].tolist() == every[5:].tolist()
     np.testing.assert_allclose(future["y_state"][0, 0], [15, 21])
     (axis,) = pma.plot_states(future)
-    assert axis.get_xlabel() == "date"
+    np.testing.assert_array_equal(axis.lines[-1].get_xdata(), every[5:].tz_localize(None))
