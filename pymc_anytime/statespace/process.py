@@ -129,7 +129,7 @@ class MarkovProcess:
         """
         dynamics, theta = self._trace(read_times(times, None, time_unit))
         dynamics.require_emission()
-        (engine,) = tuning.candidates(dynamics, "bootstrap", dtype)
+        engine = tuning.simulator_for(dynamics, dtype)
         _, states, observations = Simulate(engine)(new_generator() if rng is None else rng, theta)
         return states.astype(dynamics.state.dtype), observations.astype(dynamics.observation.dtype)
 

@@ -154,8 +154,10 @@ class Smoother:
 
     def futures(self, rv: Any, dynamics: Dynamics, theta: Any) -> list[list[np.ndarray]]:
         """Return states and observations after the data for each draw, of ``dynamics`` that cover both."""
-        given, (draw, threads) = rv.owner.op.specification, self._path_drawer(rv)
-        (engine,), past = tuning.candidates(dynamics, "bootstrap", given.dtype), len(given.dynamics.grid.ends)
+        given = rv.owner.op.specification
+        draw, threads = self._path_drawer(rv)
+        engine = tuning.simulator_for(dynamics, given.dtype)
+        past = len(given.dynamics.grid.ends)
 
         def future(own: np.ndarray, longer: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
             return [array[past:].copy() for array in engine.simulate(longer, rng, draw(own, rng))]

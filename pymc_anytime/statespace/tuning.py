@@ -32,6 +32,21 @@ def preferred(dynamics: Dynamics, method: str) -> str:
     return "exact" if method == "auto" and not isinstance(exact_form(dynamics), str) else method
 
 
+def _kind_of_particles(dynamics: Dynamics, dtype: str, kind: type[Engine]) -> type[Engine]:
+    """Return the class that moves a process's particles. It is ``kind``, unless the process needs another."""
+    if dtype == "float32" and (dynamics.state.any_whole or dynamics.most_jumps):
+        raise ValueError('dtype="float32" cannot hold a discrete state exactly. Use "float64".')
+    if dynamics.units:
+        return PanelEngine
+    return NumpyEngine if dynamics.simulator else kind
+
+
+def simulator_for(dynamics: Dynamics, dtype: str) -> Engine:
+    """Return the engine that simulates a process."""
+    choice(dtype, "dtype", ("float64", "float32"))
+    return _kind_of_particles(dynamics, dtype, NumbaEngine)(dynamics, 0, dtype)
+
+
 def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
     """Return the filters that ``method`` leaves open, the bootstrap filter first. "auto" means any particle filter."""
     choice(method, "method", ("auto", "bootstrap", "twisted", "exact"))
@@ -46,9 +61,7 @@ def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] =
         return [(PanelEngine if dynamics.units else ExactEngine)(dynamics, EXACT, dtype)]
     if kind is not NumbaEngine:
         refuse_under_jax(dynamics)
-    kind = PanelEngine if dynamics.units else NumpyEngine if dynamics.simulator else kind
-    if dtype == "float32" and (dynamics.state.any_whole or dynamics.most_jumps):
-        raise ValueError('dtype="float32" cannot hold a discrete state exactly. Use "float64".')
+    kind = _kind_of_particles(dynamics, dtype, kind)
     if method == "twisted" and dynamics.untwistable:
         raise ValueError(f'The twisted filter does not apply to this process: {dynamics.untwistable}. Use "bootstrap".')
     too_large = 32 * len(dynamics.grid.times) * (dynamics.dim + dynamics.noises) ** 2 > _MOST_TWIST_BYTES

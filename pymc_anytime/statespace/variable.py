@@ -243,7 +243,7 @@ def StateSpace(
 
     rng = new_generator()
     inputs = [rng.type(), theta.type()]
-    following, _, observations = Simulate(tuning.candidates(dynamics, "bootstrap", dtype)[0])(*inputs)
+    following, _, observations = Simulate(tuning.simulator_for(dynamics, dtype))(*inputs)
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
     op = StateSpaceRV(inputs, [following, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
     op.specification = Specification(process, dynamics, size, method, dtype, unit)
