@@ -17,7 +17,7 @@ from benchmarks import calibration, everyday, expensive, sciences
 from benchmarks.harness import fit, on_each_core, print_table
 from benchmarks.shapes import SHAPES
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.smc.proposals import FoldFits
+from pymc_anytime.engines.smc.proposals import FoldFits
 
 # No share is quite zero, since its logarithm is taken.
 NONE = 1e-9
@@ -34,39 +34,39 @@ def _without_gradients(fits, careful, _gradients, update=FoldFits.update):
 # For each rule, a place in pymc_anytime and the value there that turns it off.
 OF_THE_SEARCH = {
     "starts that the known modes do not explain": ("fitted.modes.surprising_points", lambda *_: np.zeros(0, int)),
-    "a larger share for a fruitful search": ("run.inspection._GENEROUS", 0.1),
+    "a larger share for a fruitful search": ("chain.inspection._GENEROUS", 0.1),
 }
 OF_SMC = {
-    "passes that start from a fit": ("run.knowledge._LEAST_OVERLAP", math.inf),
+    "passes that start from a fit": ("chain.knowledge._LEAST_OVERLAP", math.inf),
     "wider copies in the reference": ("fitted.reference._WIDE_SHARE", NONE),
     "an even share for each region": ("fitted.reference._EVEN_SHARE", NONE),
-    "longer steps where overhead is high": ("smc.pacing._LONGEST_STRIDE", 1.0),
-    "a least share for moves": ("smc.pacing._LEAST_MOVING", 0.0),
-    "more moves in the last stage": ("smc.pacing._FINAL_MOVES", 1.0),
-    "a least population to fit to": ("smc.pacing._FITTABLE", 0.0),
-    "gradients in the fits": ("smc.proposals.FoldFits.update", _without_gradients),
-    "moves along a funnel": ("moves.adaptive.AdaptiveKernel.follows_funnels", False),
-    "partial draws": ("moves.adaptive._PARTIAL_FROM", math.inf),
-    "least shares for moves that jump little": ("moves.adaptive._INDIRECT", 0.02),
-    "a least share for local moves": ("moves.adaptive._LOCAL", 0.02),
+    "longer steps where overhead is high": ("engines.smc.pacing._LONGEST_STRIDE", 1.0),
+    "a least share for moves": ("engines.smc.pacing._LEAST_MOVING", 0.0),
+    "more moves in the last stage": ("engines.smc.pacing._FINAL_MOVES", 1.0),
+    "a least population to fit to": ("engines.smc.pacing._FITTABLE", 0.0),
+    "gradients in the fits": ("engines.smc.proposals.FoldFits.update", _without_gradients),
+    "moves along a funnel": ("kernels.adaptive.AdaptiveKernel.follows_funnels", False),
+    "partial draws": ("kernels.adaptive._PARTIAL_FROM", math.inf),
+    "least shares for moves that jump little": ("kernels.adaptive._INDIRECT", 0.02),
+    "a least share for local moves": ("kernels.adaptive._LOCAL", 0.02),
 }
 OF_IMPORTANCE = {
-    "the network": ("importance.pacing._STEPS", 0),
-    "the elite": ("importance.cluster.Cluster._fit_elite", lambda *_: None),
-    "copulas": ("importance.cluster._better_copula", lambda *_: None),
-    "a flattened target": ("importance.cluster._FLATTENING", 0.0),
-    "real points in the fit": ("importance.cluster._AS_DRAWS", 1 / NONE),
-    "equalised components": ("importance.cluster._EQUALISING", 1.0),
-    "more for components with few draws": ("importance.cluster._HEAD_START", 1 / NONE),
-    "following the tails": ("importance.candidates._MOST_KERNELS", 0),
-    "truncated weights of candidates": ("importance.candidates._EVENED", NONE),
-    "a choice of cut-offs for the surrogate": ("importance.surrogate._KNEES", np.array([8.0])),
-    "selected higher terms": ("importance.terms._PAIRS_A_DIMENSION", 0),
-    "splines": ("importance.terms._MOST_KNOTS", 0),
-    "proposals truncated at walls": ("importance.proposal._LEAST_INSIDE", 1.0),
-    "giving up a stalled cluster": ("importance.cluster._PATIENCE", 10**6),
-    "parting clusters by volume": ("importance.clusters._SAME_VOLUME", math.inf),
-    "a least support for a cluster": ("importance.clusters._SUPPORT", 0),
+    "the network": ("engines.importance.pacing._STEPS", 0),
+    "the elite": ("engines.importance.cluster.Cluster._fit_elite", lambda *_: None),
+    "copulas": ("engines.importance.cluster._better_copula", lambda *_: None),
+    "a flattened target": ("engines.importance.cluster._FLATTENING", 0.0),
+    "real points in the fit": ("engines.importance.cluster._AS_DRAWS", 1 / NONE),
+    "equalised components": ("engines.importance.cluster._EQUALISING", 1.0),
+    "more for components with few draws": ("engines.importance.cluster._HEAD_START", 1 / NONE),
+    "following the tails": ("engines.importance.candidates._MOST_KERNELS", 0),
+    "truncated weights of candidates": ("engines.importance.candidates._EVENED", NONE),
+    "a choice of cut-offs for the surrogate": ("engines.importance.surrogate._KNEES", np.array([8.0])),
+    "selected higher terms": ("engines.importance.terms._PAIRS_A_DIMENSION", 0),
+    "splines": ("engines.importance.terms._MOST_KNOTS", 0),
+    "proposals truncated at walls": ("engines.importance.proposal._LEAST_INSIDE", 1.0),
+    "giving up a stalled cluster": ("engines.importance.cluster._PATIENCE", 10**6),
+    "parting clusters by volume": ("engines.importance.clusters._SAME_VOLUME", math.inf),
+    "a least support for a cluster": ("engines.importance.clusters._SUPPORT", 0),
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
 SECONDS = (

@@ -16,8 +16,8 @@ from benchmarks.hard import lynx_hare_model
 from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
 from benchmarks.problems import answers, mean_errors, reference_module, rms
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.importance.engine import AdaptiveImportance
-from pymc_anytime.importance.evaluations import Evaluations
+from pymc_anytime.engines.importance.engine import AdaptiveImportance
+from pymc_anytime.engines.importance.evaluations import Evaluations
 
 # Seconds that an evaluation is charged on the virtual clock.
 COST = 0.01

@@ -18,10 +18,10 @@ from benchmarks.harness import fit, median_times, on_each_core, print_table, tim
 from benchmarks.problems import static_model
 from benchmarks.state_space import volatility_data, volatility_model
 from pymc_anytime.core.schedule import COMPLETED, new_rota
+from pymc_anytime.kernels.adaptive import AdaptiveKernel
+from pymc_anytime.kernels.metropolis import rotate_particles
+from pymc_anytime.kernels.workspace import HAMILTONIAN, INDEPENDENT, KINDS, SITE, WALK
 from pymc_anytime.model.signature import call_density
-from pymc_anytime.moves.adaptive import AdaptiveKernel
-from pymc_anytime.moves.metropolis import rotate_particles
-from pymc_anytime.moves.workspace import HAMILTONIAN, INDEPENDENT, KINDS, SITE, WALK
 
 
 class Slow(Op):
@@ -140,7 +140,7 @@ from benchmarks.problems import static_model
 model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
 logging.disable()
 if sys.argv[3] == "ours":
-    from pymc_anytime.smc.population import Population as owner
+    from pymc_anytime.engines.smc.population import Population as owner
     options["anytime_budget"], method = 0.2, "weigh"
 else:
     owner, method = pm.smc.IMH, "update_beta_and_weights"

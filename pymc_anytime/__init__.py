@@ -6,21 +6,21 @@ from pymc_anytime.compiled.garbage import seldom_collecting as _seldom_collectin
 
 try:
     with _seldom_collecting():
+        from pymc_anytime.api.sample_smc import install_hook as _install_hook
+        from pymc_anytime.api.sample_smc import sample_smc
         from pymc_anytime.core.budget import Budget
         from pymc_anytime.core.checks import SamplingWarning
+        from pymc_anytime.kernels.pseudo_marginal import PseudoMarginal
+        from pymc_anytime.kernels.steps import install_assignment as _install_assignment
         from pymc_anytime.mcmc.api import sample
         from pymc_anytime.mcmc.arguments import install_hook as _install_mcmc_hook
         from pymc_anytime.mcmc.chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
         from pymc_anytime.model.black_box import BlackBox
-        from pymc_anytime.moves.pseudo_marginal import PseudoMarginal
-        from pymc_anytime.moves.steps import install_assignment as _install_assignment
         from pymc_anytime.results.comparison import compare
         from pymc_anytime.results.plots import plot_passes, plot_profile, plot_stages
         from pymc_anytime.results.state_plots import plot_states
         from pymc_anytime.results.states import filter_states, forecast, sample_states
-        from pymc_anytime.run.api import install_hook as _install_hook
-        from pymc_anytime.run.api import sample_smc
         from pymc_anytime.statespace.compartments import euler_multinomial
         from pymc_anytime.statespace.covariates import covariate
         from pymc_anytime.statespace.process import SDE, JumpProcess, MarkovProcess, SimulatedProcess, lorenz96

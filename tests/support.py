@@ -176,7 +176,7 @@ def stop_after(saves):
 
     with (
         mock.patch.object(Checkpoint, "save", save_and_die),
-        mock.patch("pymc_anytime.run.saving._TIME_PER_SAVE", 0),
+        mock.patch("pymc_anytime.chain.saving._TIME_PER_SAVE", 0),
         pytest.raises(SystemExit),
     ):
         yield

@@ -42,7 +42,7 @@ def _combined(product: float, variance: float, bridge: Bridge, known_start: bool
 
 
 def summarise_smc(history: Mapping[str, Any], known_start: bool) -> Summary:
-    """Return the summary of a pass of SMC, from the fields of its ``smc.history``."""
+    """Return the summary of a pass of SMC, from the fields of its ``engines.smc.history``."""
     product, variance, bridge = history["log_evidence"], history["evidence_variance"], history["bridge"]
     estimate, error, gap = (
         _combined(product, variance, Bridge(*bridge), known_start) if bridge else (product, math.sqrt(variance), 0.0)

@@ -10,10 +10,10 @@ import numpy as np
 from pymc_anytime.core.weights import on_a_floor
 from pymc_anytime.diagnostics.record import Probes
 from pymc_anytime.fitted.mixture import coarsened
+from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.edges import FAR_OUT
 from pymc_anytime.model.target import Target
-from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator

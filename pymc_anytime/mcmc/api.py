@@ -17,6 +17,7 @@ from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count, warn
 from pymc_anytime.diagnostics.likelihood import slow_message
+from pymc_anytime.kernels.steps import Step
 from pymc_anytime.mcmc.arguments import read_initvals, refuse_unfit
 from pymc_anytime.mcmc.compilation import Wishes, compile_job
 from pymc_anytime.mcmc.job import MCMCJob, Trace
@@ -25,7 +26,6 @@ from pymc_anytime.mcmc.outcome import Ending, build_result, traces_of
 from pymc_anytime.mcmc.watcher import Watcher
 from pymc_anytime.model.compat import default_progress_theme
 from pymc_anytime.model.outputs import describe
-from pymc_anytime.moves.steps import Step
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.results.progress import Display, Stopwatch, read_theme
 from pymc_anytime.workers.forking import calls_jax

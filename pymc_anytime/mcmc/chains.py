@@ -10,10 +10,10 @@ from pymc.initial_point import make_initial_point_fn
 
 from pymc_anytime.core.budget import Duration, to_seconds
 from pymc_anytime.core.checks import count
+from pymc_anytime.kernels.steps import Step
 from pymc_anytime.mcmc.process import Interleaved, Point, copied
 from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.model.functions import interpret
-from pymc_anytime.moves.steps import Step
 
 _SLICE = 0.01
 

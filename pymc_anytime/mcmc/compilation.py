@@ -10,6 +10,9 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_anytime.compiled.waiting import meanwhile
+from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS, Settings
+from pymc_anytime.kernels.nuts.tuning import jittered
+from pymc_anytime.kernels.steps import Step
 from pymc_anytime.mcmc.arguments import INITIALISATION
 from pymc_anytime.mcmc.chains import starting_points
 from pymc_anytime.mcmc.job import FixedPoint, MCMCJob
@@ -24,9 +27,6 @@ from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.target import Target
-from pymc_anytime.moves.steps import Step
-from pymc_anytime.nuts.chains import NUTS_LOOPS, Settings
-from pymc_anytime.nuts.tuning import jittered
 
 _log = logging.getLogger("pymc.anytime")
 

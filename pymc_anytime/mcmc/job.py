@@ -11,12 +11,12 @@ import numpy as np
 
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.schedule import ACTIVE
+from pymc_anytime.kernels.steps import Step, independent_copy
 from pymc_anytime.mcmc.process import Interleaved, Point
 from pymc_anytime.model.functions import evaluate, python_only_ops
 from pymc_anytime.model.graphs import FlatModel, total
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.moves.steps import Step, independent_copy
 from pymc_anytime.workers.agreement import nudged, value_within
 from pymc_anytime.workers.losses import Loss, out_of_memory
 from pymc_anytime.workers.worker import Worker

@@ -9,17 +9,17 @@ import numpy as np
 
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.schedule import ACTIVE, new_rota
+from pymc_anytime.kernels.evaluation import Evaluation
+from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS, Moves, NUTSChains, Settings
+from pymc_anytime.kernels.nuts.traces import Traces
+from pymc_anytime.kernels.nuts.tree import STATISTICS
+from pymc_anytime.kernels.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, next_window, usual_step
 from pymc_anytime.mcmc.job import MOST_TIME_TUNING, USUAL_TUNING, Trace
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.target import Target
-from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.nuts.chains import NUTS_LOOPS, Moves, NUTSChains, Settings
-from pymc_anytime.nuts.traces import Traces
-from pymc_anytime.nuts.tree import STATISTICS
-from pymc_anytime.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, next_window, usual_step
 from pymc_anytime.workers.agreement import nudged
 from pymc_anytime.workers.worker import Worker
 

@@ -10,7 +10,7 @@ from pymc.step_methods.compound import flatten_steps
 from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.schedule import COMPLETED, DEPARTURE, new_rota, serial_schedule, waiting_chains
-from pymc_anytime.moves.steps import Step, independent_copy
+from pymc_anytime.kernels.steps import Step, independent_copy
 
 Point = dict[str, np.ndarray]
 

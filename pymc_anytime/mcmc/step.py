@@ -10,9 +10,9 @@ from pymc.util import get_random_generator
 
 from pymc_anytime.core.budget import Duration, to_seconds
 from pymc_anytime.core.checks import count
+from pymc_anytime.kernels.steps import Step, complete, refuse_recomputing
 from pymc_anytime.mcmc.process import Interleaved, Point, copied
 from pymc_anytime.model.compat import progress_columns, progress_updates
-from pymc_anytime.moves.steps import Step, complete, refuse_recomputing
 
 
 def whole_step(model: pm.Model, step: Step | Sequence[Step] | None, **instantiation: Any) -> Step:

@@ -14,9 +14,9 @@ import numpy as np
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.core.schedule import ARRIVAL, COMPLETED, DEPARTURE, new_rota
+from pymc_anytime.kernels.evaluation import Evaluation
+from pymc_anytime.kernels.kernel import Chains
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.kernel import Chains
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.workers.worker import Worker

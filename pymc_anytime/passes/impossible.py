@@ -4,8 +4,8 @@ from typing import cast
 
 import numpy as np
 
+from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.passes.contract import Interrupted
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filters import explain_failure

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_anytime.core.replay_log import ReplayLog
+from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target
-from pymc_anytime.moves.metropolis import INFINITE_LIKELIHOOD
 
 # A warning names this many of the evaluations that were too slow.
 MOST_NAMED = 3

@@ -1,4 +1,4 @@
-"""What a checkpoint holds of one chain. It is plain data, and has no other writer than ``run.saving``.
+"""What a checkpoint holds of one chain. It is plain data, and has no other writer than ``chain.saving``.
 
 A chain has two states. Its *answer* holds the draws that it would return, and all that it has learnt. Its *progress*
 holds an engine's particles or evaluations within a pass.

@@ -14,8 +14,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from matplotlib.figure import Figure
 
+from pymc_anytime.api.sample_smc import sample_smc
 from pymc_anytime.results.plots import plot_profile
-from pymc_anytime.run.api import sample_smc
 from pymc_anytime.statespace.process import SDE, lorenz96
 from pymc_anytime.statespace.variable import StateSpace
 from pymc_anytime.studies.contention import first_worker_contested

@@ -13,10 +13,10 @@ from support import assert_evidence, assert_moments, fit, stop_after
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.schedule import COMPLETED, new_rota
+from pymc_anytime.engines.smc.population import Population
+from pymc_anytime.kernels.evaluation import Evaluation
+from pymc_anytime.kernels.lockstep import LockstepKernel
 from pymc_anytime.model.density import Density
-from pymc_anytime.moves.evaluation import Evaluation
-from pymc_anytime.moves.lockstep import LockstepKernel
-from pymc_anytime.smc.population import Population
 from pymc_anytime.statespace.device import filter
 from pymc_anytime.statespace.device.engine import BLOCK, JaxEngine
 from pymc_anytime.statespace.device.steps import normals

@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
-from pymc_anytime.importance.exchange import Exchanger
+from pymc_anytime.engines.importance.exchange import Exchanger
 
 
 def test_small_filters_temper_and_the_runs_of_larger_ones_count():

@@ -24,7 +24,7 @@ from support import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.smc.engine import _Pass
+from pymc_anytime.engines.smc.engine import _Pass
 from pymc_anytime.storage import checkpoint
 
 pytestmark = [
@@ -60,7 +60,7 @@ def kill_at_write(number, truncate):
 
 @pytest.fixture(autouse=True)
 def save_every_stage(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.run.saving._TIME_PER_SAVE", 0)
+    monkeypatch.setattr("pymc_anytime.chain.saving._TIME_PER_SAVE", 0)
 
 
 @pytest.mark.parametrize(

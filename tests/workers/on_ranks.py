@@ -28,8 +28,8 @@ from support import (
 )
 
 import pymc_anytime as pma
+from pymc_anytime.api.collector import Collector
 from pymc_anytime.core.clock import VirtualClock
-from pymc_anytime.run.collector import Collector
 
 COMM = MPI.COMM_WORLD
 FOLDER = Path(sys.argv[1])

@@ -12,9 +12,9 @@ import pytest
 from support import QUIET, VirtualClock, assert_evidence, assert_moments, boxed_model, fit, using_clock
 
 import pymc_anytime as pma
+from pymc_anytime.chain.loop import Chain
 from pymc_anytime.mcmc.job import MCMCJob
 from pymc_anytime.mcmc.nuts_job import NUTSJob
-from pymc_anytime.run.chain import Chain
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="The workers must inherit the patches."),

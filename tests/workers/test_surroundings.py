@@ -109,7 +109,7 @@ def calls_a_program(x):
         return 1e6
     return -x @ x
 
-from pymc_anytime.run.collector import Collector
+from pymc_anytime.api.collector import Collector
 offer = Collector.offer
 Collector.offer = lambda *arguments: (offer(*arguments), offers.append(arguments[2].draws is not None or None))
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""The side of the workers: each chain is a loop of passes."""

@@ -1,0 +1,51 @@
+"""What a chain is given, and what it has to show."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_anytime.chain.program import Program
+from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.fitted.mixture import Mixture
+from pymc_anytime.passes.options import Options
+from pymc_anytime.results.assemble import ResultCost
+from pymc_anytime.storage.chain_state import SavedChain
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a chain would return now. It has no ``draws`` (see ``model.outputs``) until a pass has reached beta = 1."""
+
+    record: ChainRecord = field(default_factory=ChainRecord)
+    draws: np.ndarray | None = None
+    interrupted: bool = False
+    final: bool = False  # whether the chain has used its budget
+    beta: float = 0.0  # that its latest pass reached
+    # What a replay needs: the chain's log so far, and the keys of the evaluations that timed out.
+    log: np.ndarray = field(default_factory=lambda: np.empty(0))
+    cut: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assignment:
+    """One chain of a call."""
+
+    seed: int
+    start: np.ndarray | None = None
+    warm: Mixture | None = None  # the fit to a warm start
+    warm_draws: np.ndarray | None = None  # in its place, some of its positions for NUTS
+    log: np.ndarray | None = None  # to replay
+    answer: Answer = field(default_factory=Answer)
+    saved: SavedChain = field(default_factory=SavedChain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What all chains of a call share."""
+
+    program: Program
+    options: Options
+    filters: list[int]  # the kind of each
+    memory: float  # the bytes that a worker may plan on
+    result: ResultCost
+    budget: float | None  # the seconds within which the run will count as finished

@@ -1,0 +1,81 @@
+"""What each worker does in a run of ``sample_smc``: the passes of its chains, in turn."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_anytime.chain.answer import Assignment, Settings
+from pymc_anytime.chain.loop import Chain
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.storage.checkpoint import Checkpoint
+from pymc_anytime.workers.worker import Worker
+
+# However much time a resumed chain has had, it gets this share of an equal part of what is left.
+_LEAST_SHARE = 0.1
+
+
+def _share(left: float, chain: Chain, chains: list[Chain]) -> float:
+    """Return a chain's part of the seconds that are ``left``, so that all end with about the same."""
+    mean = sum(other.used for other in chains) / len(chains)
+    return min(max(left / len(chains) + mean - chain.used, _LEAST_SHARE * left / len(chains)), left)
+
+
+@dataclass(kw_only=True)
+class SMCJob:
+    """Runs the chains that are ``assigned`` to each team. Their answers go to the overseer as they come."""
+
+    settings: Settings
+    assigned: list[dict[int, Assignment]]
+    checkpoint: Checkpoint | None
+    spent: float  # seconds of the budget that earlier calls used
+
+    @property
+    def dim(self) -> int:
+        """The length of a position."""
+        return self.settings.program.density.dim
+
+    @property
+    def uses_jax(self) -> bool:
+        """Whether its workers need JAX's devices."""
+        return self.settings.program.uses_jax
+
+    def link(self) -> None:
+        """Finish compiling in this process."""
+        self.settings.program.link()
+        self.settings.program.warm_up(0.0 if self.settings.options.timeout else math.inf)
+
+    def log_density(self) -> float | None:
+        """Return the log density at a fixed point, by which processes are compared."""
+        return self.settings.program.log_density()
+
+    def run(self, worker: Worker, end: float) -> None:
+        """Run this team's chains. The one that has had the least time makes the next pass."""
+        density = self.settings.program.density
+        density.write_on(worker.position)
+        density.evaluations = 0
+        try:
+            with np.errstate(all="ignore"):
+                self._run_chains(worker, end)
+        finally:
+            density.close()
+
+    def _run_chains(self, worker: Worker, end: float) -> None:
+        clock, budget = current_clock(), self.settings.options.budget
+        began = clock.glance()
+        times = (lambda: self.spent + clock.glance() - began), end - began
+        chains = [
+            Chain(self.settings, given, worker, (self.checkpoint, number), times)
+            for number, given in self.assigned[worker.team].items()
+        ]
+        total = max(budget.total - self.spent, 0) if budget and budget.scope == "moves" else math.inf
+        moving = {chain: _share(total, chain, chains) for chain in chains}
+        while pending := [chain for chain in chains if not chain.over]:
+            chain = pending[worker.group.broadcast(int(np.argmin([chain.used for chain in pending])))]
+            left = end - clock.glance()
+            # The result has as many draws as its shortest chain, and time is kept back for no more than that.
+            draws = min(each.forecast_draws(_share(left, each, pending) if each in pending else 0) for each in chains)
+            left -= self.settings.result.further_seconds(draws)
+            chain.advance(_share(left, chain, pending), moving[chain], draws)
+            if chain.evaluator.cancelled:
+                return

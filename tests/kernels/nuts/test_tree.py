@@ -1,0 +1,105 @@
+"""The compiled NUTS keeps its target, also when it is stopped on the clock."""
+
+import math
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hierarchies import groups_answer, groups_model
+from support import QUIET, assert_moments
+
+import pymc_anytime as pma
+from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.kernels.nuts.chains import NUTSChains, Settings
+from pymc_anytime.kernels.nuts.transport import Transported
+from pymc_anytime.model.graph_density import GraphDensity
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.prior import origin
+
+
+@cache
+def funnel():
+    """Trajectories are longer where v is higher."""
+    with pm.Model() as model:
+        pm.Normal("x", 0, 3 * pt.exp(pm.Normal("v", 0, 0.7)), shape=4)
+    flat = FlatModel(model)
+    density = GraphDensity(flat, origin(flat, drawn=False), True, {})
+    density.link()
+    return Transported(density)
+
+
+def states_at_deadlines(size, queries=3000):
+    """Return v of the chain that was moved last, at deadlines that are 1,500 gradients apart."""
+    chains, rng, states = NUTSChains(np.ones((size, 5)), 0.2), np.random.default_rng(0), []
+    chains.density = funnel()
+    with using_clock(VirtualClock(tick=1)) as clock:
+        for _ in range(queries):
+            end, rota = clock.now() + 1500, np.array(new_rota(clock.glance(), chains.active))
+            chains.start(Settings(), 0, end, rng).rotate(rota, end, math.inf)
+            chains.take(int(rota[1]))
+            states.append(chains.positions[chains.active - 1, 0])
+            chains.drop_active()
+    return np.array(states)
+
+
+def test_the_extra_chain_removes_the_length_bias():
+    assert_moments(states_at_deadlines(2)[None], 0, 0.7)
+    assert states_at_deadlines(1).mean() > 10 * 0.7 / math.sqrt(3000)
+
+
+@pytest.mark.parametrize("depth", [2, 10])
+def test_moves_keep_the_target(depth):
+    chains = NUTSChains(np.ones((2, 5)), 0.4)
+    chains.density = funnel()
+    chains.start(Settings(0.8, depth), 0, math.inf, np.random.default_rng(0))
+    chains.rotate(np.array(new_rota(0.0)), math.inf, 100_000)
+    moves = chains.take(chains.made)
+    v, x = moves.rows[:, 0], moves.rows[:, 1]
+    assert_moments(np.column_stack([v / 0.7, x / np.exp(v) / 3])[None], 0, 1, 0.1 if depth > 2 else 0.002)
+    assert moves["tree_depth"].max() <= depth and moves["reached_max_treedepth"].any() == (depth == 2)
+    assert (abs(moves["index_in_trajectory"]) <= moves["n_steps"]).all()
+
+
+def sample(model, ticks=100_000, **options):
+    with using_clock(VirtualClock(tick=1 / ticks)):
+        return pma.sample(1, model=model, **{"chains": 2, "cores": 1, "random_seed": 1} | QUIET | options)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_sample_takes_the_funnel_out_of_either_form(centred):
+    idata = sample(groups_model(centred), target_accept=0.9)
+    assert_moments(idata.posterior["tau"], *groups_answer()[1:], 0.3)
+    assert not idata.sample_stats["diverging"].any() and idata.sample_stats["n_steps"].mean() < 16
+    assert 0.85 < idata.sample_stats["acceptance_rate"].mean() < 0.97
+
+
+def test_sample_reports_what_pymc_does_and_tunes_only_the_chains_that_it_returns():
+    model = groups_model()
+    idata = sample(model, tune=200, discard_tuned_samples=False, idata_kwargs={"include_transformed": True})
+    assert idata.warmup_posterior.sizes["draw"] == idata.attrs["tuning_steps"] == 200
+    renamed = {"depth", "mean_tree_accept", "model_logp", "tree_size", "tune", "warning", "divergences"}
+    assert set(pm.NUTS.stats_dtypes_shapes) - renamed <= set(idata.sample_stats.data_vars)
+    point = {value.name: idata.posterior[value.name][1, 7].to_numpy() for value in model.value_vars}
+    np.testing.assert_allclose(idata.sample_stats["lp"][1, 7], model.compile_logp(mode="FAST_COMPILE")(point))
+
+
+def test_divergences_are_reported(caplog):
+    with pm.Model() as model:
+        pm.Potential("wall", pt.switch(pm.Normal("x", shape=2).sum() < 1, 0, -np.inf))
+    with caplog.at_level("WARNING", "pymc"):
+        idata = sample(model, max_draws=500, compute_convergence_checks=True)
+    assert idata.sample_stats["diverging"].any() and "divergence" in caplog.text
+
+
+def test_sample_sums_out_discrete_units():
+    y = np.array([-2.0, -1.0, 0.0, 1.0, 3.0])
+    with pm.Model() as model:
+        pm.Normal("other")
+        pm.Normal("y", pm.Bernoulli("z", 0.5, shape=5), 1, observed=y)
+    chances = 1 / (1 + np.exp(0.5 - y))
+    idata = sample(model)
+    assert "tree_depth" in idata.sample_stats
+    np.testing.assert_allclose(idata.posterior["z"].mean(("chain", "draw")), chances, atol=0.03)
