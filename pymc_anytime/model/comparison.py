@@ -70,8 +70,7 @@ def _magnified_rounding(function: VectorFunction, position: np.ndarray, result: 
     return np.asarray(_MAGNIFIED * moved.max(axis=0))
 
 
-@np.errstate(all="ignore")
-def densities_agree(both: VectorFunction, parts: Sequence[VectorFunction], position: np.ndarray) -> bool:
+def _densities_agree(both: VectorFunction, parts: Sequence[VectorFunction], position: np.ndarray) -> bool:
     """Whether the densities that come with the gradient are those of their own functions, the ``parts``.
 
     The gradient itself is not compared, since any gradient keeps a move exact.
@@ -97,11 +96,24 @@ def first_difference(function: VectorFunction, points: np.ndarray, log_density: 
     """Return a point at which a function's generated code does not give PyTensor's result, or None."""
     if not function.generated:
         return None
-    end, single = Clock().now() + SECONDS, in_single_precision(function.outputs)
+    same = same_density if log_density else _same_vector
+    single = in_single_precision(function.outputs)
+    return _first_where(lambda position: _differs_at(function, position, same, single), points)
+
+
+def first_difference_with_gradient(
+    both: VectorFunction, parts: Sequence[VectorFunction], points: np.ndarray
+) -> np.ndarray | None:
+    """Return a point at which the densities that come with the gradient are not those of the ``parts``, or None."""
+    return _first_where(lambda position: not _densities_agree(both, parts, position), points)
+
+
+@np.errstate(all="ignore")
+def _first_where(differs: Callable[[np.ndarray], bool], points: np.ndarray) -> np.ndarray | None:
+    end = Clock().now() + SECONDS
     for position in points:
-        with np.errstate(all="ignore"):
-            if _differs_at(function, position, same_density if log_density else _same_vector, single):
-                return position
+        if differs(position):
+            return position
         if Clock().now() > end:
             break
     return None

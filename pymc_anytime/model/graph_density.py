@@ -10,7 +10,7 @@ from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.model.boxed import Boxes
-from pymc_anytime.model.comparison import densities_agree, first_difference
+from pymc_anytime.model.comparison import first_difference, first_difference_with_gradient
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.graphs import FlatModel, NoGradient
 from pymc_anytime.model.prior import Origin
@@ -122,10 +122,9 @@ class GraphDensity(Density):
             if (point := first_difference(function, own, is_density)) is not None:
                 yield function, point
         if self._both and self._both.address and self._both.generated and not self.obstacle:
-            for point in possible:
-                if not densities_agree(self._both, [self._base, self._likelihood], point):
-                    yield self._both, point
-                    break
+            point = first_difference_with_gradient(self._both, [self._base, self._likelihood], possible)
+            if point is not None:
+                yield self._both, point
 
     def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
         """Return the rounding error at each position, as a multiple of that beyond which it is left out."""
