@@ -21,13 +21,13 @@ from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import concatenated
 from pymc_anytime.model.rewriting import stabilised
+from pymc_anytime.model.sparsity import sparsity_of
 
 # The families whose last two parameters are a location and a scale, with the transform under which they are.
 _LOCATION_SCALE = dict.fromkeys(("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV"), "NoneType") | {
     "LogNormalRV": "LogTransform"
 }
-# The step of a finite difference, and the number of parents that are probed at once.
-_STEP, _AT_ONCE = 1e-4, 256
+_STEP = 1e-4  # of a finite difference, in the coordinates' own units
 
 
 class Conditional(NamedTuple):
@@ -99,7 +99,10 @@ def _non_centred(rv: Any, clients: dict[Any, list[Any]]) -> tuple[Any, ...] | No
 
 
 def _described(flat: FlatModel) -> Iterator[tuple[Any, tuple[bool, bool], list[Any]]]:
-    """Yield the value variables that belong to levels, whether each is serial and standardised, and its graphs."""
+    """Yield the value variables that belong to levels, whether each is serial and standardised, and its graphs.
+
+    The graphs are of the random variables.
+    """
     model, clients = flat.model, dict[Any, list[Any]]()
     for node in toposort(model.basic_RVs + model.potentials):
         for entry in node.inputs:
@@ -112,19 +115,29 @@ def _described(flat: FlatModel) -> Iterator[tuple[Any, tuple[bool, bool], list[A
         if parts := written or _description(rv, transform, shape):
             location, scale, lag = (*parts, 0.0)[:3]
             graphs = [pt.broadcast_to(x, shape) for x in (location, pt.log(pt.cast(scale, "float64")), lag)]
-            yield value, (len(parts) == 3, bool(written)), model.replace_rvs_by_values(graphs)
+            yield value, (len(parts) == 3, bool(written)), graphs
 
 
 def _levels(flat: FlatModel) -> Iterator[tuple[tuple[bool, bool], list[Any], list[Any]]]:
     """Yield each level after those of its parents: its kind, its variables, and their three graphs."""
-    described, everything = {value: (kind, graphs) for value, kind, graphs in _described(flat)}, flat.model.value_vars
-    parents = {value: set(graph_inputs(graphs)) & set(everything) for value, (_, graphs) in described.items()}
-    waiting = [v for v, (kind, _) in described.items() if (parents[v] or kind[0]) and parents[v] <= set(flat.values)]
-    while ready := [value for value in waiting if parents[value].isdisjoint(waiting)]:
-        waiting = [value for value in waiting if value not in ready]
-        for kind in sorted({described[value][0] for value in ready}):
-            own = [value for value in ready if described[value][0] == kind]
-            yield kind, own, [described[value][1][part] for part in range(3) for value in own]
+    described = list(_described(flat))
+    kinds = {value: kind for value, kind, _ in described}
+    # One call for all, since each call goes through all the model's variables.
+    replaced = flat.model.replace_rvs_by_values([graph for *_, own in described for graph in own]) if described else []
+    graphs = {value: replaced[3 * place : 3 * place + 3] for place, value in enumerate(kinds)}
+    everything = set(flat.model.value_vars)
+    parents = {value: everything.intersection(graph_inputs(own)) for value, own in graphs.items()}
+    moved = set(flat.values)
+    waiting = [value for value, (serial, _) in kinds.items() if (parents[value] or serial) and parents[value] <= moved]
+    while waiting:
+        unplaced = set(waiting)
+        ready = [value for value in waiting if parents[value].isdisjoint(unplaced)]
+        if not ready:
+            return
+        waiting = [value for value in waiting if not parents[value].isdisjoint(unplaced)]
+        for kind in sorted({kinds[value] for value in ready}):
+            own = [value for value in ready if kinds[value] == kind]
+            yield kind, own, [graphs[value][part] for part in range(3) for value in own]
 
 
 def _coordinates(flat: FlatModel, values: Any) -> np.ndarray:
@@ -132,37 +145,33 @@ def _coordinates(flat: FlatModel, values: Any) -> np.ndarray:
 
 
 class _Level:
-    """Differentiates a level's graphs. Parents that share no child are nudged together (Curtis, Powell and Reid)."""
+    """Differentiates a level's graphs. Parents that share no child are nudged together."""
 
     def __init__(self, flat: FlatModel, kind: tuple[bool, bool], values: list[Any], graphs: list[Any]) -> None:
-        self._kind, self._members, inputs = kind, _coordinates(flat, values), set(graph_inputs(graphs))
+        self._kind = kind
+        self._members = _coordinates(flat, values)
         (output,) = flat.on_vector(stabilised([concatenated(graphs)]))
-        self.function, dim = BatchFunction(flat.vector, output, {}), flat.layout.size
+        self.function = BatchFunction(flat.vector, output, {})
         # No slope is zero by accident at a random point.
-        point = np.nan_to_num(flat.layout.join(flat.example)) + np.random.default_rng(0).uniform(0.1, 0.2, dim)
+        offsets = np.random.default_rng(0).uniform(0.1, 0.2, flat.layout.size)
+        point = np.nan_to_num(flat.layout.join(flat.example)) + offsets
         self.function.link(point)
+        inputs = set(graph_inputs(graphs))
         parents = _coordinates(flat, [value for value in flat.values if value in inputs])
-        self._colours, taken, entries = np.full(dim, -1), list[np.ndarray](), [np.zeros((2, 0), dtype=int)]
-        for start in range(0, len(parents), _AT_ONCE):
-            own = parents[start : start + _AT_ONCE]
-            for parent, reached in zip(own, self._differences(point, own[:, None] == np.arange(dim))[1], strict=True):
-                (children,) = np.nonzero(reached)
-                colour = next((place for place, used in enumerate(taken) if not used[children].any()), len(taken))
-                taken += [np.zeros(len(reached), dtype=bool)] * (colour == len(taken))
-                taken[colour][children], self._colours[parent] = True, colour
-                entries.append(np.array([children, np.full(len(children), parent)]))
-        self._rows, self._columns = np.hstack(entries)
+        self.sparsity = sparsity_of(lambda nudges: self._differences(point, nudges)[1], parents, len(point))
 
-    def _differences(self, position: np.ndarray, nudged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _differences(self, position: np.ndarray, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
-            values = self.function(np.vstack([position, position + _STEP * nudged]), np.random.default_rng(0))
+            values = self.function(np.vstack([position, position + _STEP * nudges]), np.random.default_rng(0))
             return values[0], np.nan_to_num((values[1:] - values[0]) / _STEP, posinf=0, neginf=0)
 
     def about(self, position: np.ndarray) -> Conditional:
         """Return the linear approximation about a position. It is exact for most models."""
-        values, changes = self._differences(position, np.arange(self._colours.max() + 1)[:, None] == self._colours)
-        entries = changes[self._colours[self._columns], self._rows], (self._rows, self._columns)
-        slopes = sparse.csc_array(entries, shape=(len(values), len(position)))
+        assert self.sparsity is not None
+        rows, columns, colours = self.sparsity
+        values, changes = self._differences(position, np.arange(colours.max() + 1)[:, None] == colours)
+        entries = changes[colours[columns], rows]
+        slopes = sparse.csc_array((entries, (rows, columns)), shape=(len(values), len(position)))
         offsets = np.nan_to_num(values, posinf=0, neginf=0) - slopes @ position
         return Conditional(self._members, *self._kind, offsets, slopes)
 
@@ -171,7 +180,9 @@ class Hierarchy:
     """A model's levels. It pickles, and must then be linked again."""
 
     def __init__(self, flat: FlatModel) -> None:
-        self._levels = [_Level(flat, *level) for level in _levels(flat)]
+        levels = (_Level(flat, *level) for level in _levels(flat))
+        # A level with too many slopes would cost more than it gains, and keeps the model's own coordinates.
+        self._levels = [level for level in levels if level.sparsity is not None]
         self.example = np.nan_to_num(flat.layout.join(flat.example))
 
     def link(self) -> None:
