@@ -13,19 +13,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
-from pytensor.gradient import NullTypeGradError
+from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.model.compat import is_custom
 from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
 from pymc_anytime.model.indices import check_variables, require_indices_in_range
+from pymc_anytime.model.initial_point import initial_point
 from pymc_anytime.model.layout import as_plain_tensor, concatenated, is_discrete
 from pymc_anytime.model.predicted import leave_out_predictions
-from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.refusals import refuse_minibatches
+from pymc_anytime.model.rerolling.joining import FEWEST_TERMS, rerolled
+from pymc_anytime.model.rewriting import with_nodes_replaced
 from pymc_anytime.model.summing import Summed, sum_out
 
 
@@ -67,6 +71,25 @@ def _has_users_density(rv: Any) -> bool:
     return is_custom(rv) or type(rv.owner.op).__module__.split(".")[0] not in ("pymc", "pytensor", "pymc_anytime")
 
 
+def _listed_by(node: Any) -> list[Any]:
+    """Return the arrays whose elements a node lays end to end in a vector, and nothing for any other node."""
+    if not isinstance(node.op, MakeVector | Join) or node.outputs[0].ndim != 1:
+        return []
+    # Older versions of PyTensor pass the axis of a Join first.
+    parts = node.inputs if isinstance(node.op, MakeVector) else [entry for entry in node.inputs if entry.ndim]
+    return [_before_flattening(part) for part in parts]
+
+
+def _before_flattening(array: Any) -> Any:
+    while array.owner is not None:
+        op = array.owner.op
+        keeps_order = isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle)
+        if not (keeps_order or type(op).__name__ in ("Reshape", "JoinDims", "SpecifyShape")):
+            break
+        array = array.owner.inputs[0]
+    return array
+
+
 class NoGradient(Exception):
     """An Op has no gradient, or none that compiles."""
 
@@ -80,8 +103,46 @@ class Flattening(NamedTuple):
 
     def on_vector(self, outputs: Sequence[Any]) -> list[Any]:
         """Rewrite graphs of the value variables as graphs of the vector."""
-        parts = {value: self.layout.symbolic(self.vector, value.name) for value in self.values}
+        inputs = set(graph_inputs(outputs))
+        parts = {value: self.layout.symbolic(self.vector, value.name) for value in self.values if value in inputs}
         return frozen(substitute(outputs, parts))
+
+    def _places(self, values: Sequence[Any]) -> np.ndarray:
+        slots = [self.layout.slots[value.name] for value in values]
+        return np.concatenate([np.arange(slot.start, slot.stop) for slot in slots])
+
+    def with_lists_gathered(self, outputs: Sequence[Any]) -> list[Any]:
+        """Return graphs that read each long list of value variables straight from the vector.
+
+        ``model.rerolling`` makes such lists. Their gradients would otherwise be taken apart, a variable at a time.
+        """
+        plain = {value for value in self.values if value.dtype == "float64" and value.name not in self.layout.walled}
+
+        def gathered(node: Any) -> list[Any] | None:
+            members = _listed_by(node)
+            if len(members) < FEWEST_TERMS or not plain.issuperset(members):
+                return None
+            return [self.vector[self._places(members)]]
+
+        return with_nodes_replaced(outputs, gathered)
+
+    def _gradient(self, base: Any, likelihood: Any) -> list[Any]:
+        """Return the parts of the gradient of base + beta * likelihood, with respect to the coordinates."""
+        inputs = set(graph_inputs([base, likelihood]))
+        continuous = [value for value in self.values if not is_discrete(value.dtype)]
+        gathers = self.vector in inputs
+        read = [value for value in continuous if value in inputs] if gathers else continuous
+        beta = disconnected_grad(self.vector[self.layout.size + 1])
+        try:
+            slopes = pt.grad(base + beta * likelihood, [*read, self.vector], disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise NoGradient from error
+        whole = slopes.pop()[: self.layout.size]
+        walled = self.layout.walled
+        slopes = [s * stretch(value) if value.name in walled else s for s, value in zip(slopes, read, strict=True)]
+        if not gathers:
+            return [pt.zeros(self.layout.slots[continuous[0].name].start), *slopes]
+        return [pt.inc_subtensor(whole[self._places(read)], concatenated(slopes)) if read else whole]
 
     def joined(self, outputs: Sequence[Any], gradient: bool) -> Any:
         """Return graphs end to end, on the vector.
@@ -90,17 +151,7 @@ class Flattening(NamedTuple):
         follows them. Beta is read from the vector, two places past the last coordinate's.
         """
         if gradient:
-            continuous = [value for value in self.values if not is_discrete(value.dtype)]
-            base, likelihood = outputs
-            target = base + self.vector[self.layout.size + 1] * likelihood
-            try:
-                slopes = pt.grad(target, continuous, disconnected_inputs="ignore")
-            except (NotImplementedError, NullTypeGradError) as error:
-                raise NoGradient from error
-            walled = self.layout.walled
-            slopes = [s * stretch(v) if v.name in walled else s for s, v in zip(slopes, continuous, strict=True)]
-            discrete = self.layout.slots[continuous[0].name].start
-            outputs = [base, likelihood, pt.zeros(discrete), *slopes]
+            outputs = [*outputs, *self._gradient(*outputs)]
         return self.on_vector([concatenated(outputs)])[0]
 
 
@@ -120,8 +171,7 @@ class FlatModel:
         self.model = model
         # Particle filters estimate these variables' densities, outside the graphs.
         self.omitted = [rv for rv in model.observed_RVs if getattr(rv.owner.op, "filtered", False)]
-        with without_c():
-            self.example = model.initial_point(random_seed=0)
+        self.example = initial_point(model)
         factors = model.free_RVs + [rv for rv in model.observed_RVs if rv not in self.omitted] + model.potentials
         exact = {rv: term for rv in model.basic_RVs if (term := exact_log_density(model, rv)) is not None}
         terms = dict(zip(factors, model.logp(vars=factors, sum=False), strict=True)) | exact
@@ -154,7 +204,9 @@ class FlatModel:
         safe: dict[Any, Any] = {}
         for rv, term in self.prior_terms.items():
             value = self.model.rvs_to_values[rv]
-            (term,) = substitute([total([term])], safe) if safe else [total([term])]
+            term = total([term])
+            if parents := {source: safe[source] for source in graph_inputs([term]) if source in safe}:
+                (term,) = substitute([term], parents)
             if is_discrete(value.dtype) and rv in self.free:
                 safe[value] = pt.switch(term > -np.inf, as_plain_tensor(value), self.example[value.name])
             if isinstance(self.model.rvs_to_transforms[rv], CircularTransform):
@@ -166,6 +218,11 @@ class FlatModel:
     def drawn_afterwards(self) -> list[Any]:
         """The variables without coordinates, in the order in which they are drawn."""
         return [each.rv for each in self.summed] + self.predicted
+
+    def total(self, terms: Sequence[Any]) -> Any:
+        """Add log densities, with those of variables that were named in a loop joined into one."""
+        example = {value: self.example[value.name] for value in self.values}
+        return total(rerolled([as_plain_tensor(term) for term in terms], example, self.model.check_bounds))
 
     def position(self, values: Sequence[Any]) -> Any:
         """Return the symbolic position at which the ``free`` variables' value variables are these."""

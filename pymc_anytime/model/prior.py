@@ -104,7 +104,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
         else:
             base.append(term)
     boxes = [term for term in likelihood if term.owner and isinstance(term.owner.op, BlackBoxOp)]
-    sums = total(base), total([term for term in likelihood if term not in boxes])
+    sums = flat.total(base), flat.total([term for term in likelihood if term not in boxes])
     (prior, prior_error), (unboxed, error) = (
         guarded(stabilised([part], model.check_bounds)[0], flat.values) for part in sums
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
@@ -22,6 +23,7 @@ from pymc_anytime.model.rewriting import rebuilt
 
 # Two evaluators agree within this share of a number, or of 1, by its precision. They add up in different orders.
 _TOLERANCES = {4: 1e-3, 8: 1e-7}
+_MOST_OPERANDS = 31  # of an Elemwise that PyTensor can compute without compiling
 # The scalar Ops that can leave the range of floating point.
 _SCALING = {"Exp", "Exp2", "Pow", "Sqr", "Mul", "TrueDiv", "Reciprocal", "Sigmoid", "Softplus", "Cosh", "Sinh", "Erfc"}
 
@@ -52,6 +54,9 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
         return list(inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :])
     if isinstance(op, AllocEmpty):
         return [np.zeros([int(length) for length in inputs], op.dtype)]
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Add | ps.Mul) and len(inputs) > _MOST_OPERANDS:
+        operation = np.add if isinstance(op.scalar_op, ps.Add) else np.multiply
+        return [np.asarray(reduce(operation, (np.asarray(entry, node.outputs[0].dtype) for entry in inputs)))]
     if isinstance(op, Scan):
         op = _in_python(op, node)
     cells: list[list[Any]] = [[None] for _ in node.outputs]

@@ -66,6 +66,22 @@ def with_nodes_replaced(outputs: Sequence[Any], rule: Callable[[Any], Sequence[A
     return [copies.get(output, output) for output in outputs]
 
 
+def merged(outputs: Sequence[Any]) -> list[Any]:
+    """Return graphs in which nodes with the same Op and the very same inputs are one."""
+    known: dict[Any, list[Any]] = {}
+
+    def earlier_outputs(node: Any) -> Any:
+        # A user's Op need not be hashable.
+        alike = known.setdefault((type(node.op), *node.inputs), [])
+        for earlier in alike:
+            if earlier.op == node.op:
+                return earlier.outputs
+        alike.append(node)
+        return None
+
+    return with_nodes_replaced(outputs, earlier_outputs)
+
+
 def _widened(node: Any) -> list[Any] | None:
     """A running sum of booleans or small integers has their type by PyTensor's account, but holds 64-bit numbers."""
     if isinstance(node.op, CumOp) and (kind := np.dtype(node.inputs[0].dtype)).kind in "biu" and kind.itemsize < 8:

@@ -62,10 +62,11 @@ class VectorFunction(Density):
         self._code: Any = None
         self._reason = ""  # why PyTensor compiles it, unless the user chose that
         ours = uses_numba(compile_kwargs) and not compile_kwargs.keys() - {"mode"}
+        outputs = flat.flattening.with_lists_gathered(outputs)
         self.outputs = list(outputs) if gradient else (simplified if ours else stabilised)(outputs, self._checks)
         if ours:
             try:
-                self._separated = separate(self.outputs, flat.values)
+                self._separated = separate(self.outputs, [*flat.values, flat.vector])
             except Exception as error:
                 self._give_up(_cause(error))
 
@@ -181,7 +182,7 @@ class VectorFunction(Density):
 
     def _given(self, position: np.ndarray) -> dict[Any, np.ndarray]:
         arrays = self._flattening.layout.split(position)
-        return {value: arrays[value.name] for value in self._flattening.values}
+        return {value: arrays[value.name] for value in self._flattening.values} | {self._flattening.vector: position}
 
     def reference(self, position: np.ndarray) -> np.ndarray:
         """Return PyTensor's own result at a position, without any gradient."""
