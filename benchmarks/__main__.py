@@ -32,7 +32,7 @@ SELF_CONTAINED = (
     *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
     *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
     *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel, real.unseen),
-    *(series.unseen_series, series.exact_filters, state_space.other_lorenz),
+    *(series.unseen_series, series.exact_filters, state_space.other_lorenz, waits.growing_waits),
 )
 # The others, by the outside data that they read from --reference.
 OUTSIDE_DATA = {

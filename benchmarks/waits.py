@@ -1,4 +1,4 @@
-"""The wait for a first answer, with an empty cache."""
+"""The wait for a first answer, with an empty cache, and how it grows with the model."""
 
 import os
 import subprocess
@@ -35,11 +35,50 @@ for build in (small, lambda: counts(0), lambda: counts(1)):
         print(time.perf_counter() - began)
 """
 
+_GROWTH_SCRIPT = """
+import logging, sys, time
+import numpy as np, pymc as pm, pymc_anytime
+logging.disable()
+rng = np.random.default_rng(0)
 
-def _seconds(sampler):
+def intercepts(groups):
+    mean, spread = pm.Normal("mean"), pm.HalfNormal("spread")
+    for g in range(groups):
+        pm.Normal(f"y{g}", pm.Normal(f"a{g}", mean, spread), observed=rng.normal(size=5))
+
+def lines(groups):
+    mean, spread = pm.Normal("mean", shape=2), pm.HalfNormal("spread")
+    for g in range(groups):
+        line, (x, y) = pm.Normal(f"b{g}", mean, spread, shape=2), rng.normal(size=(2, 3 + g % 17))
+        pm.Normal(f"y{g}", line[0] + line[1] * x, pm.HalfNormal(f"noise{g}"), observed=y)
+
+def levels(units):
+    effects = pm.Normal("top", 0, pm.HalfNormal("spread"), shape=units // 100)
+    for size in (units // 10, units):
+        effects = pm.Normal(f"level{size}", effects[np.arange(size) // 10], pm.HalfNormal(f"spread{size}"))
+    pm.Normal("y", effects, observed=rng.normal(0, 2, units))
+
+for entry in sys.argv[1:]:
+    name, size = entry.split("=")
+    with pm.Model():
+        globals()[name](int(size))
+        began = time.process_time()
+        pm.sample_smc(anytime_budget=0.5, chains=1, cores=1, progressbar=False)
+        print(time.process_time() - began)
+"""
+# The model, its function in the script, and the smaller of its two sizes.
+_GROWING = (
+    ("intercepts named in a loop", "intercepts", 30),
+    ("intercepts named in a loop", "intercepts", 100),
+    ("lines named in a loop, with unequal groups", "lines", 20),
+    ("units in three levels", "levels", 10_000),
+)
+
+
+def _seconds(script, *arguments):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        command = [sys.executable, "-W", "ignore", "-c", _SCRIPT, sampler]
+        command = [sys.executable, "-W", "ignore", "-c", script, *arguments]
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return map(float, done.stdout.split())
 
@@ -47,5 +86,17 @@ def _seconds(sampler):
 def waits(_options):
     """Whole calls on two cores, each sampler with a cache of its own: a budget of 0.2 s, and stock with 50 draws."""
     calls = "a first small model", "then a new model", "the same with other data"
-    rows = zip(calls, _seconds("ours"), _seconds("stock"), strict=True)
+    rows = zip(calls, _seconds(_SCRIPT, "ours"), _seconds(_SCRIPT, "stock"), strict=True)
     print_table([{"call": call, "ours": ours, "stock": stock, "ratio": ours / stock} for call, ours, stock in rows])
+
+
+def growing_waits(_options):
+    """Whole calls on one core with a budget of 0.5 s, for new models of two sizes, in seconds of process time."""
+    calls = [f"{function}={size * factor}" for _, function, size in _GROWING for factor in (1, 10)]
+    # The first two calls compile the package's own loops.
+    _, _, *seconds = _seconds(_GROWTH_SCRIPT, "levels=300", "intercepts=3", *calls)
+    rows = [
+        {"model": model, "size": size, "wait": small, "at ten times the size": large, "ratio": large / small}
+        for (model, _, size), small, large in zip(_GROWING, seconds[::2], seconds[1::2], strict=True)
+    ]
+    print_table(rows)
