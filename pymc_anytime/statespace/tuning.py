@@ -9,6 +9,7 @@ import numpy as np
 from pymc_anytime.core.checks import choice
 from pymc_anytime.statespace.engine import EXACT, Engine, NumbaEngine
 from pymc_anytime.statespace.exact.engine import ExactEngine, exact_form
+from pymc_anytime.statespace.exact.linear import Linear
 from pymc_anytime.statespace.in_numpy import NumpyEngine
 from pymc_anytime.statespace.panels import PanelEngine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -47,10 +48,30 @@ def simulator_for(dynamics: Dynamics, dtype: str) -> Engine:
     return _kind_of_particles(dynamics, dtype, NumbaEngine)(dynamics, 0, dtype)
 
 
+def _require_kalman(dynamics: Dynamics, method: str) -> None:
+    """Raise unless the Kalman filter is to run, which alone can take in data without noise."""
+    if not isinstance(exact_form(dynamics), Linear):
+        raise ValueError(
+            "The observation has zero noise, which only a linear Gaussian process allows. Make it a distribution with "
+            "a density and a positive scale, or use the observed values as a covariate of the transition."
+        )
+    if method not in ("auto", "exact"):
+        raise ValueError(
+            "The observation has zero noise, so no particle can match the data. The Kalman filter can: "
+            'use method="exact", and sample_states in place of filter_states.'
+        )
+
+
 def candidates(dynamics: Dynamics, method: str, dtype: str, kind: type[Engine] = NumbaEngine) -> list[Any]:
-    """Return the filters that ``method`` leaves open, the bootstrap filter first. "auto" means any particle filter."""
+    """Return the filters that ``method`` leaves open, the bootstrap filter first.
+
+    "auto" means any particle filter, unless the data have no noise.
+    """
     choice(method, "method", ("auto", "bootstrap", "twisted", "exact"))
     choice(dtype, "dtype", ("float64", "float32"))
+    if dynamics.observation.noiseless:
+        _require_kalman(dynamics, method)
+        method = "exact"
     if method == "exact":
         if isinstance(reasons := exact_form(dynamics), str):
             raise ValueError(f'This process has no exact filter. {reasons} Use method="auto".')

@@ -219,7 +219,7 @@ SHARES = process_with(observation=lambda x, t: pm.Multinomial.dist(3, [0.5, 0.5]
         ({"process": process_with(lambda x, t: pm.VonMises.dist(x, 1))}, "vonmises"),
         ({"process": process_with(lambda x, t: pm.Normal("inner", x))}, r"Use \.dist"),
         ({"process": process_with(lambda x, t: x + pt.ones(2)[t])}, "element 2 of an array of 2, at t = 2"),
-        ({"process": process_with(observation=lambda x, t: x)}, "distribution with a density"),
+        ({"process": process_with(observation=lambda x, t: x**2)}, "distribution with a density"),
         ({"process": process_with(lambda x, t: pm.Gamma.dist(1, 1)), "method": "twisted"}, "not Gaussian"),
         (
             {"process": process_with(observation=lambda x, t: pm.Poisson.dist(1)), "observed": [1, 0.5, 2]},

@@ -30,6 +30,7 @@ class Observed:
     undrawn: str  # the name of its distribution, if that has a density alone
     streams: dict[str, int]  # the numbers in each named stream
     custom: bool  # whether the user wrote its density, which its draws then need not follow
+    noiseless: bool  # whether some of it has no noise, so that no particle can match the data
 
     @property
     def labels(self) -> list[str]:

@@ -26,7 +26,8 @@ _SCALES = dict.fromkeys(["normal", "lognormal", "laplace", "cauchy", "logistic",
 _SCALES |= {"t": 2, "multivariate_normal": 1}
 
 
-def _refuse_zero_noise(observation: Any) -> None:
+def _has_zero_noise(observation: Any) -> bool:
+    """Whether a draw has a scale of zero, or a real-valued observation has no draw at all."""
     for node in {variable.owner for variable in ancestors([observation]) if is_random(variable)}:
         if (place := _SCALES.get(name := getattr(node.op, "name", ""))) is None:
             continue
@@ -34,10 +35,8 @@ def _refuse_zero_noise(observation: Any) -> None:
         if all(isinstance(entry, Constant | SharedVariable) for entry in graph_inputs([scale])):
             (values,) = evaluate([scale], {})
             if not (values.diagonal(0, -2, -1) if name == "multivariate_normal" else values).all():
-                raise ValueError(
-                    "The observation has zero noise, so no particle can match the data. Give it a small positive "
-                    "scale, or use the observed values as a covariate of the transition."
-                )
+                return True
+    return not is_discrete(observation.dtype) and not any(map(is_random, ancestors([observation])))
 
 
 def _log_density(observation: Any, y: Any) -> Any:
@@ -62,6 +61,9 @@ def _independent(streams: list[Any]) -> bool:
 
 def _term(lowering: Lowering, stream: Any, y: Any, data: np.ndarray) -> tuple[Any, str]:
     """Return the log density of what is present of a stream's data, and its name if no part of it may be missing."""
+    if _has_zero_noise(stream):
+        # Given the state it has no density. Only the Kalman filter takes such data, and it reads their draws.
+        return -np.inf, ""
     node, present = stream.owner, each("==", data, data)
     if data.ndim == 1 and node and getattr(node.op, "name", "") == "multivariate_normal":
         mean, covariance = map(lowering.value, stabilised_as_written(node.op.dist_params(node)))
@@ -100,13 +102,12 @@ def trace_observation(
     data = [inputs("y", value.shape, TIMED, sum(sizes[:place])) for place, value in enumerate(drawn)]
     ys = [pt.tensor(shape=value.shape, dtype=stream.dtype) for value, stream in zip(drawn, streams, strict=True)]
     known = {y: each(select, each("==", own, own), own, 1.0) for y, own in zip(ys, data, strict=True)}
-    for stream in streams:
-        _refuse_zero_noise(stream)
+    noiseless = any(map(_has_zero_noise, streams))
     with tracer.lowering("observation", given | known, Draws(), times) as lowering:
         terms, joints = zip(*map(_term, [lowering] * len(ys), streams, ys, data), strict=True)
     whole = tuple(np.repeat([is_discrete(stream.dtype) or is_rounded(stream) for stream in streams], sizes).tolist())
     dtype = str(np.result_type(*(stream.dtype for stream in streams)))
     emission = write_code(number for value in drawn for number in value.flat)
     custom = any(is_custom(variable) for variable in ancestors(streams) if is_random(variable))
-    observed = Observed(shape, dtype, whole, max(joints), draws.lacking, named, custom)
+    observed = Observed(shape, dtype, whole, max(joints), draws.lacking, named, custom, noiseless)
     return write_code([sum(terms)]), emission, draws.normals, observed
