@@ -21,9 +21,9 @@ try:
         from pymc_anytime.results.plots import plot_passes, plot_profile, plot_stages
         from pymc_anytime.results.state_plots import plot_states
         from pymc_anytime.results.states import filter_states, forecast, sample_states
-        from pymc_anytime.statespace.compartments import euler_multinomial
-        from pymc_anytime.statespace.covariates import covariate
         from pymc_anytime.statespace.process import SDE, JumpProcess, MarkovProcess, SimulatedProcess, lorenz96
+        from pymc_anytime.statespace.processes.compartments import euler_multinomial
+        from pymc_anytime.statespace.processes.covariates import covariate
         from pymc_anytime.statespace.variable import StateSpace
 except (ImportError, AttributeError) as _error:
     if isinstance(_error, ImportError) and (_error.name or "").split(".")[0] not in ("pymc", "pytensor", "numba"):

@@ -17,8 +17,8 @@ from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
 from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall
 
 # The share of a pass's time for evaluating draws again, and the most on each worker.
 _REPEAT_SHARE, _MOST_REPEATS = 0.01, 32

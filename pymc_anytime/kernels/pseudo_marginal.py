@@ -17,10 +17,10 @@ from pymc_anytime.model.functions import python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
-from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.backends import with_filters
-from pymc_anytime.statespace.choosing import Probe, Trial, shortfall, too_low_message
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall, too_low_message
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.statespace.variable import state_spaces
 

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.statespace import tuning
 from pymc_anytime.statespace.density import FilteredDensity, Term
+from pymc_anytime.statespace.filters import tuning
 
 # The best variance for moves, and the multiple of it for importance weights.
 _BEST_VARIANCE, _FOR_WEIGHTS = 0.8, 1.6

@@ -22,9 +22,9 @@ from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.refusals import ops_in
 from pymc_anytime.model.signature import SIGNATURE, call_density
 from pymc_anytime.model.vector_function import VectorFunction
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.choosing import CHECKED_SIZE, WITNESS_SIZE
-from pymc_anytime.statespace.engine import NOTHING, Engine, NumbaEngine, call_filter
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.choosing import CHECKED_SIZE, WITNESS_SIZE
+from pymc_anytime.statespace.filters.engine import NOTHING, Engine, NumbaEngine, call_filter
 from pymc_anytime.statespace.variable import data_of, state_spaces
 
 # Columns of the table of filters. The latest arrival is of the times from _START up to _STOP.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pymc_anytime.statespace.density import FilteredDensity
-from pymc_anytime.statespace.device.engine import BLOCK, JaxEngine
+from pymc_anytime.statespace.filters.device.engine import BLOCK, JaxEngine
 
 _NO_SLOT = 2**30  # A write beyond the pool is dropped.
 

@@ -18,8 +18,8 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_anytime.statespace.engine import Engine, NumbaEngine, call_filter, call_simulation
-from pymc_anytime.statespace.tuning import refuse_under_jax
+from pymc_anytime.statespace.filters.engine import Engine, NumbaEngine, call_filter, call_simulation
+from pymc_anytime.statespace.filters.tuning import refuse_under_jax
 
 
 class _ProcessOp(RNGConsumerOp):
@@ -136,8 +136,8 @@ def _register_with_jax() -> None:
     import jax
     from pytensor.link.jax.dispatch import jax_funcify
 
-    from pymc_anytime.statespace.device.filter import log_likelihood
-    from pymc_anytime.statespace.device.steps import Steps
+    from pymc_anytime.statespace.filters.device.filter import log_likelihood
+    from pymc_anytime.statespace.filters.device.steps import Steps
 
     def on_the_host(engine: Engine, theta: Any, observed: Any) -> Any:
         def value(*arrays: Any) -> np.ndarray:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
 
 PILOT_DRAWS = 32
 # Values are compared at this many of the likeliest positions.

@@ -17,10 +17,10 @@ from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.checks import count, warn
 from pymc_anytime.model.functions import interpret
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
-from pymc_anytime.statespace.series import Times, read_times
+from pymc_anytime.statespace.processes.series import Times, read_times
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import Definition, trace
 from pymc_anytime.statespace.tracing.tracer import as_tensor

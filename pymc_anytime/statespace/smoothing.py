@@ -16,11 +16,11 @@ from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.graphs import frozen, substitute
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.rewriting import stabilised
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
-from pymc_anytime.statespace.cpu.history import run_history
 from pymc_anytime.statespace.each_draw import EachDraw
-from pymc_anytime.statespace.engine import Engine
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter, shortfall, too_low_message
+from pymc_anytime.statespace.filters.cpu.history import run_history
+from pymc_anytime.statespace.filters.engine import Engine
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.tracer import model_variables
 from pymc_anytime.statespace.variable import data_of

@@ -14,13 +14,13 @@ from pytensor.graph.basic import Variable
 from pymc_anytime.core.checks import count
 from pymc_anytime.model.compat import logp_dispatch, support_point_dispatch
 from pymc_anytime.model.functions import interpret
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.covariates import symbolic_unit
-from pymc_anytime.statespace.labelled import Labelled
+from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
-from pymc_anytime.statespace.series import Times, read_times
-from pymc_anytime.statespace.streams import arranged, with_unit_second
+from pymc_anytime.statespace.processes.covariates import symbolic_unit
+from pymc_anytime.statespace.processes.labelled import Labelled
+from pymc_anytime.statespace.processes.series import Times, read_times
+from pymc_anytime.statespace.processes.streams import arranged, with_unit_second
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import advising

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
-from pymc_anytime.statespace.choosing import Probe, Trial, shortfall
+from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall
 
 RNG, GRID = np.random.default_rng(1), np.linspace(-25, 25, 1001)
 DISTANCES = np.hypot(4 + np.cumsum(0.3 + 0.25 * RNG.normal(size=15)), 2) + 0.1 * RNG.normal(size=15)

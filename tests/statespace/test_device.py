@@ -17,10 +17,10 @@ from pymc_anytime.engines.smc.population import Population
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.lockstep import LockstepKernel
 from pymc_anytime.model.density import Density
-from pymc_anytime.statespace.device import filter
-from pymc_anytime.statespace.device.engine import BLOCK, JaxEngine
-from pymc_anytime.statespace.device.steps import normals
 from pymc_anytime.statespace.device_density import DeviceDensity
+from pymc_anytime.statespace.filters.device import filter
+from pymc_anytime.statespace.filters.device.engine import BLOCK, JaxEngine
+from pymc_anytime.statespace.filters.device.steps import normals
 from pymc_anytime.statespace.variable import state_spaces
 
 Y = drifting_data()

@@ -14,8 +14,8 @@ from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
 from pymc_anytime.model.functions import evaluate
-from pymc_anytime.statespace import tuning
-from pymc_anytime.statespace.series import read_times
+from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.processes.series import read_times
 
 pytestmark = pytest.mark.exact_filters
 

@@ -19,8 +19,8 @@ from scipy import stats
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.statespace.cpu.ancestry import extended, new_tree, trace_back
-from pymc_anytime.statespace.engine import NOTHING
+from pymc_anytime.statespace.filters.cpu.ancestry import extended, new_tree, trace_back
+from pymc_anytime.statespace.filters.engine import NOTHING
 
 pytestmark = pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.scalar as ps
 
 from pymc_anytime.model.reference import agree, perform
-from pymc_anytime.statespace.series import Grid
+from pymc_anytime.statespace.processes.series import Grid
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import Code, numpy_samplers, write_code
 

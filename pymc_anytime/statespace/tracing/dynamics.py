@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.statespace.series import Grid, Times, in_order, read_observed
+from pymc_anytime.statespace.processes.series import Grid, Times, in_order, read_observed
 from pymc_anytime.statespace.tracing.choices import Choices
 from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.parts import Parts

@@ -20,7 +20,7 @@ from pymc_anytime.model.functions import evaluate_many
 from pymc_anytime.model.graphs import substitute
 from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.model.prior import why_no_draws
-from pymc_anytime.statespace.series import Grid, Times
+from pymc_anytime.statespace.processes.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
 from pymc_anytime.statespace.tracing.choices import Choices, Chosen
 from pymc_anytime.statespace.tracing.comparison import Comparison

@@ -18,8 +18,8 @@ from pymc_anytime.model.indices import Lookup, describe_fault, first_fault, look
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.rewriting import stabilised_as_written
 from pymc_anytime.model.subscripts import OutOfRange, indices_of
-from pymc_anytime.statespace.covariates import Span, watching_covariates
-from pymc_anytime.statespace.series import Times
+from pymc_anytime.statespace.processes.covariates import Span, watching_covariates
+from pymc_anytime.statespace.processes.series import Times
 from pymc_anytime.statespace.tracing.comparison import Step
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta

@@ -1,0 +1,1 @@
+"""The filters of a traced process, and the choice among them."""
