@@ -2,88 +2,89 @@
 
 import argparse
 import platform
+import time
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import (
-    ablation,
-    anytime,
-    calibration,
-    cluster,
-    devices,
-    epidemics,
-    everyday,
-    exactness,
-    expensive,
-    gradients,
-    hard,
-    hierarchical,
-    multilevel,
-    real,
-    series,
-    state_space,
-    static,
-    timing,
-    waits,
-)
+import pymc_anytime
 
-# These simulate their own data.
-SELF_CONTAINED = (
-    *(hard.regression, hard.shapes, anytime.stalls, anytime.overheads, timing.deadlines, waits.waits),
-    *(exactness.length_bias, exactness.transient_bias, devices.devices, epidemics.panels),
-    *(cluster.slow_rank, cluster.many_ranks, everyday.everyday, multilevel.multilevel, real.unseen),
-    *(series.unseen_series, series.exact_filters, state_space.other_lorenz, waits.growing_waits),
-)
-# The others, by the outside data that they read from --reference.
-OUTSIDE_DATA = {
-    "posteriordb's data and answers, and UCI's Pima and Sonar sets": (
-        *(static.accuracy, static.race, hard.lynx_hare, calibration.hidden_markov, cluster.kills, cluster.ranks),
-        *(anytime.early_answers, timing.moves, timing.wrapper, timing.start_up),
-    ),
-    "black_boxes.py, of synthetic likelihoods, and posteriordb's lynx_hare": (
-        *(expensive.evaluations, expensive.evaluation_peers),
-    ),
-    "real_problems.py, with data from NIST, Pantheon, RadVel and the British Medical Journal": (
-        *(real.real, real.real_peer, expensive.real_clock),
-    ),
-    "the Lorenz '96 data of LibBi's package Anytime, and the exchange rates that ship with `particles`": (
-        *(state_space.filter_speed, state_space.filter_accuracy, state_space.lorenz, state_space.lorenz_long),
-        cluster.idle_simulation,
-    ),
-    "series.py and published.py, with series from statsmodels, pomp and `particles`": (series.series,),
-    "hierarchical.py, posteriors.py and small_faults.py, with posteriordb's data": (
-        *(hierarchical.hierarchical, hierarchical.beside_nutpie, hierarchical.more_groups, gradients.gradients),
-    ),
-    "pypomp's Dhaka, London and S&P 500 files": (epidemics.epidemic_filters, epidemics.dhaka, epidemics.heston),
-    "most of the files that docs/performance.md lists": (
-        *(calibration.calibration, ablation.ablation, anytime.kept_work, timing.scaling),
-    ),
+# The sections of each module. Only the module of a section that runs is imported. Some modules reach into the package,
+# and the others must also run against another release of it.
+MODULES = {
+    "static": ("accuracy", "race"),
+    "hard": ("regression", "shapes", "lynx_hare"),
+    "everyday": ("everyday",),
+    "multilevel": ("multilevel",),
+    "hierarchical": ("hierarchical", "beside_nutpie"),
+    "gradients": ("gradients", "more_groups"),
+    "real": ("real", "real_peer", "unseen"),
+    "expensive": ("evaluations", "evaluation_peers"),
+    "real_clock": ("real_clock",),
+    "calibration": ("calibration", "hidden_markov"),
+    "timing": ("deadlines", "moves", "wrapper", "scaling", "start_up"),
+    "ablation": ("ablation",),
+    "waits": ("waits", "growing_waits"),
+    "anytime": ("stalls", "overheads", "early_answers", "kept_work"),
+    "exactness": ("length_bias", "transient_bias"),
+    "series": ("series", "unseen_series", "exact_filters"),
+    "state_space": ("filter_speed", "filter_accuracy", "other_lorenz", "lorenz", "lorenz_long"),
+    "devices": ("devices",),
+    "epidemics": ("epidemic_filters", "dhaka", "heston", "panels"),
+    "cluster": ("many_ranks", "slow_rank", "ranks", "kills", "idle_simulation"),
 }
-NEEDS = {function.__name__: data for data, functions in OUTSIDE_DATA.items() for function in functions}
-SECTIONS = {function.__name__: function for group in (SELF_CONTAINED, *OUTSIDE_DATA.values()) for function in group}
+SECTIONS = {section: module for module, sections in MODULES.items() for section in sections}
+DEFAULT_SEEDS = 10
+# The sections with a quick form, and its seeds: for ten minutes on two cores, and for three minutes each.
+QUICK_SEEDS = {"calibration": 6, "race": 8, "beside_nutpie": 3}
 
 
-def main():
+def section_function(name):
+    return getattr(import_module(f"benchmarks.{SECTIONS[name]}"), name)
+
+
+def _parse_options():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=f"by default all: {', '.join(SECTIONS)}")
-    parser.add_argument("--reference", type=Path, help="folder with the outside data and their answers")
+    parser.add_argument("--reference", type=Path, help="folder with real data and their answers; by default, simulate")
+    parser.add_argument("--quick", action="store_true", help=f"the short forms of {', '.join(QUICK_SEEDS)}")
+    parser.add_argument("--seeds", type=int, help=f"by default {DEFAULT_SEEDS}, and fewer in the short forms")
     parser.add_argument("--particles-python", type=Path, help="interpreter of an environment with `particles`")
     parser.add_argument("--nested-python", type=Path, help="interpreter of one with nautilus and pocoMC")
     parser.add_argument("--pypomp-python", type=Path, help="interpreter of one with pypomp")
     parser.add_argument("--picture", type=Path, help="where the section race draws its picture")
-    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
-    if unknown := set(options.sections) - set(SECTIONS):
+    unknown = set(options.sections) - set(SECTIONS)
+    if unknown:
         parser.error(f"unknown sections: {', '.join(unknown)}")
     if options.reference and not (options.reference / "answers.json").is_file():
         parser.error(f"{options.reference} holds no answers.json")
+    if options.seeds is not None and options.seeds < 1:
+        parser.error("--seeds must be at least 1")
+    if options.quick and options.picture:
+        parser.error("--picture needs the full race, so leave out --quick")
+    if not options.sections:
+        options.sections = list(QUICK_SEEDS if options.quick else SECTIONS)
+    return options
+
+
+def _run(name, options):
+    default_seeds = QUICK_SEEDS.get(name, DEFAULT_SEEDS) if options.quick else DEFAULT_SEEDS
+    own_options = argparse.Namespace(**vars(options) | {"seeds": options.seeds or default_seeds})
+    section = section_function(name)
+    print(f"\n## {name}\n\n{section.__doc__}", flush=True)
+    began = time.perf_counter()
+    section(own_options)
+    print(f"\nIt took {time.perf_counter() - began:.0f} s, with --seeds {own_options.seeds}.", flush=True)
+
+
+def main():
+    options = _parse_options()
     print(platform.platform(), *(f"{name} {version(name)}" for name in ("pymc", "pytensor", "numba")), sep=", ")
-    for name in options.sections or SECTIONS:
-        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}", flush=True)
-        if name in NEEDS and not options.reference:
-            print(f"\nSkipped. It needs --reference, with {NEEDS[name]}.")
-        else:
-            SECTIONS[name](options)
+    print(f"pymc-anytime is from {Path(pymc_anytime.__file__).parent}.")
+    print(f"The real data are from {options.reference}." if options.reference else "All data are simulated.")
+    for name in options.sections:
+        _run(name, options)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import calibration, everyday, expensive, sciences
+from benchmarks import everyday, expensive, sciences
 from benchmarks.harness import fit, on_each_core, print_table
+from benchmarks.problems import model_and_answer
+from benchmarks.scores import score
 from benchmarks.shapes import SHAPES
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.engines.smc.proposals import FoldFits
@@ -90,9 +92,9 @@ def _problem(reference, name):
         model, evidence, mean, sd = SHAPES[name]()
         answer = {"log_evidence": evidence, "posterior": {"x": {"mean": mean, "sd": sd}}}
     elif name in sciences.PROBLEMS:
-        model, answer = expensive.black_box(reference, name, bool)
+        model, answer = expensive.black_box(reference, name)
     else:
-        model, answer = calibration.problem(reference, name)
+        model, answer = model_and_answer(reference, name)
     fit(model, 0.1, 0)
     return model, answer
 
@@ -118,7 +120,7 @@ def _runs(sample, reference, name, count):
         with ExitStack() as stack:
             for place, value in compress(rules.values(), own):
                 stack.enter_context(mock.patch(f"pymc_anytime.{place}", value))
-            run = expensive.score(sample(model, name, seed), answer)
+            run = score(sample(model, name, seed), answer)
         results.append([math.log(run.mean_error * math.hypot(run.evidence_error, run.se)) / 2, math.log(run.draws)])
     table = np.hstack([lacking, np.clip(results - np.median(results, axis=0), -FARTHEST, FARTHEST)])
     return table - table.mean(axis=0)

@@ -14,10 +14,9 @@ import pymc as pm
 from scipy import stats
 
 import pymc_anytime as pma
-from benchmarks import problems
 from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
-from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
-from benchmarks.state_space import volatility, volatility_data
+from benchmarks.problems import STATIC, answer_of, data_of, model_and_answer, model_from, model_of
+from benchmarks.scores import mean_errors, rms
 from pymc_anytime.core.clock import VirtualClock, using_clock
 
 BOTH = {"chains": 2, "cores": 2}
@@ -104,19 +103,19 @@ def overheads(_options):
 
 
 def _early(reference, name):
-    model = static_model(reference, name)
+    model, answer = model_and_answer(reference, name)
     fit(model, 0.01, 0)
     threading.Timer(6, signal.raise_signal, [signal.SIGINT]).start()
     idata = fit(model, 60, 0)
-    error = evidence(idata).mean() - problems.log_evidence(reference, name)[0]
-    means = rms(mean_errors(idata["posterior"], answers(reference, name)))
+    error = evidence(idata).mean() - answer["log_evidence"]
+    means = rms(mean_errors(idata["posterior"], answer))
     return {"problem": name, "mean error": means, "evidence error": error, "other warnings": warnings_in(idata) - 1}
 
 
 def early_answers(options):
     """Ctrl-C 6 s after a call with 60 s for one chain; then whole calls of eight_schools with a tolerance of 0.05."""
     print_table(on_each_core(_early, [(options.reference, name) for name in STATIC]))
-    model = static_model(options.reference, "eight_schools")
+    model = model_of(options.reference, "eight_schools")
     runs = [timed(fit, model, "1h", seed, tolerance=0.05, **BOTH) for seed in range(1 + options.seeds)][1:]
     print_table(
         [
@@ -140,17 +139,9 @@ def _errors(runs, answer):
 
 def _growing(reference, name, share):
     """Return a model of this share of the data."""
-    with pm.Model() as model:
-        if name == "pima":
-            design, labels = (
-                part[: round(share * len(part))] for part in problems.classification_data(reference, name)
-            )
-            pm.Bernoulli("y", logit_p=design @ pm.Normal("beta", shape=design.shape[1]), observed=labels)
-        else:
-            y = volatility_data(reference)[: round(share * 750)]
-            process = volatility(pm.Normal("mu", 0, 2), pm.Beta("rho", 9, 1), pm.HalfNormal("sigma", 0.5))
-            pma.StateSpace("y", process, range(len(y)), y, method="twisted")
-    return model
+    data = {key: part[: round(share * len(part))] for key, part in data_of(reference, name).items()}
+    filter_options = {"method": "twisted"} if name == "volatility" else {}
+    return model_from(name, **data, **filter_options)
 
 
 def _update(reference, name, ticks, seeds):
@@ -165,7 +156,7 @@ def _update(reference, name, ticks, seeds):
     answer = {
         "posterior": {key: {"mean": x.mean("draw").values, "sd": x.std("draw").values} for key, x in draws.items()}
     }
-    answer = answers(reference, name) if name == "pima" else answer | {"log_evidence": evidence(best)[0]}
+    answer = answer_of(reference, name) if name == "pima" else answer | {"log_evidence": evidence(best)[0]}
     return [
         {"problem": name, "start": label}
         | _errors([run(model, share * ticks, seed, **options) for seed in range(seeds)], answer)
@@ -174,8 +165,8 @@ def _update(reference, name, ticks, seeds):
 
 
 def _continued(reference, name, seeds):
-    model, runs = static_model(reference, name), {"one run": [], "half, and then the rest": []}
-    answer = answers(reference, name) | {"log_evidence": problems.log_evidence(reference, name)[0]}
+    model, answer = model_and_answer(reference, name)
+    runs = {"one run": [], "half, and then the rest": []}
     for seed in range(seeds):
         with using_clock(VirtualClock(tick=1e-5)), tempfile.TemporaryDirectory() as folder:
             runs["one run"].append(fit(model, 1, seed))

@@ -5,10 +5,19 @@ import time
 import numpy as np
 import pymc as pm
 
-from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.prior import origin
-
 PARTICLES, MOVES, LEAPS = 2000, 5, 10
+
+
+def _on_one_vector(model):
+    """Return a vector of the unconstrained variables, the log prior and log-likelihood of it, and a prior draw."""
+    densities = [model.varlogp, model.datalogp]
+    densities, vector = pm.pytensorf.join_nonshared_inputs(model.initial_point(), densities, model.value_vars)
+    parts = []
+    for variable in model.free_RVs:
+        transform = model.rvs_to_transforms[variable]
+        unconstrained = variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+        parts.append(unconstrained.ravel())
+    return vector, densities, pm.math.concatenate(parts)
 
 
 def blackjax_runs(model, seeds):
@@ -21,9 +30,8 @@ def blackjax_runs(model, seeds):
     import jax.numpy as jnp
     from pymc.sampling.jax import get_jaxified_graph
 
-    flat = FlatModel(model)
-    start = origin(flat, drawn=True)
-    prior, likelihood = (get_jaxified_graph([flat.vector], [graph]) for graph in flat.on_vector(start[:2]))
+    vector, densities, prior_draw = _on_one_vector(model)
+    prior, likelihood = (get_jaxified_graph([vector], [graph]) for graph in densities)
 
     def build(particles, step_size):
         parameters = {"step_size": step_size[None], "inverse_mass_matrix": jnp.cov(particles.T)[None]}
@@ -45,7 +53,7 @@ def blackjax_runs(model, seeds):
         acceptance = jnp.nan_to_num(info.update_info.acceptance_rate).mean()
         return state, info.log_likelihood_increment, jnp.minimum(step_size * jnp.exp(2 * (acceptance - 0.8)), 0.5)
 
-    runs, draw = [], pm.compile([], start.draw, random_seed=0)
+    runs, draw = [], pm.compile([], prior_draw, random_seed=0)
     for seed in range(1 + seeds):
         particles, step_size, total = jnp.array([draw() for _ in range(PARTICLES)]), jnp.asarray(np.float64(0.1)), 0.0
         state, began = build(particles, step_size).init(particles), time.perf_counter()

@@ -16,8 +16,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_anytime as pma
-from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
-from benchmarks.problems import answers, mean_errors, rms, static_model
+from benchmarks.harness import (
+    evidence,
+    fit,
+    installed,
+    on_each_core,
+    print_table,
+    reference_argument,
+    timed,
+    warnings_in,
+)
+from benchmarks.problems import model_and_answer, model_of
+from benchmarks.scores import mean_errors, rms
 from benchmarks.state_space import lorenz_data
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import offspring_counts, plan_transfers
@@ -31,11 +41,14 @@ def _on_ranks(ranks, module, *arguments):
 
 
 def _launch(options, ranks, handicap, *settings):
-    return _on_ranks(ranks, "on_ranks", options.reference, max(options.seeds // 3, 1), handicap, json.dumps(settings))
+    reference = reference_argument(options.reference)
+    return _on_ranks(ranks, "on_ranks", reference, max(options.seeds // 3, 1), handicap, json.dumps(settings))
 
 
 def many_ranks(_options):
     """One rank's peak allocation among real ranks with 2^20 particles each, then its bytes a stage among simulated."""
+    if not installed("mpi4py", "this section"):
+        return
     print_table([{"ranks": ranks, "MB": _on_ranks(ranks, "many_ranks", 2**20) / 1e6} for ranks in (2, 8)])
     traffic = {each: np.array(_on_ranks(1, "many_ranks", each)) / 1e6 for each in (2**12, 2**16, 2**20)}
     print_table(
@@ -57,11 +70,15 @@ def _waiting(options, handicap, particles):
 
 def slow_rank(options):
     """Two ranks with a black box that takes 0.1 ms on the first, and 0.3 ms on the second."""
+    if not installed("mpi4py", "this section"):
+        return
     _waiting(options, "slow", 1000)
 
 
 def ranks(options):
     """pima on two ranks: with two competing processes on the second's core, and then without."""
+    if not installed("mpi4py", "this section"):
+        return
     _waiting(options, "contested", 10_000)
     (one,), (two,) = (_launch(options, count, "none", (5, {})) for count in (1, 2))
     print_table([{"moves of one rank in 5 s": one[1], "of two equal ranks": two[1], "ratio": two[1] / one[1]}])
@@ -82,7 +99,9 @@ def _killed_run(model, folder, seed, write):
 
 
 def _kills(reference, in_write):
-    model, answer, rng, runs = static_model(reference, "ark"), answers(reference, "ark"), np.random.default_rng(0), []
+    model, answer = model_and_answer(reference, "ark")
+    rng = np.random.default_rng(0)
+    runs = []
     fit(model, 0.1, 0)
     for seed in range(10):
         with tempfile.TemporaryDirectory() as folder:
@@ -106,7 +125,7 @@ def _kills(reference, in_write):
 
 
 def _stop_time(reference, number):
-    model = static_model(reference, "ark")
+    model = model_of(reference, "ark")
     fit(model, 0.1, 0)
     with tempfile.TemporaryDirectory() as folder:
 

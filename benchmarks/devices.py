@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_anytime as pma
-from benchmarks.harness import median_times, on_each_core, print_table
+from benchmarks.harness import installed, median_times, on_each_core, print_table
 from benchmarks.plain_filters import lorenz_in_numba
 from pymc_anytime.statespace.variable import state_spaces
 
@@ -42,4 +42,5 @@ def _rows(seeds):
 
 def devices(options):
     """Lorenz '96 bootstrap filters under JAX, with one core: nanoseconds for one step of one particle."""
-    print_table(on_each_core(_rows, [(options.seeds,)])[0])
+    if installed("jax", "this section"):
+        print_table(on_each_core(_rows, [(options.seeds,)])[0])

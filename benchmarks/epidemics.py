@@ -11,25 +11,26 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_anytime as pma
-from benchmarks import published
-from benchmarks.harness import evidence, fit, on_each_core, print_table, timed, warnings_in
-from benchmarks.problems import reference_module
+from benchmarks.harness import evidence, fit, on_each_core, peer_given, print_table, timed, warnings_in
+from benchmarks.problems import PROBLEMS, answer_of, data_of, model_of
 
-# The sub-steps of all the data, and the known log-likelihood.
-FILTERED = {"dhaka": (12_000, -3748.6), "london": (5110, -3826.8)}
-PRIORS = {
-    "dhaka": {"recovery": (10, 40), "contact_sd": (1, 5), "noise": (0.1, 0.5)},
-    "heston": {"kappa": (0, 0.2), "theta": (5e-5, 3e-4), "xi": (5e-4, 4e-3), "rho": (-0.95, 0)},
-}
-BUDGETS = {"dhaka": 600, "heston": 300}
+SUB_STEPS = {"dhaka": 12_000, "london": 5110}  # through all the data
+BUDGETS = {"dhaka": 600, "heston": 300}  # seconds
 
 
-def _beside_pypomp(options, name, size=2048):
-    (process, y), (steps, known), rounds = getattr(published, name)(options.reference), FILTERED[name], 4
-    estimate = pm.compile([], process.loglik(None, y, size, "bootstrap"), mode="FAST_COMPILE", random_seed=0)
+def _state_space(reference, name, **parameters):
+    """Return the process, the times and the observations."""
+    return PROBLEMS[name].state_space(**data_of(reference, name), **parameters)
+
+
+def _beside_pypomp(options, name, size=2048, rounds=4):
+    process, times, y = _state_space(options.reference, name)
+    steps = SUB_STEPS[name]
+    known = answer_of(options.reference, name)["log_likelihood"]
+    estimate = pm.compile([], process.loglik(times, y, size, "bootstrap"), mode="FAST_COMPILE", random_seed=0)
     values, seconds = np.array([timed(estimate) for _ in range(1 + 2 * rounds)][1:]).T
     row = {"model": name, "log-likelihood": f"{logsumexp(values) - np.log(len(values)):.1f}", "sd": values.std()}
-    row |= {"known": str(known), "ours (ns)": 1e9 * np.median(seconds) / size / steps}
+    row |= {"known": f"{known:.1f}", "ours (ns)": 1e9 * np.median(seconds) / size / steps}
     if options.pypomp_python:
         command = [options.pypomp_python, Path(__file__).with_name("pypomp_peer.py"), name, str(size), str(rounds // 2)]
         theirs = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
@@ -39,32 +40,27 @@ def _beside_pypomp(options, name, size=2048):
 
 def epidemic_filters(options):
     """Bootstrap filters of 2,048 particles on one core: nanoseconds for a sub-step of a particle."""
-    print_table(on_each_core(_beside_pypomp, [(options, name) for name in FILTERED]))
+    peer_given(options.pypomp_python, "--pypomp-python", "pypomp's columns")
+    print_table(on_each_core(_beside_pypomp, [(options, name) for name in SUB_STEPS]))
 
 
-def _process(reference, name, **parameters):
-    if name == "heston":
-        return reference_module(reference, "published").heston(**parameters)
-    process, y = published.dhaka(reference, **parameters)
-    return process, None, y
+def _bounds(name):
+    return {key: (lower, upper) for key, lower, upper in PROBLEMS[name].bounds}
 
 
 def _log_weights(reference, name, points, size):
-    inputs = {key: pt.dscalar(key) for key in PRIORS[name]}
-    process, times, y = _process(reference, name, **inputs)
+    inputs = {key: pt.dscalar(key) for key in _bounds(name)}
+    process, times, y = _state_space(reference, name, **inputs)
     graph = process.loglik(times, y, size, "bootstrap")
     estimate = pm.compile(list(inputs.values()), graph, mode="FAST_COMPILE", random_seed=int(1e6 * abs(points[0, 0])))
-    low, high = np.array(list(PRIORS[name].values())).T
+    low, high = np.array(list(_bounds(name).values())).T
     return [estimate(*x) - np.log(high - low).sum() if ((x > low) & (x < high)).all() else -np.inf for x in points]
 
 
 def _posterior(reference, name):
-    with pm.Model() as model:
-        pma.StateSpace(
-            "y", *_process(reference, name, **{key: pm.Uniform(key, *ends) for key, ends in PRIORS[name].items()})
-        )
+    model = model_of(reference, name)
     idata = fit(model, BUDGETS[name], 0, chains=2, cores=2)
-    draws = np.column_stack([idata["posterior"][key].to_numpy().ravel() for key in PRIORS[name]])
+    draws = np.column_stack([idata["posterior"][key].to_numpy().ravel() for key in _bounds(name)])
     size = int(idata["sample_stats"]["n_particles"].max())
     print(
         f"\n{name}: {len(draws)} draws, {warnings_in(idata)} warnings, {size} state particles", idata.attrs["warnings"]
@@ -80,7 +76,7 @@ def _posterior(reference, name):
     means, sds = weights @ points, np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
     columns = {"mean": draws.mean(axis=0), "sampled": means, "sd": draws.std(axis=0), "sampled sd": sds}
     print_table(
-        [{"parameter": key} | {label: x[i] for label, x in columns.items()} for i, key in enumerate(PRIORS[name])]
+        [{"parameter": key} | {label: x[i] for label, x in columns.items()} for i, key in enumerate(_bounds(name))]
     )
 
 

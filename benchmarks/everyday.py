@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from benchmarks.expensive import score, summary
 from benchmarks.harness import fit, on_each_core, print_table
+from benchmarks.scores import score, summary
 
 TIMES = np.linspace(0.1, 6, 30)
 NIGHTS = np.sort(np.random.default_rng(1).uniform(0, 40, 30))

@@ -1,12 +1,14 @@
-"""The time for a gradient, beside loops that were written by hand for two models."""
+"""The time for a gradient, beside loops that were written by hand for two models, and with more groups."""
 
 import math
+import tracemalloc
 
 import numba
 import numpy as np
+import pymc as pm
 
-from benchmarks.harness import median_times, print_table
-from benchmarks.problems import load, reference_module
+from benchmarks.harness import evidence, fit, median_times, print_table, warnings_in
+from benchmarks.problems import data_of, model_of
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.signature import call_for_each
@@ -63,11 +65,43 @@ def time_of(model, by_hand=None, data=()):
 
 def gradients(options):
     """Microseconds for the density with its gradient, as medians of rounds taken in turn."""
-    radon, lsat = (load(options.reference, name) for name in ("radon", "lsat"))
-    answers = np.repeat(lsat["response"], np.diff(lsat["culm"], prepend=0), axis=0).astype(float)
-    houses = (radon["county_idx"] - 1).astype(np.uint64), radon["floor_measure"].astype(float), radon["log_radon"]
-    models, rows = reference_module(options.reference, "hierarchical").MODELS, []
+    radon = data_of(options.reference, "radon")
+    houses = radon["county"].astype(np.uint64), radon["floor"].astype(float), radon["y"]
+    answers = data_of(options.reference, "lsat")["y"].astype(float)
+    rows = []
     for name, loop in {"radon": (_radon, houses), "lsat": (_lsat, (answers,))}.items():
-        ours, by_hand = time_of(models[name](), *loop)
+        ours, by_hand = time_of(model_of(options.reference, name), *loop)
         rows.append({"model": name, "ours": ours, "by hand": by_hand, "ratio": ours / by_hand})
+    print_table(rows)
+
+
+def _simulated_radon(reference, times):
+    data = data_of(reference, "radon")
+    rng = np.random.default_rng(0)
+    groups = int(data["county"].max()) + 1
+    floor = np.tile(data["floor"], times)
+    county = np.concatenate([data["county"] + copy * groups for copy in range(times)])
+    true = rng.normal([1.1, -0.5], [0.5, 0.4], (times * groups, 2))
+    with pm.Model() as model:
+        effects = pm.Normal("mu", 0, 10, shape=2) + pm.HalfNormal("tau", shape=2) * pm.Normal("z", shape=true.shape)
+        observed = rng.normal(true[county, 0] + true[county, 1] * floor, 0.9)
+        pm.Normal("y", effects[county, 0] + effects[county, 1] * floor, pm.HalfNormal("sigma"), observed=observed)
+    return model
+
+
+def more_groups(options):
+    """radon simulated at its own size and at ten times its groups and rows, with 20 s each."""
+    rows = []
+    for times in (1, 10):
+        model = _simulated_radon(options.reference, times)
+        microseconds = time_of(model)[0]
+        idata = fit(model, 20, 0)
+        tracemalloc.start()
+        fit(model, 20, 1)
+        rows.append(
+            {"size": times, "µs a gradient": microseconds, "peak MB": tracemalloc.get_traced_memory()[1] / 1e6}
+            | {"budget used": idata.attrs["sampling_time"] / 20, "se": evidence(idata, "_se").item()}
+            | {"warned": warnings_in(idata) > 0}
+        )
+        tracemalloc.stop()
     print_table(rows)

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph import Apply, Op
 from scipy import stats
-from scipy.integrate import odeint
 
 from benchmarks.harness import evidence, fit, on_each_core, print_table, warnings_in
-from benchmarks.problems import answers, load, mean_errors, rms
+from benchmarks.problems import model_and_answer
+from benchmarks.scores import mean_errors, rms
 from benchmarks.shapes import SHAPES
 from benchmarks.static import stock_evidence, stock_runs
 
@@ -47,40 +45,8 @@ def regression(options):
     )
 
 
-class Populations(Op):
-    """The Lotka-Volterra equations, solved by SciPy."""
-
-    def __init__(self, times, spend):
-        self.times, self.spend = np.append(0.0, times), spend
-
-    def make_node(self, rates, start):
-        return Apply(self, [rates, start], [pt.dmatrix()])
-
-    def perform(self, node, inputs, outputs):
-        self.spend()
-        a, b, c, d = inputs[0].tolist()
-
-        def slope(state, _):
-            u, v = state.tolist()
-            return (a - b * v) * u, (d * u - c) * v
-
-        states, info = odeint(slope, inputs[1], self.times, rtol=1e-5, atol=1e-3, full_output=True)
-        outputs[0][0] = states[1:] if "successful" in info["message"] else np.full_like(states[1:], np.nan)
-
-
-def lynx_hare_model(reference, spend=lambda: None):
-    data = load(reference, "lynx_hare")
-    with pm.Model() as model:
-        theta = pm.TruncatedNormal("theta", [1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
-        start, sigma = pm.LogNormal("z_init", np.log(10), 1, shape=2), pm.LogNormal("sigma", -1, 1, shape=2)
-        states = Populations(data["ts"], spend)(theta, start)
-        pm.LogNormal("y_init", pt.log(start), sigma, observed=data["y_init"])
-        pm.LogNormal("y", pt.log(pt.switch(states > 1e-9, states, 1e-9)), sigma, observed=data["y"])
-    return model
-
-
 def _lynx_hare(reference, seed, stock):
-    model, answer = lynx_hare_model(reference), answers(reference, "lynx_hare")
+    model, answer = model_and_answer(reference, "lynx_hare")
     if stock:
         idata, seconds = stock_runs(model, 1, seed=seed)
         return rms(mean_errors(idata["posterior"], answer)), seconds, 0

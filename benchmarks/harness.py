@@ -8,6 +8,7 @@ import subprocess
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,26 @@ def timed(function, *arguments, **keywords):
 def median_times(functions, rounds):
     """Time the functions in turn, so that a passing load falls on all alike."""
     return np.median([[timed(function)[1] for function in functions] for _ in range(1 + rounds)][1:], axis=0)
+
+
+def installed(library, skipped):
+    """Return whether a library can be imported. If not, say what is skipped."""
+    found = find_spec(library) is not None
+    if not found:
+        print(f"\n{library} is not installed. Skipped: {skipped}.", flush=True)
+    return found
+
+
+def peer_given(python, flag, skipped):
+    """Return whether the interpreter of a peer's environment was given. If not, say what is skipped."""
+    if python is None:
+        print(f"\n{flag} was not given. Skipped: {skipped}.", flush=True)
+    return python is not None
+
+
+def reference_argument(reference):
+    """Return the folder as an argument for another process, in which ``argument or None`` restores it."""
+    return "" if reference is None else str(reference)
 
 
 def ask_particles(options, task, **data):

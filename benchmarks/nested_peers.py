@@ -2,48 +2,12 @@
 
 import json
 import sys
-from pathlib import Path
 
 import numpy as np
-from scipy import stats
-from scipy.integrate import odeint
 
+from benchmarks.models import black_boxes, scientific
 
-def on_a_box(reference, name):
-    sys.path.append(reference)
-    from black_boxes import PROBLEMS
-
-    problem = PROBLEMS[name]()
-    priors = [stats.uniform(low, high - low) for low, high in zip(problem.lower, problem.upper, strict=True)]
-    return priors, problem.log_likelihood, problem.mean, problem.sd, problem.log_evidence
-
-
-def real(reference, name):
-    sys.path.append(reference)
-    from real_problems import problems
-
-    problem, known = problems()[name], json.loads(Path(reference, "answers.json").read_text())[name]
-    priors = [stats.uniform(low, high - low) for low, high in problem.uniform.values()]
-    priors += [stats.norm(*moments) for moments in problem.normal.values()]
-    return priors, problem.log_likelihood, known["mean"], known["sd"], known["log_evidence"]
-
-
-def lynx_hare(reference):
-    data, answers = (json.loads(Path(reference, f"{name}.json").read_text()) for name in ("lynx_hare", "answers"))
-    times, logs = np.append(0.0, data["ts"]), np.log([data["y_init"], *data["y"]])
-
-    def log_likelihood(x):
-        def slope(state, _):
-            return (x[0] - x[1] * state[1]) * state[0], (x[3] * state[0] - x[2]) * state[1]
-
-        states, info = odeint(slope, x[4:6], times, rtol=1e-5, atol=1e-3, full_output=True)
-        scores = (logs - np.log(np.maximum(states, 1e-9))) / x[6:]
-        return -(scores**2 / 2 + np.log(x[6:])).sum() if "successful" in info["message"] else -np.inf
-
-    priors = [stats.truncnorm(-mean / sd, np.inf, mean, sd) for mean, sd in [(1, 0.5), (0.05, 0.05)] * 2]
-    priors += [stats.lognorm(1, scale=scale) for scale in (10, 10, np.exp(-1), np.exp(-1))]
-    moments = [answers["lynx_hare"]["posterior"][name] for name in ("theta", "z_init", "sigma")]
-    return priors, log_likelihood, *(np.hstack([own[key] for own in moments]) for key in ("mean", "sd")), np.nan
+PROBLEMS = {problem.name: problem for problem in (*black_boxes.PROBLEMS, *scientific.PROBLEMS)}
 
 
 def nautilus(priors, log_likelihood):
@@ -72,8 +36,13 @@ def pocomc(priors, log_likelihood):
 
 
 def main(reference, peer, name):
-    build = real if name in ("influenza", "pantheon", "thurber") else on_a_box
-    priors, function, mean, sd, exact = lynx_hare(reference) if name == "lynx_hare" else build(reference, name)
+    problem = PROBLEMS[name]
+    priors = problem.priors()
+    function = problem.log_likelihood(**problem.data(reference or None))
+    answer = problem.answer(reference or None)
+    mean = np.hstack([known["mean"] for known in answer["posterior"].values()])
+    sd = np.hstack([known["sd"] for known in answer["posterior"].values()])
+    exact = answer.get("log_evidence", np.nan)
     calls = []
 
     def log_likelihood(x):

@@ -9,14 +9,14 @@ import numpy as np
 from mpi4py import MPI
 
 from benchmarks.harness import fit
-from benchmarks.problems import static_model
+from benchmarks.problems import model_of
 from benchmarks.timing import costly_model
 from pymc_anytime.studies.contention import competing
 
 comm, (reference, seeds, handicap, settings) = MPI.COMM_WORLD, sys.argv[1:]
 core = sorted(os.sched_getaffinity(0))[comm.rank]
 os.sched_setaffinity(0, {core})
-model = costly_model(1e-4 * (1 + 2 * comm.rank)) if handicap == "slow" else static_model(reference, "pima")
+model = costly_model(1e-4 * (1 + 2 * comm.rank)) if handicap == "slow" else model_of(reference or None, "pima")
 results = []
 fit(model, 0.2, 0, comm=comm)
 with competing(core, 2) if comm.rank == 1 and handicap == "contested" else nullcontext():

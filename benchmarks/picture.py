@@ -18,8 +18,9 @@ def draw_race(problems, path):
     for axis, (name, samplers) in zip(
         figure.subplots(2, 3, sharex=True, sharey=True).flat, problems.items(), strict=True
     ):
-        for sampler, points in samplers.items():
-            axis.loglog(*np.transpose(points), label=sampler, **STYLES[sampler])
+        for sampler, style in STYLES.items():
+            if sampler in samplers:
+                axis.loglog(*np.transpose(samplers[sampler]), label=sampler, **style)
         axis.set_title(name, fontsize=11)
         axis.xaxis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
         axis.grid(alpha=0.25)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from benchmarks import sciences
-from benchmarks.expensive import REAL, black_box, run_peer, score, scores, summary
-from benchmarks.harness import fit, on_each_core, print_table
+from benchmarks.expensive import REAL, black_box, run_peer, scores
+from benchmarks.harness import fit, on_each_core, peer_given, print_table
+from benchmarks.scores import score, summary
 
 # Multiples of a problem's evaluations, and the share of the seeds that each gets. From three on, they are ample.
 MULTIPLES = {10: 0.1, 3: 0.2, 1: 1, 0.3: 0.5, 0.1: 0.5}
@@ -15,7 +16,7 @@ UNSEEN, SECONDS = 4000, 5
 def _runs(reference, name, evaluations, seeds):
     if evaluations:
         return scores(reference, name, evaluations, range(seeds))
-    model, answer = black_box(reference, name, bool)
+    model, answer = black_box(reference, name)
     fit(model, 0.1, 0)
     return [score(fit(model, SECONDS, seed), answer) for seed in range(seeds)]
 
@@ -58,5 +59,5 @@ def unseen(options):
 
 def real_peer(options):
     """One seed of nautilus, with 150 live points. It needs --nested-python."""
-    if options.nested_python:
+    if peer_given(options.nested_python, "--nested-python", "nautilus"):
         print_table(on_each_core(run_peer, [(options, "nautilus", name) for name in list(REAL)[2::-1]]))

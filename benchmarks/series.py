@@ -1,20 +1,15 @@
-"""Time series: real ones that the filters were developed on, simulated ones that they were not, and statsmodels."""
+"""Time series: those that the filters were developed on, others that they were not, and statsmodels."""
 
 import numpy as np
 import pymc as pm
 
 import pymc_anytime as pma
-from benchmarks import calibration, other_series
+from benchmarks import other_series
 from benchmarks.harness import evidence, fit, median_times, on_each_core, print_table, warnings_in
-from benchmarks.problems import answers, mean_errors, reference_module, rms
+from benchmarks.problems import model_and_answer
+from benchmarks.scores import mean_errors, rms
 
 SECONDS = {"blowflies": 30, "flu_jump": 10, "nutria": 5, "flu_euler": 5, "co2": 3, "gdp": 3, "nile": 3}
-
-
-def _real(reference, name):
-    if name == "nile":
-        return calibration.problem(reference, name)
-    return getattr(reference_module(reference, "series"), name)()[0], answers(reference, name)
 
 
 def _calm_first(posterior):
@@ -44,7 +39,7 @@ def _row(name, model, answer, seconds, seeds):
 
 
 def _real_row(reference, name, seeds):
-    return _row(name, *_real(reference, name), SECONDS[name], seeds)
+    return _row(name, *model_and_answer(reference, name), SECONDS[name], seeds)
 
 
 def series(options):

@@ -1,7 +1,5 @@
 """Particle filters and SMC²."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,34 +7,32 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 import pymc_anytime as pma
-from benchmarks.harness import ask_particles, evidence, fit, median_times, on_each_core, print_table, warnings_in
+from benchmarks.harness import (
+    ask_particles,
+    evidence,
+    fit,
+    installed,
+    median_times,
+    on_each_core,
+    peer_given,
+    print_table,
+    warnings_in,
+)
+from benchmarks.models.volatility import VOLATILITY, volatility
 from benchmarks.plain_filters import lorenz_in_numba, volatility_in_jax
-from benchmarks.problems import answers
-
-VOLATILITY = {"mu": -1.5, "rho": 0.9, "sigma": 0.2}
+from benchmarks.problems import answer_of, data_of, model_and_answer, model_from
 
 
 def lorenz_data(reference):
-    return pd.read_csv(Path(reference) / "lorenz96_observed.csv", index_col=0)
+    return data_of(reference, "lorenz96")["y"]
 
 
 def volatility_data(reference):
-    return 100 * np.diff(np.log(np.loadtxt(Path(reference) / "gbp_usd.txt", skiprows=2, usecols=3, comments="(C)")))
-
-
-def volatility(mu, rho, sigma):
-    return pma.MarkovProcess(
-        pm.Normal.dist(mu, sigma / pt.sqrt(1 - rho**2)),
-        lambda x, t: pm.Normal.dist(mu + rho * (x - mu), sigma),
-        lambda x, t: pm.Normal.dist(0, pt.exp(x / 2)),
-    )
+    return data_of(reference, "volatility")["y"]
 
 
 def volatility_model(y, n_particles):
-    with pm.Model() as model:
-        process = volatility(pm.Normal("mu", 0, 2), pm.Beta("rho", 9, 1), pm.HalfNormal("sigma", 0.5))
-        pma.StateSpace("y", process, range(len(y)), y, n_particles, "bootstrap")
-    return model
+    return model_from("volatility", y=y, n_particles=n_particles, method="bootstrap")
 
 
 def own_lorenz(forcing):
@@ -62,24 +58,28 @@ def _lorenz_speed(options):
     ]
 
 
-def _volatility_speed(options):
+def _jax_filter(y, size):
     import jax
 
-    y, rows = volatility_data(options.reference), []
+    jitted = volatility_in_jax(y, size, **VOLATILITY)
+    return lambda: float(jitted(jax.random.key(0)))
+
+
+def _volatility_speed(options):
+    y = volatility_data(options.reference)
+    with_jax = installed("jax", "its column")
+    with_particles = peer_given(options.particles_python, "--particles-python", "the column of `particles`")
+    rows = []
     for size in (1000, 10_000):
         ours = pm.compile([], volatility(**VOLATILITY).loglik(range(len(y)), y, size, "bootstrap"), mode="NUMBA")
-        jitted = volatility_in_jax(y, size, **VOLATILITY)
-        own, in_jax = median_times([ours, lambda jitted=jitted: float(jitted(jax.random.key(0)))], options.seeds)
-        runs = ask_particles(options, "volatility", y=y, size=size, rounds=options.seeds, **VOLATILITY)
-        theirs = runs and np.median(runs, axis=0)[1]
-        rows.append(
-            {
-                "state particles": size,
-                "ours (ns)": 1e9 * own / size / len(y),
-                "speed-up over particles": runs and theirs / own,
-                "over JAX": in_jax / own,
-            }
-        )
+        seconds = median_times([ours, _jax_filter(y, size)] if with_jax else [ours], options.seeds)
+        row = {"state particles": size, "ours (ns)": 1e9 * seconds[0] / size / len(y)}
+        if with_particles:
+            runs = ask_particles(options, "volatility", y=y, size=size, rounds=options.seeds, **VOLATILITY)
+            row["speed-up over particles"] = np.median(runs, axis=0)[1] / seconds[0]
+        if with_jax:
+            row["speed-up over JAX"] = seconds[1] / seconds[0]
+        rows.append(row)
     return rows
 
 
@@ -90,7 +90,8 @@ def filter_speed(options):
 
 
 def _against_reference(reference, method, size, stride, seeds):
-    forcing, known = pt.dscalar(), pd.read_csv(Path(reference) / "lorenz96_loglik.csv")
+    forcing = pt.dscalar()
+    known = pd.DataFrame(answer_of(reference, "lorenz96")["curve"])
     known = known[::stride] if method == "twisted" else known[known["F"].between(4.82, 4.94)][::stride]
     estimate = pm.compile(
         [forcing], pma.lorenz96(forcing).loglik(None, lorenz_data(reference), size, method), mode="NUMBA", random_seed=0
@@ -108,13 +109,15 @@ def _against_reference(reference, method, size, stride, seeds):
 
 
 def filter_accuracy(options):
-    """The log of the mean estimate less the reference, for Lorenz '96; then volatility, which has -484.030."""
+    """The log of the mean estimate less the known value, for Lorenz '96; then volatility, beside quadrature."""
     jobs = [
         (options.reference, "twisted", 128, 1, 5 * options.seeds),
         (options.reference, "bootstrap", 2**18, 6, options.seeds),
     ]
     print_table(on_each_core(_against_reference, jobs))
-    y, rows = volatility_data(options.reference), []
+    y = volatility_data(options.reference)
+    known = answer_of(options.reference, "volatility")["log_likelihood"]
+    rows = []
     for method, size in (("bootstrap", 10_000), ("twisted", 128)):
         graph = volatility(**VOLATILITY).loglik(range(len(y)), y, size, method)
         values = pm.draw(graph, 5 * options.seeds, random_seed=0, mode="NUMBA")
@@ -122,6 +125,7 @@ def filter_accuracy(options):
             {
                 "filter": f"{method}, {size:,}",
                 "log-likelihood": f"{logsumexp(values) - np.log(len(values)):.3f}",
+                "known": f"{known:.3f}",
                 "sd": values.std(),
             }
         )
@@ -150,9 +154,8 @@ def other_lorenz(options):
 
 
 def _posteriors(reference, budget, seeds):
-    answer, rows = answers(reference, "lorenz96"), []
-    with pm.Model() as model:
-        pma.StateSpace("y", pma.lorenz96(pm.Uniform("F", 0, 7)), observed=lorenz_data(reference))
+    model, answer = model_and_answer(reference, "lorenz96")
+    rows = []
     for seed in range(seeds):
         idata = fit(model, budget, seed, chains=2, cores=2)
         draws = idata["posterior"]["F"].to_numpy()

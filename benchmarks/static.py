@@ -1,24 +1,29 @@
 """The six static problems with a known evidence."""
 
 import warnings
-from importlib.util import find_spec
 
 import numpy as np
 import pymc as pm
 
-from benchmarks import problems
 from benchmarks.blackjax_peer import blackjax_runs
-from benchmarks.harness import QUIET, ask_particles, evidence, fit, on_each_core, print_table, timed, warnings_in
+from benchmarks.harness import (
+    QUIET,
+    ask_particles,
+    evidence,
+    fit,
+    installed,
+    on_each_core,
+    peer_given,
+    print_table,
+    timed,
+    warnings_in,
+)
 from benchmarks.picture import draw_race
-from benchmarks.problems import STATIC, answers, mean_errors, rms, static_model
+from benchmarks.problems import STATIC, data_of, model_and_answer
+from benchmarks.scores import mean_errors, rms
 
 # Our seconds in the picture.
 BUDGETS = (0.2, 0.5, 1.5, 4)
-
-
-def _problem(reference, name):
-    best, error = problems.log_evidence(reference, name)
-    return static_model(reference, name), answers(reference, name) | {"log_evidence": best, "se": error}
 
 
 def _errors(runs, answer):
@@ -27,12 +32,12 @@ def _errors(runs, answer):
 
 
 def _accuracy(options, name):
-    model, answer = _problem(options.reference, name)
+    model, answer = model_and_answer(options.reference, name)
     compiling = fit(model, 0.1, 0).attrs["compile_time"]
     short, long = ([fit(model, budget, seed) for seed in range(options.seeds)] for budget in (0.5, 5))
     (means, errors), short_errors = _errors(long, answer), _errors(short, answer)[1]
     own = np.concatenate([evidence(idata, "_se") for idata in long])
-    widened = np.hypot(own, answer["se"])
+    widened = np.hypot(own, answer.get("log_evidence_se", 0))
     return {
         "problem": name,
         "mean error": means,
@@ -67,27 +72,19 @@ def stock_evidence(idata):
 
 
 def _peer_data(reference, name):
-    if name == "eight_schools":
-        return {key: problems.load(reference, name)[key] for key in ("y", "sigma")}
-    if name == "blr":
-        return {"design": (data := problems.load(reference, name))["X"], "y": data["y"]}
+    data = data_of(reference, name)
     if name == "ark":
-        lags, y = problems.autoregression_data(reference)
-        return {"design": np.column_stack([np.ones(len(y)), lags]), "y": y}
-    return (
-        {}
-        if name == "two_modes"
-        else dict(zip(("design", "y"), problems.classification_data(reference, name), strict=True))
-    )
+        return {"design": np.column_stack([np.ones(len(data["y"])), data["lags"]]), "y": data["y"]}
+    return data
 
 
-def _race(options, name):
-    model, answer = _problem(options.reference, name)
+def _against_stock(options, name):
+    model, answer = model_and_answer(options.reference, name)
     _, compiling = timed(stock_runs, model, 1, draws=50)
     stock, seconds = stock_runs(model, options.seeds)
     ours = [fit(model, seconds / 3, seed) for seed in range(options.seeds)]
     means, errors = _errors(ours, answer)
-    against_stock = {
+    return {
         "problem": name,
         "stock (s)": seconds,
         "ours (s)": np.mean([idata.attrs["sampling_time"] for idata in ours]),
@@ -98,29 +95,40 @@ def _race(options, name):
         "our warnings": sum(map(warnings_in, ours)),
         "stock compiling (s)": compiling,
     }
-    peers = {
-        "particles": ask_particles(
-            options, "waste_free", name=name, seeds=options.seeds, **_peer_data(options.reference, name)
-        )
-    }
-    peers["BlackJAX"] = blackjax_runs(model, options.seeds)[0] if find_spec("blackjax") else None
-    points = {
-        "pymc-anytime": [
-            (budget, rms(_errors([fit(model, budget, seed) for seed in range(options.seeds)], answer)[1]))
-            for budget in BUDGETS
-        ],
-        "stock PyMC": [(seconds, against_stock["stock's evidence error"])],
-    }
+
+
+def _against_time(options, name, with_blackjax):
+    """Return some pairs of seconds and evidence error for us and for each peer."""
+    model, answer = model_and_answer(options.reference, name)
+    ours = []
+    for budget in BUDGETS:
+        runs = [fit(model, budget, seed) for seed in range(options.seeds)]
+        ours.append((budget, rms(_errors(runs, answer)[1])))
+    points = {"pymc-anytime": ours}
+    data = _peer_data(options.reference, name)
+    peers = {"particles": ask_particles(options, "waste_free", name=name, seeds=options.seeds, **data)}
+    if with_blackjax:
+        peers["BlackJAX"] = blackjax_runs(model, options.seeds)[0]
     for peer, runs in peers.items():
         if runs:
-            points[peer] = [(np.mean(runs, axis=0)[1], rms(np.array(runs)[:, 0] - answer["log_evidence"]))]
-    return against_stock, points
+            log_evidences, seconds = np.transpose(runs)
+            points[peer] = [(seconds.mean(), rms(log_evidences - answer["log_evidence"]))]
+    return points
 
 
 def race(options):
-    """One chain on one core, in a third of stock's time. Then the evidence error against time, beside all peers."""
-    rows, points = zip(*on_each_core(_race, [(options, name) for name in STATIC[::-1]])[::-1], strict=True)
+    """One chain on one core, in a third of stock's time. Then, unless quick, the evidence error against time."""
+    # The slowest problem goes first, so that the cores finish together.
+    slowest_first = STATIC[::-1]
+    rows = on_each_core(_against_stock, [(options, name) for name in slowest_first])[::-1]
     print_table(rows)
+    if options.quick:
+        return
+    peer_given(options.particles_python, "--particles-python", "the rows of `particles`")
+    with_blackjax = installed("blackjax", "its rows")
+    points = on_each_core(_against_time, [(options, name, with_blackjax) for name in slowest_first])[::-1]
+    for row, own in zip(rows, points, strict=True):
+        own["stock PyMC"] = [(row["stock (s)"], row["stock's evidence error"])]
     print_table(
         [
             {"problem": name, "sampler": sampler, "seconds": seconds, "evidence error": error}

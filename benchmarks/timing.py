@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 import pymc_anytime as pma
-from benchmarks.harness import fit, median_times, on_each_core, print_table, timed
-from benchmarks.problems import static_model
+from benchmarks.harness import fit, median_times, on_each_core, print_table, reference_argument, timed
+from benchmarks.problems import model_of
 from benchmarks.state_space import volatility_data, volatility_model
 from pymc_anytime.core.schedule import COMPLETED, new_rota
 from pymc_anytime.kernels.adaptive import AdaptiveKernel
@@ -85,7 +85,7 @@ def _last_workspace(model):
 
 
 def _move_cost(reference, name, size=10_000):
-    work, _stage = _last_workspace(static_model(reference, name))
+    work, _stage = _last_workspace(model_of(reference, name))
     shares = np.diff(work.thresholds, prepend=0) * (np.arange(KINDS) != HAMILTONIAN)
     alone = {"one coordinate": SITE, "walk": WALK, "independent": INDEPENDENT}
     mixes = {"more for a move": shares} | {label: np.arange(KINDS) == kind for label, kind in alone.items()}
@@ -112,7 +112,7 @@ def moves(options):
 
 def wrapper(options):
     """Microseconds for a Metropolis step on eight_schools, alone and within AnytimeStep with an interval of 10 ms."""
-    with static_model(options.reference, "eight_schools") as model:
+    with model_of(options.reference, "eight_schools") as model:
         step = pm.step_methods.CompoundStep([pm.Metropolis(blocked=True)])
         wrapped = pma.AnytimeStep(step, 0.01)
     plain_point = point = model.initial_point()
@@ -136,8 +136,8 @@ _START = """
 import sys, time, logging
 began = time.perf_counter()
 import pymc as pm
-from benchmarks.problems import static_model
-model, options = static_model(sys.argv[1], sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
+from benchmarks.problems import model_of
+model, options = model_of(sys.argv[1] or None, sys.argv[2]), {"chains": 1, "cores": 1, "progressbar": False}
 logging.disable()
 if sys.argv[3] == "ours":
     from pymc_anytime.engines.smc.population import Population as owner
@@ -156,7 +156,7 @@ for _ in range(2):
 
 def _start_up(reference, name):
     def seconds(sampler):
-        command = [sys.executable, "-W", "ignore", "-c", _START, reference, name, sampler]
+        command = [sys.executable, "-W", "ignore", "-c", _START, reference_argument(reference), name, sampler]
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
 
     runs = np.array([[seconds("stock"), seconds("ours")] for _ in range(6)][1:], dtype=float)
@@ -193,7 +193,7 @@ def _regression(size):
 
 
 def _scaling(reference, work):
-    y, schools = volatility_data(reference), static_model(reference, "eight_schools")
+    y, schools = volatility_data(reference), model_of(reference, "eight_schools")
     small, large = (
         {
             "particles": lambda k: _cost(schools, None, moves=5, particles=20_000 * k),
