@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_anytime.fitted.laplace import laplace
 from pymc_anytime.fitted.mixture import CLAIM, Mixture, merge
-from pymc_anytime.fitted.optimiser import Optimiser, Surface, laplace
+from pymc_anytime.fitted.optimiser import Optimiser, Surface
 from pymc_anytime.fitted.reference import NEGLIGIBLE, Prior, Region, covering, log_density_of
 from pymc_anytime.fitted.symmetry import Mirror, across_walls
 

@@ -1,140 +1,138 @@
-"""Maximises a log density from several points at once by the BFGS method, and approximates it at a maximum."""
+"""Maximises a log density from several points at once, by the BFGS method with backtracking.
+
+The runs are independent, but each step evaluates all of them in one call, so Python's overhead is shared. BFGS learns
+the inverse of minus the Hessian, which is the covariance of a normal approximation and has that name here.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 # Given points and whether gradients are wanted, returns the log density at each, and the gradients.
 Surface = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray]]
 
-# A step is accepted if it gains this share of what its slope promises, and is otherwise cut by this factor.
-_SUFFICIENT, _BACKTRACK = 1e-4, 0.25
-# No step is longer than this many of the starting scales, and a run that needs one shorter than this share is stuck.
-_LONGEST_STEP, _SHORTEST_SHARE = 2.0, 1e-4
-# A run has arrived when it expects to gain fewer nats than this, twice in a row.
-_ARRIVED = 0.02
-# It then looks this many of its standard deviations further along each axis.
-_FURTHER = 5.0
-# The step of a finite difference, in standard deviations of a run's own normal approximation. Rounding hides
-# a variance below this share of the largest.
-_NUDGE, _THINNEST = 1e-3, 1e-14
-# A steeper slope is a wall, and its square would overflow.
-_STEEPEST = 1e100
-# The curvature about a mode is measured over this many standard deviations, which evens out a flat top.
-_SPAN = 1.0
-# A direction without curvature gets this multiple of the optimiser's own width.
-_WIDEST = 20.0
+_SUFFICIENT_GAIN = 1e-4  # of the gain that its slope promises, for a step to be accepted; usual in Armijo's rule
+_BACKTRACK = 0.25  # the factor by which a rejected step is shortened
+_LONGEST_STEP = 2.0  # in the run's starting scales; a longer step could leave the mode that the run was started for
+_SHORTEST_SHARE = 1e-4  # of the full step; a run that must backtrack further is stuck
+_SMALL_GAIN = 0.02  # nats; a run that expects less is well within one standard deviation of the top
+_CALM_STEPS = 2  # in a row with a small expected gain end a run, since one may come from a poor covariance
+_LOOK_AHEAD = 5.0  # standard deviations along each axis, at which a run looks for higher ground before it ends
+_DIFFERENCE_STEP = 1e-3  # standard deviations; short enough for a forward difference, and far above rounding
+_LEAST_VARIANCE = 1e-14  # of the largest variance; rounding hides a smaller one
+_STEEPEST = 1e100  # nats a unit; a steeper slope is a wall, and its square would overflow
+
+
+def _without_walls(slopes: np.ndarray) -> np.ndarray:
+    """Return the slopes, with zero for those that are undefined or too steep to use."""
+    return np.where(abs(slopes) < _STEEPEST, slopes, 0)
+
+
+def _row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the scalar product of each pair of rows."""
+    return np.asarray(np.einsum("ni,ni->n", first, second))
 
 
 class Optimiser:
-    """Each run has a position, the log density ``values`` there, and the ``covariances`` of a normal approximation."""
+    """Runs that begin at ``starts``, with first steps of about the ``scales``. Each array has one row for each run.
+
+    A run has ``positions``, the log density ``values`` there, and the ``covariances`` of a normal approximation. It is
+    ``active`` until it has converged or is stuck, and the caller may end it by clearing that flag.
+    """
 
     def __init__(self, starts: np.ndarray, scales: np.ndarray, surface: Surface, differentiable: bool) -> None:
-        self.positions, self._scales = starts.copy(), scales
-        self._surface, self._differentiable = surface, differentiable
-        self.covariances = scales[:, :, None] ** 2 * np.eye(starts.shape[1])
-        self.values = surface(starts, False)[0]
+        count, dim = starts.shape
+        self._scales = scales
+        self._surface = surface
+        self._differentiable = differentiable
+        self.positions = starts.copy()
+        self.covariances = scales[:, :, None] ** 2 * np.eye(dim)
+        self.values = self._values_at(starts)
         self.active = np.isfinite(self.values)
-        self._lengths, self._calm = np.ones(len(starts)), np.zeros(len(starts), dtype=int)
-        self._fresh, self._slopes = np.ones(len(starts), dtype=bool), np.zeros_like(starts)
-        self._slopes[self.active] = self._gradients(np.nonzero(self.active)[0])
-
-    def _gradients(self, which: np.ndarray) -> np.ndarray:
-        points, dim = self.positions[which], self.positions.shape[1]
-        if self._differentiable:
-            slopes = self._surface(points, True)[1]
-        else:
-            # Along the coordinates, the walls of a thin ridge would swamp its slope.
-            scales = self._scales[which]
-            variances, axes = np.linalg.eigh(self.covariances[which] / scales[:, None] / scales[:, :, None])
-            lengths = _NUDGE * np.sqrt(np.maximum(variances, _THINNEST * variances[:, -1:]))
-            nudges = (axes * lengths[:, None]).transpose(0, 2, 1) * scales[:, None]
-            near = self._surface((points[:, None] + nudges).reshape(-1, dim), False)[0].reshape(-1, dim)
-            rises = (near - self.values[which, None]) / lengths
-            slopes = np.einsum("nij,nj->ni", axes, np.where(abs(rises) < _STEEPEST, rises, 0)) / scales
-        return np.where(abs(slopes) < _STEEPEST, slopes, 0)
+        self._step_shares = np.ones(count)  # of the full step, after any backtracking
+        self._calm_steps = np.zeros(count, dtype=int)
+        self._has_first_covariance = np.ones(count, dtype=bool)
+        self._gradients = np.zeros_like(starts)
+        self._gradients[self.active] = self._measure_gradients(np.flatnonzero(self.active))
 
     def step(self) -> None:
         """Let each active run try one step."""
-        (which,) = np.nonzero(self.active)
-        steps = np.einsum("nij,nj->ni", self.covariances[which], self._slopes[which])
-        reach = np.linalg.norm(steps / self._scales[which], axis=1)
-        steps *= (self._lengths[which] / np.maximum(reach / _LONGEST_STEP, 1))[:, None]
-        values = self._surface(self.positions[which] + steps, False)[0]
-        better = values > self.values[which] + _SUFFICIENT * np.einsum("ni,ni->n", steps, self._slopes[which])
-        self._lengths[which] = np.where(better, 1, _BACKTRACK * self._lengths[which])
-        which, steps = which[better], steps[better]
-        self.positions[which] += steps
-        self.values[which] = values[better]
-        slopes = self._gradients(which)
-        self._learn(which, steps, self._slopes[which] - slopes)
-        self._slopes[which] = slopes
-        gains = np.einsum("ni,nij,nj->n", slopes, self.covariances[which], slopes) / 2
-        self._calm[which] = (self._calm[which] + 1) * (gains < _ARRIVED)
-        self._look_further(which[self._calm[which] == 2])
-        self.active &= (self._calm < 2) & (self._lengths > _SHORTEST_SHARE)
+        runs = np.flatnonzero(self.active)
+        steps = np.einsum("nij,nj->ni", self.covariances[runs], self._gradients[runs])
+        lengths = np.linalg.norm(steps / self._scales[runs], axis=1)
+        steps *= (self._step_shares[runs] / np.maximum(lengths / _LONGEST_STEP, 1))[:, None]
 
-    def _look_further(self, which: np.ndarray) -> None:
-        """Send on those that have not arrived after all: BFGS learns no width where a heavy tail curves upward."""
-        if not len(which):
+        values = self._values_at(self.positions[runs] + steps)
+        promised_gains = _row_products(steps, self._gradients[runs])
+        accepted = values > self.values[runs] + _SUFFICIENT_GAIN * promised_gains
+        self._step_shares[runs] = np.where(accepted, 1, _BACKTRACK * self._step_shares[runs])
+        self._advance(runs[accepted], steps[accepted], values[accepted])
+        self.active &= (self._calm_steps < _CALM_STEPS) & (self._step_shares > _SHORTEST_SHARE)
+
+    def _advance(self, runs: np.ndarray, steps: np.ndarray, values: np.ndarray) -> None:
+        """Make accepted steps, learn from them, and see which runs are near their top."""
+        self.positions[runs] += steps
+        self.values[runs] = values
+        gradients = self._measure_gradients(runs)
+        self._update_covariances(runs, steps, self._gradients[runs] - gradients)
+        self._gradients[runs] = gradients
+        expected_gains = np.einsum("ni,nij,nj->n", gradients, self.covariances[runs], gradients) / 2
+        self._calm_steps[runs] = np.where(expected_gains < _SMALL_GAIN, self._calm_steps[runs] + 1, 0)
+        self._look_ahead(runs[self._calm_steps[runs] == _CALM_STEPS])
+
+    def _values_at(self, points: np.ndarray) -> np.ndarray:
+        return self._surface(points, False)[0]
+
+    def _values_near(self, runs: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the log density at some offsets from each run's position, with one offset for each dimension."""
+        dim = self.positions.shape[1]
+        points = self.positions[runs, None] + offsets
+        return self._values_at(points.reshape(-1, dim)).reshape(-1, dim)
+
+    def _measure_gradients(self, runs: np.ndarray) -> np.ndarray:
+        """Return the gradients at some runs' positions, by forward differences if the density has none."""
+        if self._differentiable:
+            return _without_walls(self._surface(self.positions[runs], True)[1])
+        # The differences follow the covariance's axes. Along the coordinates, a ridge's walls would swamp its slope.
+        scales = self._scales[runs]
+        variances, axes = np.linalg.eigh(self.covariances[runs] / scales[:, None] / scales[:, :, None])
+        lengths = _DIFFERENCE_STEP * np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances[:, -1:]))
+        offsets = (axes * lengths[:, None]).transpose(0, 2, 1) * scales[:, None]
+        slopes = (self._values_near(runs, offsets) - self.values[runs, None]) / lengths
+        return _without_walls(np.einsum("nij,nj->ni", axes, _without_walls(slopes)) / scales)
+
+    def _look_ahead(self, runs: np.ndarray) -> None:
+        """Send on the runs that only seem to have converged: BFGS learns no width where a heavy tail curves upward."""
+        if not len(runs):
             return
-        dim, variances = self.positions.shape[1], _FURTHER**2 * self.covariances[which].diagonal(axis1=1, axis2=2)
-        steps = np.copysign(np.sqrt(variances), self._slopes[which])[:, None] * np.eye(dim)
-        values = self._surface((self.positions[which, None] + steps).reshape(-1, dim), False)[0].reshape(-1, dim)
-        higher = values > self.values[which, None] + _ARRIVED
-        self.covariances[which] += (_FURTHER**2 * variances * higher)[:, None] * np.eye(dim)
-        self._calm[which[higher.any(axis=1)]] = 0
+        identity = np.eye(self.positions.shape[1])
+        squared_lengths = _LOOK_AHEAD**2 * self.covariances[runs].diagonal(axis1=1, axis2=2)
+        uphill = np.copysign(np.sqrt(squared_lengths), self._gradients[runs])
+        higher = self._values_near(runs, uphill[:, None] * identity) > self.values[runs, None] + _SMALL_GAIN
+        added_variances = np.where(higher, _LOOK_AHEAD**2 * squared_lengths, 0)
+        self.covariances[runs] += added_variances[:, None] * identity
+        self._calm_steps[runs[higher.any(axis=1)]] = 0
 
-    def _learn(self, which: np.ndarray, steps: np.ndarray, bends: np.ndarray) -> None:
-        """Update the covariances by the change in slope over each step, where the density curved downward."""
-        curvatures = np.einsum("ni,ni->n", steps, bends)
-        sound = np.isfinite(curvatures) & (curvatures > 0)
-        which, steps, bends, curvatures = which[sound], steps[sound], bends[sound], curvatures[sound, None, None]
-        before = self.covariances[which]
-        guessed = np.einsum("ni,nij,nj->n", bends, before, bends)[:, None, None]
-        before = np.where(self._fresh[which, None, None], before * curvatures / guessed, before)
-        pulled = np.einsum("nij,nj->ni", before, bends)
-        cross, square = pulled[:, :, None] * steps[:, None], steps[:, :, None] * steps[:, None]
-        weight = 1 + np.einsum("ni,ni->n", bends, pulled)[:, None, None] / curvatures
+    def _update_covariances(self, runs: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> None:
+        """Make the BFGS update from the fall in the gradient over each step, where the density curved downward."""
+        curvatures = _row_products(steps, falls)
+        concave = np.isfinite(curvatures) & (curvatures > 0)
+        runs = runs[concave]
+        steps = steps[concave]
+        falls = falls[concave]
+        curvatures = curvatures[concave, None, None]
+
+        # The first covariance is only a guess, so it is scaled to the curvature that has been seen.
+        before = self.covariances[runs]
+        guessed = np.einsum("ni,nij,nj->n", falls, before, falls)[:, None, None]
+        before = np.where(self._has_first_covariance[runs, None, None], before * curvatures / guessed, before)
+        self._has_first_covariance[runs] = False
+
+        predicted_steps = np.einsum("nij,nj->ni", before, falls)
+        cross = predicted_steps[:, :, None] * steps[:, None]
+        square = steps[:, :, None] * steps[:, None]
+        weight = 1 + _row_products(falls, predicted_steps)[:, None, None] / curvatures
         after = before + (weight * square - cross - cross.transpose(0, 2, 1)) / curvatures
         # The products may overflow where the density is nearly flat.
         finite = np.isfinite(after).all(axis=(1, 2))
-        self.covariances[which[finite]] = after[finite]
-        self._fresh[which] = False
-
-
-def _curvature(position: np.ndarray, value: float, root: np.ndarray, surface: Surface, differentiable: bool) -> Any:
-    """Return the slope and the Hessian along the columns of ``root``, by finite differences."""
-    dim, steps = len(position), _SPAN * root.T
-    if differentiable:
-        up, down = np.split(surface(position + np.vstack([steps, -steps]), True)[1] @ root, 2)
-        return np.zeros(dim), ((up - down) + (up - down).T) / (4 * _SPAN)
-    first, second = np.triu_indices(dim, 1)
-    values = surface(position + np.vstack([steps, -steps, steps[first] + steps[second]]), False)[0] - value
-    up, down, across = np.split(values, [dim, 2 * dim])
-    hessian = np.diag(up + down)
-    hessian[first, second] = hessian[second, first] = across - up[first] - up[second]
-    return (up - down) / (2 * _SPAN), hessian / _SPAN**2
-
-
-def laplace(
-    position: np.ndarray, value: float, covariance: np.ndarray, surface: Surface, differentiable: bool
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the mean and the Cholesky factor of a normal approximation near a point, or None if there is none.
-
-    The ``covariance`` is a rough one. It stands where the density ends nearby, or is far from a quadratic.
-    """
-    try:
-        root = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        return None
-    slope, hessian = _curvature(position, value, root, surface, differentiable)
-    if not np.isfinite(hessian).all():
-        return position, root
-    precisions, axes = np.linalg.eigh(-hessian)
-    if precisions[0] < -1:
-        return position, root
-    half = axes / np.sqrt(np.maximum(precisions, _WIDEST**-2))
-    top, upper = position + root @ half @ half.T @ slope, np.linalg.qr((root @ half).T, mode="r")
-    return top if surface(top[None], False)[0][0] > value else position, upper.T * np.sign(upper.diagonal())
+        self.covariances[runs[finite]] = after[finite]

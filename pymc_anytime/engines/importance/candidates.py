@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_anytime.engines.importance.proposal import Proposal
+from pymc_anytime.fitted.finite_differences import gradient_and_hessian, stencil
 from pymc_anytime.fitted.mixture import CLAIM, Mixture, joined, parameters_of
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -34,21 +35,17 @@ def _nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
 def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture | None:
     """Return normal approximations about some points, each no wider than the nearest ``known`` component."""
     (count, dim), roots = centres.shape, _nearest_roots(known, centres)
-    first, second = np.triu_indices(dim, 1)
-    steps = _NUDGE * np.eye(dim)
-    offsets = np.vstack([np.zeros(dim), steps, -steps, steps[first] + steps[second]])
+    offsets = np.vstack([np.zeros(dim), _NUDGE * stencil(dim)])
     values = target((centres[:, None] + offsets @ roots.transpose(0, 2, 1)).reshape(-1, dim)).reshape(count, -1)
     if not (usable := np.isfinite(values).all(axis=1)).any():
         return None
     centres, roots = centres[usable], roots[usable]
-    up, down, across = np.split(values[usable, 1:] - values[usable, :1], [dim, 2 * dim], axis=1)
-    bends = (up + down)[:, :, None] * np.eye(dim)
-    bends[:, first, second] = bends[:, second, first] = across - up[:, first] - up[:, second]
-    precisions, axes = np.linalg.eigh(bends / _NUDGE**2)
+    gradients, hessians = gradient_and_hessian(values[usable, 1:] - values[usable, :1], dim)
+    precisions, axes = np.linalg.eigh(hessians / _NUDGE**2)
     halves = axes / np.sqrt(np.maximum(abs(precisions), 1))[:, None]
     covariances = halves @ halves.transpose(0, 2, 1)
     # A step of Newton's method, which ends on the floor of the valley.
-    means = centres + (roots @ covariances @ (up - down)[:, :, None])[:, :, 0] / (2 * _NUDGE)
+    means = centres + (roots @ covariances @ gradients[:, :, None])[:, :, 0] / _NUDGE
     try:
         return Mixture(np.ones(len(means)) / len(means), means, roots @ np.linalg.cholesky(covariances), known.degrees)
     except np.linalg.LinAlgError:
