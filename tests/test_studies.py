@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 
@@ -23,7 +25,8 @@ def test_the_gamma_study_draws_its_figures(tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
-    (data := tmp_path / "data.csv").write_text(
+    data = tmp_path / "data.csv"
+    data.write_text(
         "time,a,b,c,d\n0,0.4,-0.4,0.4,-0.3\n0.4,1.4,,1.1,1.3\n0.8,2.8,2.7,1.9,2.6\n"
     )
     lorenz96.main([str(data), "--particles", "40", "--moves", "2", "--points", "5", "--output", str(tmp_path)])
@@ -39,6 +42,7 @@ def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
         "\ufeffRun 7\n\nZeit;Höhe;b;\n0;1,5;−2;\n;;;\n0,4;;0,3;\n".encode(),
         "Zeit\tHöhe\tb\n0\t1.5\t-2\n0.4\t#N/A\t0.3\n".encode("utf-16"),
         '# note\n"","t","é","b"\n"1","0","1,5","-2"\n"2","0,4","","0,3"\n'.encode("cp1252"),
+        "時間,高さ,b\n0,1.5,-2\n0.4,,0.3\n".encode("shift_jis"),
         b"a,Time (s),b\n1.5,0,-2\n,0.4,0.3\n",
         b"site,time,a,note,b\nnorth,0,1.5,calm,-2\nnorth,0.4,,,0.3\n",
         b"seconds,T_1,T_2\n0,1.5,-2\n0.4,,0.3\n",
@@ -50,10 +54,26 @@ def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
     ],
 )
 def test_a_table_in_any_usual_form(content, tmp_path):
-    (path := tmp_path / "data.csv").write_bytes(content)
+    path = tmp_path / "data.csv"
+    path.write_bytes(content)
     times, y = read_table(path)
     np.testing.assert_array_equal(times, [0, 0.4])
     np.testing.assert_array_equal(y, [[1.5, -2], [np.nan, 0.3]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_short_file_of_typographic_minus_signs_is_not_taken_for_another_encoding(encoding, tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("a\tHöhe\ttime\n−1\tNA\t0\n−1\t−1\t0.5\n", encoding=encoding)
+    np.testing.assert_array_equal(read_table(path)[1], [[-1, np.nan], [-1, -1]])
+
+
+@pytest.mark.parametrize("content", [gzip.compress(b"time,a\n0,1\n", mtime=0), "time,a\n0,1\n".encode("utf-32")])
+def test_a_file_that_is_not_usual_text_is_refused(content, tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="Save it as CSV in UTF-8"):
+        read_table(path)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +86,8 @@ def test_a_table_in_any_usual_form(content, tmp_path):
     ],
 )
 def test_commas_that_group_thousands(content, flows, tmp_path):
-    (path := tmp_path / "data.csv").write_text(content)
+    path = tmp_path / "data.csv"
+    path.write_text(content)
     np.testing.assert_array_equal(read_table(path)[1][:, 0], flows)
 
 
@@ -83,7 +104,8 @@ def test_commas_that_group_thousands(content, flows, tmp_path):
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(content, message, tmp_path, capsys):
-    (path := tmp_path / "data.csv").write_text(content)
+    path = tmp_path / "data.csv"
+    path.write_text(content)
     with pytest.raises(SystemExit):
         lorenz96.main([str(path)])
     assert message in capsys.readouterr().err

@@ -8,8 +8,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-# It ends by itself if its parent does.
+# A program that keeps a core busy. It ends by itself if its parent does.
 _BUSY_LOOP = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: sum(range(100000))"
+_LOOK_INTERVAL = 0.1  # seconds between looks for new workers; short beside a run, and too long to load a core
 
 
 @contextmanager
@@ -34,11 +35,11 @@ def first_worker_contested() -> Iterator[None]:
     finished = threading.Event()
 
     def tie_workers() -> None:
-        while not finished.wait(0.1):
+        while not finished.wait(_LOOK_INTERVAL):
+            # A worker may start or end at any moment of this.
             with suppress(OSError, RuntimeError):
-                for worker, core in zip(
-                    sorted(child.pid or 0 for child in multiprocessing.active_children()), cores, strict=False
-                ):
+                workers = sorted(child.pid or 0 for child in multiprocessing.active_children())
+                for worker, core in zip(workers, cores, strict=False):
                     os.sched_setaffinity(worker, {core})
 
     thread = threading.Thread(target=tie_workers, daemon=True)

@@ -1,177 +1,152 @@
-"""Reads a CSV file of times and observations, as people and spreadsheets save it."""
+"""Reads a CSV file of times and observations, as people and spreadsheets save it.
 
-import codecs
+The delimiter is the one that gives the most rows of data. The header is the row before the first of those, and
+anything above it is a title.
+"""
+
 import csv
-import math
 import re
 import sys
 import unicodedata
-from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import webencodings
 
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
-# Names of the time, the surest first. A unit may follow, as in "time_s" and "t (days)", but no number, as in "T_1".
-_UNITS = [
-    "years?",
-    "months?",
-    "weeks?",
-    "days?",
-    "hours?",
-    "minutes?",
-    "seconds?",
-    "yrs?",
-    "hrs?",
-    "mins?",
-    "secs?",
-    "ms",
-    "[sdh]",
-]
-_TIMES = ["times?", "t", "zeit", "temps", "tiempo", *_UNITS[:-1]]
-_UNIT = rf"([\W_]*[(\[].*|[\W_]+(in[\W_]+)?({'|'.join(_UNITS)}|steps?|points?|obs))?"
-_ROW_NUMBERS = r"#|x|n|no\.?|nr\.?|i|id|idx|index|obs|record|(row|line)[\W_]*(id|no|nr|num|number)?|unnamed: 0|\.+1"
+from pymc_anytime.studies.cells import decimal_mark, is_missing, read_number
+from pymc_anytime.studies.columns import observed_columns, time_column
+
+# Of those that fit equally well the first is taken, since commas and spaces also occur within cells.
+_DELIMITERS = (";", "\t", "|", ",", " ")
 # A spreadsheet's errors, such as #DIV/0!, are not comments.
 _COMMENT = r"\s*#(?![A-Z/0]{3,}[!?]?\s*$)"
+_STARTS_WITH_A_LETTER = r"\s*[^\W\d]"
+_END_OF_FILE = "\x1a"  # which DOS programs append
+_NO_DATA = "it has no row with a time and one or more observations."
 
 
-def _lines(path: Path) -> list[str]:
-    content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a workbook or an archive. Save it as CSV.")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        # Only the numbers are read, and they are the same in every code page.
-        encoding = "utf-8-sig"
-    text = unicodedata.normalize("NFKC", content.decode(encoding, errors="replace"))
-    return text.replace("−", "-").replace("\x1a", "").splitlines()
+class _Line(NamedTuple):
+    """A row of the file, with the number by which an error refers to it."""
+
+    number: int
+    cells: list[str]
 
 
-def _number(cell: str, decimal: str = "") -> float | None:
-    """Read a cell. The mark that is not the ``decimal`` one may group thousands; without one, either is decimal."""
-    cell = cell.strip().lower()
-    if cell in _MISSING:
-        return math.nan
-    decimal = decimal or max(".,", key=cell.rfind)
-    grouping = "," if decimal == "." else "."
-    if re.fullmatch(_grouped(grouping) + rf"(\{decimal}\d*)?", cell):
-        cell = cell.replace(grouping, "")
-    cell = cell.replace(decimal, ".") if grouping not in cell else cell.replace(",", ".") if decimal == "," else ""
-    return float(cell) if re.fullmatch(_NUMBER, cell) else None
+def _read_text(path: Path) -> str:
+    """Return a file's text, with its typographic spaces, digits and minus signs made plain."""
+    # A byte order mark names the encoding. UTF-8 serves without one: digits are the same in every code page.
+    text, _ = webencodings.decode(path.read_bytes(), "utf-8", errors="replace")
+    if "\0" in text:
+        raise ValueError("it is a workbook, an archive or text in an unusual encoding. Save it as CSV in UTF-8.")
+    text = unicodedata.normalize("NFKC", text)
+    return text.replace("\N{MINUS SIGN}", "-").replace(_END_OF_FILE, "")
 
 
-def _grouped(mark: str) -> str:
-    return rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+"
-
-
-def _decimal_mark(cells: list[str], delimiter: str) -> str:
-    """Return the file's decimal mark. A cell such as 1,120 does not show it, but 0,4 and 1,120.5 do."""
-    cells = [cell.strip() for cell in cells if re.search("[.,]", cell)]
-    shown = Counter[str]()
-    for cell in cells:
-        mark = max(".,", key=cell.rfind)
-        if cell.count(mark) > 1:
-            shown["," if mark == "." else "."] += 1
-        elif not re.fullmatch(_grouped(mark), cell):
-            shown[mark] += 1
-    if shown:
-        return max(".,", key=shown.__getitem__)
-    doubtful = [cell for cell in cells if "," in cell]
-    # A file has semicolons because its decimal mark is the comma, and commas because it is not.
-    if doubtful and delimiter not in ",;":
-        raise ValueError(f"{doubtful[0]!r} may have a decimal comma or group thousands. Save it without the grouping.")
-    return "," if doubtful and delimiter == ";" else "."
-
-
-def _is_data(row: list[str]) -> bool:
-    """Whether a row is more likely data than a title or a header, which name the time in words."""
-    numbers = [_number(cell) for cell in row if cell.strip()]
-    return len(row) > 1 and (numbers[0] is not None or len(numbers) - numbers.count(None) >= 2)
-
-
-def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    """Return the numbered rows that are neither empty nor comments."""
+def _split(text: str, delimiter: str) -> list[_Line]:
+    """Return the rows that are neither empty nor comments."""
+    lines = text.splitlines()
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    return [(reader.line_num, row) for row in reader if "".join(row).strip() and not re.match(_COMMENT, row[0])]
+    return [
+        _Line(reader.line_num, cells) for cells in reader if "".join(cells).strip() and not re.match(_COMMENT, cells[0])
+    ]
 
 
-def _is_row_numbers(column: np.ndarray) -> bool:
-    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+def _is_data(row: _Line) -> bool:
+    """Whether a row is more likely data than a title or a header, which name the time in words."""
+    if len(row.cells) < 2:
+        return False
+    is_number = [read_number(cell) is not None for cell in row.cells if cell.strip()]
+    return is_number[0] or is_number.count(True) >= 2
 
 
-def _time_column(names: list[str], values: np.ndarray) -> int:
-    """Return the column that the header calls the time, or else the first that is not called the row's number."""
-    rising = [bool((np.diff(column) > 0).all()) for column in values.T]
-    named = [i for word in _TIMES for i, name in enumerate(names) if re.fullmatch(word + _UNIT, name, re.IGNORECASE)]
-    # A capital T is as often a temperature.
-    if rising[0] and not re.fullmatch(_ROW_NUMBERS, names[0], re.IGNORECASE):
-        named = [place for place in named if not (place and re.fullmatch(f"T{_UNIT}", names[place]))]
-    named.sort(key=lambda place: not rising[place])
-    if named and (rising[named[0]] or not rising[0] or names[named[0]].lower() == "time"):
-        return named[0]
-    if _is_row_numbers(values[:, 0]) and len(names) > 2 and rising[1]:
-        if re.fullmatch(_ROW_NUMBERS, names[0], re.IGNORECASE):
-            return 1
-        print(f"Took {names[0]!r} for the time. If that is {names[1]!r}, call it 'time'.", file=sys.stderr)
-    return 0
+def _find_delimiter(text: str) -> str:
+    def rows_of_data(delimiter: str) -> int:
+        return len([row for row in _split(text, delimiter) if _is_data(row)])
+
+    return max(_DELIMITERS, key=rows_of_data)
 
 
-def _observed_columns(names: list[str], values: np.ndarray, time: int) -> list[int]:
-    """Return the other columns, without one that only numbers the rows."""
-    columns = [place for place in range(len(names)) if place != time]
-    for place in [place for place in columns if _is_row_numbers(values[:, place]) and len(columns) > 1]:
-        if place < time or (re.fullmatch(_ROW_NUMBERS, names[place], re.IGNORECASE) and len(names[place]) > 1):
-            print(f"Left out {names[place]!r}, which numbers the rows.", file=sys.stderr)
-            columns.remove(place)
-        elif len(values) > 3:
-            print(f"Took {names[place]!r} for data. If it only numbers the rows, remove it.", file=sys.stderr)
+def _header_and_data(rows: list[_Line]) -> tuple[list[str], list[_Line]]:
+    """Return the cells of the row before the first row of data, if there is one, and the rows from there on."""
+    header: list[str] = []
+    for place, row in enumerate(rows):
+        if _is_data(row):
+            return header, rows[place:]
+        header = row.cells
+    raise ValueError(_NO_DATA)
+
+
+def _filled_width(cells: list[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
+    return max(place + 1 for place, cell in enumerate(cells) if cell.strip())
+
+
+def _column_names(header: list[str], rows: list[_Line]) -> list[str]:
+    """Return a name for each column, and check that every row has all columns."""
+    width = max(_filled_width(row.cells) for row in rows)
+    if len(header) >= width:
+        width = max(width, _filled_width(header))
+        names = [name.strip() for name in header[:width]]
+    else:
+        # The row before the data is too short for a header, so it is a title.
+        names = [f"column {place + 1}" for place in range(width)]
+    for row in rows:
+        if len(row.cells) < width:
+            raise ValueError(
+                f"line {row.number} has {len(row.cells)} fields, and others have {width}. Leave a missing value empty."
+            )
+    return names
+
+
+def _is_word(cell: str) -> bool:
+    return read_number(cell) is None and re.match(_STARTS_WITH_A_LETTER, cell) is not None
+
+
+def _numeric_columns(names: list[str], rows: list[_Line]) -> list[int]:
+    """Return the columns that are meant to hold numbers."""
+    # An unnamed first column is an index that pandas or R wrote, or a margin.
+    first = 1 if len(names) > 2 and not names[0] else 0
+    columns = []
+    for place in range(first, len(names)):
+        present = [row.cells[place] for row in rows if not is_missing(row.cells[place])]
+        if present and all(map(_is_word, present)):
+            print(f"Left out {names[place]!r}, which holds text.", file=sys.stderr)
+        else:
+            columns.append(place)
+    if len(columns) < 2:
+        raise ValueError(_NO_DATA)
     return columns
+
+
+def _read_values(rows: list[_Line], columns: list[int], delimiter: str) -> np.ndarray:
+    """Return the numbers in some columns, with NaN for what is missing."""
+    decimal = decimal_mark([row.cells[column] for row in rows for column in columns], delimiter)
+
+    def value(row: _Line, column: int) -> float:
+        number = read_number(row.cells[column], decimal)
+        if number is None:
+            raise ValueError(f"line {row.number} has {row.cells[column]!r}, which is not a plain number.")
+        return number
+
+    return np.array([[value(row, column) for column in columns] for row in rows])
 
 
 def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the times, and the other columns of numbers as observations with NaN for what is missing."""
-    lines = _lines(path)
-    delimiter = max(";\t|, ", key=lambda delimiter: sum(_is_data(row) for _, row in _rows(lines, delimiter)))
-    rows = _rows(lines, delimiter)
-    first = next((place for place, (_, row) in enumerate(rows) if _is_data(row)), None)
-    if first is None:
-        raise ValueError("it has no row with a time and one or more observations.")
-    header, rows = rows[first - 1][1] if first else [], rows[first:]
-    width = max(place + 1 for _, row in rows for place, cell in enumerate(row) if cell.strip())
-    if named := len(header) >= width:
-        width = max(width, *(place + 1 for place, name in enumerate(header) if name.strip()))
-    for line, row in rows:
-        if len(row) < width:
-            raise ValueError(
-                f"line {line} has {len(row)} fields, and others have {width}. Leave a missing value empty."
-            )
-    names = header[:width] if named else [f"column {place + 1}" for place in range(width)]
-    # An unnamed first column is an index that pandas or R wrote, or a margin.
-    columns = list(range(int(named and width > 2 and not header[0].strip()), width))
-    for place in columns.copy():
-        cells = [row[place] for _, row in rows if row[place].strip().lower() not in _MISSING]
-        if cells and all(_number(cell) is None and re.match(r"\s*[^\W\d]", cell) for cell in cells):
-            print(f"Left out {names[place].strip()!r}, which holds text.", file=sys.stderr)
-            columns.remove(place)
-    if len(columns) < 2:
-        raise ValueError("it has no row with a time and one or more observations.")
-    decimal = _decimal_mark([row[place] for _, row in rows for place in columns], delimiter)
-    table = []
-    for line, row in rows:
-        numbers = [_number(row[place], decimal) for place in columns]
-        if None in numbers:
-            raise ValueError(f"line {line} has {row[columns[numbers.index(None)]]!r}, which is not a plain number.")
-        table.append(numbers)
-    values, names = np.array(table, dtype=float), [names[place].strip() for place in columns]
-    times = values[:, time := _time_column(names, values)]
-    if np.isnan(times).any():
-        raise ValueError(f"line {rows[int(np.isnan(times).argmax())][0]} has no time.")
-    return times, values[:, _observed_columns(names, values, time)]
+    text = _read_text(path)
+    delimiter = _find_delimiter(text)
+    header, rows = _header_and_data(_split(text, delimiter))
+    all_names = _column_names(header, rows)
+    columns = _numeric_columns(all_names, rows)
+    names = [all_names[column] for column in columns]
+    values = _read_values(rows, columns, delimiter)
+
+    time = time_column(names, values)
+    times = values[:, time]
+    for row, moment in zip(rows, times, strict=True):
+        if np.isnan(moment):
+            raise ValueError(f"line {row.number} has no time.")
+    return times, values[:, observed_columns(names, values, time)]
