@@ -17,7 +17,7 @@ try:
         from pymc_anytime.mcmc.chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
         from pymc_anytime.model.black_box import BlackBox
-        from pymc_anytime.results.comparison import compare
+        from pymc_anytime.results.bayes_factors import compare
         from pymc_anytime.results.plots import plot_passes, plot_profile, plot_stages
         from pymc_anytime.results.state_plots import plot_states
         from pymc_anytime.results.states import filter_states, forecast, sample_states

@@ -26,9 +26,7 @@ def test_the_gamma_study_draws_its_figures(tmp_path):
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_the_lorenz_study_draws_its_figures(tmp_path, capsys):
     data = tmp_path / "data.csv"
-    data.write_text(
-        "time,a,b,c,d\n0,0.4,-0.4,0.4,-0.3\n0.4,1.4,,1.1,1.3\n0.8,2.8,2.7,1.9,2.6\n"
-    )
+    data.write_text("time,a,b,c,d\n0,0.4,-0.4,0.4,-0.3\n0.4,1.4,,1.1,1.3\n0.8,2.8,2.7,1.9,2.6\n")
     lorenz96.main([str(data), "--particles", "40", "--moves", "2", "--points", "5", "--output", str(tmp_path)])
     assert "3 times from 0 to 0.8, with 11 observations" in capsys.readouterr().out
     assert len(list(tmp_path.glob("lorenz96_*.png"))) == 3

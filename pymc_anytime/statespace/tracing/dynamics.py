@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_anytime.statespace.processes.series import Grid, Times, in_order, read_observed
 from pymc_anytime.statespace.tracing.choices import Choices
-from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.parts import Parts
 from pymc_anytime.statespace.tracing.pieces import INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import DRAWS, Code
+from pymc_anytime.statespace.tracing.verification import Comparison
 
 # A particle that needs more jumps from one time of the data to the next has exploded.
 MOST_JUMPS = 2**19

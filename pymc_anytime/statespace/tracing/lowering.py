@@ -29,11 +29,11 @@ from pymc_anytime.model.interpreter import UNCHANGING
 from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.model.reference import perform
 from pymc_anytime.statespace.tracing import algebra
-from pymc_anytime.statespace.tracing.comparison import Step
 from pymc_anytime.statespace.tracing.draws import Draws
-from pymc_anytime.statespace.tracing.foreign import through_pytensor
-from pymc_anytime.statespace.tracing.indexing import index_tuple, is_known, put, take
 from pymc_anytime.statespace.tracing.scalars import FIXED, apply, as_number, each, inputs, maximum, select
+from pymc_anytime.statespace.tracing.symbolic_indices import index_tuple, is_known, put, take
+from pymc_anytime.statespace.tracing.untraced_ops import through_pytensor
+from pymc_anytime.statespace.tracing.verification import Step
 
 _KNOWN, _PARAMETER, _TRACED = range(3)
 # Longer constants are data: they go in theta, so that the code does not change with them.

@@ -23,7 +23,6 @@ from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.processes.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
 from pymc_anytime.statespace.tracing.choices import Choices, Chosen
-from pymc_anytime.statespace.tracing.comparison import Comparison
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.integrator import LAST_STAGE, attempt
@@ -43,6 +42,7 @@ from pymc_anytime.statespace.tracing.pieces import (
 )
 from pymc_anytime.statespace.tracing.scalars import TIMED, VARYING, Code, Scalar, inputs, write_code
 from pymc_anytime.statespace.tracing.tracer import Tracer, is_random, model_variables
+from pymc_anytime.statespace.tracing.verification import Comparison
 
 _log = logging.getLogger("pymc.anytime")
 

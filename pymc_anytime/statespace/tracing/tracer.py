@@ -20,10 +20,10 @@ from pymc_anytime.model.rewriting import stabilised_as_written
 from pymc_anytime.model.subscripts import OutOfRange, indices_of
 from pymc_anytime.statespace.processes.covariates import Span, watching_covariates
 from pymc_anytime.statespace.processes.series import Times
-from pymc_anytime.statespace.tracing.comparison import Step
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
+from pymc_anytime.statespace.tracing.verification import Step
 
 # A function is called this many times more to see that it has no noise of its own. A count may repeat a few times.
 _RETRACES = 4
