@@ -9,7 +9,6 @@ behind if it does not end.
 """
 
 import ctypes
-import itertools
 import os
 import signal
 import threading
@@ -22,135 +21,155 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
-from pymc_anytime.core.programs import HELPER, end_programs, other_threads, started_by, system_time
+from pymc_anytime.core.subprocesses import HELPER, end_programs, other_threads, started_by, system_time
 from pymc_anytime.core.thread_settings import with_settings_of_this_thread
 
-# Seconds between looks at the clock, between attempts on work that swallows the exception, and of idleness before the
-# thread ends.
-_POLL, _RETRY, _IDLE = 0.02, 0.1, 0.2
-# Once a run is asked to stop, the work in progress has this many seconds to finish.
-STOP_PATIENCE = 1.0
+STOP_PATIENCE = 1.0  # seconds that the work in progress has to finish, once a run is asked to stop
+
+_POLL_INTERVAL = 0.02  # seconds between looks at the clock; each look takes the interpreter's lock from the work
+_RETRY_INTERVAL = 0.1  # seconds between attempts on work that swallows the exception, in which it can clean up
+_IDLE_TIME = 0.2  # seconds without an alarm after which the watching thread ends; it outlasts the gaps within a run
+_LONGEST_COMPILATION = 900.0  # seconds; none takes so long, so a later deadline needs no thread
+
 # Nothing else uses this signal, and it is ignored where no handler waits for it. Windows has none.
 _SIGNAL = getattr(signal, "SIGURG", None)
 _CLOCK = Clock()
-# No compilation takes this many seconds, so a later deadline needs no thread.
-_LONGEST = 900.0
 
 T = TypeVar("T")
 
 
 def raise_in(thread: int, kind: type[BaseException] | None) -> None:
     """Raise an exception in a thread when it next runs Python, or with None take that back."""
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(kind) if kind else None)
+    exception = ctypes.py_object(kind) if kind else None
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), exception)
 
 
 @dataclass(eq=False)
-class _Guard:
-    moment: float
-    stopped: Callable[[], bool]
-    signalled: bool  # Only a signal ends a wait, and only the main thread gets one.
+class _Alarm:
+    """The time limit of one piece of work."""
+
+    moment: float  # by which the work must end
+    stopped: Callable[[], bool]  # whether the run has been asked to stop
+    by_signal: bool  # Only a signal ends a wait, and only the main thread gets one.
     thread: threading.Thread = field(default_factory=threading.current_thread)
-    others: list[threading.Thread] = field(default_factory=other_threads)
-    entered: float = field(default_factory=system_time)
-    overdue: bool = False
+    # These two tell the programs that the work starts from those of other threads, and from older ones.
+    other_threads: list[threading.Thread] = field(default_factory=other_threads)
+    began: float = field(default_factory=system_time)
+    overdue: bool = False  # at the last look
     fired: bool = False
-    armed: bool = True
+    armed: bool = True  # until the work has ended
 
     def look(self) -> None:
+        """Fire if the work is overdue at two looks in a row. So it gets a moment after a pause of the whole process."""
         now = _CLOCK.now()
         if self.stopped():
             self.moment = min(self.moment, now + STOP_PATIENCE)
-        # Work is overdue at two looks in a row, so that it gets a moment after a pause of the whole process.
         if self.overdue and self.armed:
-            programs = started_by(self.thread, self.others, self.entered)
-            self.fired, self.moment = True, now + _RETRY
-            if self.signalled and _SIGNAL:
-                signal.pthread_kill(self.thread.ident or 0, _SIGNAL)
-            elif self.armed:
-                raise_in(self.thread.ident or 0, Abandoned)
-            end_programs(programs)
+            self._fire(now)
         self.overdue = now > self.moment
 
+    def _fire(self, now: float) -> None:
+        programs = started_by(self.thread, self.other_threads, self.began)
+        self.fired = True
+        self.moment = now + _RETRY_INTERVAL
+        if self.by_signal and _SIGNAL:
+            signal.pthread_kill(self.thread.ident or 0, _SIGNAL)
+        elif self.armed:  # The work may have ended during the search for its programs.
+            raise_in(self.thread.ident or 0, Abandoned)
+        end_programs(programs)
 
-class _Watcher:
+
+class _AlarmWatcher:
+    """The one thread that looks at all alarms. It runs only while there are some."""
+
     def __init__(self) -> None:
-        self.guards: list[_Guard] = []
-        self._lock, self._running = threading.Lock(), False
+        self.reset()
 
-    def add(self, guard: _Guard) -> None:
+    def reset(self) -> None:
+        """Begin with no alarms and no thread, as a forked process must."""
+        self.alarms: list[_Alarm] = []
+        self._lock = threading.Lock()
+        self._running = False
+
+    def add(self, alarm: _Alarm) -> None:
         with self._lock:
-            self.guards.append(guard)
+            self.alarms.append(alarm)
             if not self._running:
                 self._running = True
                 threading.Thread(target=self._watch, name=HELPER, daemon=True).start()
 
     def _watch(self) -> None:
-        busy = _CLOCK.now()
+        last_busy = _CLOCK.now()
         while True:
-            time.sleep(_POLL)
+            time.sleep(_POLL_INTERVAL)
             with self._lock:
-                guards = list(self.guards)
-                busy = _CLOCK.now() if guards else busy
-                if _CLOCK.now() > busy + _IDLE:
+                alarms = list(self.alarms)
+                if alarms:
+                    last_busy = _CLOCK.now()
+                if _CLOCK.now() > last_busy + _IDLE_TIME:
                     self._running = False
                     return
-            for guard in guards:
-                guard.look()
+            for alarm in alarms:
+                alarm.look()
 
-    def ring(self, *_: Any) -> None:
-        if any(guard.fired and guard.armed and guard.signalled for guard in self.guards):
+    def handle_signal(self, *_: Any) -> None:
+        """Abandon the main thread's work, unless it has ended since the signal was sent."""
+        if any(alarm.fired and alarm.armed and alarm.by_signal for alarm in self.alarms):
             raise Abandoned
 
 
-_watcher = _Watcher()
-_current: ContextVar[_Guard | None] = ContextVar("guard", default=None)
+_watcher = _AlarmWatcher()
+_current_alarm: ContextVar[_Alarm | None] = ContextVar("alarm", default=None)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: vars(_watcher).update(vars(_Watcher())))
+    os.register_at_fork(after_in_child=_watcher.reset)
 
 
 @contextmanager
 def _on_a_virtual_clock(clock: VirtualClock, moment: float) -> Iterator[None]:
-    earlier, clock.alarm = clock.alarm, min(clock.alarm, moment)
+    earlier = clock.alarm
+    clock.alarm = min(earlier, moment)
     try:
         yield
     finally:
         clock.alarm = earlier
 
 
-def _soon(stopped: Callable[[], bool]) -> bool:
+def _is_being_stopped(stopped: Callable[[], bool]) -> bool:
     """Whether the run is asked to stop, now or in a moment. A terminal's Ctrl-C also ends the work's own programs."""
     if not stopped():
-        time.sleep(_POLL)
+        time.sleep(_POLL_INTERVAL)
     return stopped()
 
 
 def discard_if_stopped() -> None:
     """Raise ``Abandoned`` after an evaluation during which the run was asked to stop. Its result may be spoilt."""
-    if (guard := _current.get()) and (guard.fired or guard.stopped()):
+    alarm = _current_alarm.get()
+    if alarm is not None and (alarm.fired or alarm.stopped()):
         raise Abandoned
 
 
 @contextmanager
-def _on_the_real_clock(guard: _Guard) -> Iterator[None]:
-    earlier = signal.signal(_SIGNAL, _watcher.ring) if guard.signalled and _SIGNAL else None
-    _watcher.add(guard)
-    token = _current.set(guard)
+def _on_the_real_clock(alarm: _Alarm) -> Iterator[None]:
+    if alarm.by_signal and _SIGNAL:
+        earlier_handler = signal.signal(_SIGNAL, _watcher.handle_signal)
+    _watcher.add(alarm)
+    token = _current_alarm.set(alarm)
     try:
         yield
     except Exception:
         # The work may have turned the exception, or the end of its program, into another error.
-        if not guard.fired and not _soon(guard.stopped):
+        if not alarm.fired and not _is_being_stopped(alarm.stopped):
             raise
-        guard.fired = True
+        alarm.fired = True
     finally:
-        guard.armed = False
-        _current.reset(token)
-        _watcher.guards.remove(guard)
-        if guard.signalled and _SIGNAL:
-            signal.signal(_SIGNAL, earlier or signal.SIG_DFL)
-        elif guard.fired:
-            raise_in(guard.thread.ident or 0, None)
-    if guard.fired:
+        alarm.armed = False
+        _current_alarm.reset(token)
+        _watcher.alarms.remove(alarm)
+        if alarm.by_signal and _SIGNAL:
+            signal.signal(_SIGNAL, earlier_handler or signal.SIG_DFL)
+        elif alarm.fired:
+            raise_in(alarm.thread.ident or 0, None)
+    if alarm.fired:
         raise Abandoned
 
 
@@ -169,14 +188,34 @@ def _on_a_thread(work: Callable[[], T], given_up: Callable[[], bool], daemon: bo
     thread = threading.Thread(target=copy_context().run, args=(run,), daemon=daemon)
     thread.start()
     try:
-        while not (wait([future], _POLL).done or given_up()):
-            pass
+        while not wait([future], _POLL_INTERVAL).done:
+            if given_up():
+                break
     finally:
-        if late := not future.done():
+        late = not future.done()
+        if late:
             raise_in(thread.ident or 0, Abandoned)
     if late:
         raise Abandoned
     return future.result()
+
+
+def _abandonable_off_the_main_thread(work: Callable[[], T], alarm: _Alarm) -> T:
+    looks_since_firing = 0
+
+    def watched() -> T:
+        alarm.thread = threading.current_thread()
+        with _on_the_real_clock(alarm):
+            return work()
+
+    def given_up() -> bool:
+        nonlocal looks_since_firing
+        if alarm.fired:
+            looks_since_firing += 1
+        # Work that can end gets the time between two looks to do so.
+        return looks_since_firing > 1
+
+    return _on_a_thread(watched, given_up, daemon=True)
 
 
 def abandonable(work: Callable[[], T], clock: Clock, moment: float, stopped: Callable[[], bool] = lambda: False) -> T:
@@ -188,17 +227,9 @@ def abandonable(work: Callable[[], T], clock: Clock, moment: float, stopped: Cal
         with _on_a_virtual_clock(clock, moment):
             return work()
     if threading.current_thread() is threading.main_thread():
-        with _on_the_real_clock(_Guard(moment, stopped, bool(_SIGNAL))):
+        with _on_the_real_clock(_Alarm(moment, stopped, by_signal=_SIGNAL is not None)):
             return work()
-    guard, looks = _Guard(moment, stopped, False), itertools.count()
-
-    def guarded() -> T:
-        guard.thread = threading.current_thread()
-        with _on_the_real_clock(guard):
-            return work()
-
-    # Work that can end gets one look's time to do so.
-    return _on_a_thread(guarded, lambda: guard.fired and next(looks) > 0, daemon=True)
+    return _abandonable_off_the_main_thread(work, _Alarm(moment, stopped, by_signal=False))
 
 
 def within(seconds: float, work: Callable[[], T]) -> T:
@@ -206,5 +237,7 @@ def within(seconds: float, work: Callable[[], T]) -> T:
 
     One call of LLVM can take many seconds. So the work has a thread of its own, which ends when that call returns.
     """
+    if seconds > _LONGEST_COMPILATION:
+        return work()
     end = _CLOCK.now() + seconds
-    return work() if seconds > _LONGEST else _on_a_thread(work, lambda: _CLOCK.now() > end, daemon=False)
+    return _on_a_thread(work, lambda: _CLOCK.now() > end, daemon=False)

@@ -14,33 +14,40 @@ import pandas as pd
 
 Duration = float | str | timedelta | np.timedelta64
 
-_UNITS = {
+_SECONDS_IN = {
     **dict.fromkeys(["us", "µs"], 1e-6),
     **dict.fromkeys(["ms", "millisecond", "milliseconds"], 1e-3),
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
     **dict.fromkeys(["d", "day", "days"], 86400.0),
-}
+}  # each unit of time, by its spellings
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_TERM = rf"({_NUMBER})\s*([a-zµ]+)\s*"
+_NUMBER_WITH_UNIT = rf"({_NUMBER})\s*([a-zµ]+)\s*"
+# As Slurm writes it: [days-]hours:minutes:seconds. "10:00" is refused, as Slurm means minutes and most people hours.
+_CLOCK_TIME = r"(?:(?P<days>\d+)-)?(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)"
 _SPELLINGS = 'Give seconds, a timedelta, or text such as "500ms", "1.5min", "2h30m" or "01:30:00".'
-# What is kept back of a Slurm job's time: this many seconds or this share, whichever is more, but at most this share.
-_SLURM_SECONDS, _SLURM_SHARE, _SLURM_MOST = 90.0, 0.005, 0.2
-# The last stage gets this many times its cost, and at least this share of what all the others get.
-_LAST_STAGE, _LAST_TO_OTHERS = 2.0, 0.75
+
+# A run ends some time before its Slurm job does.
+_SLURM_LEAST_MARGIN = 90.0  # seconds; Slurm may signal a job a minute early, and the script has to save its result
+_SLURM_MARGIN_SHARE = 0.005  # of the time left, where that is more, since a longer run has more to save
+_SLURM_LARGEST_MARGIN_SHARE = 0.2  # of the time left, so that a short job still does its work
+
+# The last stage of SMC makes the draws and most of the evidence, and absorbs a poor forecast of the stages.
+_LAST_STAGE_FACTOR = 2.0  # times the moves that each other stage gets
+_LAST_STAGE_LEAST_SHARE = 0.75  # of the time of all the others together, so that many stages do not crowd it out
 
 
 def _parse(text: str) -> float | None:
+    """Return the seconds that some text stands for, or None if it is no duration."""
     text = text.strip().lower()
     if re.fullmatch(_NUMBER, text):
         return float(text)
-    # "10:00" stays unreadable: it is minutes to Slurm and hours to most people.
-    if fields := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", text):
-        return float(np.dot([float(field or 0) for field in fields.groups()], [86400, 3600, 60, 1]))
-    terms = re.findall(_TERM, text)
-    if re.fullmatch(f"(?:{_TERM})+", text) and all(unit in _UNITS for _, unit in terms):
-        return sum(float(number) * _UNITS[unit] for number, unit in terms)
+    if clock_time := re.fullmatch(_CLOCK_TIME, text):
+        return sum(float(number) * _SECONDS_IN[unit] for unit, number in clock_time.groupdict("0").items())
+    terms = re.findall(_NUMBER_WITH_UNIT, text)
+    if re.fullmatch(f"(?:{_NUMBER_WITH_UNIT})+", text) and all(unit in _SECONDS_IN for _, unit in terms):
+        return sum(float(number) * _SECONDS_IN[unit] for number, unit in terms)
     return None
 
 
@@ -63,24 +70,34 @@ def to_seconds(value: Duration, name: str) -> float:
     return seconds
 
 
+def _seconds_until_datetime(deadline: datetime) -> float:
+    if deadline is pd.NaT:
+        raise ValueError("deadline is NaT, which is no time.")
+    # Without a zone, a datetime is local time. pandas alone would read its own subclass as UTC.
+    if isinstance(deadline, pd.Timestamp):
+        deadline = deadline.to_pydatetime(warn=False)
+    return deadline.timestamp() - time.time()
+
+
+def _seconds_left_in_slurm_job() -> float:
+    """Return the time until the job's end, less a margin."""
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if not end.isdigit():
+        raise ValueError(
+            f'deadline="slurm" needs SLURM_JOB_END_TIME as a Unix time, but it is {end or "not set"}. '
+            "Run inside a Slurm job (23.02 or later), or give a datetime."
+        )
+    left = int(end) - time.time()
+    margin = max(_SLURM_LEAST_MARGIN, _SLURM_MARGIN_SHARE * left)
+    return left - min(margin, _SLURM_LARGEST_MARGIN_SHARE * abs(left))
+
+
 def seconds_until(deadline: datetime | str) -> float:
     """Return the time from now to a ``deadline`` argument."""
     if isinstance(deadline, datetime):
-        if deadline != deadline:
-            raise ValueError("deadline is NaT, which is no time.")
-        # Without a zone, a datetime is local time. pandas alone would read its own subclass as UTC.
-        left = (deadline.to_pydatetime(warn=False) if isinstance(deadline, pd.Timestamp) else deadline).timestamp()
-        left -= time.time()
+        left = _seconds_until_datetime(deadline)
     elif deadline == "slurm":
-        end = os.environ.get("SLURM_JOB_END_TIME", "")
-        if not end.isdigit():
-            raise ValueError(
-                f'deadline="slurm" needs SLURM_JOB_END_TIME as a Unix time, but it is {end or "not set"}. '
-                "Run inside a Slurm job (23.02 or later), or give a datetime."
-            )
-        left = int(end) - time.time()
-        # The script still has to save its result, and Slurm may signal a job up to a minute early.
-        left -= min(_SLURM_MOST * abs(left), max(_SLURM_SECONDS, _SLURM_SHARE * left))
+        left = _seconds_left_in_slurm_job()
     else:
         raise TypeError(f'deadline must be a datetime or "slurm", not {deadline!r}. Durations go in anytime_budget.')
     if left <= 0:
@@ -127,6 +144,7 @@ class Budget:
         if not 0 <= offset < math.inf:
             raise ValueError(f"offset must be zero or more, not {offset!r}.")
         total = to_seconds(total, "anytime_budget")
+        # The fields of a frozen dataclass cannot be assigned.
         vars(self).update(total=total, scope=scope, schedule=schedule, offset=float(offset))
 
 
@@ -144,9 +162,10 @@ def stage_share(budget: Budget, done: int, costs: np.ndarray) -> float:
     stages = done + len(costs)
     if budget.schedule == "auto":
         shares = np.array(costs, dtype=float)
-        # The last stage makes the draws and most of the evidence, and absorbs a poor forecast.
-        earlier = done * shares[0] ** 2 / shares[-1]
-        shares[-1] = max(_LAST_STAGE * shares[-1], _LAST_TO_OTHERS * (earlier + shares[:-1].sum()))
+        # The stages that are over are taken to have been as much cheaper than this one as this is than the last.
+        cost_of_past_stages = done * shares[0] ** 2 / shares[-1]
+        cost_of_other_stages = cost_of_past_stages + shares[:-1].sum()
+        shares[-1] = max(_LAST_STAGE_FACTOR * shares[-1], _LAST_STAGE_LEAST_SHARE * cost_of_other_stages)
     elif budget.schedule == "constant":
         shares = np.ones(len(costs))
     elif budget.schedule == "linear":

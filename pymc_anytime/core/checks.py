@@ -18,9 +18,11 @@ class SamplingWarning(UserWarning):
 
 def warn(messages: Sequence[str]) -> None:
     """Raise each message as a warning at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pymc_anytime."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=level)
 

@@ -1,4 +1,8 @@
-"""Real and virtual clocks, readable from Python and from compiled code."""
+"""Real and virtual clocks, readable from Python and from compiled code.
+
+The real clock is the host's monotonic one. A virtual clock moves only when it is told to, so that a timed run becomes
+a function of its seed, and can be tested. Compiled code cannot hold a Python object, and gets a clock's ``state``.
+"""
 
 import ctypes
 import math
@@ -17,13 +21,25 @@ from numba.extending import intrinsic
 
 from pymc_anytime.compiled.jit import inlined
 
+# A clock's state is three numbers: whether it is virtual, its virtual time, and the seconds that each reading adds.
 _IS_VIRTUAL, _TIME, _TICK = range(3)
-_LONG, _INTEGER, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+
+_NANOSECOND = 1e-9  # in seconds; the unit in which the systems count
+
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+_DOUBLE = ir.DoubleType()
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+def _call_c(builder: Any, name: str, result_type: Any, *arguments: Any) -> Any:
+    """Write a call of the C function of this ``name``."""
+    function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, arguments)
+
+
+def _as_seconds(builder: Any, nanoseconds: Any) -> Any:
+    return builder.fmul(builder.sitofp(nanoseconds, _DOUBLE), _DOUBLE(_NANOSECOND))
 
 
 if hasattr(time, "clock_gettime"):
@@ -32,10 +48,10 @@ if hasattr(time, "clock_gettime"):
         return time.clock_gettime(time.CLOCK_MONOTONIC)
 
     def _write_real_time(builder: Any) -> Any:
-        timespec = cgutils.alloca_once(builder, ir.ArrayType(_LONG, 2))
-        _call(builder, "clock_gettime", _INTEGER, _INTEGER(time.CLOCK_MONOTONIC), timespec)
-        whole, nano = (builder.sitofp(part, _DOUBLE) for part in cgutils.unpack_tuple(builder, builder.load(timespec)))
-        return builder.fadd(whole, builder.fmul(nano, _DOUBLE(1e-9)))
+        timespec = cgutils.alloca_once(builder, ir.ArrayType(_INT64, 2))
+        _call_c(builder, "clock_gettime", _INT32, _INT32(time.CLOCK_MONOTONIC), timespec)
+        seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec))
+        return builder.fadd(builder.sitofp(seconds, _DOUBLE), _as_seconds(builder, nanoseconds))
 else:
     # On Windows, the C function behind perf_counter, which needs no interpreter lock. Python 3.13 renamed it.
     _real_time = time.perf_counter
@@ -44,14 +60,18 @@ else:
     llvm.add_symbol(_COUNTER, ctypes.cast(ctypes.pythonapi[_COUNTER], ctypes.c_void_p).value)
 
     def _write_real_time(builder: Any) -> Any:
-        if _RENAMED:
-            _call(builder, _COUNTER, _INTEGER, cell := cgutils.alloca_once(builder, _LONG))
-        nanoseconds = builder.load(cell) if _RENAMED else _call(builder, _COUNTER, _LONG)
-        return builder.fmul(builder.sitofp(nanoseconds, _DOUBLE), _DOUBLE(1e-9))
+        if not _RENAMED:
+            return _as_seconds(builder, _call_c(builder, _COUNTER, _INT64))
+        nanoseconds = cgutils.alloca_once(builder, _INT64)
+        _call_c(builder, _COUNTER, _INT32, nanoseconds)
+        return _as_seconds(builder, builder.load(nanoseconds))
 
 
 def _type_real_time(_context: Any) -> Any:
-    return numba.float64(), lambda _context, builder, *_: _write_real_time(builder)
+    def generate(_context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        return _write_real_time(builder)
+
+    return numba.float64(), generate
 
 
 _compiled_real_time = intrinsic(_type_real_time)
@@ -97,11 +117,12 @@ class VirtualClock(Clock):
     """A clock that moves only when told to, and by ``tick`` at each reading."""
 
     virtual = True
-    # Work that would spend time beyond this is abandoned.
-    alarm = math.inf
+    alarm = math.inf  # the time beyond which work is abandoned
 
     def __init__(self, tick: float = 0.0) -> None:
-        self.state = np.array([1.0, 0.0, tick])
+        super().__init__()
+        self.state[_IS_VIRTUAL] = 1.0
+        self.state[_TICK] = tick
 
     def now(self) -> float:
         """Return the time in seconds."""
@@ -122,7 +143,8 @@ _REAL = Clock()
 
 def current_clock() -> Clock:
     """Return the clock that samplers use."""
-    return _current.get() or _REAL
+    clock = _current.get()
+    return _REAL if clock is None else clock
 
 
 @contextmanager

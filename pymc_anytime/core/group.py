@@ -12,7 +12,7 @@ from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.resampling import Transfer
 
 
-class Pending(Protocol):
+class PendingGather(Protocol):
     """A gather that is under way."""
 
     def done(self) -> bool:
@@ -31,7 +31,7 @@ class Group:
 
     rank = 0
     size = 1
-    wait_time = 0.0
+    wait_time = 0.0  # seconds that this worker has waited for the others
 
     def gather(self, value: Any) -> list[Any]:
         """Return every worker's value to every worker."""
@@ -40,7 +40,7 @@ class Group:
         with self._waiting():
             return self._gather(value)
 
-    def post(self, value: Any) -> Pending:
+    def post(self, value: Any) -> PendingGather:
         """Begin a ``gather`` without waiting for it. No other collective call may come before its ``result``."""
         future: Future[list[Any]] = Future()
         if self.size == 1:
@@ -58,7 +58,7 @@ class Group:
 
     def broadcast(self, value: Any) -> Any:
         """Return the first worker's value to every worker."""
-        return self.gather(None if self.rank else value)[0]
+        return self.gather(value if self.rank == 0 else None)[0]
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum over workers: the same bits on each, and in every run."""
@@ -81,19 +81,30 @@ class Group:
 
         A particle with many offspring on one destination travels once, and is never copied before it leaves.
         """
+        # The offspring are numbered in the order of their parents: those of row i are edges[i]:edges[i + 1].
         edges = np.append(0, np.cumsum(counts))
-        kept, arrived = edges[-1], []
+        kept = edges[-1]
+        arrived = []
         for source, destination, start, stop in transfers:
             if source == self.rank:
                 kept = min(kept, start)
                 leaving = np.diff(edges.clip(start, stop))
-                self._send(np.column_stack([rows[leaving > 0], leaving[leaving > 0]]), destination)
+                self._send_copies(rows[leaving > 0], leaving[leaving > 0], destination)
             elif destination == self.rank:
-                with self._waiting():
-                    packed = self._receive(source, rows.shape[1] + 1)
-                arrived.append(np.repeat(packed[:, :-1], packed[:, -1].astype(np.int64), axis=0))
-        own = np.repeat(rows, np.diff(edges.clip(0, kept)), axis=0)
+                arrived.append(self._receive_copies(source, rows.shape[1]))
+        staying = np.diff(edges.clip(0, kept))
+        own = np.repeat(rows, staying, axis=0)
         return np.concatenate([own, *arrived]) if arrived else own
+
+    def _send_copies(self, rows: np.ndarray, counts: np.ndarray, destination: int) -> None:
+        """Send each row once, with its number of copies in a last column."""
+        self._send(np.column_stack([rows, counts]), destination)
+
+    def _receive_copies(self, source: int, width: int) -> np.ndarray:
+        with self._waiting():
+            packed = self._receive(source, width + 1)
+        counts = packed[:, -1].astype(np.int64)
+        return np.repeat(packed[:, :-1], counts, axis=0)
 
     def should_stop(self, signalled: bool) -> bool:
         """Return, without waiting, whether this worker or another was asked to stop."""

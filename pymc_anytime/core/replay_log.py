@@ -32,12 +32,14 @@ class ReplayLog:
 
     def share(self, *values: float) -> np.ndarray:
         """Return each of ``values`` for each worker, with shape (values, workers)."""
-        shape = len(values), self.group.size
-        return self.note(np.empty(shape) if self.replaying else np.array(self.group.gather(values), dtype=float).T)
+        if self.replaying:
+            return self.note(np.empty((len(values), self.group.size)))
+        return self.note(np.array(self.group.gather(values), dtype=float).T)
 
     def least(self, *values: float) -> np.ndarray:
         """Return the least over workers of each of ``values``."""
-        return self.note(-self.group.max(*(-value for value in values)))
+        negated = [-value for value in values]
+        return self.note(-self.group.max(*negated))
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of an array over workers."""
@@ -45,7 +47,8 @@ class ReplayLog:
 
     def note(self, table: np.ndarray) -> np.ndarray:
         """Return an array that the workers have shared already, or the one that was recorded in its place."""
-        table = self._next(table.shape) if self.replaying else table
+        if self.replaying:
+            table = self._next(table.shape)
         self._entries.append(table.ravel())
         self._position += table.size
         return np.ascontiguousarray(table)
@@ -56,8 +59,9 @@ class ReplayLog:
 
     def _next(self, shape: tuple[int, ...]) -> np.ndarray:
         assert self._recorded is not None
-        table = self._recorded[self._position : self._position + math.prod(shape)]
-        if len(table) < math.prod(shape):
+        size = math.prod(shape)
+        table = self._recorded[self._position : self._position + size]
+        if len(table) < size:
             raise ValueError("The replay has left the recorded run. It needs the same machine, versions and kernel.")
         return table.reshape(shape)
 

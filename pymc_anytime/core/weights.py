@@ -5,12 +5,13 @@ from scipy.optimize import brentq
 
 from pymc_anytime.core.group import Group
 
-# A floor is below this, and holds at least this share of the draws within this share of its own size.
-_HIGHEST_FLOOR, _FLOOR_SHARE, _FLOOR_WIDTH = -20.0, 0.1, 1e-4
-# It is looked for at these quantiles of what is left, from the bottom up.
-_FLOOR_QUANTILES = (0.1, 0.5, 0.5)
-# The rise in beta is found to this share of itself.
-_PRECISION = 0.01
+# A floor is a log-likelihood, such as -1e10, that a model gives to many draws in place of minus infinity.
+_HIGHEST_FLOOR = -20.0  # nats; a higher plateau may hold a real part of the posterior
+_FLOOR_SHARE = 0.1  # of the draws that lie on a floor at least; fewer hardly slow the tempering
+_FLOOR_WIDTH = 1e-4  # relative to its level, as other terms of the likelihood still vary on it
+_FLOOR_QUANTILES = (0.1, 0.5, 0.5)  # where floors are looked for in turn, among the draws above those already found
+
+_STEP_PRECISION = 0.01  # relative, of the rise in beta; any rise near the ideal one serves as well
 
 
 def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -34,9 +35,21 @@ def shared_weights(log_weights: np.ndarray, group: Group) -> tuple[np.ndarray, f
     top = float(group.max(log_weights.max(initial=-np.inf))[0])
     weights = np.exp(log_weights - top) if top > -np.inf else np.zeros(len(log_weights))
     total, squares, size = group.sum(np.array([weights.sum(), weights @ weights, len(weights)]))
-    if not total:
+    if total == 0:
         return weights, -np.inf, 0.0
     return weights / total, float(top + np.log(total / size)), float(total**2 / squares)
+
+
+def _end_of_floor(ascending: np.ndarray, level: float, draws: int) -> int | None:
+    """Return how many of some sorted log-likelihoods lie on or below a floor at ``level``, or None if there is none."""
+    if level >= _HIGHEST_FLOOR:
+        return None
+    start = ascending.searchsorted(level * (1 + _FLOOR_WIDTH))
+    end = int(ascending.searchsorted(level * (1 - _FLOOR_WIDTH), "right"))
+    is_crowded = end - start >= max(2, _FLOOR_SHARE * draws)
+    # No value lies between a floor and half its level.
+    is_isolated = end == ascending.searchsorted(level / 2)
+    return end if is_crowded and is_isolated else None
 
 
 def on_a_floor(log_likelihood: np.ndarray) -> np.ndarray:
@@ -46,15 +59,19 @@ def on_a_floor(log_likelihood: np.ndarray) -> np.ndarray:
     there are others or none. A likelihood that varies among them gives no such floor.
     """
     finite = np.isfinite(log_likelihood)
-    values, lost = np.sort(log_likelihood[finite]), 0
-    for share in _FLOOR_QUANTILES:
-        level = float(values[lost + int(share * (len(values) - lost - 1))]) if lost < len(values) else 0.0
-        if level < _HIGHEST_FLOOR:
-            first, half = values.searchsorted([level * (1 + _FLOOR_WIDTH), level / 2])
-            last = int(values.searchsorted(level * (1 - _FLOOR_WIDTH), "right"))
-            if last - first >= max(2, _FLOOR_SHARE * len(finite)) and last == half:
-                lost = last
-    return ~finite | (log_likelihood <= values[lost - 1]) if lost else ~finite
+    ascending = np.sort(log_likelihood[finite])
+    lost = 0  # how many of them are on or below the floors found so far
+    for quantile in _FLOOR_QUANTILES:
+        above = ascending[lost:]
+        if len(above) == 0:
+            break
+        level = float(above[int(quantile * (len(above) - 1))])
+        end = _end_of_floor(ascending, level, len(log_likelihood))
+        if end is not None:
+            lost = end
+    if lost == 0:
+        return ~finite
+    return ~finite | (log_likelihood <= ascending[lost - 1])
 
 
 def tempering_step(
@@ -66,13 +83,16 @@ def tempering_step(
     floor at any useful one, so the share is of the others. The search is on the log scale and has no absolute
     tolerance: a rise of 1e-20 is as good as any.
     """
-    earlier = np.zeros(len(log_likelihood)) if earlier is None else earlier
+    if earlier is None:
+        earlier = np.zeros(len(log_likelihood))
     alive = np.isfinite(log_likelihood + earlier)
     if not alive.any():
         return largest
-    if (above := alive & ~on_a_floor(log_likelihood)).any():
-        alive = above
-    values, earlier = log_likelihood[alive] - log_likelihood[alive].max(), earlier[alive]
+    above_floors = alive & ~on_a_floor(log_likelihood)
+    if above_floors.any():
+        alive = above_floors
+    values = log_likelihood[alive] - log_likelihood[alive].max()
+    earlier = earlier[alive]
     wanted = threshold * effective_size(earlier)
 
     def excess(log_step: float) -> float:
@@ -81,5 +101,5 @@ def tempering_step(
     if excess(np.log(largest)) >= 0:
         return largest
     # Weights that change by no more than a factor c keep c squared of their effective number.
-    safe = np.log(-np.log(threshold) / 2) - np.log(-values.min())
-    return float(np.exp(brentq(excess, safe, np.log(largest), xtol=_PRECISION)))
+    safe_log_step = np.log(-np.log(threshold) / 2) - np.log(-values.min())
+    return float(np.exp(brentq(excess, safe_log_step, np.log(largest), xtol=_STEP_PRECISION)))

@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 from filelock import FileLock, Timeout
 
-from pymc_anytime.core.programs import HELPER
+from pymc_anytime.core.subprocesses import HELPER
 
 # Seconds: of waiting for a lock that the system keeps; between renewals of one that it does not; and until that lapses.
 _PATIENCE, _RENEWAL, _LAPSE = 0.5, 2.0, 30.0

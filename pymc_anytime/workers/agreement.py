@@ -11,11 +11,11 @@ import numpy as np
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 
-_NATS = 1e-3  # by which two log densities may differ, as no posterior would show it
+_TOLERANCE = 1e-3  # nats by which two log densities may differ, as no posterior would show it
 _ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
 _NUDGE = 0.1  # the standard deviation of the point about the initial one, whose zeros would hide many differences
 _MOST_REPEATS = 1000  # of an evaluation, to find noise; a likelihood with few values can repeat one by chance
-_REPEATING = 2.0  # seconds for those repeats, after the first
+_REPEAT_TIME = 2.0  # seconds for those repeats, after the first
 
 
 def nudged(position: np.ndarray, discrete: int) -> np.ndarray:
@@ -40,12 +40,12 @@ def value_within(seconds: float, evaluate: Callable[[], float]) -> float | None:
 
 
 def _agree(first: float, second: float) -> bool:
-    return bool(np.isclose(first, second, rtol=_ROUNDING, atol=_NATS, equal_nan=True))
+    return bool(np.isclose(first, second, rtol=_ROUNDING, atol=_TOLERANCE, equal_nan=True))
 
 
 def _is_repeatable(value: float, evaluate: Callable[[], float | None]) -> bool:
     clock = Clock()
-    end = clock.now() + _REPEATING
+    end = clock.now() + _REPEAT_TIME
     for _ in range(_MOST_REPEATS):
         again = evaluate()
         if again is None or not _agree(again, value):

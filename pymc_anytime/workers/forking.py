@@ -1,6 +1,5 @@
 """When worker processes cannot be forked, and how they are then started."""
 
-import ctypes
 import re
 import sys
 import threading
@@ -13,25 +12,43 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.core.alarm import raise_in
 from pymc_anytime.model.refusals import ops_in
 
 
 class _Settled(BaseException):
-    pass
+    """An exception that a thread sends to itself."""
 
 
 def _settle_asynchronous_exceptions() -> None:
-    """One that ``core.alarm`` has withdrawn leaves a flag set, on which Python 3.11 spins for ever under a profiler.
+    """Clear the flag that a withdrawn ``raise_in`` leaves set, on which Python 3.11 spins for ever under a profiler.
 
-    Only one that arrives clears the flag.
+    Only an exception that arrives clears it.
     """
     if sys.version_info < (3, 12):
         with suppress(_Settled):
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                ctypes.c_ulong(threading.get_ident()), ctypes.py_object(_Settled)
-            )
+            raise_in(threading.get_ident(), _Settled)
             while True:
                 pass
+
+
+def _enters_jax(evaluate: Callable[[], Any]) -> bool:
+    """Whether ``evaluate()`` calls any of JAX's Python functions."""
+    entered = False
+
+    def watch(frame: Any, _event: str, _argument: Any) -> None:
+        nonlocal entered
+        if frame.f_globals.get("__name__", "").startswith(("jax.", "jaxlib")):
+            entered = True
+
+    _settle_asynchronous_exceptions()
+    sys.setprofile(watch)
+    try:
+        with np.errstate(all="ignore"):
+            evaluate()
+    finally:
+        sys.setprofile(None)
+    return entered
 
 
 def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
@@ -39,25 +56,15 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
 
     JAX's threads do not survive a fork, so a forked worker would wait for them for ever.
     """
-    noticed = [
-        "jax" in type(op).__name__.lower() for op in ops_in(model.basic_RVs + model.potentials + model.deterministics)
-    ]
-
-    def watch(frame: Any, _event: str, _argument: Any) -> None:
-        if frame.f_globals.get("__name__", "").startswith(("jax.", "jaxlib")):
-            noticed.append(True)
-
+    ops = ops_in(model.basic_RVs + model.potentials + model.deterministics)
+    if any("jax" in type(op).__name__.lower() for op in ops):
+        return True
     # Without its threads, JAX does no harm.
     started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
-    if evaluate and started and not any(noticed) and sys.getprofile() is None:
-        _settle_asynchronous_exceptions()
-        sys.setprofile(watch)
-        try:
-            with np.errstate(all="ignore"):
-                evaluate()
-        finally:
-            sys.setprofile(None)
-    return any(noticed)
+    # A thread has room for only one profiler, and the user's stays.
+    if evaluate is None or not started or sys.getprofile() is not None:
+        return False
+    return _enters_jax(evaluate)
 
 
 def renew_legacy_generator() -> None:
@@ -68,16 +75,26 @@ def renew_legacy_generator() -> None:
     np.random.set_bit_generator(np.random.MT19937())
 
 
+def _is_safe_to_import(main: Any) -> bool:
+    """Whether a spawned worker can import the ``main`` module without running the user's whole script again."""
+    # multiprocessing itself passes over the __main__.py of a package.
+    if getattr(getattr(main, "__spec__", None), "name", "").rpartition(".")[2] == "__main__":
+        return True
+    try:
+        source = Path(main.__file__).read_bytes()
+    except (AttributeError, OSError, TypeError):
+        return True  # It has no file, as in a notebook.
+    return re.search(rb"__name__\s*(==|!=|in)|==\s*__name__", source) is not None
+
+
 @contextmanager
 def unguarded_script_hidden() -> Iterator[None]:
     """Keep a spawned worker from running a script again that has no ``__main__`` guard.
 
     What the job needs of the script travels with it by value.
     """
-    main, guarded = sys.modules["__main__"], True
-    with suppress(AttributeError, OSError, TypeError):
-        guarded = bool(re.search(rb"__name__\s*(==|!=|in)|==\s*__name__", Path(main.__file__).read_bytes()))  # type: ignore[arg-type]
-    if not guarded and getattr(main.__spec__, "name", "").rpartition(".")[2] != "__main__":
+    main = sys.modules["__main__"]
+    if not _is_safe_to_import(main):
         sys.modules["__main__"] = ModuleType("__main__")
     try:
         yield

@@ -21,21 +21,34 @@ def _lines(path: Path) -> list[str]:
     return []
 
 
+def _own_groups() -> dict[str, PurePosixPath]:
+    """Return the path of the process's control group under each controller."""
+    groups = {}
+    for line in _lines(_ROOT / "proc/self/cgroup"):
+        _, controllers, path = line.split(":", 2)
+        for controller in controllers.split(","):
+            groups[controller] = PurePosixPath(path)
+    return groups
+
+
 def _folders(controller: str) -> Iterator[Path]:
     """Yield the folders of the process's control group and of those above it, in version 1 and version 2."""
-    # Version 2 has one hierarchy, which names no controller.
-    entries = (line.split(":", 2) for line in _lines(_ROOT / "proc/self/cgroup"))
-    own = {name: PurePosixPath(path) for _, names, path in entries for name in names.split(",")}
+    own_groups = _own_groups()
     for line in _lines(_ROOT / "proc/self/mountinfo"):
-        fields, (kind, *_, options) = line.split(), line.split(" - ")[-1].split()
-        name = (
-            "" if kind == "cgroup2" else controller if kind == "cgroup" and controller in options.split(",") else None
-        )
-        if name is not None and name in own:
-            # A container sees only part of the hierarchy, whose top is then its own group or one above it.
-            top, mount = fields[3], _ROOT / fields[4].lstrip("/")
-            below = own[name].relative_to(top) if own[name].is_relative_to(top) else PurePosixPath()
-            yield from (mount / part for part in (below, *below.parents))
+        file_system, *_, options = line.split(" - ")[-1].split()
+        if file_system == "cgroup2":
+            own = own_groups.get("")  # Version 2 has one hierarchy, which names no controller.
+        elif file_system == "cgroup" and controller in options.split(","):
+            own = own_groups.get(controller)
+        else:
+            own = None
+        if own is None:
+            continue
+        # A container sees only part of the hierarchy, whose top is then its own group or one above it.
+        top, mount_point = line.split()[3:5]
+        below_top = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+        for group in (below_top, *below_top.parents):
+            yield _ROOT / mount_point.lstrip("/") / group
 
 
 def _numbers(folder: Path, *names: str) -> list[float]:
@@ -66,12 +79,22 @@ def memory(processes: int = 1) -> float:
     return float(min([psutil.virtual_memory().total, processes * _address_space(), *limits]))
 
 
+def _allowed_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def available_cores() -> int:
     """Return the cores that this process may run on, and that its quota of time pays for."""
-    cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    cores = _allowed_cores()
     for folder in _folders("cpu"):
+        # Version 2 has both numbers in one file, and version 1 has a file for each.
         numbers = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        if len(numbers) == 2 and numbers[0] < math.inf:
+        if len(numbers) != 2:
+            continue
+        quota, period = numbers
+        if quota < math.inf:
             # Workers that are throttled would all be late, so a part of a core does not count.
-            cores.append(max(1, int(numbers[0] / numbers[1])))
-    return min(cores)
+            cores = min(cores, max(1, int(quota / period)))
+    return cores

@@ -1,4 +1,9 @@
-"""Runs a job on the ranks of an MPI communicator, all of them one group."""
+"""Runs a job on the ranks of an MPI communicator, all of them one group.
+
+A collective call is written as a generator that yields MPI's non-blocking requests, one after another. Each begins with
+the same small reduction, the *header*. A rank that has failed can therefore join whichever call the others are in, and
+hand them its error, where they would otherwise wait for it for ever.
+"""
 
 import os
 import pickle
@@ -13,32 +18,35 @@ import numpy as np
 
 from pymc_anytime.core.checks import optional_import
 from pymc_anytime.core.group import Group
-from pymc_anytime.workers.local import pack_error, unpack_error
 from pymc_anytime.workers.losses import out_of_memory
 from pymc_anytime.workers.pools import limited_threads
+from pymc_anytime.workers.remote_errors import PackedError, pack_error, unpack_error
 from pymc_anytime.workers.turns import end_turn
 from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_status
 
 T = TypeVar("T")
 
-_ROWS, _STOP = 1, 2
-_PATIENCE = 3.0
-_POLLING = 1e-3  # seconds
-# Every collective begins with the largest of this many numbers over the ranks, and of one that marks a failure.
-_HEAD = 3
-# A collective takes several steps, and each test of it makes one.
-_TESTS = 16
+_ROWS_TAG = 1  # of the messages that carry particles
+_STOP_TAG = 2  # of the empty messages that ask a rank to stop
+
+_HEADER_SIZE = 3  # numbers beside the mark of a failure; a maximum of so few needs no further request
+_TESTS_A_LOOK = 16  # of a request; a collective takes several steps, and each test of it makes one
+_POLLING_TIME = 1e-3  # seconds before a wait blocks; ranks that are in step arrive within it
+_ANSWER_TIME = 3.0  # seconds that the others have to take a rank's error, before it ends the whole job
+_PRINTING_TIME = 0.1  # seconds for the launcher to pass on a last message
+
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def launched_processes() -> int:
     """Return how many copies of this program an MPI launcher started."""
-    names = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-    return max((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default=1)
+    values = [os.environ.get(name, "") for name in _LAUNCHER_VARIABLES]
+    return max((int(value) for value in values if value.isdigit()), default=1)
 
 
 def _soon(done: Callable[[], bool]) -> bool:
     """Poll for a moment. A blocking call yields the core, and a competing job then keeps it for many milliseconds."""
-    end = time.perf_counter() + _POLLING
+    end = time.perf_counter() + _POLLING_TIME
     while not done():
         if time.perf_counter() > end:
             return False
@@ -50,29 +58,34 @@ def _finish(request: Any) -> None:
         request.Wait()
 
 
-class _Exchange:
-    """A collective that MPI advances whenever it is asked about it."""
+class _Collective:
+    """A collective call that is under way. MPI advances it whenever it is asked about it."""
 
     def __init__(self, requests: Generator[Any, None, Any]) -> None:
-        self._requests, self._request = requests, next(requests)
-        self._over, self._value = False, None
+        self._requests = requests
+        self._request = next(requests)
+        self._over = False
+        self._value = None
 
-    def _next(self) -> None:
+    def _advance(self) -> None:
+        # It is also over if the generator raises another rank's error.
+        self._over = True
         try:
-            self._over = True
-            self._request, self._over = next(self._requests), False
+            self._request = next(self._requests)
         except StopIteration as end:
             self._value = end.value
+        else:
+            self._over = False
 
     def done(self) -> bool:
-        while not self._over and any(self._request.Test() for _ in range(_TESTS)):
-            self._next()
+        while not self._over and any(self._request.Test() for _ in range(_TESTS_A_LOOK)):
+            self._advance()
         return self._over
 
     def result(self) -> Any:
         while not self._over:
             _finish(self._request)
-            self._next()
+            self._advance()
         return self._value
 
 
@@ -80,7 +93,7 @@ class MPIGroup(Group):
     """The ranks of a private copy of a communicator."""
 
     def __init__(self, comm: Any) -> None:
-        self._mpi = mpi = optional_import("mpi4py.MPI", "mpi")
+        mpi = optional_import("mpi4py.MPI", "mpi")
         if not isinstance(comm, mpi.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
         if mpi.COMM_WORLD.size == 1 and launched_processes() > 1 and comm != mpi.COMM_SELF:
@@ -89,51 +102,60 @@ class MPIGroup(Group):
                 "mpi4py has loaded another MPI library than the launcher's. Use the mpiexec of that library, or "
                 "under Slurm give srun its --mpi option. For separate fits, pass comm=MPI.COMM_SELF."
             )
+        self._mpi = mpi
         self._comm = comm.Dup()
-        self.rank, self.size = comm.rank, comm.size
+        self.rank = comm.rank
+        self.size = comm.size
         host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
-        self.rank_on_host, self.size_on_host = int(host.rank), int(host.size)
+        self.rank_on_host = int(host.rank)
+        self.size_on_host = int(host.size)
         host.Free()
         self._stopping = False
-        self._notices: list[Any] = []
-        self._all_know = False
-        self._latest: _Exchange | None = None
+        self._stop_requests: list[Any] = []  # that this rank has sent
+        self._error_is_shared = False  # whether the error in hand came from another rank, so that all have it
+        self._latest: _Collective | None = None
 
-    def _begin(self, *values: float, error: tuple[bytes, str] | None = None) -> Generator[Any, None, np.ndarray]:
-        """Return the largest of some numbers. All collectives begin alike, so a rank with an ``error`` can join any."""
-        own, head = np.zeros((2, 1 + _HEAD))
-        own[0], own[1 : 1 + len(values)] = (self.size - self.rank) * (error is not None), values
-        yield self._comm.Iallreduce(own, head, self._mpi.MAX)
-        if head[0]:
-            failed, message = self.size - int(head[0]), pickle.dumps(error)
+    def _header(self, *values: float, error: PackedError | None = None) -> Generator[Any, None, np.ndarray]:
+        """Begin a collective, and return the largest of some numbers. Raise any other rank's ``error``."""
+        own = np.zeros(1 + _HEADER_SIZE)
+        if error is not None:
+            own[0] = self.size - self.rank  # so that the lowest rank that has failed gives the largest mark
+        own[1 : 1 + len(values)] = values
+        largest = np.zeros_like(own)
+        yield self._comm.Iallreduce(own, largest, self._mpi.MAX)
+        if largest[0] > 0:
+            failed_rank = self.size - int(largest[0])
+            message = pickle.dumps(error)
             length = np.array([len(message)])
-            yield self._comm.Ibcast(length, failed)
-            packed = yield from self._spread(message, int(length[0]), failed)
+            yield self._comm.Ibcast(length, failed_rank)
+            packed = yield from self._spread(message, int(length[0]), failed_rank)
             if error is None:
-                self._all_know = True
-                raise unpack_error(packed, f"rank {failed}")
-        return head[1 : 1 + len(values)]
+                self._error_is_shared = True
+                raise unpack_error(packed, f"rank {failed_rank}")
+        return largest[1 : 1 + len(values)]
 
     def _spread(self, message: bytes, length: int, root: int) -> Generator[Any, None, Any]:
-        buffer = bytearray(message if self.rank == root else length)
+        """Return, unpickled, the ``message`` of the rank ``root``."""
+        buffer = bytearray(message) if self.rank == root else bytearray(length)
         yield self._comm.Ibcast(buffer, root)
         return pickle.loads(buffer)
 
-    def _start(self, requests: Generator[Any, None, Any]) -> _Exchange:
-        if self._latest:
+    def _start(self, requests: Generator[Any, None, Any]) -> _Collective:
+        if self._latest is not None:
             self._latest.result()
-        self._latest = _Exchange(requests)
+        self._latest = _Collective(requests)
         return self._latest
 
-    def post(self, value: Any) -> _Exchange:
+    def post(self, value: Any) -> _Collective:
         """Begin a ``gather`` without waiting for it."""
 
         def requests(message: bytes) -> Generator[Any, None, list[Any]]:
+            (longest,) = yield from self._header(len(message))
             # Equal lengths need no offsets, which are 32-bit integers in some libraries. Pickle ignores the padding.
-            length = int((yield from self._begin(len(message)))[0])
-            padded, whole = message.ljust(length), np.empty((self.size, length), np.uint8)
-            yield self._comm.Iallgather(padded, whole)
-            return [pickle.loads(part) for part in whole]
+            padded = message.ljust(int(longest))
+            messages = np.empty((self.size, len(padded)), np.uint8)
+            yield self._comm.Iallgather(padded, messages)
+            return [pickle.loads(each) for each in messages]
 
         return self._start(requests(pickle.dumps(value)))
 
@@ -144,16 +166,18 @@ class MPIGroup(Group):
         """Return the first rank's value to every rank."""
 
         def requests(message: bytes) -> Generator[Any, None, Any]:
-            return (yield from self._spread(message, int((yield from self._begin(len(message)))[0]), 0))
+            (length,) = yield from self._header(len(message))
+            return (yield from self._spread(message, int(length), 0))
 
         with self._waiting():
-            return self._start(requests(b"" if self.rank else pickle.dumps(value))).result()
+            message = pickle.dumps(value) if self.rank == 0 else b""
+            return self._start(requests(message)).result()
 
     def _reduce(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         def requests() -> Generator[Any, None, np.ndarray]:
-            if operation is np.maximum and values.size <= _HEAD:
-                return (yield from self._begin(*values))
-            yield from self._begin()
+            if operation is np.maximum and values.size <= _HEADER_SIZE:
+                return (yield from self._header(*values))
+            yield from self._header()
             # MPI does not promise that an Allreduce rounds alike on all ranks, so one adds and tells the others.
             total = np.empty_like(values)
             yield self._comm.Ireduce(values, total, self._mpi.SUM if operation is np.add else self._mpi.MAX, 0)
@@ -163,31 +187,36 @@ class MPIGroup(Group):
         return np.asarray(self._start(requests()).result())
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
-        _finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS))
+        _finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS_TAG))
 
     def _receive(self, source: int, width: int) -> np.ndarray:
         status = self._mpi.Status()
-        if not _soon(lambda: self._comm.Iprobe(source, _ROWS, status)):
-            self._comm.Probe(source, _ROWS, status)
+        if not _soon(lambda: self._comm.Iprobe(source, _ROWS_TAG, status)):
+            self._comm.Probe(source, _ROWS_TAG, status)
         rows = np.empty((status.Get_count(self._mpi.DOUBLE) // width, width))
-        _finish(self._comm.Irecv(rows, source, _ROWS))
+        _finish(self._comm.Irecv(rows, source, _ROWS_TAG))
         return rows
+
+    def synchronise(self) -> None:
+        """Wait for all ranks, and raise any error of theirs."""
+        self.max()
 
     def should_stop(self, signalled: bool) -> bool:
         """Return, without waiting, whether this rank or another was asked to stop."""
-        if signalled and not self._notices:
-            self._notices = [self._comm.Isend(b"", rank, _STOP) for rank in range(self.size)]
-        self._stopping = self._stopping or signalled or self._comm.Iprobe(tag=_STOP)
+        if signalled and not self._stop_requests:
+            self._stop_requests = [self._comm.Isend(b"", rank, _STOP_TAG) for rank in range(self.size)]
+        self._stopping = self._stopping or signalled or self._comm.Iprobe(tag=_STOP_TAG)
         return self._stopping
 
     def require_same(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank unless all hold the same ``facts``."""
         first = self.broadcast(dict(facts))
-        self._refuse(self.gather(", ".join(name for name in first if facts.get(name) != first[name])))
+        differing = [name for name in first if facts.get(name) != first[name]]
+        self._refuse(self.gather(", ".join(differing)))
 
     def require_none(self, difference: str) -> None:
         """Raise on every rank if one names a ``difference`` between its model and that of rank 0."""
-        self._refuse([text and f"model or data ({text})" for text in self.gather(difference)])
+        self._refuse([f"model or data ({text})" if text else "" for text in self.gather(difference)])
 
     def _refuse(self, differences: list[str]) -> None:
         for rank, text in enumerate(differences):
@@ -199,50 +228,56 @@ class MPIGroup(Group):
 
     def in_turn(self, compile_all: Callable[[], T]) -> T:
         """Compile on rank 0, then once on each other host, then on the rest, which find a warm cache."""
-        own_turn = 0 if self.rank == 0 else 1 if self.rank_on_host == 0 else 2
-        for turn in range(3):
+        if self.rank == 0:
+            own_turn = "first rank"
+        elif self.rank_on_host == 0:
+            own_turn = "other hosts"
+        else:
+            own_turn = "the rest"
+        for turn in ("first rank", "other hosts", "the rest"):
             if turn == own_turn:
                 compiled = compile_all()
-            self.max()
+            self.synchronise()
         return compiled
 
     def _announce(self, error: BaseException) -> None:
         """Raise an error on the other ranks, unless it came from one. If they do not answer soon, end the whole job."""
-        if self._all_know:
+        if self._error_is_shared:
             return
         packed = pack_error(error)
-        watchdog = threading.Timer(_PATIENCE, self._abort, [packed[1]])
+        watchdog = threading.Timer(_ANSWER_TIME, self._abort, [packed.traceback])
         watchdog.start()
         self.should_stop(True)
         with suppress(Exception):
             # An exchange that was under way may end in another rank's error.
-            self._start(self._begin(error=packed)).result()
+            self._start(self._header(error=packed)).result()
         watchdog.cancel()
 
     def recover(self, error: BaseException) -> None:
         """Let all ranks go on from here, once each has caught this error or been sent it."""
         self._announce(error)
-        self._all_know = False
+        self._error_is_shared = False
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Raise an exception of one rank on all of them. If they do not answer soon, end the whole job."""
         try:
             yield
-            self.max()
+            self.synchronise()
         except BaseException as error:
             self._announce(error)
             raise
         finally:
-            for source, sent in enumerate(self._comm.allgather(bool(self._notices))):
+            # MPI wants every message received before its communicator is freed.
+            for source, sent in enumerate(self._comm.allgather(bool(self._stop_requests))):
                 if sent:
-                    self._comm.Recv(bytearray(), source, _STOP)
-            self._mpi.Request.Waitall(self._notices)
+                    self._comm.Recv(bytearray(), source, _STOP_TAG)
+            self._mpi.Request.Waitall(self._stop_requests)
             self._comm.Free()
 
     def _abort(self, text: str) -> None:
         print(f"Rank {self.rank} failed, and ends all ranks:\n{text}", file=sys.stderr, flush=True)
-        time.sleep(0.1)
+        time.sleep(_PRINTING_TIME)
         self._comm.Abort(1)
 
 
@@ -251,12 +286,12 @@ def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, 
     end_turn()
     # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
     with limited_threads(threads), stop.watching(impatient=False):
-        group.max()
+        group.synchronise()
         worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_status(job))
         try:
             result = job.run(worker, overseer.begin())
             # A rank that has finished hears here of another's error.
-            group.max()
+            group.synchronise()
         except MemoryError as error:
             group.recover(error)
             result = out_of_memory(error)

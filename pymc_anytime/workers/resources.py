@@ -13,15 +13,16 @@ from pymc_anytime.workers.limits import available_cores, memory
 
 _log = logging.getLogger("pymc.anytime")
 
-# Two chains check each other, and beyond four a core does more good within a population.
-_FEWEST_CHAINS, _MOST_CHAINS = 2, 4
-# The share of the memory that the workers plan on. The rest is for the interpreters, the model and the result.
-_PLANNED = 0.5
+_FEWEST_CHAINS = 2  # by default, so that they check each other
+_MOST_CHAINS = 4  # by default; beyond that a core does more good within a population
+_PLANNED_MEMORY = 0.5  # the share that the workers plan on; the rest is for the interpreters, the model and the result
+
+_MODE_OF_BACKEND = {"numba": "NUMBA", "jax": "JAX", "c": "CVM", "cvm": "CVM"}
 
 
 def memory_for_each(workers: int) -> float:
     """Return the bytes that each of the ``workers`` on this host may plan on."""
-    return _PLANNED * memory(workers) / workers
+    return _PLANNED_MEMORY * memory(workers) / workers
 
 
 @dataclass(frozen=True)
@@ -45,30 +46,42 @@ class Resources:
 
     def threads(self, workers: int) -> int:
         """Return the BLAS threads for each of the ``workers``. More than one only if asked for."""
-        return max(1, (self.blas_cores or 0) // workers)
+        if self.blas_cores is None:
+            return 1
+        return max(1, self.blas_cores // workers)
 
 
-def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None, compile_kwargs: Any) -> Resources:
-    """Check the arguments."""
+def _with_backend(compile_kwargs: Any, backend: str | None) -> dict[str, Any]:
+    """Return a copy of ``compile_kwargs`` with the mode that ``backend`` stands for."""
     compile_kwargs = dict(compile_kwargs or {})
-    if backend is not None:
-        if "mode" in compile_kwargs:
-            raise ValueError('Give backend or compile_kwargs["mode"], not both.')
-        modes = {"numba": "NUMBA", "jax": "JAX", "c": "CVM", "cvm": "CVM"}
-        if str(backend).lower() not in modes:
-            raise ValueError(f'backend must be "numba", "jax" or "c", not {backend!r}.')
-        compile_kwargs["mode"] = modes[backend.lower()]
-    if with_jax := uses_jax(compile_kwargs):
-        optional_import("jax", "jax")
-        share_devices()
+    if backend is None:
+        return compile_kwargs
+    if "mode" in compile_kwargs:
+        raise ValueError('Give backend or compile_kwargs["mode"], not both.')
+    if str(backend).lower() not in _MODE_OF_BACKEND:
+        raise ValueError(f'backend must be "numba", "jax" or "c", not {backend!r}.')
+    return compile_kwargs | {"mode": _MODE_OF_BACKEND[backend.lower()]}
+
+
+def _read_cores(cores: Any) -> int:
     cores = available_cores() if cores is None else count(cores, "cores")
     if cores > 1 and multiprocessing.current_process().daemon:
         _log.info("This process is a daemon, as a Pool's workers are, and can start no others. It uses one core.")
-        cores = 1
+        return 1
+    return int(cores)
+
+
+def read_resources(cores: Any, blas_cores: Any, mp_ctx: Any, backend: str | None, compile_kwargs: Any) -> Resources:
+    """Check the arguments that say where and how a sampler runs."""
+    compile_kwargs = _with_backend(compile_kwargs, backend)
+    with_jax = uses_jax(compile_kwargs)
+    if with_jax:
+        optional_import("jax", "jax")
+        share_devices()
     return Resources(
-        cores,
-        None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
-        mp_ctx and process_context(mp_ctx, with_jax),
-        compile_kwargs,
-        with_jax,
+        cores=_read_cores(cores),
+        blas_cores=None if blas_cores in (None, "auto") else count(blas_cores, "blas_cores"),
+        mp_ctx=process_context(mp_ctx, with_jax) if mp_ctx else mp_ctx,
+        compile_kwargs=compile_kwargs,
+        uses_jax=with_jax,
     )

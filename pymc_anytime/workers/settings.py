@@ -22,7 +22,7 @@ class ProcessSettings:
 
     @classmethod
     def current(cls) -> "ProcessSettings":
-        """Return those of this process, as the calling thread sees them."""
+        """Return the settings of this process, as the calling thread sees them."""
         jax = sys.modules.get("jax")
         options = jax.config.values if jax else {}
         portable = {name: value for name, value in options.items() if isinstance(value, _PORTABLE)}
@@ -31,7 +31,7 @@ class ProcessSettings:
         return cls(dict(os.environ), pytensor_flags(), portable)
 
     def apply(self) -> None:
-        """Make them the settings of this process."""
+        """Give this process these settings."""
         # A fork server's children get the environment that it began with.
         os.environ.update(self.environment)
         set_pytensor_flags(self.pytensor)

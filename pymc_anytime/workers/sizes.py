@@ -24,8 +24,9 @@ _BYTES_A_PARAMETER = 4000  # in each process: NUTS holds some hundreds of positi
 _BYTES_AN_OBSERVATION = 100  # the compiled functions each have their own copy of the data, and scratch arrays
 _BYTES_A_COVARIANCE = 100  # for each entry of the matrix: the fits, their factors and their inverses
 
+_BYTES_A_NUMBER = 8  # in double precision
 _COPIES_OF_A_DRAW = 4  # at once: among the chain's states, in its answer, on the way to the caller, and in the result
-_SHARE_FOR_DRAWS = 0.5  # of the memory
+_SHARE_FOR_DRAWS = 0.5  # of the memory; the rest is for the interpreters, the model and the sampler
 _FEWEST_DRAWS = 4  # that ArviZ can summarise
 
 
@@ -101,5 +102,5 @@ def require_room_for_covariances(dim: int, processes: int) -> None:
 
 def draws_that_fit(draws: int, chains: int, width: int) -> int:
     """Return for how many of the ``draws`` of each chain there is memory, if each has ``width`` numbers."""
-    bytes_a_draw = 8 * width * chains * _COPIES_OF_A_DRAW
+    bytes_a_draw = _BYTES_A_NUMBER * width * chains * _COPIES_OF_A_DRAW
     return min(draws, max(int(_SHARE_FOR_DRAWS * memory() / bytes_a_draw), _FEWEST_DRAWS))

@@ -20,21 +20,21 @@ import numpy as np
 from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.core.alarm import abandonable, discard_if_stopped
 from pymc_anytime.core.clock import Abandoned, current_clock
-from pymc_anytime.core.programs import HELPER, end_programs, programs_of
+from pymc_anytime.core.subprocesses import HELPER, end_programs, programs_of
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.wrapper import Wrapper
 from pymc_anytime.workers.forking import renew_legacy_generator
-from pymc_anytime.workers.local import pack_error, unpack_error
+from pymc_anytime.workers.remote_errors import pack_error, unpack_error
 
-# Seconds between a child's looks at whether its parent lives.
-_POLL = 0.1
-# A batch of a vectorised likelihood is doubled while it takes less than this share of the limit.
-_QUICK = 0.25
+_POLL_INTERVAL = 0.1  # seconds between a child's looks at whether its parent lives
+_QUICK_SHARE = 0.25  # of the limit; a batch that takes less is doubled, and is then still well within it
+_KEY_BYTES = 6  # of a position's hash, which a double then holds exactly
 
 
 def key_of(position: np.ndarray) -> int:
     """Return a number by which a replay knows a position that was cut off."""
-    return int.from_bytes(blake2b(np.ascontiguousarray(position).tobytes(), digest_size=6).digest())
+    digest = blake2b(np.ascontiguousarray(position).tobytes(), digest_size=_KEY_BYTES).digest()
+    return int.from_bytes(digest)
 
 
 def _fill(density: Density, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> None:
@@ -45,9 +45,11 @@ def _fill(density: Density, rows: list[np.ndarray], gradient: np.ndarray | None,
 
 
 def _serve(density: Density, pipe: Any, parent: int) -> None:
+    """Answer each request with an error or None, the rows and the gradient as filled, and the count of evaluations."""
+
     def die_with_parent() -> None:
         while os.getppid() == parent:
-            time.sleep(_POLL)
+            time.sleep(_POLL_INTERVAL)
         os.killpg(0, signal.SIGKILL)
 
     # A session of its own holds all programs that the likelihood starts, and is spared the terminal's Ctrl-C.
@@ -68,21 +70,22 @@ def _serve(density: Density, pipe: Any, parent: int) -> None:
             pipe.send((pack_error(error), None, None, 0))
 
 
-class _Child:
+class _EvaluatingProcess:
     """A copy of this process that evaluates a density."""
 
     def __init__(self, density: Density) -> None:
-        (self.pipe, theirs), parent = Pipe(), os.getpid()
+        self.pipe, theirs = Pipe()
+        parent = os.getpid()
         with silenced():
             self._pid = os.fork()
-        if not self._pid:
+        if self._pid == 0:
             try:
                 self.pipe.close()
                 _serve(density, theirs, parent)
             finally:
                 os._exit(1)
         theirs.close()
-        self.pipe.recv()
+        self.pipe.recv()  # Its start is not part of the first evaluation's time.
 
     def kill(self) -> None:
         programs = programs_of(self._pid)
@@ -104,12 +107,15 @@ class Limited(Wrapper):
 
     def __init__(self, inner: Density, seconds: float) -> None:
         super().__init__(inner)
-        self._seconds, self._position = seconds, np.zeros(inner.dim)
-        self.forks = False
+        self._seconds = seconds
+        self._position = np.zeros(inner.dim)
+        self.forks = False  # whether a child may evaluate
         self.cut: list[np.ndarray] = []
         self.recorded: set[int] | None = None
-        self._child: _Child | None = None
-        self._seeds, self._seeded, self._batch = np.random.default_rng(0), False, 1
+        self._child: _EvaluatingProcess | None = None
+        self._seeds = np.random.default_rng(0)
+        self._seeded = False  # whether the state of the density's streams follows from the last seed
+        self._batch_size = 1
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_child": None, "address": 0}
@@ -130,21 +136,29 @@ class Limited(Wrapper):
 
     def close(self) -> None:
         """End the child."""
-        child, self._child, self._seeded = self._child, None, False
+        child = self._child
+        self._child = None
+        self._seeded = False
         if child:
             child.kill()
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy density new random streams."""
-        self._seeds, self._seeded = np.random.default_rng(rng.integers(2**63)), False
+        self._seeds = np.random.default_rng(rng.integers(2**63))
+        self._seeded = False
 
     def _next_seed(self) -> int | None:
         """Return a seed after ``reseed`` or a cut, since an evaluation that was ended has drawn an unknown amount."""
-        seeded, self._seeded = self._seeded, True
-        return None if seeded else int(self._seeds.integers(2**32))
+        if self._seeded:
+            return None
+        self._seeded = True
+        return int(self._seeds.integers(2**32))
 
     def _in_child(self, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> bool:
-        child = self._child = self._child or _Child(self.inner)
+        """Fill some rows in the child, and return whether that was done in time."""
+        if self._child is None:
+            self._child = _EvaluatingProcess(self.inner)
+        child = self._child
         try:
             child.pipe.send((self._next_seed(), np.array(rows), gradient, beta))
             reply = child.pipe.recv() if child.pipe.poll(self._seconds) else None
@@ -167,49 +181,61 @@ class Limited(Wrapper):
         return True
 
     def _in_place(self, rows: list[np.ndarray], gradient: np.ndarray | None, beta: float) -> bool:
-        clock, inner, outer = current_clock(), self.inner, self.abandon_at
+        """Fill some rows in this process, and return whether that was done in time."""
+        clock = current_clock()
         moment = clock.glance() + self._seconds if self.recorded is None else math.inf
-        if (seed := self._next_seed()) is not None:
-            inner.reseed(np.random.default_rng(seed))
-        inner.abandon_at = min(outer, moment)
+        seed = self._next_seed()
+        if seed is not None:
+            self.inner.reseed(np.random.default_rng(seed))
+        outer_moment = self.abandon_at
+        self.inner.abandon_at = min(outer_moment, moment)
+        fill = partial(_fill, self.inner, rows, gradient, beta)
         try:
-            fill = partial(_fill, inner, rows, gradient, beta)
-            abandonable(fill, clock, moment) if inner.interruptible else fill()
+            if self.inner.interruptible:
+                abandonable(fill, clock, moment)
+            else:
+                fill()
         except Abandoned:
             if clock.glance() < moment:
-                raise
+                raise  # The run's own deadline has come first.
             return False
         finally:
-            inner.abandon_at = outer
+            self.inner.abandon_at = outer_moment
         return clock.glance() <= moment
 
     def _attempt(self, rows: list[np.ndarray], gradient: np.ndarray | None = None, beta: float = 1.0) -> bool:
         """Return whether some rows were filled in time. A lone row that was not is cut off."""
         self._position[:] = rows[0][: self.dim]
         if self.recorded is not None and key_of(self._position) in self.recorded:
-            self._next_seed()
+            self._next_seed()  # The recorded run drew one too.
             in_time = False
+        elif self.forks and self.recorded is None and not current_clock().virtual:
+            in_time = self._in_child(rows, gradient, beta)
         else:
-            forks = self.forks and self.recorded is None and not current_clock().virtual
-            in_time = (self._in_child if forks else self._in_place)(rows, gradient, beta)
+            in_time = self._in_place(rows, gradient, beta)
         discard_if_stopped()
-        self._seeded &= in_time
-        if not in_time and len(rows) == 1:
+        if in_time:
+            return True
+        self._seeded = False
+        if len(rows) == 1:
             self.cut.append(self._position.copy())
             self.parts(rows[0]).densities[:] = self.base(rows[0]), -math.inf
-        return in_time
+        return False
 
     def evaluate_all(self, rows: list[np.ndarray]) -> None:
         """Fill several rows. A batch that runs out of time is halved, until the slow point stands alone."""
-        clock, done = current_clock(), 0
+        clock = current_clock()
+        done = 0
         while done < len(rows):
-            batch, began = rows[done : done + self._batch], clock.glance()
+            batch = rows[done : done + self._batch_size]
+            began = clock.glance()
             in_time = self._attempt(batch)
-            done += len(batch) if in_time or len(batch) == 1 else 0
+            if in_time or len(batch) == 1:
+                done += len(batch)
             if not in_time:
-                self._batch = max(len(batch) // 2, 1)
-            elif self.vectorized and self.recorded is None and clock.glance() < began + _QUICK * self._seconds:
-                self._batch = max(self._batch, 2 * len(batch))
+                self._batch_size = max(len(batch) // 2, 1)
+            elif self.vectorized and self.recorded is None and clock.glance() < began + _QUICK_SHARE * self._seconds:
+                self._batch_size = max(self._batch_size, 2 * len(batch))
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""

@@ -15,7 +15,7 @@ from pymc_anytime.compiled.sharing import shared_context
 from pymc_anytime.compiled.silence import silence_possible
 from pymc_anytime.model.compat import pytensor_flags, set_pytensor_flags
 
-# What ``warnings.catch_warnings`` swaps.
+# The names in the module ``warnings`` that ``catch_warnings`` swaps.
 _STATE_OF_WARNINGS = ("filters", "showwarning", "_showwarnmsg_impl")
 
 _lock = threading.Lock()
@@ -52,11 +52,11 @@ class _Turn:
 _turn: ContextVar[_Turn | None] = ContextVar("turn", default=None)
 
 
-class _AsFound:
+class _OriginalState:
     """The state that other libraries save and put back around their work, which goes wrong where threads overlap."""
 
     def __init__(self) -> None:
-        self.calls = 0
+        self.calls = 0  # that have overlapped since it was saved
         self._warnings = {name: vars(warnings)[name] for name in _STATE_OF_WARNINGS}
         self._filters = list(warnings.filters)
         self._flags = pytensor_flags()
@@ -69,9 +69,9 @@ class _AsFound:
 
 
 @shared_context
-def _as_the_first_call_found_it() -> Iterator[_AsFound]:
+def _as_the_first_call_found_it() -> Iterator[_OriginalState]:
     with silence_possible():
-        yield _AsFound()
+        yield _OriginalState()
 
 
 @contextmanager

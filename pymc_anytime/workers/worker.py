@@ -14,12 +14,15 @@ from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.group import Group
 
-# In place of a signal's number: the answer is good enough.
-ENOUGH = -1
+ENOUGH = -1  # in place of a signal's number: the answer is good enough
+
+# A worker's status is an array that the caller can read even when the worker hangs.
+DUE = 0  # the place of the time by which its current work must end, or of NaN between two pieces of work
+POSITION = slice(1, None)  # the place of the position that it last began to evaluate
 
 
 class StopFlag:
-    """Holds the number of the signal that asked the run to stop, or 0."""
+    """Holds the number of the signal that asked the run to stop, or 0. Processes can share its ``cell``."""
 
     def __init__(self, watch_termination: bool, cell: Any = None) -> None:
         self.watch_termination = watch_termination
@@ -33,17 +36,21 @@ class StopFlag:
     @contextmanager
     def watching(self, impatient: bool = True) -> Iterator[None]:
         """Turn signals into the flag. If ``impatient``, a second Ctrl-C interrupts as it usually does."""
-        seen: list[int] = []
+        signalled = False
 
         def handle(number: int, _frame: Any) -> None:
-            if impatient and seen and number == signal.SIGINT:
+            nonlocal signalled
+            if impatient and signalled and number == signal.SIGINT:
                 raise KeyboardInterrupt
-            seen.append(number)
+            signalled = True
             self.cell.value = number
 
-        numbers = [signal.SIGINT, signal.SIGTERM][: 1 + self.watch_termination]
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        earlier = {number: signal.signal(number, handle) for number in numbers if in_main_thread}
+        numbers = [signal.SIGINT, signal.SIGTERM] if self.watch_termination else [signal.SIGINT]
+        earlier = {}
+        # Python lets no other thread set a handler.
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                earlier[number] = signal.signal(number, handle)
         try:
             yield
         finally:
@@ -53,11 +60,7 @@ class StopFlag:
 
 @dataclass(frozen=True)
 class Worker:
-    """One member of the ``team``-th group. ``report`` and ``offer`` reach the overseer.
-
-    The caller can read its ``status`` even when it hangs: the time by which its current work must end, and the position
-    that it last began to evaluate.
-    """
+    """One member of the ``team``-th group. ``report`` and ``offer`` reach the overseer."""
 
     group: Group
     team: int
@@ -69,16 +72,19 @@ class Worker:
     @property
     def position(self) -> np.ndarray:
         """The part of the status on which a density writes."""
-        return self.status[1:]
+        return self.status[POSITION]
 
     def work(self, work: Callable[[], Any], moment: float, interruptible: bool) -> None:
         """Do work that must end by a moment. If it is ``interruptible``, it is abandoned then, or after a signal."""
         clock = current_clock()
-        self.status[0] = np.nan if clock.virtual else moment
+        self.status[DUE] = np.nan if clock.virtual else moment
         try:
-            abandonable(work, clock, moment, lambda: bool(self.stop.signal)) if interruptible else work()
+            if interruptible:
+                abandonable(work, clock, moment, lambda: bool(self.stop.signal))
+            else:
+                work()
         finally:
-            self.status[0] = np.nan
+            self.status[DUE] = np.nan
 
     def should_stop(self) -> bool:
         """Return whether any worker of the group was asked to stop."""

@@ -22,7 +22,7 @@ from support import (
 
 import pymc_anytime as pma
 from pymc_anytime.core.resampling import plan_transfers, split_evenly
-from pymc_anytime.workers.local import _LocalGroup
+from pymc_anytime.workers.local_group import LocalGroup
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -37,7 +37,7 @@ def test_redistribution_keeps_the_resampled_multiset(seed):
     transfers, inboxes = plan_transfers(born, wanted), [queue.SimpleQueue() for _ in held]
     with ThreadPoolExecutor(workers) as pool:
         after = list(
-            pool.map(lambda p: _LocalGroup(p, inboxes).redistribute(held[p], counts[p], transfers), range(workers))
+            pool.map(lambda p: LocalGroup(p, inboxes).redistribute(held[p], counts[p], transfers), range(workers))
         )
     assert [len(rows) for rows in after] == wanted.tolist()
     offspring = np.concatenate([rows[part] for rows, part in zip(held, parents, strict=True)])

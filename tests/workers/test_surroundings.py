@@ -18,7 +18,7 @@ import pymc_anytime as pma
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.budget import seconds_until
 from pymc_anytime.core.clock import Abandoned, Clock
-from pymc_anytime.workers import local
+from pymc_anytime.workers import supervision
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="They use signals, forks and sleep.")
 
@@ -89,8 +89,8 @@ def test_many_workers_are_waited_for_in_batches(monkeypatch):
         assert len(pipes) <= 63
         return pipes
 
-    monkeypatch.setattr(local, "wait", wait)
-    assert local._ready(list(range(200))) == list(range(200))
+    monkeypatch.setattr(supervision, "wait", wait)
+    assert supervision._readable(list(range(200))) == list(range(200))
 
 
 _UNDER_A_TERMINAL = """

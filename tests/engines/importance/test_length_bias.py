@@ -19,7 +19,7 @@ from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.workers.local import _LocalGroup
+from pymc_anytime.workers.local_group import LocalGroup
 from pymc_anytime.workers.worker import StopFlag, Worker
 
 WORKERS, ITERATIONS, SECONDS, SLOW = 64, 20, 45.0, 30.0
@@ -45,7 +45,7 @@ def evaluate(kind, rank, inboxes):
 
     density = SimpleNamespace(dim=1, width=3, vectorized=False, block=1, rows_at=rows_at, reseed=lambda rng: None)
     with using_clock(VirtualClock()) as clock:
-        worker, tally = Worker(_LocalGroup(rank, inboxes), 0, StopFlag(False), lambda *_: None), Mock()
+        worker, tally = Worker(LocalGroup(rank, inboxes), 0, StopFlag(False), lambda *_: None), Mock()
         evaluator = Evaluator(worker, 0, ReplayLog(worker.group), tally, False, np.inf)
         evaluator.begin(Allowance(seconds=np.inf, end=np.inf, draws=0, room=0))
     exchanger, news = kind(density, evaluator, np.random.default_rng(rank)), []

@@ -1,0 +1,86 @@
+"""What runs in a local worker's own process.
+
+It sends pairs of a kind and a content to the caller: "ready" once it can work, then any "report" and "offer", and last
+"done" or "error". It receives one message, after "ready": the time at which its work must end.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from pymc_anytime.core.group import Group
+from pymc_anytime.core.subprocesses import HELPER, end_programs, programs_of
+from pymc_anytime.workers.devices import use_device
+from pymc_anytime.workers.forking import renew_legacy_generator
+from pymc_anytime.workers.pools import thread_pools
+from pymc_anytime.workers.remote_errors import pack_error
+from pymc_anytime.workers.settings import ProcessSettings
+from pymc_anytime.workers.worker import Job, StopFlag, Worker
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    end_programs(programs_of(os.getpid()))
+    os._exit(1)
+
+
+@dataclass(frozen=True)
+class PickledJob:
+    """A job on its way to a worker that is not forked."""
+
+    job: bytes
+    settings: bytes
+    device: int | None  # the place of its JAX device, if it needs one
+    threads: int
+
+    def open(self) -> Job:
+        """Make this process like the caller, and return the linked job."""
+        settings: ProcessSettings = cloudpickle.loads(self.settings)
+        settings.apply()
+        if self.device is not None:
+            use_device(self.device)
+        job: Job = cloudpickle.loads(self.job)
+        # The job's modules may have changed some as they were imported. PyTensor's JAX backend sets the precision.
+        settings.apply()
+        job.link()
+        thread_pools().limit(limits=self.threads)
+        return job
+
+
+def work(given: Job | PickledJob, group: Group, team: int, stop: StopFlag, pipe: Any, status: Any) -> None:
+    """Run a job as one member of a ``group``. Only its first member passes on reports, offers and the result."""
+    threading.Thread(target=_die_with_parent, name=HELPER, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def send(kind: str, *content: Any) -> None:
+        if group.rank == 0:
+            pipe.send((kind, content))
+
+    try:
+        if isinstance(given, PickledJob):
+            job = given.open()
+            log_density = job.log_density()
+        else:
+            job = given
+            log_density = None
+            # The caller forked while it held this lock.
+            global_compiler_lock.release()
+        renew_legacy_generator()
+        pipe.send(("ready", log_density))
+        worker = Worker(group, team, stop, partial(send, "report"), partial(send, "offer"), np.frombuffer(status))
+        with stop.watching(impatient=False):
+            end = pipe.recv()
+            result = job.run(worker, end)
+        pipe.send(("done", result if group.rank == 0 else None))
+    except BaseException as error:
+        pipe.send(("error", pack_error(error)))
