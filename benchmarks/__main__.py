@@ -36,7 +36,7 @@ MODULES = {
 SECTIONS = {section: module for module, sections in MODULES.items() for section in sections}
 DEFAULT_SEEDS = 10
 # The sections with a quick form, and its seeds: for ten minutes on two cores, and for three minutes each.
-QUICK_SEEDS = {"calibration": 6, "race": 8, "beside_nutpie": 3}
+QUICK_SEEDS = {"calibration": 6, "race": 14, "beside_nutpie": 3}
 
 
 def section_function(name):
