@@ -6,7 +6,7 @@ from unittest import mock
 from benchmarks.expensive import COST, black_box
 from benchmarks.harness import fit, print_table, timed
 from benchmarks.scores import score, summary
-from pymc_anytime.engines.importance.engine import AdaptiveImportance
+from pymc_anytime.engines.importance.algorithm import AdaptiveImportance
 from pymc_anytime.engines.importance.evaluations import Evaluations
 
 

@@ -6,14 +6,13 @@ from pymc_anytime.compiled.garbage import seldom_collecting as _seldom_collectin
 
 try:
     with _seldom_collecting():
-        from pymc_anytime.api.sample_smc import install_hook as _install_hook
+        from pymc_anytime.api.hooks import install_hooks as _install_hooks
+        from pymc_anytime.api.sample import sample
         from pymc_anytime.api.sample_smc import sample_smc
         from pymc_anytime.core.budget import Budget
         from pymc_anytime.core.checks import SamplingWarning
         from pymc_anytime.kernels.pseudo_marginal import PseudoMarginal
         from pymc_anytime.kernels.steps import install_assignment as _install_assignment
-        from pymc_anytime.mcmc.api import sample
-        from pymc_anytime.mcmc.arguments import install_hook as _install_mcmc_hook
         from pymc_anytime.mcmc.chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
         from pymc_anytime.model.black_box import BlackBox
@@ -60,6 +59,5 @@ __all__ = [
     "sample_states",
 ]
 
-_install_hook()
-_install_mcmc_hook(sample)
+_install_hooks()
 _install_assignment()

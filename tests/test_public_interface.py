@@ -14,13 +14,14 @@ DISPLAY = "progressbar=True, progressbar_theme=..., backend=None, compile_kwargs
 SIGNATURES = {
     "sample_smc": (
         "draws=2000, kernel=None, *, anytime_budget=None, deadline=None, tolerance=None, evaluation_timeout=None, "
-        "warm_start=None, var_names=None, moves=None, particles='auto', "
+        "warm_start=None, var_names=None, target_accept=None, initvals=None, moves=None, particles='auto', "
         "resampling='systematic', shuffle=False, extra='resample', comm=None, partition=None, checkpoint=None, "
         "replay=None, start=None, model=None, random_seed=None, chains=None, cores=None, blas_cores=None, "
         f"compute_convergence_checks=True, return_inferencedata=True, idata_kwargs=None, {DISPLAY}, **kernel_kwargs"
     ),
     "sample": (
-        "anytime_budget=None, step=None, *, deadline=None, chains=None, cores=None, tune=None, max_draws=None, "
+        "anytime_budget=None, step=None, *, deadline=None, draws=None, target_ess=None, checkpoint=None, "
+        "chains=None, cores=None, tune=None, max_draws=None, "
         "initvals=None, var_names=None, callback=None, discard_tuned_samples=True, return_inferencedata=True, "
         "quiet=False, model=None, random_seed=None, blas_cores=None, compute_convergence_checks=True, "
         f"idata_kwargs=None, {DISPLAY}, **step_kwargs"

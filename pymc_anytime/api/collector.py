@@ -1,45 +1,50 @@
-"""The caller's side of an SMC run: it keeps each chain's latest answer, and ends the run when they are good enough."""
+"""Keeps each chain's latest answer while the workers run, and ends the run when they are good enough."""
 
-from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from pymc_anytime.api.assessment import Assessment
+from pymc_anytime.api.callback import Callback
 from pymc_anytime.chain.answer import Answer
 from pymc_anytime.results.progress import Display
 from pymc_anytime.workers.worker import ENOUGH, StopFlag
 
 
 class Collector:
-    """An overseer. ``suffice(answers)`` says whether the run may end, once all ``chains`` have one."""
+    """The overseer of a run. It begins with the ``answers`` that a checkpoint holds."""
+
+    display: Display
 
     def __init__(
-        self, answers: dict[int, Answer], chains: int, suffice: Callable[[Sequence[Answer]], bool], stop: StopFlag
+        self, answers: dict[int, Answer], assessment: Assessment, stop: StopFlag, callback: Callback | None
     ) -> None:
-        self.answers, self._chains, self._suffice, self._stop = dict(answers), chains, suffice, stop
-        self.display: Display | None = None
+        self._assessment = assessment
+        self._stop = stop
+        self._callback = callback
+        self.answers = dict(answers)
         # The evaluations at which a worker had to be killed: the seconds of each, and then its position.
         self.hung: list[list[float]] = []
-        self.satisfied = self._all_suffice()
-
-    def _all_suffice(self) -> bool:
-        return len(self.answers) == self._chains and self._suffice([self.answers[key] for key in sorted(self.answers)])
+        self.satisfied = assessment.suffice(self.answers)
 
     def begin(self) -> float:
         """Start the clock, and return the time at which work must end."""
-        assert self.display is not None
         return self.display.begin()
 
     def report(self, chain: int, status: dict[str, float]) -> None:
         """Show a chain's progress."""
-        assert self.display is not None
         self.display.report(chain, status)
 
-    def offer(self, chain: int, content: Answer) -> None:
-        """Take a chain's answer."""
-        if not self.satisfied:
+    def offer(self, chain: int, content: Any) -> None:
+        """Take a chain's answer, or its latest moves for the user's callback."""
+        if not isinstance(content, Answer):
+            assert self._callback is not None
+            self._callback.show(*content)
+        elif not self.satisfied:
             self.answers[chain] = content
-            self.satisfied = not self._stop.signal and self._all_suffice()
-            if self.satisfied:
+            # Once a chain has used its time, judging the answers would only make the run late.
+            if not (self._stop.signal or content.final) and self._assessment.suffice(self.answers):
+                self.satisfied = True
                 self._stop.cell.value = ENOUGH
 
     def lose(self, position: np.ndarray, seconds: float) -> None:

@@ -1,108 +1,195 @@
-"""Compiles all that an SMC run needs."""
+"""Compiles a model, and builds the engines that may suit it."""
 
 import logging
 import math
 import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_fn
 
 from pymc_anytime.api.request import Request
+from pymc_anytime.api.resumption import History
 from pymc_anytime.api.warm_start import positions_of
-from pymc_anytime.chain.program import Program
+from pymc_anytime.chain.program import Program, UncompiledDensity
 from pymc_anytime.compiled.waiting import compiling, meanwhile
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.engines.annealing.paths import PATHS
-from pymc_anytime.engines.smc.pacing import SMALLEST
-from pymc_anytime.kernels.adaptive import MOVES
-from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
+from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
+from pymc_anytime.engines.registry import ENGINES
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.model.prior import origin, why_no_draws
+from pymc_anytime.model.prior import Origin, origin, why_no_draws
+from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import DENSE_UP_TO, suits_annealing
 from pymc_anytime.statespace.backends import with_filters
 from pymc_anytime.statespace.density import host_keywords
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import calls_jax
-from pymc_anytime.workers.limits import memory
-from pymc_anytime.workers.sizes import require_room_for_covariances
 from pymc_anytime.workers.timeouts import Limited
 
 _log = logging.getLogger("pymc.anytime")
 
-# In fewer dimensions a gradient does not repay its compilation.
-_GRADIENTS_FROM = 5
+_GRADIENTS_FROM = 5  # dimensions; in fewer, a gradient does not repay its compilation unless an engine needs it
 
 
-def _require_memory(request: Request, density: Density) -> None:
-    options, ranks = request.options, request.placement.ranks
-    least = options.particles or (options.draws if options.moves else SMALLEST)
-    particles = math.ceil(least / (ranks.size if ranks else 1))
-    # Resampling holds the population twice.
-    processes = request.placement.ranks_on_host
-    needed = (2 * 8 * particles * density.width + density.working_memory) * processes
-    available = memory(processes)
-    if needed > available:
-        raise MemoryError(
-            f"{particles} particles of {density.width} numbers each need {needed / 2**30:.3g} GiB, and this host "
-            f"has {available / 2**30:.3g} GiB. Lower {'n_particles, or ' * density.filtered}particles."
-        )
-
-
-def compile_program(request: Request, free: bool, format_3: bool) -> Program:
-    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache.
-
-    Unless it is ``free`` to choose them, its coordinates are PyMC's value variables, and its filters have particles.
-    """
-    problem, shown, ranks = request.problem, request.presentation, request.placement.ranks
-    model, choice, resources = problem.model, problem.kernel, request.placement.resources
-    compile_kwargs, timeout = resources.compile_kwargs, request.options.timeout
-    if ranks and resources.uses_jax:
+def compile_program(request: Request, history: History) -> Program:
+    """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache."""
+    ranks = request.placement.ranks
+    if ranks and request.placement.resources.uses_jax:
         use_device(ranks.rank_on_host)
-    with model:
-        filtered, flat = bool(state_spaces(model)), FlatModel(model, sums=free, walls=free, format_3=format_3)
-        improper = request.warm and why_no_draws(model.free_RVs)
-        start = origin(flat, drawn=not improper and any(entry is None for entry in problem.starts))
-        outputs = Outputs(flat, shown.idata_kwargs, compile_kwargs, shown.var_names)
-        gradients = choice.gradients and not filtered and flat.layout.size - flat.discrete >= _GRADIENTS_FROM
-        target = Target(flat, start, gradients, outputs, host_keywords(model, compile_kwargs))
-        warm_positions = positions_of(problem.warm_draws, flat) if problem.warm_draws else None
-        density: Density = with_filters(flat, target.density, compile_kwargs, free) if filtered else target.density
-        density = Limited(density, timeout) if timeout else density
-        _require_memory(request, density)
-        engines = [engine for term in getattr(density, "terms", []) for engine in term.engines[::-1]]
-        anneals = (
-            request.free and not (filtered or timeout or start.boxes) and suits_annealing(density.dim, density.discrete)
-        )
-        loops = [MOVES] * (choice.compiled and density.block == 1 and not (anneals and density.dim > DENSE_UP_TO))
-        loops += [*NUTS_LOOPS, PATHS] * anneals + [loop for engine in engines for loop in engine.loops()]
-        with meanwhile(list({loop.function: loop for loop in loops}.values()), resources.cores > 1 and not ranks):
+    serving = [engine for engine in ENGINES if engine.gives_evidence == request.options.wants_evidence]
+    # No option is ignored. But an engine whose progress a checkpoint holds goes on, whatever an earlier release took.
+    heeding = [engine for engine in serving if request.named <= engine.takes or engine.name in history.engines]
+    if not heeding:
+        raise ValueError(f"No method takes all of {', '.join(sorted(request.named))}. Leave one of them out.")
+    with request.problem.model:
+        for evaluates in (True, False):
+            engines = [engine for engine in heeding if engine.evaluates_density == evaluates]
+            if engines and (program := _compile_for(engines, request, history)):
+                return program
+    lacking = sorted(request.named - serving[-1].takes)
+    raise ValueError(
+        f"{', '.join(lacking)} is an option of NUTS, which needs continuous variables and a likelihood with a "
+        "gradient. This model lacks one of them, so leave that option out."
+    )
+
+
+def _that_may_suit(engines: Sequence[type[Engine]], traits: Traits) -> dict[type[Engine], Traits]:
+    """Return the engines that may suit, each with the traits as it sees them."""
+    chosen: dict[type[Engine], Traits] = {}
+    for engine in engines:
+        own = replace(traits, second_choice=bool(chosen))
+        if engine.may_suit(own):
+            chosen[engine] = own
+    return chosen
+
+
+def _compile_for(engines: Sequence[type[Engine]], request: Request, history: History) -> Program | None:
+    """Return the program with those of some ``engines`` that may suit, or None if none does."""
+    problem = request.problem
+    resources = request.placement.resources
+    evaluates = engines[0].evaluates_density
+    wants_evidence = request.options.wants_evidence
+    own_coordinates = history.free and evaluates
+    flat = FlatModel(problem.model, own_coordinates, own_coordinates and wants_evidence, history.format_3)
+    improper = request.warm and why_no_draws(problem.model.free_RVs)
+    draws_the_prior = wants_evidence and not improper and any(entry is None for entry in problem.starts)
+    start = origin(flat, drawn=draws_the_prior)
+    filtered = bool(state_spaces(problem.model))
+    traits = Traits(
+        dim=flat.layout.size,
+        discrete=flat.discrete,
+        has_state_space=filtered,
+        differentiable=not (filtered or start.boxes),
+        in_python=bool(start.boxes),
+        in_blocks=filtered and resources.uses_jax,
+        named=request.named,
+    )
+    candidates = _that_may_suit(engines, traits)
+    if not candidates:
+        return None
+
+    worth_a_gradient = evaluates and "kernel" not in request.named and traits.dim - traits.discrete >= _GRADIENTS_FROM
+    gradients = traits.differentiable and (worth_a_gradient or any(engine.needs_gradient for engine in candidates))
+    # A checkpoint recognises its model by the density, also where the engines never evaluate that.
+    needs_density = evaluates or request.placement.checkpoint is not None
+    target, density = _densities(request, history, flat, start, gradients, needs_density)
+    loops = [loop for engine, own in candidates.items() for loop in engine.loops(own)]
+    loops += [loop for term in getattr(density, "terms", []) for each in term.engines[::-1] for loop in each.loops()]
+    second_core = resources.cores > 1 and not request.placement.ranks
+    with meanwhile(list({loop.function: loop for loop in loops}.values()), second_core):
+        if needs_density:
             target.link()
-            if not (anneals and density.differentiable):
-                require_room_for_covariances(density.dim, ranks.size_on_host if ranks else resources.cores)
-            kernel = choice.build(flat, start, density, compile_kwargs)
-            program = Program(target, density, kernel, resources.uses_jax, choice.compiled, warm_positions)
-            program.hierarchy = Hierarchy(flat) if anneals and density.differentiable else None
-            if program.hierarchy:
-                program.hierarchy.example = target.starting_point()
+        traits = replace(traits, differentiable=density.differentiable, in_python=bool(target.density.obstacle))
+        model = CompiledModel(
+            flat=flat,
+            origin=start,
+            target=target,
+            density=density,
+            traits=traits,
+            options=request.options,
+            arguments=problem.arguments,
+            initial=_initial_positions(flat, problem.initvals, problem.seeds[0]) if evaluates else [],
+            compile_kwargs=resources.compile_kwargs,
+            seeds=problem.seeds,
+            workers=request.placement.ranks.size if request.placement.ranks else 1,
+            workers_on_host=request.placement.ranks_on_host,
+            processes_on_host=request.placement.ranks_on_host if request.placement.ranks else resources.cores,
+        )
+        program = Program(
+            target=target,
+            density=density,
+            engines=_built(engines, model),
+            uses_jax=resources.uses_jax,
+            uncompiled=None if evaluates else UncompiledDensity(flat),
+            warm_positions=positions_of(problem.warm_draws, flat) if problem.warm_draws else None,
+            initial=model.initial,
+        )
+        if not program.engines:
+            return None
+        if evaluates:
             program.link_helpers()
-        with compiling("the model's filters and moves"):
-            program.link()
+    with compiling("the model's filters and moves"):
+        program.link()
+        if needs_density:
+            density.link()
     if flat.drawn_afterwards:
         _log.info("Integrated out, and drawn afterwards: %s.", ", ".join(rv.name for rv in flat.drawn_afterwards))
-    if density.obstacle:
-        _log.info("Each move calls Python, because %s. The Python loop has the same semantics.", density.obstacle)
+    if evaluates and density.obstacle:
+        _log.info("Each evaluation calls Python, because %s. That is slower, and just as exact.", density.obstacle)
     return program
+
+
+def _densities(
+    request: Request, history: History, flat: FlatModel, start: Origin, gradients: bool, with_its_filters: bool
+) -> tuple[Target, Density]:
+    """Return the target, and its density with any filters and timeouts."""
+    compile_kwargs = request.placement.resources.compile_kwargs
+    outputs = Outputs(flat, request.presentation.idata_kwargs, compile_kwargs, request.presentation.var_names)
+    on_the_host = host_keywords(flat.model, compile_kwargs)
+    target = Target(flat, start, gradients, outputs, on_the_host, evidence=request.options.wants_evidence)
+    density: Density = target.density
+    if with_its_filters and state_spaces(flat.model):
+        density = with_filters(flat, target.density, compile_kwargs, history.free)
+    return target, Limited(density, request.options.timeout) if request.options.timeout else density
+
+
+def _built(engines: Sequence[type[Engine]], model: CompiledModel) -> list[Engine]:
+    built = []
+    for engine, traits in _that_may_suit(engines, model.traits).items():
+        with suppress(Unsuited), compiling("the sampler for this model"):
+            built.append(engine(replace(model, traits=traits)))
+    return built
+
+
+def _initial_positions(flat: FlatModel, initvals: list[Any], seed: int) -> list[np.ndarray | None]:
+    """Return the position that each chain's ``initvals`` give, if it has any."""
+    positions: dict[int, np.ndarray] = {}
+    for entry in initvals:
+        if entry and id(entry) not in positions:
+            with without_c():
+                make_point = make_initial_point_fn(model=flat.model, overrides=entry, return_transformed=True)
+            positions[id(entry)] = flat.layout.join(make_point(seed % 2**30))
+    return [positions.get(id(entry)) for entry in initvals]
 
 
 def first_calls(program: Program, request: Request, deadline: float) -> None:
     """Call the user's code, and find out whether it may be forked. It belongs to the caller's thread."""
-    density, raw = program.density, program.target.density
     program.warm_up(request.seconds, math.inf if current_clock().virtual else deadline)
-    again = partial(raw.at, program.target.outputs.example) if program.first_call else None
+    if not program.evaluates:
+        again = program.link
+    elif program.first_call:
+        again = partial(program.target.density.at, program.target.outputs.example)  # type: ignore[assignment]
+    else:
+        again = None
     program.uses_jax = calls_jax(request.problem.model, again) or program.uses_jax
+    density = program.density
     if isinstance(density, Limited):
         # A child would not see the filters change.
         density.forks = sys.platform == "linux" and not (program.uses_jax or density.filtered)

@@ -1,13 +1,12 @@
-"""A call of ``sample_smc``, checked."""
+"""A call of ``sample_smc`` or ``sample``, checked."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pymc as pm
 
-from pymc_anytime.engines.smc.kernel_choice import KernelChoice
 from pymc_anytime.passes.options import Options
 from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.storage.replay import Replay
@@ -17,13 +16,16 @@ from pymc_anytime.workers.resources import Resources
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """What to sample: a model, with the kernel, and a seed and a start (or None) for each chain."""
+    """What to sample, and where to begin."""
 
     model: pm.Model
-    kernel: KernelChoice
-    seeds: list[int]
-    starts: list[Any]
+    seeds: list[int]  # for each chain of passes
+    starts: list[Any]  # the user's first population for each of them, or None
+    initvals: list[Any]  # for each chain of the result, or None
     warm_draws: dict[str, Any] | None = None  # of an earlier result, by variable
+    # The arguments for the engines that are no plain data, and the names of those that the user has given.
+    arguments: dict[str, Any] = field(default_factory=dict)
+    named: frozenset[str] = frozenset()
 
     @property
     def from_prior(self) -> bool:
@@ -36,9 +38,9 @@ class Placement:
     """Where the run takes place, and what it goes on from."""
 
     resources: Resources
-    ranks: MPIGroup | None
-    checkpoint: Checkpoint | None
-    replay: Replay | None
+    ranks: MPIGroup | None = None
+    checkpoint: Checkpoint | None = None
+    replay: Replay | None = None
 
     @property
     def leads(self) -> bool:
@@ -65,6 +67,8 @@ class Presentation:
     var_names: Any
     progressbar: bool
     theme: Any
+    quiet: bool = False
+    callback: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +82,27 @@ class Request:
     seconds: float = math.inf
 
     @property
+    def named(self) -> frozenset[str]:
+        """The arguments that the user has given, of those that an engine may lack."""
+        return self.problem.named | self.options.named
+
+    @property
     def free(self) -> bool:
-        """Whether the sampler may choose its own engine and coordinates, as no option or ``start`` fixes them."""
-        return self.options.unconstrained and all(start is None for start in self.problem.starts)
+        """Whether the sampler may choose its own coordinates and filters, as no option or ``start`` fixes them."""
+        return self.options.unconstrained and self.problem.from_prior
 
     @property
     def warm(self) -> bool:
         """Whether the user gave a warm start, now or to the run that is replayed."""
         replay = self.placement.replay
         return bool(self.problem.warm_draws or (replay and replay.recording.warm_start))
+
+
+def read_initvals(initvals: Any, chains: int) -> list[Any]:
+    """Return the starting values of each chain, or None for it."""
+    given = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    if len(given) != chains:
+        raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
+    if not all(entry is None or isinstance(entry, Mapping) for entry in given):
+        raise TypeError("initvals must be a dict of values by variable, or a list with one for each chain.")
+    return given

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.api.compilation import Program
 from pymc_anytime.api.request import Request
 from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.chain.answer import Answer, Assignment
+from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.fitted.fitting import fit_draws
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Region
+from pymc_anytime.passes.draws import Draws, unpacked
 from pymc_anytime.storage import format_1, identity
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, State
 from pymc_anytime.storage.checkpoint import FORMAT
@@ -29,12 +30,14 @@ _log = logging.getLogger("pymc.anytime")
 # A portrait's points are the likeliest of this many starting positions.
 _CANDIDATES = 4 * identity.MOST_POINTS
 # A run may go on with other workers, or with more time.
-_FREE_TO_CHANGE = ("partition", "budget", "tolerance")
+_FREE_TO_CHANGE = ("partition", "budget", "tolerance", "target_ess")
+# Markov chains may also go on to another number of draws, as their traces are thinned anew.
+_FREE_FOR_MARKOV_CHAINS = ("draws", "draws_follow_budget")
 # A finished run goes on if the budget has grown by this factor.
 _GROWN = 1.02
 
 
-class Past:
+class History:
     """What a call goes on from. ``saved`` holds what the checkpoint has of each chain."""
 
     def __init__(self, request: Request) -> None:
@@ -42,6 +45,8 @@ class Past:
         problem, replay = request.problem, request.placement.replay
         given = [*problem.starts, problem.warm_draws]
         arrays = [np.asarray(start[name]).tobytes() for start in given if start for name in sorted(start)]
+        initvals = [(name, np.asarray(own[name]).tolist()) for own in problem.initvals if own for name in own]
+        arrays += [repr(entry).encode() for entry in initvals]
         self._facts = {"start": sha256(b"".join(arrays)).hexdigest()} | request.options.plain()
         self._outline = identity.outline(problem.model)
         self.saved: dict[int, SavedChain] = {}
@@ -66,12 +71,20 @@ class Past:
 
     @property
     def _run(self) -> dict[str, Any]:
-        return {name: value for name, value in self._facts.items() if name not in _FREE_TO_CHANGE}
+        free = _FREE_TO_CHANGE + (() if self._request.options.wants_evidence else _FREE_FOR_MARKOV_CHAINS)
+        return {name: value for name, value in self._facts.items() if name not in free}
+
+    @property
+    def engines(self) -> set[str]:
+        """The names of the engines whose progress the checkpoint holds."""
+        return {chain.progress.engine["engine"] for chain in self.saved.values() if chain.progress}
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Claim the checkpoint, if there is one, and read it. All that needs no compiled model is checked here."""
         checkpoint = self._placement.checkpoint if self._placement.leads else None
+        if checkpoint and (begun := checkpoint.description()):
+            self._require_same_entry_point(begun)
         with checkpoint.claimed(self._run) if checkpoint else nullcontext():
             if checkpoint and (stored := checkpoint.description()):
                 self._stored, self.free = stored, stored.get("free", False)
@@ -82,6 +95,14 @@ class Past:
             self.saved, self.free, self.format_3 = self._placement.from_leader((self.saved, self.free, self.format_3))
             yield
 
+    def _require_same_entry_point(self, stored: dict[str, Any]) -> None:
+        has_evidence = stored.get("traces") is None
+        if has_evidence != self._request.options.wants_evidence:
+            raise ValueError(
+                f"The checkpoint is of a call of {'sample_smc' if has_evidence else 'sample'}, and only that can go on "
+                "from it. It was left as it is; use another path to start afresh."
+            )
+
     def recognise(self, program: Program, start: np.ndarray | None) -> None:
         """Check what the compiled model computes against all that is stored, or begin a new checkpoint."""
         placement, density, outputs = self._placement, program.density, program.target.outputs
@@ -90,7 +111,7 @@ class Past:
             raise ValueError("The result to replay is of another model, other data or another start.")
         portrait, shared = None, ranks is not None and ranks.size > 1
         if placement.leads and (shared or (checkpoint and not self._stored)):
-            drawn = program.target.draw_prior(_CANDIDATES, np.random.default_rng(0)) if start is None else start
+            drawn = program.target.varied_positions(_CANDIDATES) if start is None else start
             portrait = identity.portrait(density, outputs, drawn[:_CANDIDATES], program.first_call)
         if ranks and shared:
             leaders = ranks.broadcast(portrait)
@@ -143,7 +164,10 @@ class Past:
     def _answer(self, state: SavedAnswer, program: Program) -> Answer:
         checkpoint, outputs = self._placement.checkpoint, program.target.outputs
         assert checkpoint is not None
-        rows, names, layout = checkpoint.rows(state.shards), state.outputs, outputs.layout
+        table = checkpoint.rows(state.shards)
+        groups = unpacked(table, state.contents) if state.contents else {"posterior": Draws(table)}
+        names = state.outputs
+        layout = outputs.layout
         if set(names) != set(layout.slots):
             ours, theirs = ({name for name in own if name.startswith("posterior/")} for own in (layout.slots, names))
             whole = isinstance(names, list) and self._request.presentation.var_names is None
@@ -151,37 +175,44 @@ class Past:
             raise ValueError(
                 f"The checkpoint {checkpoint.path} holds draws with other idata_kwargs or var_names. Pass the same."
             )
+        groups = {
+            name: replace(own, rows=self._in_todays_layout(own.rows, names, program)) for name, own in groups.items()
+        }
+        return Answer(state.record, groups, final=state.finished, beta=1.0, log=np.array(state.log), cut=state.cut)
+
+    def _in_todays_layout(self, rows: np.ndarray, names: dict[str, int] | list[str], program: Program) -> np.ndarray:
+        """Return stored draws as positions, followed by the outputs in the order in which the model has them now."""
+        assert self._placement.checkpoint is not None
+        outputs = program.target.outputs
         # Format 1 lists the names alone, and its rows have no positions.
-        dim = 0 if isinstance(names, list) else outputs.dim
-        checkpoint.require_same_model(
-            "the sizes of its variables" * (rows.shape[1] != (outputs.width if dim else layout.size))
-        )
-        positions, values = rows[:, :dim], rows[:, dim:]
-        values = layout.reordered(values, list(names)) if values.size else values
-        if not dim:
+        has_positions = not isinstance(names, list)
+        if rows.shape[1] != (outputs.width if has_positions else outputs.layout.size):
+            self._placement.checkpoint.require_same_model("the sizes of its variables")
+        positions, values = np.hsplit(rows, [outputs.dim if has_positions else 0])
+        if values.size:
+            values = outputs.layout.reordered(values, list(names))
+        if not has_positions:
             positions = program.target.layout.join(outputs.groups(values)["posterior"], (len(rows),))
-        draws = np.hstack([positions, values])[:, : outputs.width]
-        return Answer(state.record, draws, final=state.finished, beta=1.0, log=np.array(state.log), cut=state.cut)
+        return np.hstack([positions, values])[:, : outputs.width]
 
     def answers(self, program: Program) -> dict[int, Answer]:
         """Return the latest answer of each chain that has one."""
         return {chain: self._answer(saved.answer, program) for chain, saved in self.saved.items() if saved.answer}
 
-    def assignment(self, chain: int, given: Assignment, program: Program) -> Assignment | None:
+    def assignment(self, given: Assignment, program: Program) -> Assignment | None:
         """Return what a chain has still to do, if anything. ``given`` has the user's wishes, and its latest answer."""
-        saved, draws = self.saved.get(chain, SavedChain()), given.answer.draws
+        saved = self.saved.get(given.number, SavedChain())
         if self._is_done(saved):
             return None
-        if program.hierarchy and not saved.progress and draws is not None:
-            given = replace(given, warm_draws=draws[:WARM_DRAWS, : program.density.dim])
-        elif (
-            saved.answer
-            and not (saved.answer.regions or program.hierarchy)
-            and draws is not None
-            and len(draws) >= FEWEST_DRAWS
-        ):
+        if saved.answer is None or given.answer.draws is None:
+            return replace(given, saved=saved)
+        positions = given.answer.draws[:, : program.density.dim]
+        if not program.engines[0].uses_reference:
+            warm_draws = given.warm_draws if saved.progress else Draws(positions).thinned(WARM_DRAWS).rows
+            return replace(given, saved=saved, warm_draws=warm_draws)
+        if not saved.answer.regions and len(positions) >= FEWEST_DRAWS:
             # Formats 1 and 2 kept no fit.
-            region = Region(fit_draws(draws[:, : program.density.dim]), evidence(saved.answer.record)[0])
+            region = Region(fit_draws(positions), evidence(saved.answer.record)[0])
             saved = replace(saved, answer=replace(saved.answer, regions=self._placement.from_leader([region.plain()])))
         return replace(given, saved=saved)
 

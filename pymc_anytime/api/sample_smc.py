@@ -1,6 +1,5 @@
-"""``sample_smc``, and the hook that makes ``pm.sample_smc`` take a budget."""
+"""``sample_smc``: draws and the evidence, for a time."""
 
-import functools
 import inspect
 import math
 import os
@@ -12,20 +11,20 @@ from typing import Any
 import pymc as pm
 
 from pymc_anytime.api.call import execute
-from pymc_anytime.api.request import Placement, Presentation, Problem, Request
+from pymc_anytime.api.request import Placement, Presentation, Problem, Request, read_initvals
 from pymc_anytime.api.warm_start import read_draws
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
 from pymc_anytime.engines.smc.kernel_choice import COMPILED, KernelChoice
 from pymc_anytime.model.compat import default_progress_theme, seeds_per_chain
-from pymc_anytime.passes.options import Options
+from pymc_anytime.passes.options import CORRELATION, THRESHOLD, Options
 from pymc_anytime.results.progress import Stopwatch, read_theme
 from pymc_anytime.storage.checkpoint import Checkpoint
-from pymc_anytime.storage.replay import read_recording
+from pymc_anytime.storage.replay import Replay, read_recording
 from pymc_anytime.workers.mpi import MPIGroup
-from pymc_anytime.workers.resources import read_resources
+from pymc_anytime.workers.resources import Resources, read_resources
 
-# The defaults of threshold, for our kernel and as in PyMC, and of correlation_threshold.
-_THRESHOLD, _STOCK_THRESHOLD, _CORRELATION = 0.6, 0.5, 0.1
+NO_BUDGET = 'sample_smc needs to know how long to run: give anytime_budget="30s", a deadline, or moves.'
+_STOCK_THRESHOLD = 0.5  # the share of effective particles that a stage keeps with any kernel but ours; PyMC's default
 
 
 def sample_smc(
@@ -38,6 +37,8 @@ def sample_smc(
     evaluation_timeout: Duration | None = None,
     warm_start: Any = None,
     var_names: Sequence[str] | None = None,
+    target_accept: float | None = None,
+    initvals: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
     moves: int | None = None,
     particles: int | str = "auto",
     resampling: str = "systematic",
@@ -66,8 +67,9 @@ def sample_smc(
     """Sample by sequential Monte Carlo for a given time.
 
     A model with a :class:`StateSpace` gets an exact filter, or runs SMC². Where a likelihood is slow or in Python, a
-    surrogate chooses where to evaluate. Naming ``kernel``, ``particles`` or ``moves`` gives the paper's algorithm in
-    place of both. Arguments that are not listed here mean what they do in ``pm.sample_smc``.
+    surrogate chooses where to evaluate, and many dimensions get NUTS. No option is ignored: one that only SMC has
+    gives SMC, and ``kernel``, ``particles`` or ``moves`` gives the paper's algorithm in one pass.
+    Arguments that are not listed here mean what they do in ``pm.sample_smc``.
 
     Parameters
     ----------
@@ -89,6 +91,10 @@ def sample_smc(
         An earlier result of any sampler, to start from in place of the prior. The data and priors may have changed.
     var_names : sequence of str, optional
         The variables and Deterministics to return, by default all.
+    target_accept : float, optional
+        The acceptance rate that NUTS tunes its step to. It gives NUTS in any dimension, and so needs a gradient.
+    initvals : dict or list of them, optional
+        Values of variables at which NUTS and the search for modes begin, as in ``pm.sample``.
     moves : int, optional
         Conventional SMC with this many moves for each particle and stage, in place of a budget.
     particles : int or "auto"
@@ -113,7 +119,8 @@ def sample_smc(
     **kernel_kwargs
         ``threshold``, the share of effective particles that each stage keeps; ``correlation_threshold``,
         the correlation between stages that ``particles="auto"`` aims for; and a kernel's own keywords. A kernel
-        that takes ``tolerance``, ``evaluation_timeout``, ``warm_start`` or ``var_names`` gets it instead.
+        that takes ``tolerance``, ``evaluation_timeout``, ``warm_start``, ``var_names``, ``target_accept`` or
+        ``initvals`` gets it instead.
 
     Returns
     -------
@@ -143,66 +150,90 @@ def sample_smc(
         if replayed and kernel is None:
             kernel = COMPILED.get(replayed.recording.options["kernel"])
         choice = KernelChoice(kernel, kernel_kwargs)
-        tolerance, warm_start = choice.claim("tolerance", tolerance), choice.claim("warm_start", warm_start)
+        tolerance = choice.claim("tolerance", tolerance)
+        warm_start = choice.claim("warm_start", warm_start)
         evaluation_timeout = choice.claim("evaluation_timeout", evaluation_timeout)
+        target_accept = choice.claim("target_accept", target_accept)
+        initvals = choice.claim("initvals", initvals)
         var_names = choice.claim("var_names", var_names, unnamed=False)
-        threshold = choice.take("threshold", _THRESHOLD if kernel is None else _STOCK_THRESHOLD)
-        correlation = choice.take("correlation_threshold", _CORRELATION)
+        threshold = choice.take("threshold", THRESHOLD if kernel is None else _STOCK_THRESHOLD)
+        correlation = choice.take("correlation_threshold", CORRELATION)
         choice.check([*list(inspect.signature(sample_smc).parameters)[:-1], "threshold", "correlation_threshold"])
 
+        placement = Placement(resources=resources, ranks=ranks, checkpoint=store, replay=replayed)
         if replayed:
-            options, seeds = Options.from_plain(replayed.recording.options), replayed.recording.seeds
-            if options.kernel != choice.name:
-                raise ValueError(f"The result to replay used kernel {options.kernel}. Pass that kernel again.")
+            options = _replayed_options(replayed, choice)
+            seeds = replayed.recording.seeds
         else:
-            if chains is None:
-                stored = store.description() if store else None
-                chains = stored["chains"] if stored else 2 if ranks else resources.usual_chains
-            if isinstance(particles, str) and particles != "auto":
-                raise ValueError(f'particles must be "auto" or a whole number, not {particles!r}.')
-            size: Any = None if isinstance(particles, str) else particles
-            shares: Any = partition
             options = Options(
                 draws=draws,
-                chains=chains,
+                chains=_usual_chains(placement, resources) if chains is None else chains,
                 budget=budget,
+                timeout=None if evaluation_timeout is None else to_seconds(evaluation_timeout, "evaluation_timeout"),
+                tolerance=tolerance,
                 moves=moves,
-                particles=size,
+                particles=_read_particles(particles),
                 kernel=choice.name,
                 threshold=threshold,
                 correlation=correlation,
                 resampling=resampling,
                 shuffle=shuffle,
                 extra=extra,
-                partition=shares,
-                timeout=None if evaluation_timeout is None else to_seconds(evaluation_timeout, "evaluation_timeout"),
-                tolerance=tolerance,
+                partition=partition,
+                target_accept=target_accept,
             )
-            seeds = [int(seed) for seed in seeds_per_chain(random_seed, options.chains)]
-            if ranks:
-                drawn = ranks.broadcast(seeds)
-                seeds = drawn if random_seed is None else seeds
-        whole_run = budget is not None and budget.scope == "run" and anytime_budget is not None and not replayed
+            own_seeds = [int(seed) for seed in seeds_per_chain(random_seed, options.chains)]
+            leaders_seeds = placement.from_leader(own_seeds)
+            seeds = leaders_seeds if random_seed is None else own_seeds
         _check_combination(choice, options, warm_start, start)
-        starts, warm = (
-            _read_starts(start, options.chains),
-            None if warm_start is None else read_draws(warm_start, model),
+        starts = _read_starts(start, options.chains)
+        given = {"kernel": kernel is not None, "start": any(entry is not None for entry in starts)}
+        problem = Problem(
+            model=model,
+            seeds=seeds,
+            starts=starts,
+            initvals=read_initvals(initvals, options.chains),
+            warm_draws=None if warm_start is None else read_draws(warm_start, model),
+            arguments={"kernel": choice},
+            named=frozenset(name for name, is_given in given.items() if is_given),
         )
+        presentation = Presentation(
+            convergence_checks=compute_convergence_checks,
+            return_inferencedata=return_inferencedata,
+            idata_kwargs=idata_kwargs or {},
+            var_names=var_names,
+            progressbar=bool(progressbar),
+            theme=read_theme(progressbar_theme),
+        )
+        limits_the_run = anytime_budget is not None and not replayed
+        seconds = budget.total if limits_the_run and budget and budget.scope == "run" else math.inf
         request = Request(
-            problem=Problem(model=model, kernel=choice, seeds=seeds, starts=starts, warm_draws=warm),
-            options=options,
-            placement=Placement(resources=resources, ranks=ranks, checkpoint=store, replay=replayed),
-            presentation=Presentation(
-                convergence_checks=compute_convergence_checks,
-                return_inferencedata=return_inferencedata,
-                idata_kwargs=idata_kwargs or {},
-                var_names=var_names,
-                progressbar=bool(progressbar),
-                theme=read_theme(progressbar_theme),
-            ),
-            seconds=budget.total if budget and whole_run else math.inf,
+            problem=problem, options=options, placement=placement, presentation=presentation, seconds=seconds
         )
         return execute(request, stopwatch)
+
+
+def _replayed_options(replayed: Replay, choice: KernelChoice) -> Options:
+    options = Options.from_plain(replayed.recording.options)
+    if options.kernel != choice.name:
+        raise ValueError(f"The result to replay used kernel {options.kernel}. Pass that kernel again.")
+    return options
+
+
+def _usual_chains(placement: Placement, resources: Resources) -> int:
+    stored = placement.checkpoint.description() if placement.checkpoint else None
+    if stored:
+        return int(stored["chains"])
+    # All ranks share each chain, and two are enough to compare.
+    return 2 if placement.ranks else resources.usual_chains
+
+
+def _read_particles(particles: int | str) -> int | None:
+    if not isinstance(particles, str):
+        return particles
+    if particles != "auto":
+        raise ValueError(f'particles must be "auto" or a whole number, not {particles!r}.')
+    return None
 
 
 def _read_budget(anytime_budget: Any, deadline: Any, moves: Any, replay: Any) -> Budget | None:
@@ -210,7 +241,7 @@ def _read_budget(anytime_budget: Any, deadline: Any, moves: Any, replay: Any) ->
     if timed and moves is not None:
         raise ValueError("moves takes the place of a budget: give moves, or anytime_budget and deadline.")
     if not timed and moves is None and replay is None:
-        raise TypeError('sample_smc needs to know how long to run: give anytime_budget="30s", a deadline, or moves.')
+        raise TypeError(NO_BUDGET)
     return as_budget(1.0 if anytime_budget is None else anytime_budget) if timed else None
 
 
@@ -218,7 +249,7 @@ def _check_combination(choice: KernelChoice, options: Options, warm_start: Any, 
     if warm_start is not None and start is not None:
         raise ValueError("start and warm_start both say where to begin. Give one of them.")
     for name, value in (("warm_start", warm_start), ("evaluation_timeout", options.timeout)):
-        if value is not None and not choice.compiled:
+        if value is not None and not choice.uses_our_density:
             raise ValueError(
                 f"{name} changes the density, and kernel={choice.name} compiles its own from the model. "
                 "Use the default kernel, pm.smc.IMH or pm.smc.MH."
@@ -232,28 +263,3 @@ def _read_starts(start: Any, chains: int) -> list[Any]:
     if not all(entry is None or isinstance(entry, Mapping) for entry in starts):
         raise TypeError("start must be a dict of arrays, or a list with one for each chain.")
     return starts
-
-
-def install_hook() -> None:
-    """Make ``pm.sample_smc`` hand calls with a budget to ``sample_smc``."""
-    original = getattr(pm.sample_smc, "_without_anytime", pm.sample_smc)
-
-    @functools.wraps(original)
-    def hooked(*args: Any, **kwargs: Any) -> Any:
-        kernel = args[1] if len(args) > 1 else kwargs.get("kernel")
-        # A user's kernel may have keywords called `moves` or `replay`; the stock ones would only raise.
-        is_stock = any(kernel is stock for stock in COMPILED.values())
-        triggers = ("anytime_budget", "deadline", "moves", "replay")[: 4 if is_stock else 2]
-        if any(kwargs.get(name) is not None for name in triggers):
-            return sample_smc(*args, **kwargs)
-        if is_stock and not kwargs.keys().isdisjoint(("tolerance", "evaluation_timeout", "warm_start")):
-            _read_budget(None, None, None, None)
-        return original(*args, **{name: value for name, value in kwargs.items() if name not in triggers})
-
-    hooked._without_anytime = original  # type: ignore[attr-defined]
-    hooked.__doc__ = (
-        f"{original.__doc__}\n    With ``anytime_budget`` or ``deadline``, see ``pymc_anytime.sample_smc``.\n"
-    )
-    # Pickle finds a function by these names, and importing this module installs the hook in the other process.
-    hooked.__module__, hooked.__qualname__ = __name__, "_hooked"
-    globals()["_hooked"] = pm.sample_smc = pm.smc.sample_smc = hooked

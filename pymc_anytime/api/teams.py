@@ -21,7 +21,8 @@ def form_teams(chains: list[int], options: Options, placement: Placement) -> tup
     else:
         assigned = [chains[team::cores] for team in range(min(cores, len(chains)))]
         teams = split_evenly(cores, np.ones(len(assigned))).tolist()
-        if replay:
+        if replay or not options.wants_evidence:
+            # Markov chains have no population to share.
             teams = [1] * len(assigned)
         elif isinstance(options.partition, tuple) and len(chains) < options.chains:
             teams = [min(team, len(options.partition)) for team in teams]

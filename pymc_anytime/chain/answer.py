@@ -7,17 +7,20 @@ import numpy as np
 from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.fitted.mixture import Mixture
+from pymc_anytime.passes.draws import Draws
 from pymc_anytime.passes.options import Options
 from pymc_anytime.results.assemble import ResultCost
 from pymc_anytime.storage.chain_state import SavedChain
+from pymc_anytime.storage.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What a chain would return now. It has no ``draws`` (see ``model.outputs``) until a pass has reached beta = 1."""
+    """What a chain would return now. It has no ``groups`` until a pass has reached the posterior."""
 
     record: ChainRecord = field(default_factory=ChainRecord)
-    draws: np.ndarray | None = None
+    # The draws (see ``model.outputs``) for each group of the result, those of all its Markov chains end to end.
+    groups: dict[str, Draws] = field(default_factory=dict)
     interrupted: bool = False
     final: bool = False  # whether the chain has used its budget
     beta: float = 0.0  # that its latest pass reached
@@ -25,22 +28,28 @@ class Answer:
     log: np.ndarray = field(default_factory=lambda: np.empty(0))
     cut: list[int] = field(default_factory=list)
 
+    @property
+    def draws(self) -> np.ndarray | None:
+        """The rows of the posterior."""
+        return self.groups["posterior"].rows if self.groups else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Assignment:
     """One chain of a call."""
 
+    number: int
     seed: int
     start: np.ndarray | None = None
     warm: Mixture | None = None  # the fit to a warm start
-    warm_draws: np.ndarray | None = None  # in its place, some of its positions for NUTS
+    warm_draws: np.ndarray | None = None  # in its place, some of its positions, for an engine that uses no reference
     log: np.ndarray | None = None  # to replay
     answer: Answer = field(default_factory=Answer)
     saved: SavedChain = field(default_factory=SavedChain)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class RunSettings:
     """What all chains of a call share."""
 
     program: Program
@@ -48,4 +57,5 @@ class Settings:
     filters: list[int]  # the kind of each
     memory: float  # the bytes that a worker may plan on
     result: ResultCost
+    checkpoint: Checkpoint | None
     budget: float | None  # the seconds within which the run will count as finished

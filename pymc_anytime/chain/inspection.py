@@ -4,16 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_anytime.chain.answer import Settings
+from pymc_anytime.chain.answer import RunSettings
 from pymc_anytime.chain.knowledge import Knowledge
-from pymc_anytime.diagnostics.coverage import MOST_MISSING
 from pymc_anytime.diagnostics.probes import Prober
-from pymc_anytime.diagnostics.record import ChainRecord, PassRecord
+from pymc_anytime.diagnostics.record import MOST_MISSING, ChainRecord, PassRecord
 from pymc_anytime.fitted.reference import Footprint
-from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.sample import Sample
 
 # The survey makes batches of these sizes on each worker. Each may have this share of the chain's time, or this
 # share until an evaluation costs less than this multiple of what it did in the batch before.
@@ -36,7 +34,7 @@ class Inspector:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: RunSettings,
         record: ChainRecord,
         evaluator: Evaluator,
         knowledge: Knowledge,
@@ -45,6 +43,7 @@ class Inspector:
         program, self._timed = settings.program, settings.options.budget is not None
         self._density, self._evaluator, self._knowledge, self._rng = program.density, evaluator, knowledge, rng
         self._prober = Prober(program.target, program.density, evaluator, rng, bool(settings.options.timeout))
+        self._evaluates = program.evaluates
         self.probes, self._searched = record.probes, 0.0  # the seconds that the search has had
         self._inspected, self._due, self._repeated = any(each.sound for each in record.passes), True, False
 
@@ -72,19 +71,6 @@ class Inspector:
         self._knowledge.offer([(parts.positions, parts.likelihood)])
         return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
 
-    def time_gradient(self, example: np.ndarray, end: float) -> bool:
-        """Measure the cost of a gradient near an example, and return False if it is not finite there."""
-        evaluator, began = self._evaluator, self._evaluator.now()
-        self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
-        # A kink may lie at the example itself.
-        points = example + np.random.default_rng(0).uniform(-0.01, 0.01, (_SURVEYED[2], len(example)))
-        evaluation = Evaluation(self._density, points, evaluator.clock, 1.0)
-        spell = evaluator.run(evaluation, len(points), 0, began + _SURVEY * (end - began), len(points))
-        evaluator.learn(np.maximum(spell.moves, 1), spell.seconds)
-        made = int(spell.moves[evaluator.group.rank]) + spell.overran
-        finite = np.isfinite(evaluation.parts.target() + evaluation.gradients.sum(axis=1))[:made]
-        return not evaluator.group.count(made and not finite.any())
-
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
         """Search before the first pass, which can then start from the modes if they fit well.
 
@@ -109,7 +95,7 @@ class Inspector:
 
     def reserve(self, seconds: float, searches: bool) -> float:
         """Return the seconds that a last pass must leave for its inspection."""
-        if seconds == math.inf:
+        if seconds == math.inf or not self._evaluates:
             return 0.0
         if self._inspected:
             # The pass may yet move to a new mode, whose copies it then lacks.

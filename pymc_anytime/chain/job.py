@@ -1,33 +1,33 @@
-"""What each worker does in a run of ``sample_smc``: the passes of its chains, in turn."""
+"""What each worker does in a run: the passes of its chains, in turn."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_anytime.chain.answer import Assignment, Settings
+from pymc_anytime.chain.answer import Assignment, RunSettings
 from pymc_anytime.chain.loop import Chain
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.workers.worker import Worker
 
-# However much time a resumed chain has had, it gets this share of an equal part of what is left.
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.1  # of an equal part of the time left, for a resumed chain that has had far more than the others
 
 
 def _share(left: float, chain: Chain, chains: list[Chain]) -> float:
     """Return a chain's part of the seconds that are ``left``, so that all end with about the same."""
-    mean = sum(other.used for other in chains) / len(chains)
-    return min(max(left / len(chains) + mean - chain.used, _LEAST_SHARE * left / len(chains)), left)
+    if chain not in chains:
+        return 0.0
+    mean_used = sum(other.used for other in chains) / len(chains)
+    equal = left / len(chains)
+    return min(max(equal + mean_used - chain.used, _LEAST_SHARE * equal), left)
 
 
 @dataclass(kw_only=True)
-class SMCJob:
+class ChainsJob:
     """Runs the chains that are ``assigned`` to each team. Their answers go to the overseer as they come."""
 
-    settings: Settings
-    assigned: list[dict[int, Assignment]]
-    checkpoint: Checkpoint | None
+    settings: RunSettings
+    assigned: list[list[Assignment]]
     spent: float  # seconds of the budget that earlier calls used
 
     @property
@@ -61,20 +61,21 @@ class SMCJob:
             density.close()
 
     def _run_chains(self, worker: Worker, end: float) -> None:
-        clock, budget = current_clock(), self.settings.options.budget
+        clock = current_clock()
         began = clock.glance()
-        times = (lambda: self.spent + clock.glance() - began), end - began
-        chains = [
-            Chain(self.settings, given, worker, (self.checkpoint, number), times)
-            for number, given in self.assigned[worker.team].items()
-        ]
-        total = max(budget.total - self.spent, 0) if budget and budget.scope == "moves" else math.inf
-        moving = {chain: _share(total, chain, chains) for chain in chains}
+
+        def spent() -> float:
+            return self.spent + clock.glance() - began
+
+        chains = [Chain(self.settings, given, worker, spent, end - began) for given in self.assigned[worker.team]]
+        budget = self.settings.options.budget
+        for_moves = max(budget.total - self.spent, 0) if budget and budget.scope == "moves" else math.inf
+        moving = {chain: _share(for_moves, chain, chains) for chain in chains}
         while pending := [chain for chain in chains if not chain.over]:
-            chain = pending[worker.group.broadcast(int(np.argmin([chain.used for chain in pending])))]
+            chain = pending[worker.group.broadcast(int(np.argmin([each.used for each in pending])))]
             left = end - clock.glance()
             # The result has as many draws as its shortest chain, and time is kept back for no more than that.
-            draws = min(each.forecast_draws(_share(left, each, pending) if each in pending else 0) for each in chains)
+            draws = min(each.forecast_draws(_share(left, each, pending)) for each in chains)
             left -= self.settings.result.further_seconds(draws)
             chain.advance(_share(left, chain, pending), moving[chain], draws)
             if chain.evaluator.cancelled:

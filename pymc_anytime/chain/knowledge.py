@@ -9,14 +9,13 @@ from scipy.special import logsumexp, softmax
 
 from pymc_anytime.chain.answer import Assignment
 from pymc_anytime.chain.program import Program
-from pymc_anytime.diagnostics.coverage import MOST_MISSING
-from pymc_anytime.diagnostics.record import Search
+from pymc_anytime.diagnostics.record import MOST_MISSING, PassRecord, Search
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.modes import ModeSearch, Trail
 from pymc_anytime.fitted.reference import Footprint, Reference, Region, covering, with_what_they_lack
 from pymc_anytime.passes.budget import INSTANT
-from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.sample import Sample
 
 # A fit to discrete variables serves as a reference only if the prior allows this share of this many of its draws.
 _LEAST_POSSIBLE, _TRIED = 0.25, 200
@@ -37,7 +36,7 @@ class Knowledge:
         self._start, self.warm, saved = given.start, given.warm, given.saved.answer
         self.regions = [Region.from_plain(region) for region in saved.regions] if saved else []
         # The evidence from a fit has another scale than that from a prior which is not normalised.
-        self.builds = program.takes_references and given.start is None and (self._target.normalised or bool(given.warm))
+        self.builds = program.takes_fits and given.start is None and (self._target.normalised or bool(given.warm))
         self.warm = None if self.regions and self.builds else given.warm
         # Whether the first region is a fit to a pass, whether that was sound, and whether the next fit supersedes it.
         self._sampled = self._sound = bool(self.regions)
@@ -51,6 +50,9 @@ class Knowledge:
             surface, prior = partial(evaluator.surface, self._density), self._target if self._target.has_prior else None
             place = evaluator.group.rank, evaluator.group.size
             self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.walls, prior, place)
+        initial = program.initial[given.number] if program.initial else None
+        if self._search and initial is not None:
+            self._search.start_at(initial)
         self._earlier, self.progress = given.answer.record.search, given.answer.record.search
         self._gave_up = self.symmetric = False
 
@@ -84,24 +86,31 @@ class Knowledge:
         level = float(np.median(parts.target() - fit.log_density(parts.positions)))
         return Footprint(parts.positions, parts.target(), fit, sample.summary.log_evidence if trusted else level)
 
-    def learn(self, sample: Sample, reference: Reference, sound: bool) -> Footprint | None:
+    def learn(self, sample: Sample, reference: Reference, record: PassRecord) -> Footprint | None:
         """Take in a pass, if it has a fit. Whatever an earlier one found and this one lacks is kept."""
         if sample.fit is None:
             return None
+        sound = record.sound
+        independent = not record.cumulative
         self._latest = latest = self._footprint(sample, sample.fit, sound and reference.normalised)
-        new, smc = Region(sample.fit, latest.log_mass), sample.summary.engine == "smc"
-        overlap = getattr(sample.summary.measures, "overlap", 1.0)
+        new = Region(sample.fit, latest.log_mass)
+        overlap = sample.summary.overlap
         as_good = self._overlap >= max(overlap, _LEAST_OVERLAP) or not sound
-        if smc and not reference.mixture and self._sound and as_good:
+        if independent and not reference.mixture and self._sound and as_good:
             # A pass from the prior looks for what is lacking, and its fit need not replace a better one.
             if latest.share_beyond(self.regions) > MOST_MISSING:
                 self.regions = with_what_they_lack(self.regions, [new])
         else:
             older = self.regions[self._superseded :]
             self.regions = with_what_they_lack([new], older) if sound else [new, *older]
-            # The next fit of importance sampling has all the evaluations of this one.
-            self._sampled, self._sound, self._superseded, self._overlap = True, sound, not (sound and smc), overlap
-        if reference.mixture or not smc:
+            # The next fit of a cumulative engine has all the evaluations of this one.
+            self._sampled, self._sound, self._superseded, self._overlap = (
+                True,
+                sound,
+                not (sound and independent),
+                overlap,
+            )
+        if reference.mixture or not independent:
             self.warm, self._tried = None, len(self._modes)
         if self._density.discrete and not reference.mixture and not self.warm:
             possible = np.isfinite(self._target.log_prior(sample.fit.draw(_TRIED, self._rng))).mean()
@@ -173,4 +182,14 @@ class Knowledge:
     def verdict(self, answer: Footprint | None) -> Search:
         """Return how far the search has come, and what it has found that an ``answer`` lacks."""
         missing = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0
-        return replace(self.progress, missing=missing, modes=self._separate(self.progress.modes))
+        return replace(
+            self.progress, missing=missing, modes=self._separate(self.progress.modes), apart_in=self._apart_in()
+        )
+
+    def _apart_in(self) -> int | None:
+        """Return the coordinate in which the known modes lie furthest apart, for their own widths."""
+        if not self._modes or len(self.regions) < 2:
+            return None
+        centres = np.vstack([region.fit.means for region in self.regions])
+        widths = np.linalg.norm(self._modes[-1].fit.pooled_root, axis=1)
+        return int((np.ptp(centres, axis=0) / widths).argmax())

@@ -1,22 +1,19 @@
-"""Plans one chain's passes from what its evaluations cost: how long each is, where it starts, and its engine."""
+"""Plans one chain's passes from what its evaluations cost: how long each is, and where it starts."""
 
 import math
 from dataclasses import dataclass
 
 from pymc_anytime.chain.knowledge import Knowledge
-from pymc_anytime.model.density import Density
-from pymc_anytime.passes import budget
-from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.engines.contract import Engine
+from pymc_anytime.passes.budget import NextPass, next_pass, only_early_answers
 from pymc_anytime.passes.options import Options
 
-# A warm start cannot lead to a mode that it lacks, so even the shortest run gives this share to the prior.
-_FROM_THE_PRIOR = 0.25
-# This multiple of the shortest pass is ample.
-_AMPLE = 1.8
+_FROM_THE_PRIOR = 0.25  # of even the shortest run, since a warm start cannot lead to a mode that it lacks
+_AMPLE = 1.8  # times the shortest pass; tempering from the prior then seldom has to hurry
 
 
 @dataclass(frozen=True)
-class Plan:
+class PassPlan:
     """One pass."""
 
     seconds: float
@@ -24,64 +21,45 @@ class Plan:
     from_prior: bool
 
 
-class Planner:
-    """``engine`` names that of the next pass."""
+class PassPlanner:
+    """``depth`` is how far, in nats, the prior's draws lie below the best of them."""
 
-    def __init__(self, options: Options, density: Density, evaluator: Evaluator, knowledge: Knowledge) -> None:
-        self._options, self._density, self._evaluator, self._knowledge = options, density, evaluator, knowledge
-        # Otherwise the user has asked for the paper's algorithm, which is one pass.
-        self.several = bool(options.unconstrained or options.tolerance)
-        self.engine, self._previous, self._first = "smc", 0.0, True
-        self._depth = 0.0
+    def __init__(self, options: Options, knowledge: Knowledge) -> None:
+        self._options = options
+        self._knowledge = knowledge
+        self._previous = 0.0  # the seconds of the last pass
+        self.first = True  # whether the next pass is the first
+        self.depth = 0.0
 
-    def go_on(self, previous: float, first: bool) -> None:
+    def go_on(self, previous: float) -> None:
         """Continue a chain whose last pass had these seconds."""
-        self._previous, self._first = previous, first
+        self._previous = previous
+        self.first = False
 
-    def choose_engine(self, seconds: float, depth: float) -> None:
-        """Choose the first engine, for a chain that has these ``seconds`` and a prior of this ``depth``."""
-        self._depth = depth
-        evaluator, free = self._evaluator, self._options.unconstrained and self._knowledge.builds
-        suits = free and budget.suits_importance(self._density, evaluator.cost, evaluator.group.size, seconds)
-        self.engine = "importance" if suits else "smc"
+    def start_over(self) -> None:
+        """Begin again with a short pass."""
+        self._previous = 0.0
+        self.first = True
 
-    def review_engine(self, kept: int, effective: float, remaining: float) -> None:
-        """Let SMC go on from what importance sampling has found, if that yields too little or holds too much."""
-        evaluations = self._growing(remaining).seconds / max(self._evaluator.cost, budget.INSTANT)
-        if budget.outgrows_importance(self._density, kept, effective, evaluations):
-            self.engine = "smc"
+    def growing(self, engine: Engine, remaining: float) -> NextPass:
+        """Return the next of the passes that would fill the ``remaining`` seconds."""
+        if not self._options.several_passes or remaining == math.inf:
+            return NextPass(remaining, 0)
+        planned = next_pass(remaining, self._previous, engine.shortest_pass(self.depth), engine.growth)
+        passes_build_up = not engine.uses_reference or self._knowledge.leads
+        return planned if passes_build_up or self._options.ends_early else only_early_answers(planned, remaining)
 
-    @property
-    def _shortest(self) -> float:
-        return budget.shortest_pass(self._density.dim, self._evaluator.cost, self._depth, self.engine)
+    def affords_the_prior(self, engine: Engine, remaining: float) -> bool:
+        """Return whether there is ample time for tempering from the prior."""
+        return remaining > _AMPLE * engine.shortest_pass(self.depth)
 
-    def _growing(self, remaining: float) -> budget.NextPass:
-        if not self.several or remaining == math.inf:
-            return budget.NextPass(remaining, 0)
-        planned = budget.next_pass(remaining, self._previous, self._shortest, self.engine == "importance")
-        builds = self.engine == "annealing" or self._knowledge.leads or self._options.tolerance
-        return planned if builds else budget.only_early_answers(planned, remaining)
-
-    @property
-    def starts_cold(self) -> bool:
-        """Whether the next pass is the first of SMC, and could start from a fit but has none."""
-        knowledge = self._knowledge
-        return self.several and self._first and knowledge.builds and self.engine == "smc" and not knowledge.warm
-
-    def single(self, remaining: float) -> bool:
-        """Whether there is time for only one pass."""
-        return not self._growing(remaining).later
-
-    def affords_the_prior(self, remaining: float) -> bool:
-        """Whether there is ample time for tempering from the prior."""
-        return remaining > _AMPLE * self._shortest
-
-    def next(self, remaining: float, prior_serves: bool) -> Plan:
+    def next(self, engine: Engine, remaining: float, prior_serves: bool) -> PassPlan:
         """Plan the next pass. A pass from the prior ``serves`` a warm start only if the prior is normalised."""
-        planned, first = self._growing(remaining), self._first
+        planned = self.growing(engine, remaining)
+        first = self.first
         if first and self._knowledge.warm and prior_serves and not planned.later:
-            planned = budget.NextPass(_FROM_THE_PRIOR * remaining, 1)
-        self._previous, self._first = planned.seconds, False
-        # Importance sampling keeps its evaluations, so it takes up the warm start first, and then the prior.
-        from_prior = not first if self.engine == "importance" else planned.from_prior(first)
-        return Plan(planned.seconds, not planned.later, from_prior)
+            planned = NextPass(_FROM_THE_PRIOR * remaining, 1)
+        self.go_on(planned.seconds)
+        # An engine that keeps its evaluations takes up any warm start first, and from then on the prior.
+        from_prior = not first if engine.cumulative else planned.from_prior(first)
+        return PassPlan(planned.seconds, not planned.later, from_prior)

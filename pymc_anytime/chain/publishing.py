@@ -6,90 +6,118 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_anytime.chain.answer import Answer
-from pymc_anytime.diagnostics.record import ChainRecord, PassRecord
+from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.fitted.reference import Footprint
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.passes.contract import Sample
+from pymc_anytime.passes.draws import Draws
 from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.sample import Sample
 
-# Outputs are timed on batches of these sizes, while one takes less than this many seconds plus this share of the time.
-_TIMED, _TIMING_SECONDS, _TIMING_SHARE = (1, 1, 1, 10, 10, 200), 0.002, 0.005
-# A batch that took up to this multiple of that may only have been paused, so it is timed again.
-_PAUSED = 10
-# The share of a pass that may go to the outputs of its draws: if they may be the result, and otherwise.
-_FOR_THE_RESULT, _FOR_AN_EARLY_ANSWER = 0.3, 0.1
-# A pass with fewer draws than this cannot be judged.
-_FEWEST_DRAWS = 20
-# A pass has found more mass than an earlier one if its log evidence is higher by this many standard errors.
-_CHANCE = 3
-# This many draws are kept with their densities, by which to recognise the model.
-_WITNESSES = 3
+_TIMED = (1, 1, 1, 10, 10, 200)  # sizes of the batches that time the outputs; small ones recur, as a first call is slow
+_TIMING_SECONDS = 0.002  # that a batch may always take
+_TIMING_SHARE = 0.005  # of the pass, that it may take besides
+_PAUSED = 10  # a batch that took up to this multiple of its time may only have been paused, so it is timed again
+_PACKING = 4e-8  # seconds for each number of a draw, which is copied several times on its way to the caller
+_FOR_THE_RESULT = 0.3  # the share of a pass for the outputs of its draws, if they may be the result
+_FOR_AN_EARLY_ANSWER = 0.1  # that share otherwise
+_FEWEST_DRAWS = 20  # a pass with fewer cannot be judged
+_CHANCE = 3  # standard errors by which the log evidences of two passes may differ if they hold the same mass
+_WITNESSES = 3  # draws that are kept with their densities, by which to recognise the model
+
+
+def stands(old: PassRecord, old_draws: int, new: PassRecord, new_draws: int, cut_short: bool) -> bool:
+    """Return whether an answer stands against a later pass, which may have been ``cut_short``."""
+    difference = new.log_evidence - old.log_evidence
+    chance = _CHANCE * math.hypot(new.error, old.error)
+    found_more = difference > chance and not cut_short
+    if old.sound and not new.sound:
+        # Estimates err on the low side, so a higher one shows that the earlier pass was not sound after all.
+        return not found_more
+    if old.sound and new.engine != old.engine and difference < -chance:
+        return True
+    if found_more and new.from_prior:
+        return False
+    extends_it = new.cumulative and new.engine == old.engine
+    handicapped = new.seconds < old.seconds or (new.from_prior and not old.from_prior) or new.engine != old.engine
+    if not cut_short and (extends_it or not handicapped):
+        return False
+    return (old.sound, old.complete, old_draws, -old.error) > (new.sound, new.complete, new_draws, -new.error)
 
 
 class Publisher:
-    """Holds a chain's best ``answer``, and its ``footprint``, if that is known."""
+    """Holds a chain's best ``answer``, which has ``traces`` chains of the result, and its ``footprint``."""
 
-    def __init__(self, outputs: Outputs, answer: Answer, evaluator: Evaluator, rng: np.random.Generator) -> None:
-        self._outputs, self._evaluator, self._rng, self.answer = outputs, evaluator, rng, answer
-        self.footprint: Footprint | None = None
+    def __init__(
+        self, outputs: Outputs, answer: Answer, traces: int, evaluator: Evaluator, rng: np.random.Generator
+    ) -> None:
+        self._outputs = outputs
+        self._traces = traces
+        self._evaluator = evaluator
+        self._rng = rng
         self._cost: float | None = None  # the seconds for one draw's outputs on this worker
+        self.answer = answer
+        self.footprint: Footprint | None = None
 
-    def _time(self, seconds: float) -> float:
-        """The quickest measurement counts: a first call is slow, and a busy host may pause any of them."""
-        outputs, clock, times = self._outputs, self._evaluator.clock, {0: 0.0}
+    def _time_outputs(self, seconds: float) -> float:
+        """Return the seconds for one draw. The quickest batch counts, since a busy host may pause any of them."""
+        outputs = self._outputs
+        clock = self._evaluator.clock
+        times = {0: 0.0}
         for size in _TIMED:
             largest = max(times)
-            besides_the_call = times[largest] - outputs.function.vectorised * times.get(1, 0)
+            # A vectorised function takes about as long for one row as its calls do for any number.
+            for_the_rows = times[largest] - (times.get(1, 0) if outputs.function.vectorised else 0)
             allowed = (_TIMING_SECONDS + _TIMING_SHARE * seconds) * (_PAUSED if size == largest else 1)
-            if besides_the_call * size / max(largest, 1) < allowed:
+            if for_the_rows * size / max(largest, 1) < allowed:
                 began = clock.now()
                 outputs.draws(np.tile(outputs.example, (size, 1)), np.random.default_rng(0))
                 times[size] = min(clock.now() - began, times.get(size, math.inf))
         return min(times[size] / size for size in times if size)
 
     def affordable(self, draws: int, seconds: float, may_be_the_result: bool) -> tuple[int, float]:
-        """Return how many of the ``draws`` a pass of these ``seconds`` can have, and the time for their outputs."""
+        """Return how many of the ``draws`` a pass can have, and the seconds for the outputs of each."""
         if seconds == math.inf:
             return draws, 0.0
-        self._cost = self._time(seconds) if self._cost is None else self._cost
-        cost = -self._evaluator.log.least(-self._cost)[0] / self._evaluator.group.size
-        share = _FOR_THE_RESULT if may_be_the_result else _FOR_AN_EARLY_ANSWER
-        draws = int(min(draws, max(share * seconds / cost, _FEWEST_DRAWS))) if cost else draws
-        return draws, min(draws * cost, share * seconds)
+        evaluator = self._evaluator
+        if self._cost is None:
+            self._cost = self._time_outputs(seconds)
+        slowest = -evaluator.log.least(-self._cost)[0]
+        packing = evaluator.log.least(0.0 if evaluator.clock.virtual else _PACKING * self._outputs.width)[0]
+        cost = (slowest / evaluator.group.size + packing) * self._traces
+        allowed = (_FOR_THE_RESULT if may_be_the_result else _FOR_AN_EARLY_ANSWER) * seconds
+        if cost:
+            draws = int(min(draws, max(allowed / cost, _FEWEST_DRAWS)))
+        return draws, min(cost, allowed / draws)
 
-    def _draws(self, positions: np.ndarray) -> np.ndarray:
-        group, clock = self._evaluator.group, self._evaluator.clock
-        began, own = clock.glance(), np.array_split(positions, group.size)[group.rank]
-        draws = self._outputs.draws(own, self._rng)
-        self._cost = (clock.glance() - began) / len(own) if len(own) else self._cost
-        return np.concatenate(group.gather(draws))
-
-    def _stands(self, new: PassRecord, size: int, hampered: bool) -> bool:
-        """Whether the answer stands against a later pass. That must have been at a disadvantage, and done worse."""
-        if self.answer.draws is None:
-            return False
-        old = self.answer.record.passes[self.answer.record.best]
-        rise = (new.log_evidence - old.log_evidence) / max(math.hypot(new.error, old.error), 1e-12)
-        if old.engine == "importance" and old.sound and new.engine == "smc" and rise < -_CHANCE:
-            # Importance sampling does not overstate the evidence, so the particles have lost some mass.
-            return True
-        # A later importance sample holds the earlier one. If it looks worse, it has found what that one lacked.
-        if not (new.engine == old.engine == "importance" and self.footprint):
-            hampered = hampered or new.seconds < old.seconds or (new.from_prior and not old.from_prior)
-        hampered, found_more = hampered or new.engine != old.engine, rise > _CHANCE
-        ranks = [
-            (each.sound, each.complete, n, -each.error) for each, n in ((old, len(self.answer.draws)), (new, size))
-        ]
-        better = ranks[0] > ranks[1]
-        return hampered and better and not (found_more and new.from_prior and not self._evaluator.stopping)
+    def _with_outputs(self, draws: Draws, timed: bool = False) -> Draws:
+        group = self._evaluator.group
+        clock = self._evaluator.clock
+        own = np.array_split(draws.rows[:, : self._outputs.dim], group.size)[group.rank]
+        began = clock.glance()
+        rows = self._outputs.draws(own, self._rng)
+        if timed and len(own):
+            self._cost = (clock.glance() - began) / len(own)
+        return Draws(np.concatenate(group.gather(rows)), draws.statistics)
 
     def consider(self, sample: Sample, new: PassRecord, footprint: Footprint | None, interrupted: bool) -> None:
         """Take a pass as the answer, unless the earlier one stands."""
-        record, dim = self.answer.record, self._outputs.dim
-        if self._stands(new, len(sample.rows), interrupted or bool(self._evaluator.tally.counts.slow)):
+        record = self.answer.record
+        cut_short = interrupted or bool(self._evaluator.tally.counts.slow)
+        draws = self.answer.draws
+        if draws is not None and stands(record.passes[record.best], len(draws), new, len(sample.rows), cut_short):
             # The error of an interrupted pass is not yet known well enough to judge by.
-            self.answer = replace(self.answer, record=replace(record, passes=record.passes + [new] * (not interrupted)))
+            if not interrupted:
+                self.answer = replace(self.answer, record=replace(record, passes=[*record.passes, new]))
             return
-        own = {"summary": sample.summary, "best": len(record.passes), "witnesses": sample.rows[:_WITNESSES].tolist()}
-        record = ChainRecord(**vars(record) | own | {"passes": [*record.passes, new]})
-        self.answer, self.footprint = Answer(record, self._draws(sample.rows[:, :dim]), interrupted), footprint
+        record = replace(
+            record,
+            summary=sample.summary,
+            passes=[*record.passes, new],
+            best=len(record.passes),
+            witnesses=sample.rows[:_WITNESSES].tolist(),
+            workers=self._evaluator.group.size,
+        )
+        groups = {"posterior": self._with_outputs(Draws(sample.rows, sample.statistics), timed=True)}
+        groups |= {name: self._with_outputs(own) for name, own in sample.other_groups.items()}
+        self.answer = Answer(record, groups, interrupted)
+        self.footprint = footprint

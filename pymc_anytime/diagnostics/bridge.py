@@ -1,66 +1,74 @@
-"""A second estimate of the evidence, by bridge sampling (Meng and Wong, 1996).
+"""The evidence by bridge sampling (Meng and Wong, 1996), which is also Bennett's acceptance ratio (1976).
 
-The product of the stages' mean weights gathers error at every stage. This estimate needs only the final
-particles and fresh draws of the mixtures fitted to them, and is far more precise where those fit well.
+It needs the log ratio of the posterior to a normalised reference at draws of both. The ratios at the reference's draws
+are too low on average, and those at the posterior's too high. The estimate is the level at which they balance.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from pymc_anytime.core.group import Group
 
-# With fewer effective draws in common, the standard error cannot be trusted.
-_LEAST_OVERLAP = 10
-# Newton's method makes at most this many steps, on at least this slope, and stops within this share of the variance.
-_MOST_STEPS, _LEAST_SLOPE, _CONVERGED = 60, 0.2, 1e-3
-# No ratio counts for more than this share of all. A shortfall must exceed this many nats and this many standard errors.
-_CAP, _HARMLESS, _CHANCE = 0.05, 0.2, 3
-_MOST_WIDENING = 2.5
+_MOST_STEPS = 60  # of Newton's method, which needs about three where the two samples overlap
+_LEAST_SLOPE = 0.2  # of the balance's logarithm; a flatter one would send a step far beyond both samples
+_CONVERGED = 1e-3  # a squared step, as a share of the estimate's variance, that no longer matters
+_ROUNDING = 1e-18  # a squared step that ends the search where the variance is zero
 
 
-def bridge(posterior: np.ndarray, proposed: np.ndarray, efficiency: float, group: Group) -> tuple[float, float] | None:
-    """Return the log evidence and its variance, or None where the two samples hardly overlap.
+class Ratios(NamedTuple):
+    """One worker's log ratios at the draws of one side, and the weight of each draw."""
 
-    Both arrays hold log(target / mixture), at this worker's particles and at its draws of the mixture.
-    A particle counts for the share ``efficiency`` of an independent draw.
+    logs: np.ndarray
+    weights: np.ndarray | float = 1.0
+
+
+class Balance(NamedTuple):
+    """The log evidence, its variance, and the number of the reference's draws that the posterior might have made."""
+
+    log_evidence: float
+    variance: float
+    shared_draws: float
+
+
+def _sums(terms: np.ndarray, weights: np.ndarray | float) -> list[float]:
+    """Return the sums of w t, w t², w² t, w² t² and w², for terms t and weights w."""
+    if isinstance(weights, float):
+        total = float(terms.sum())
+        squares = float(terms @ terms)
+        return [weights * total, weights * squares, weights**2 * total, weights**2 * squares, weights**2 * len(terms)]
+    weighted = weights * terms
+    return [weighted.sum(), weighted @ terms, weighted @ weights, weighted @ weighted, weights @ weights]
+
+
+def _relative_variance(sums: np.ndarray, total_weight: float) -> float:
+    """Return the variance of a weighted mean over its square, by the delta method."""
+    total, _, cross, squares, squared_weights = sums
+    return float(squares / total**2 - 2 * cross / (total * total_weight) + squared_weights / total_weight**2)
+
+
+def solve_bridge(reference: Ratios, posterior: Ratios, efficiency: float, start: float, group: Group) -> Balance | None:
+    """Return the balance, found from a ``start``, or None where the two samples have nothing in common.
+
+    A draw of the posterior counts for the share ``efficiency`` of an independent one.
     """
-    counts = group.sum(np.array([len(posterior), len(proposed), posterior.sum()], dtype=float))
-    if counts[:2].min() < _LEAST_OVERLAP:
-        return None
-    offset = math.log(efficiency * counts[0] / counts[1])
-    estimate = counts[2] / counts[0]
+    own_weights = [np.broadcast_to(side.weights, side.logs.shape).sum() for side in (reference, posterior)]
+    of_reference, of_posterior = group.sum(np.array(own_weights, dtype=float))
+    offset = math.log(efficiency * of_posterior / of_reference)
+    estimate = start
     for _ in range(_MOST_STEPS):
-        inward, outward = expit(proposed - (estimate - offset)), expit((estimate - offset) - posterior)
-        sums = group.sum(np.array([inward.sum(), inward @ inward, outward.sum(), outward @ outward]))
-        if min(sums) <= 0:
+        level = estimate - offset
+        own_inward = _sums(expit(reference.logs - level), reference.weights)
+        own_outward = _sums(expit(level - posterior.logs), posterior.weights)
+        inward, outward = group.sum(np.array([own_inward, own_outward]))
+        if not min(inward.min(), outward.min()) > 0:
             return None
-        # Newton's method on the logarithm of the balance between the two sums.
-        step = math.log(sums[0] / (efficiency * sums[2])) / max(2 - sums[1] / sums[0] - sums[3] / sums[2], _LEAST_SLOPE)
+        slope = 2 - inward[1] / inward[0] - outward[1] / outward[0]
+        step = math.log(inward[0] / (efficiency * outward[0])) / max(slope, _LEAST_SLOPE)
         estimate += step
-        variance = (sums[1] / sums[0] ** 2 - 1 / counts[1]) + (sums[3] / sums[2] ** 2 - 1 / counts[0]) / efficiency
-        if step**2 < _CONVERGED * variance + 1e-18:
-            return (float(estimate), max(float(variance), 0.0)) if sums[0] >= _LEAST_OVERLAP else None
+        variance = _relative_variance(inward, of_reference) + _relative_variance(outward, of_posterior) / efficiency
+        if step**2 < _CONVERGED * variance + _ROUNDING:
+            return Balance(float(estimate), max(variance, 0.0), float(inward[0]))
     return None
-
-
-def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
-    """Return by how much the mixture's draws alone prove an ``estimate`` too low, or 0.
-
-    Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
-    """
-    count = group.count(len(proposed))
-    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _CAP * count)))
-    total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
-    gap = math.log(max(total / count, 1))
-    return gap if gap > _HARMLESS + _CHANCE * math.sqrt(squares) / max(total, 1) else 0.0
-
-
-def widening(overlap: float) -> float:
-    """Return the factor on the standard error where posterior and mixture share an ``overlap`` of their mass.
-
-    The particles are slow to reach the tails that the mixture misses, so the estimate runs low, and neither
-    sample shows it. On skewed posteriors with an overlap of 0.3, that bias is about twice the sampling error.
-    """
-    return min(1 + _MOST_WIDENING * (1 - overlap) ** 2, _MOST_WIDENING)

@@ -1,22 +1,15 @@
 """What a check is given, and what it says."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-
-@dataclass(frozen=True, kw_only=True)
-class Context:
-    """What is known of a run besides its chains' records."""
-
-    dim: int
-    noisy: bool = False
-    discrete: bool = False
-    more: str = "a larger anytime_budget"  # how to get more particles and moves
-    quieter: str = "Raise n_particles"  # how to get less noise from the filters
-    describe: Callable[[np.ndarray], str] = str  # names the values at a position
+USUAL_SHORTFALL = 5.0  # times the budget, where a check cannot extrapolate; that cures most runs in the benchmarks
+_LEAST_SHORTFALL = 2.0  # times the budget; a smaller step would be lost in the chance of the next run
+_MARGIN = 1.5  # on a forecast, since a run that only just reaches a check's limit fails it half of the time
 
 
 class Finding(NamedTuple):
@@ -25,6 +18,13 @@ class Finding(NamedTuple):
     status: Literal["passed", "failed", "not run"]
     message: str = ""
     warns: bool = False
+    shortfall: float = 0.0  # the multiple of its time with which the chain should pass, if time helps
+    dead_end: bool = False  # whether this engine would fail the check however long it ran
+
+    @property
+    def wants_time(self) -> bool:
+        """Whether the check failed, and more time should cure that."""
+        return self.status == "failed" and self.shortfall > 0
 
 
 PASSED = Finding("passed")
@@ -33,10 +33,54 @@ DOES_NOT_APPLY = Finding("not run")
 
 
 def failed(message: str) -> Finding:
-    """Return the finding that the result may be wrong, and what to change."""
-    return Finding("failed", message, warns=True)
+    """Return the finding that the result may be wrong, for a reason that time does not cure."""
+    return Finding("failed", f"{message} More time will not help.", warns=True, dead_end=True)
 
 
 def not_run(message: str, warns: bool = False) -> Finding:
     """Return the finding that a check applies but could not be made. The user is told, or else the log is."""
     return Finding("not run", message, warns)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 2 * 60:
+        return f"{_rounded(seconds)} s"
+    return f"{_rounded(seconds / 60)} min" if seconds < 2 * 3600 else f"{_rounded(seconds / 3600)} h"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What is known of a run besides its chains' records."""
+
+    dim: int
+    noisy: bool = False  # whether the density cannot be evaluated again, as with a particle filter or PyMC's steps
+    discrete: bool = False
+    seconds: float = math.inf  # that the run had, if it had a limit
+    more: str = "a larger anytime_budget"  # how to get more particles and moves
+    instead: str = ""  # what would do as well, as in ", or fewer chains"
+    quieter: str = "Raise n_particles"  # how to get less noise from the filters
+    describe: Callable[[np.ndarray], str] = str  # gives the variables' values at a position
+    name: Callable[[int], str] = str  # gives the element of a variable that a coordinate stands for
+
+    def above_all(self, coordinate: int | None) -> str:
+        """Return the words that name the variable at fault, if one is known."""
+        return "" if coordinate is None else f", above all in {self.name(coordinate)}"
+
+    def remedy(self, shortfall: float = USUAL_SHORTFALL) -> str:
+        """Return the words for a run that is this many times as long."""
+        if self.seconds == math.inf:
+            return f"{self.more}{self.instead}"
+        return f"{self.more}, about {_duration(max(shortfall, _LEAST_SHORTFALL) * self.seconds)}{self.instead}"
+
+    def needs_time(self, problem: str, lacking: float | None = None, otherwise: str = "") -> Finding:
+        """Return the finding that the result may be wrong, as some measure must still grow by the factor ``lacking``.
+
+        The user may ``otherwise`` do something else, which is named as in "priors that are less vague".
+        """
+        shortfall = USUAL_SHORTFALL if lacking is None else _MARGIN * lacking
+        alternative = f", or {otherwise}" if otherwise else ""
+        return Finding("failed", f"{problem} Use {self.remedy(shortfall)}{alternative}.", True, shortfall)

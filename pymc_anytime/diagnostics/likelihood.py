@@ -17,7 +17,9 @@ _MOST_NOISE = 3.0
 # A pause of the host can cut off any evaluation, so this many near the posterior may be chance.
 _CHANCE_TIMEOUTS = 1
 
-SLOW_REMEDY = 'Keep the priors away from such values, or let evaluation_timeout="..." count them as impossible.'
+SLOW_REMEDY = (
+    'Keep the priors away from such values, or let evaluation_timeout="..." of sample_smc count them as impossible.'
+)
 
 
 def slow_message(slow: Sequence[Sequence[float]], describe: Callable[[np.ndarray], str]) -> str:
@@ -86,14 +88,13 @@ def rounding(record: ChainRecord, run: Context) -> Finding:
 def filters(record: ChainRecord, run: Context) -> Finding:
     """The particle filters are neither too low nor too noisy."""
     assert record.summary is not None
-    last, low = record.summary.stages[-1], record.probes.low_filters
+    last = record.summary.stages[-1] if record.summary.stages else {}
+    low = record.probes.low_filters
     if low:
         return failed(" ".join(too_low_message(name, gap) for name, gap in low.items()))
     if (noise := last.get("loglik_sd", math.nan)) > _MOST_NOISE:
-        return failed(
-            f"The filters' log-likelihood has a standard deviation of about {noise:.1f}, so the particles can hardly "
-            f"move. {run.quieter}."
-        )
+        problem = f"The filters' log-likelihood has a standard deviation of about {noise:.1f}"
+        return Finding("failed", f"{problem}, so the particles can hardly move. {run.quieter}.", True, noise**2)
     if last.get("twisted") and low is None:
         return not_run("There was no time to compare the twisted filters with others at the posterior.")
     return PASSED if "twisted" in last else DOES_NOT_APPLY

@@ -15,8 +15,8 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.edges import FAR_OUT
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import INSTANT
-from pymc_anytime.passes.contract import Sample
 from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.sample import Sample
 from pymc_anytime.statespace.density import FilteredDensity
 from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall
 

@@ -1,10 +1,13 @@
 """All that the checks know of a chain. It is made by the chain alone, and never changed."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
-from pymc_anytime.passes.contract import Summary
+from pymc_anytime.passes.sample import Summary
 from pymc_anytime.passes.tally import Counts
+
+MOST_MISSING = 0.02  # the share of the posterior that an answer may lack; it moves the log evidence by as much
+MANY_MODES = 3  # where the search has found this many, there may well be more
+_MANY_TRIES = 16  # optimisations; the later half of so many shows what more of them would find
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,6 +15,7 @@ class PassRecord:
     """What a later pass is compared with."""
 
     engine: str
+    cumulative: bool = False  # whether it holds the work of its engine's earlier passes, and so depends on them
     from_prior: bool
     seconds: float  # that it had
     spent: float  # seconds of the run's budget at its end
@@ -19,6 +23,8 @@ class PassRecord:
     error: float
     effective: float
     sound: bool  # whether it passed the checks that need no other pass
+    failure: str = ""  # the first of those checks that it failed
+    dead_end: bool = False  # whether its engine would have failed one of them however long it ran
     complete: bool = True  # whether it held all the modes that were known at its end
     means: list[float]
     spreads: list[float]
@@ -40,19 +46,27 @@ class Probes:
 class Search:
     """How far the search for modes has come."""
 
-    # From this many modes on, there may be more.
-    MANY_MODES: ClassVar[int] = 3
-
     tries: int = 0  # local optimisations that have ended
     modes: int = 0  # with some mass that they have found, besides those which the passes knew
     late: float = 1.0  # the share of the known mass in modes that the later half of the tries found
     finished: bool = False  # whether every start has been tried
     missing: float = 0.0  # the share of the posterior in modes that the answer lacks
+    apart_in: int | None = None  # the coordinate in which the modes lie furthest apart
 
     @property
     def fruitful(self) -> bool:
         """Whether there are many modes, and the later half of the tries has still found some."""
-        return self.modes >= self.MANY_MODES and self.late > 0
+        return self.modes >= MANY_MODES and self.late > 0
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether no further mode of weight is expected, or none by the rule of Boender and Rinnooy Kan (1987)."""
+        if self.finished or (self.tries >= _MANY_TRIES and self.late < MOST_MISSING):
+            return True
+        if self.tries <= self.modes + 2:
+            return False
+        expected_modes = self.modes * (self.tries - 1) / (self.tries - self.modes - 2)
+        return expected_modes < self.modes + 1 / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,9 +81,17 @@ class ChainRecord:
     search: Search = field(default_factory=Search)
     # A few final draws with their densities, by which to recognise the model. There are none if it is noisy.
     witnesses: list[list[float]] = field(default_factory=list)
+    workers: int = 1  # that shared the chain
     save_failure: str = ""
 
     @property
     def other_passes(self) -> list[PassRecord]:
         """The passes that did not give the answer."""
         return self.passes[: self.best] + self.passes[self.best + 1 :]
+
+    @property
+    def modes_are_settled(self) -> bool:
+        """Whether no further mode is expected."""
+        own = self.passes[self.best]
+        # A population from the prior that holds all the modes which the search has found is likely to hold the rest.
+        return self.search.exhaustive or (own.from_prior and own.complete)

@@ -126,6 +126,11 @@ class ModeSearch:
         older = [replace(start, rank=start.rank + bool(trail)) for start in older]
         self._starts = sorted(fresh + older, key=lambda start: start.rank)
 
+    def start_at(self, position: np.ndarray) -> None:
+        """Make the next optimisation from a position that the user has given."""
+        if self._is_own(position.tobytes()):
+            self._starts.insert(0, Start(-math.inf, position, np.ones(len(position)), math.inf))
+
     def _is_own(self, key: bytes) -> bool:
         return zlib.crc32(key) % self._workers == self._worker
 

@@ -1,1 +1,1 @@
-"""Markov chains on the clock: the step method and budgeted MCMC."""
+"""The K+1 process for PyMC's own step methods."""

@@ -223,6 +223,20 @@ def pareto_shape(log_weights: np.ndarray) -> float:
         return float(import_module("arviz").psislw(log_weights)[1])
 
 
+def rank_r_hat(draws: np.ndarray) -> float:
+    """Return ArviZ's rank-normalised split R-hat of draws by chain and draw. One chain counts as two halves."""
+    if len(draws) == 1:
+        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1)
+    with silenced(), np.errstate(all="ignore"):
+        return float((import_module("arviz_stats.base").array_stats if PYMC_6 else import_module("arviz")).rhat(draws))
+
+
+def bulk_ess(draws: np.ndarray) -> float:
+    """Return ArviZ's bulk effective sample size of draws with the axes chain and draw."""
+    with silenced(), np.errstate(all="ignore"):
+        return float((import_module("arviz_stats.base").array_stats if PYMC_6 else import_module("arviz")).ess(draws))
+
+
 def check_convergence(idata: Any, model: pm.Model, most_draws: int, quiet: bool = False) -> list[Any]:
     """Run and log PyMC's own checks of R-hat and effective size on up to ``most_draws``, and of divergences on all."""
     if (size := idata["posterior"].sizes["draw"]) > most_draws:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import first_difference
@@ -139,16 +138,3 @@ def _grouped(arrays: Mapping[str, np.ndarray]) -> Groups:
         group, name = key.split("/", 1)
         groups.setdefault(group, {})[name] = array
     return groups
-
-
-def describe(model: Any, layout: Layout, position: np.ndarray) -> str:
-    """Return the values of a model's free variables at a position, as text."""
-    values = layout.split(position)
-    given = {value: values[value.name] for value in model.value_vars if value.name in values}
-    # What depends on a variable that is summed out has no value.
-    graphs = dict(zip(model.free_RVs, model.replace_rvs_by_values(model.free_RVs), strict=True))
-    graphs = {rv: x for rv, x in graphs.items() if set(graph_inputs([x])) & set(model.value_vars) <= given.keys()}
-    with np.errstate(all="ignore"):
-        arrays = evaluate([as_plain_tensor(graph) for graph in graphs.values()], given)
-    texts = (" ".join(np.array2string(array, precision=6, separator=", ", threshold=40).split()) for array in arrays)
-    return ", ".join(f"{rv.name} = {text}" for rv, text in zip(graphs, texts, strict=True))

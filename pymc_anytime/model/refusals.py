@@ -1,6 +1,6 @@
 """Models whose log density is not what it seems, and that no sampler here can take."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.model.compat import draws_in_batches
-from pymc_anytime.model.layout import Layout, is_discrete
+from pymc_anytime.model.layout import is_discrete
 
 # Parts of the names of Ops that put mass on single values.
 _WITH_ATOMS = ("Censored", "DiracDelta", "Hurdle")
@@ -53,13 +53,13 @@ def has_point_masses(model: pm.Model, rv: Any) -> bool:
     return any(part in kind for kind in kinds for part in _WITH_ATOMS)
 
 
-def check_point_masses(model: pm.Model, layout: Layout, draws: np.ndarray) -> list[str]:
+def check_point_masses(model: pm.Model, draws: Mapping[str, np.ndarray]) -> list[str]:
     """Refuse a continuous variable whose ``draws`` from the prior repeat. Return warnings of those that might."""
-    messages, arrays = [], layout.split(draws)
+    messages = []
     for rv in model.free_RVs:
-        if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op) or model.rvs_to_values[rv].name not in arrays:
+        if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op):
             continue
-        values = np.sort(arrays[model.rvs_to_values[rv].name], axis=0)
+        values = np.sort(draws.get(model.rvs_to_values[rv].name, np.empty(0)), axis=0)
         ties = values[_TIE - 1 :][values[_TIE - 1 :] == values[: 1 - _TIE]]
         if ties.size:
             where = " at the edge of its range" if model.rvs_to_transforms[rv] else f" at {ties[0]:g}"

@@ -11,17 +11,18 @@ from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.clock import Clock, current_clock
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import points_to_compare
-from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence
+from pymc_anytime.model.compat import is_custom
+from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence, with_exact_draws
 from pymc_anytime.model.edges import Edges, redraw_infinite
-from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.functions import evaluate_many, python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel, NoGradient
-from pymc_anytime.model.layout import Layout
+from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.particles import within_cells
-from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.prior import Origin, unconstrained, why_no_draws
 from pymc_anytime.model.prior_mass import PriorMass, prior_mass
-from pymc_anytime.model.refusals import check_point_masses
+from pymc_anytime.model.refusals import check_point_masses, has_point_masses
 
 # The prior is first looked at through this many draws, or fewer if they would hold more than this many numbers.
 _SURVEY_DRAWS, _SURVEY_NUMBERS = 4096, 2**18
@@ -32,6 +33,15 @@ _FEW_DRAWS = 3
 # Rounding errors are found in batches of this many draws, for this many seconds.
 _BATCH, _SECONDS = 64, 0.02
 _STARTS_TRIED = 256  # draws of the prior; they hold a possible one if a fiftieth of the prior is
+
+
+def _suspects(flat: FlatModel) -> dict[str, np.ndarray]:
+    """Return draws of the variables that might have a point mass, for a sampler that does not draw the whole prior."""
+    model = flat.model
+    suspects = [rv for rv in flat.free if (has_point_masses(model, rv) or is_custom(rv)) and not why_no_draws([rv])]
+    graphs = with_exact_draws([as_plain_tensor(unconstrained(model, rv, rv)) for rv in suspects])
+    draws = evaluate_many(graphs, {}, _SURVEY_DRAWS // _SLOW_SURVEY) if suspects else []
+    return {model.rvs_to_values[rv].name: array for rv, array in zip(suspects, draws, strict=True)}
 
 
 class Target:
@@ -55,7 +65,8 @@ class Target:
         self.outputs = outputs
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
         self.has_prior, survey = self._prior is not None, self._survey()
-        self.warnings = check_point_masses(flat.model, flat.layout, survey)
+        self.warnings = check_point_masses(flat.model, flat.layout.split(survey) if len(survey) else _suspects(flat))
+        self._compares_density = False
         # Without draws of the prior, a model is looked at about its initial point.
         about = outputs.example + np.random.default_rng(0).standard_normal((_FEW_DRAWS, self.layout.size))
         self._unchecked: np.ndarray | None = survey if len(survey) else about
@@ -91,10 +102,16 @@ class Target:
         with compiling("the density's entry"):
             self.density.link()
 
+    def link_outputs(self) -> None:
+        """Finish compiling the outputs alone, for samplers that have their own density."""
+        with compiling("the model's outputs"):
+            self.outputs.link()
+
     def _verify(self, draws: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result among some draws of the prior."""
         points, began = points_to_compare(draws, self.density.discrete), current_clock().glance()
         differences = list(self.density.differences(points))
+        self._compares_density = True
         self.comparing_time = current_clock().glance() - began
         for function, _ in differences:
             with suppress(NoGradient):
@@ -117,7 +134,7 @@ class Target:
     def differences(self, draws: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """Yield what differs from PyTensor's result among some final draws, and where. Later calls will avoid it."""
         points = points_to_compare(draws, self.density.discrete, beyond=False)
-        for function, point in self.density.differences(points):
+        for function, point in self.density.differences(points) if self._compares_density else ():
             function.distrust_in_future()
             yield function.name, point
         if not self.outputs.deferred and (culprit := self.outputs.mismatch(points[:2])):
@@ -148,6 +165,15 @@ class Target:
         filled = np.where(np.isfinite(draws[rows]), draws[rows], self.outputs.example)
         impossible = self.density.bases(filled) == -np.inf
         draws[rows] = np.where(impossible[:, None], filled, np.nan)
+
+    def varied_positions(self, size: int) -> np.ndarray:
+        """Return fixed draws of the prior or, without any, points about the initial one."""
+        rng = np.random.default_rng(0)
+        if self.has_prior:
+            return self.draw_prior(size, rng)
+        steps = rng.standard_normal((size, self.layout.size))
+        steps[:, : self.density.discrete] = 0
+        return np.asarray(self.outputs.example + steps)
 
     def starting_point(self) -> np.ndarray:
         """Return the initial point if it is possible, and otherwise the likeliest of some draws of the prior."""

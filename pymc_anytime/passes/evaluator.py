@@ -95,6 +95,11 @@ class Evaluator:
         """Return the time by this worker's clock alone. Whatever that decides must be logged."""
         return (self.clock.now() if tick else self.clock.glance()) - self._origin
 
+    @property
+    def position(self) -> np.ndarray:
+        """Where to write the position that is about to be evaluated, so that a warning can name it if that hangs."""
+        return self._worker.position
+
     def signalled(self) -> bool:
         """Return, without waiting for the others, whether the run was asked to stop."""
         return self._worker.should_stop()

@@ -25,19 +25,20 @@ from pymc_anytime.model.compat import (
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
-from pymc_anytime.workers.limits import memory
 
 _log = logging.getLogger("pymc.anytime")
 
 # A result is rehearsed with at least this many draws and about this many numbers, and given this multiple of that time.
 _FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
-# Convergence checks may take this many seconds, and this share of the budget.
-_CHECKING_SECONDS, _CHECKING_SHARE = 0.1, 0.25
+# PyMC's own convergence checks only add to the log what the package's have found, so they get little time.
+_CHECKING_SECONDS = 0.1  # that they may always take
+_CHECKING_SHARE = 0.05  # of the budget, that they may take besides
+_SECONDS_TO_CHECK_A_COORDINATE = 1e-3  # at the least, for ArviZ's R-hat and effective size
 # They look at no more than this many evenly spaced draws of a chain, which show any fault that more would.
 _CHECKED_DRAWS = 2000
+_LONGEST_BUDGET = 100.0  # seconds that count toward that, since the rehearsal takes as long, before the run starts
 _USUAL_DRAWS = 2000  # of a chain; time for these is kept from the start, and for more only as they prove to be made
 _LARGEST_SHARE = 0.4  # of the budget, that the result may take, so that most of it goes to sampling
-_MOST_MEMORY = 0.3  # the share of the memory that the result may take, as ArviZ copies it
 _TIMING_SHARE = 0.03  # of the budget, for timing bulky outputs
 _TIMING_SECONDS = 1.0  # the most for that, which is ample for a steady figure
 # The groups that say how a run went take about as long to build as this many small ones.
@@ -70,7 +71,8 @@ class Assembler:
     """Turns the outputs of the draws into a result, and knows how long that takes."""
 
     def __init__(self, model: pm.Model, outputs: Outputs, idata_kwargs: Mapping[str, Any], checks: bool) -> None:
-        self._model, self._outputs = model, outputs
+        self._model = model
+        self._outputs = outputs
         self._kwargs = {name: value for name, value in idata_kwargs.items() if name not in DENSITY_GROUPS}
         coords = dict(model.coords) | dict(self._kwargs.get("coords") or {})
         if texts := {dim: labels for dim, values in coords.items() if (labels := _as_text(values))}:
@@ -82,6 +84,11 @@ class Assembler:
         self.checks = checks and any(f"posterior/{rv.name}" in outputs.layout.slots for rv in model.free_RVs)
         # The seconds that a result takes once its arrays are there, and those that the last one's checks took.
         self._labelling = self._checking = 0.0
+
+    @property
+    def outputs(self) -> Outputs:
+        """What the result reports of each draw."""
+        return self._outputs
 
     def arrays(self, draws: np.ndarray, end: float = math.inf) -> Groups:
         """Return the arrays of draws with the axes chain and draw, or of as many as fit before the ``end``."""
@@ -103,6 +110,17 @@ class Assembler:
                 set_statistics(trace, {name: array[chain] for name, array in statistics.items()})
             traces.append(trace)
         return MultiTrace(traces)
+
+    def multitrace(
+        self, arrays: Mapping[str, np.ndarray], statistics: xr.Dataset, attributes: Mapping[str, Any]
+    ) -> Any:
+        """Return what ``return_inferencedata=False`` asks for. Its report has whatever is not of a single draw."""
+        values = {str(name): array for name, array in statistics.data_vars.items()}
+        trace = self.trace(arrays, {name: own.to_numpy() for name, own in values.items() if "draw" in own.dims})
+        of_the_run = {name: own.to_numpy() for name, own in values.items() if "draw" not in own.dims}
+        totals = {"_n_draws": len(trace), "_n_tune": attributes.get("tuning_steps", 0)}
+        vars(trace.report).update(of_the_run | dict(attributes) | totals, _t_sampling=attributes["sampling_time"])
+        return trace
 
     def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Label arrays of the model's variables, whose first axes are chain and draw."""
@@ -173,6 +191,8 @@ class Assembler:
         The convergence checks are left out where they would take much of the budget.
         """
         outputs = self._outputs
+        for_checks = _CHECKING_SECONDS + _CHECKING_SHARE * min(budget, _LONGEST_BUDGET)
+        self.checks = self.checks and _SECONDS_TO_CHECK_A_COORDINATE * outputs.dim < for_checks
         if self.checks not in _rehearsed:
             self._time_a_result(chains, _FEW_DRAWS)
             _rehearsed.add(self.checks)
@@ -183,14 +203,13 @@ class Assembler:
         checking *= _MARGIN * min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS)
         prepaid = max(size, min(draws, _USUAL_DRAWS))
         self._labelling = for_each * prepaid + checking
-        if self.checks and self._labelling > _CHECKING_SECONDS + _CHECKING_SHARE * budget:
+        if self.checks and checking > for_checks:
             self.checks = False
             return self.rehearse(chains, draws, budget)
         bulky = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
         seconds_allowed = _LARGEST_SHARE * budget
         in_time = min(seconds_allowed / max(bulky, INSTANT), prepaid + seconds_allowed / max(for_each + bulky, INSTANT))
-        in_memory = _MOST_MEMORY * memory() / (8 * chains * outputs.layout.size)
-        most = int(min(draws, max(min(in_time, in_memory), 2)))
+        most = int(min(draws, max(in_time, 2)))
         prepaid = min(prepaid, most)
         return ResultCost(most, prepaid, self._labelling + bulky * prepaid, for_each + bulky)
 

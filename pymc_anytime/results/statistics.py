@@ -9,7 +9,9 @@ import xarray as xr
 from pymc_anytime.diagnostics.checks import Findings
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.model.compat import draws_dataset
 from pymc_anytime.model.prior_mass import PriorMass
+from pymc_anytime.passes.draws import Draws
 
 # The variables of the group "passes", and the fields of a ``PassRecord`` that they hold.
 _OF_A_PASS = {
@@ -49,8 +51,8 @@ def stage_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Data
         "timeouts": (("chain",), [record.counts.timeouts for record in records]),
     }
     stages = [record.summary.stages for record in records if record.summary]
-    for name in stages[0][0]:
-        values = padded([[stage[name] for stage in own] for own in stages])
+    for name in dict.fromkeys(name for own in stages for stage in own for name in stage):
+        values = padded([[stage[name] for stage in own if name in stage] for own in stages])
         variables[name] = (("chain", "stage", "worker")[: values.ndim], values)
     return _numbered(variables)
 
@@ -71,8 +73,18 @@ def pass_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Datas
     return _numbered(variables | {"engine": (dims, engines), "returned": (dims[:1], [each.best for each in records])})
 
 
-def check_statistics(findings: Findings) -> xr.Dataset:
-    """Return whether each check passed, failed or was not run, for each chain."""
-    statuses = np.array([[finding.status for finding in own] for own in findings.values()]).T
+def draw_statistics(traces: Sequence[Draws]) -> xr.Dataset:
+    """Return the statistics of each draw. A chain whose engine lacks one has NaN for it, or False, or zero."""
+    examples = {name: array for trace in traces for name, array in trace.statistics.items()}
+    arrays = {}
+    for name, example in sorted(examples.items()):
+        absent = np.full_like(example, np.nan if example.dtype.kind == "f" else 0)
+        arrays[name] = np.stack([trace.statistics.get(name, absent) for trace in traces])
+    return draws_dataset(arrays, None, None) if arrays else xr.Dataset()
+
+
+def check_statistics(findings: Findings, traces: Sequence[int]) -> xr.Dataset:
+    """Return whether each check passed, failed or was not run. Each finding is of a number of the result's chains."""
+    statuses = np.array([[finding.status for finding in own] for own in findings.values()]).T.repeat(traces, axis=0)
     coords = {"chain": np.arange(len(statuses)), "check": list(findings)}
     return xr.Dataset({"status": (("chain", "check"), statuses)}, coords=coords)

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
-from pymc_anytime.passes.contract import MEASURES, Summary
+from pymc_anytime.passes.sample import Summary
 from pymc_anytime.passes.tally import Counts
 
 
@@ -33,6 +33,7 @@ class SavedAnswer(State):
     record: ChainRecord
     regions: list[list[Any]]  # of ``fitted.reference``
     outputs: dict[str, int] | list[str]  # their sizes; format 1 has only the names, and its rows have no positions
+    contents: list[dict[str, Any]] | None = None  # of ``passes.draws``; before format 4, all rows are of the posterior
     log: list[float]  # for a replay
     cut: list[int]  # the keys of the evaluations that timed out
 
@@ -44,6 +45,7 @@ class SavedProgress(State):
     seconds: float  # that the pass had
     counts: Counts
     engine: dict[str, Any]
+    cumulative: bool  # whether it outlasts its pass, as the engine goes on from it
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,8 @@ def plain(state: State) -> dict[str, Any]:
 
 
 def _record(fields: dict[str, Any]) -> ChainRecord:
-    summary = fields["summary"]
-    kind = MEASURES[fields["passes"][fields["best"]]["engine"]]
     parts = {
-        "summary": Summary(**summary | {"measures": kind(*summary["measures"])}),
+        "summary": Summary(**fields["summary"]),
         "passes": [PassRecord(**each) for each in fields["passes"]],
         "counts": Counts(**fields["counts"]),
         "probes": Probes(**fields["probes"]),

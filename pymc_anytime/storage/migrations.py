@@ -2,21 +2,28 @@
 
 Formats 1 and 2 keep a chain's latest state under its number, whether that is finished or not, with its statistics in
 one "ledger". Format 2 may have an earlier answer beside it, and the evaluations with which importance sampling
-finished. A resumed checkpoint may hold states of several formats.
+finished. Format 3 is format 4 without the statistics of draws. A resumed checkpoint may hold states of several formats.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
-from pymc_anytime.diagnostics.evidence import summarise_smc
-from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
-from pymc_anytime.passes.contract import ImportanceMeasures, Summary
+from pymc_anytime.diagnostics.record import MANY_MODES, ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.engines.smc.summary import summarise
+from pymc_anytime.passes.sample import Summary
 from pymc_anytime.passes.tally import Counts
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, SavedProgress, read_answer, read_progress
 from pymc_anytime.storage.checkpoint import ANSWER, EVALUATIONS, Checkpoint
 
 # Format 1 knows only the time that a run took, which its budget may exceed by this factor and this many seconds.
 _UNRECORDED = 1.25, 1.0
+# Format 3 lists each engine's measures in this order, without their names.
+_MEASURES_OF_FORMAT_3 = {
+    "smc": ("smallest_ess", "hurried_from", "gap", "overlap"),
+    "importance": ("beta", "pareto_k", "weakest_mode", "rise", "unsettled"),
+    "annealing": ("gap", "divergent", "separated", "tuned"),
+}
 _HISTORY = [
     "stages",
     "log_evidence",
@@ -45,10 +52,11 @@ def _common(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _summary(ledger: dict[str, Any], known_start: bool) -> Summary:
-    summary = summarise_smc(_history(ledger), known_start)
+    summary = summarise(_history(ledger), known_start)
     if not (archive := ledger.get("archive")):
         return summary
-    return Summary(**vars(summary) | {"measures": ImportanceMeasures(archive["beta"], archive["tail"], None)})
+    measures = {"beta": archive["beta"], "pareto_k": archive["tail"], "weakest_mode": None}
+    return replace(summary, engine="importance", measures=measures, overlap=1.0)
 
 
 def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
@@ -58,6 +66,7 @@ def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnsw
     passes = [
         PassRecord(
             engine=summary.engine if each is own else "smc",
+            cumulative=each is own and summary.engine != "smc",
             from_prior=True,
             seconds=ledger.get("seconds", state["spent"]) if each is own else math.nan,
             spent=state["spent"] if each is own else math.nan,
@@ -78,7 +87,7 @@ def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnsw
         counts=_counts(ledger),
         probes=Probes(**{name: ledger[name] for name in vars(Probes()) if name in ledger}),
         # They made their search within the pass, and kept only whether it had left a doubt.
-        search=Search(modes=Search.MANY_MODES) if ledger.get("modes_in_doubt") else Search(),
+        search=Search(modes=MANY_MODES) if ledger.get("modes_in_doubt") else Search(),
         witnesses=ledger.get("witnesses", []),
     )
     return SavedAnswer(
@@ -122,20 +131,47 @@ def _progress(state: dict[str, Any]) -> SavedProgress:
         seconds=ledger.get("seconds", 0.0) if state.get("last") is False else math.inf,
         counts=_counts(ledger),
         engine=_importance(state, anchor) if "archive" in state else smc,
+        cumulative="archive" in state,
     )
+
+
+def _answer_of_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a state in format 4."""
+    record = state["record"]
+    engine = record["passes"][record["best"]]["engine"]
+    measures = dict(zip(_MEASURES_OF_FORMAT_3[engine], record["summary"]["measures"], strict=True))
+    overlap = measures.pop("overlap", 1.0)
+    summary = record["summary"] | {"engine": engine, "measures": measures, "overlap": overlap}
+    passes = [each | {"cumulative": each["engine"] != "smc"} for each in record["passes"]]
+    return state | {"record": record | {"summary": summary, "passes": passes}}
+
+
+def _any_answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
+    if "record" not in state:
+        return _answer(state, known_start, spent)
+    return read_answer(state if "contents" in state else _answer_of_format_3(state))
+
+
+def _any_progress(state: dict[str, Any]) -> SavedProgress:
+    if "engine" not in state:
+        return _progress(state)
+    return read_progress({"cumulative": state["engine"]["engine"] != "smc"} | state)
 
 
 def read_chains(checkpoint: Checkpoint, chains: int, known_start: bool) -> dict[int, SavedChain]:
     """Return each chain's states. With a ``known_start``, the user gave no ``start``."""
     stored = [[checkpoint.state(f"{chain}{part}") for part in ("", ANSWER, EVALUATIONS)] for chain in range(chains)]
-    spent, saved = max((state["spent"] for own in stored for state in own if state), default=0.0), {}
+    spent = max((state["spent"] for own in stored for state in own if state), default=0.0)
+    saved = {}
     for chain, (latest, answered, archive) in enumerate(stored):
         if latest and latest.get("finished"):
+            # Formats 1 and 2 keep a finished chain's answer in the place of its progress.
             answered = answered if answered and "record" in answered else latest
             latest = archive if latest["ledger"].get("archive") else None
-        answer = answered and (read_answer(answered) if "record" in answered else _answer(answered, known_start, spent))
-        progress = latest and (read_progress(latest) if "engine" in latest else _progress(latest))
-        # The particles of a pass that has ended are of no more use, but evaluations of importance sampling always are.
-        stale = answer and progress and progress.engine["engine"] == "smc" and progress.passes < answer.passes
-        saved[chain] = SavedChain(answer or None, None if stale else progress or None)
+        answer = _any_answer(answered, known_start, spent) if answered else None
+        progress = _any_progress(latest) if latest else None
+        if answer and progress and not progress.cumulative and progress.passes < answer.passes:
+            # The particles of a pass that has ended are of no more use.
+            progress = None
+        saved[chain] = SavedChain(answer, progress)
     return saved

@@ -10,16 +10,19 @@ from scipy import stats
 from support import QUIET, Y, assert_normal_model, build_normal_model, fit, normal_model
 
 import pymc_anytime as pma
-from pymc_anytime.api.sample_smc import install_hook
+from pymc_anytime.api.hooks import install_hooks
 from pymc_anytime.core.clock import VirtualClock, using_clock
 
 
 def test_a_call_without_a_budget_goes_to_the_original(monkeypatch):
     monkeypatch.setattr(pm, "sample_smc", lambda *args, **kwargs: (args, kwargs))
     monkeypatch.setattr(pm.smc, "sample_smc", pm.sample_smc)
-    monkeypatch.setattr("pymc_anytime.api.sample_smc._hooked", None)
-    install_hook()
-    install_hook()
+    monkeypatch.setattr("pymc_anytime.api.hooks.hooked_sample_smc", None)
+    monkeypatch.setattr(pm, "sample", pm.sample)
+    monkeypatch.setattr(pm.sampling, "sample", pm.sample)
+    monkeypatch.setattr("pymc_anytime.api.hooks.hooked_sample", None)
+    install_hooks()
+    install_hooks()
     assert pm.sample_smc(7, chains=3) == ((7,), {"chains": 3})
     assert pm.sample_smc(7, anytime_budget=None) == ((7,), {})
 

@@ -17,12 +17,12 @@ from pymc_anytime.passes.evaluator import Evaluator
 MINUTE = {"anytime_budget": 60, "ticks": 30_000}
 
 
-@pytest.mark.parametrize("importance", [False, True])
-def test_passes_grow_and_fill_the_time(importance):
+@pytest.mark.parametrize("growth", [2, 2**0.5])
+def test_passes_grow_and_fill_the_time(growth):
     for seconds in np.geomspace(0.1, 1e6, 50):
-        plans = [next_pass(seconds, 0, 0.1, importance)]
+        plans = [next_pass(seconds, 0, 0.1, growth)]
         while plans[-1].later:
-            plans.append(next_pass(seconds - sum(plan.seconds for plan in plans), plans[-1].seconds, 0.1, importance))
+            plans.append(next_pass(seconds - sum(plan.seconds for plan in plans), plans[-1].seconds, 0.1, growth))
         lengths = [plan.seconds for plan in plans]
         assert sum(lengths) == pytest.approx(seconds) and lengths == sorted(lengths) and lengths[0] < 0.31
         assert len(plans) == 1 + plans[0].later

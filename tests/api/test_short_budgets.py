@@ -90,7 +90,7 @@ class StoppedHost(VirtualClock):
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_a_host_that_stops_before_the_first_draws_leaves_an_answer_and_a_warning():
     model, engines = boxed_model(lambda x: -x @ x), set()
-    for reading in range(8, 40, 4):
+    for reading in range(6, 40, 3):
         idata = fit(model, clock=StoppedHost(1 / 300, reading), chains=1)
         assert np.isfinite(idata.posterior["x"]).all() and "anytime_budget" in idata.attrs["warnings"]
         assert_same(idata, fit(model, replay=idata))

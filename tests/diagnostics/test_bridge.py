@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pymc_anytime.core.group import Group
-from pymc_anytime.diagnostics.bridge import bridge, shortfall
+from pymc_anytime.engines.smc.bridging import bridge, shortfall
 
 
 @pytest.mark.parametrize(("spread", "faulty"), [(1.0, False), (0.7, True)])
@@ -16,6 +16,6 @@ def test_the_bridge_is_right_or_its_own_draws_show_that_it_is_not(spread, faulty
         return (stats.norm.logpdf(points) - stats.norm.logpdf(points, 0, 0.7)).sum(axis=1)
 
     proposed = ratios(0.7)
-    estimate, variance = bridge(ratios(spread), proposed, 1.0, Group())
+    estimate, variance, _ = bridge(ratios(spread), proposed, 1.0, Group())
     assert (abs(estimate) > 4.5 * np.sqrt(variance)) == faulty
     assert shortfall(proposed, estimate, Group()) == pytest.approx(-estimate * faulty, abs=0.3 * faulty)

@@ -8,7 +8,10 @@ from support import fit, normal_model
 from pymc_anytime.diagnostics.checks import notes_of, run_checks, warnings_of
 from pymc_anytime.diagnostics.finding import Context
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
-from pymc_anytime.passes.contract import ImportanceMeasures, SMCMeasures, Summary
+from pymc_anytime.engines.registry import engines_by_name
+from pymc_anytime.passes.sample import Summary
+
+ENGINES = engines_by_name()
 
 
 def one_pass(estimate=-10.0, error=0.05, **fields):
@@ -16,16 +19,27 @@ def one_pass(estimate=-10.0, error=0.05, **fields):
     return PassRecord(log_evidence=estimate, error=error, **usual | {"means": [0], "spreads": [1]} | fields)
 
 
-def record(estimate=-10.0, size=1000, measures=None, earlier=(), **fields):
-    measures, stages = measures or SMCMeasures(size, None, 0.0, 1.0), [{"particles": size, "correlation": 0.0}]
-    summary = Summary(log_evidence=estimate, error=0.05, effective=size, stages=stages, measures=measures)
-    passes = [*earlier, one_pass(estimate, engine=summary.engine, from_prior=summary.engine == "smc")]
+def record(estimate=-10.0, size=1000, overlap=1.0, engine="smc", earlier=(), later=(), **fields):
+    measures = {
+        "smc": {"smallest_ess": size, "hurried_from": None, "gap": 0.0},
+        "importance": {"beta": 1.0, "pareto_k": 0.1, "weakest_mode": None},
+    }
+    summary = Summary(
+        engine=engine,
+        log_evidence=estimate,
+        error=0.05,
+        effective=size,
+        stages=[{"particles": size, "correlation": 0.0}],
+        measures=measures[engine],
+        overlap=overlap,
+    )
+    passes = [*earlier, one_pass(estimate, engine=engine, from_prior=engine == "smc"), *later]
     usual = {"probes": Probes(impurity=0.0, beyond_edges=0.0), "search": Search(finished=True)}
     return ChainRecord(summary=summary, passes=passes, best=len(earlier), **usual | fields)
 
 
 def failures(*records, dim=1):
-    findings = run_checks(records, Context(dim=dim))
+    findings = run_checks(records, ENGINES, Context(dim=dim))
     return [name for name, own in findings.items() if own[0].status == "failed"]
 
 
@@ -36,7 +50,7 @@ def test_chains_that_disagree(other, failed):
 
 @pytest.mark.parametrize(("size", "overlap", "failed"), [(300, 0.3, ["tails"]), (300, 0.8, []), (3000, 0.3, [])])
 def test_few_particles_with_a_poor_fit(size, overlap, failed):
-    assert failures(record(size=size, measures=SMCMeasures(size, None, 0.0, overlap)), dim=25) == failed
+    assert failures(record(size=size, overlap=overlap), dim=25) == failed
 
 
 @pytest.mark.parametrize(
@@ -53,14 +67,35 @@ def test_passes_that_disagree(earlier, failed):
     assert failures(record(earlier=[earlier])) == ["passes"] * failed
 
 
+@pytest.mark.parametrize(
+    ("engine", "fields", "failed"),
+    [
+        ("smc", {}, False),
+        ("smc", {"estimate": -11.0}, True),
+        ("smc", {"means": [1]}, True),
+        ("importance", {"cumulative": True}, True),
+    ],
+)
+def test_an_answer_that_stood_against_a_longer_unsound_pass(engine, fields, failed):
+    later = one_pass(engine=engine, seconds=2, sound=False, failure="tails", **fields)
+    assert failures(record(engine=engine, later=[later])) == ["passes"] * failed
+
+
+def test_a_warning_gives_the_budget_that_would_do():
+    (message,) = warnings_of(run_checks([record(size=75)], ENGINES, Context(dim=1, seconds=30)))
+    assert message.endswith("Use a larger anytime_budget, about 3 min.")
+
+
 def test_a_check_that_was_not_run_is_never_passed_off():
     tempered = record(search=Search(), probes=Probes())
-    findings = run_checks([tempered], Context(dim=4))
+    findings = run_checks([tempered], ENGINES, Context(dim=4))
     assert {findings[name][0].status for name in ("modes", "repeatable", "bounds")} == {"not run"}
     assert len(notes_of(findings)) == 3 and not warnings_of(findings)
     # Without a population from the prior, nothing else has looked for modes.
-    sampled = replace(record(measures=ImportanceMeasures(1.0, 0.1, None)), search=Search())
-    assert ["other modes" in message for message in warnings_of(run_checks([sampled], Context(dim=4)))] == [True]
+    sampled = replace(record(engine="importance"), search=Search())
+    assert ["other modes" in message for message in warnings_of(run_checks([sampled], ENGINES, Context(dim=4)))] == [
+        True
+    ]
 
 
 def test_a_result_says_what_each_check_found():

@@ -48,7 +48,7 @@ def test_smc_squared_gives_the_exact_posterior_and_evidence(model, options):
 
 
 def test_the_stages_alone_give_the_evidence_through_exchange_steps(monkeypatch):
-    monkeypatch.setattr("pymc_anytime.engines.smc.engine.bridge_estimates", lambda *_: [])
+    monkeypatch.setattr("pymc_anytime.engines.smc.algorithm.bridge_estimates", lambda *_: [])
     y = drifting_data(200)
     idata = fit(build_drifting_model(y, method="bootstrap"), moves=3, draws=600)
     sizes = idata.sample_stats["n_particles"]

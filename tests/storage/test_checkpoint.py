@@ -24,7 +24,7 @@ from support import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.engines.smc.engine import _Pass
+from pymc_anytime.engines.smc.algorithm import _Pass
 from pymc_anytime.storage import checkpoint
 
 pytestmark = [

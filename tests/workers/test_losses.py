@@ -12,9 +12,8 @@ import pytest
 from support import QUIET, VirtualClock, assert_evidence, assert_moments, boxed_model, fit, using_clock
 
 import pymc_anytime as pma
+from pymc_anytime.chain.job import ChainsJob
 from pymc_anytime.chain.loop import Chain
-from pymc_anytime.mcmc.job import MCMCJob
-from pymc_anytime.mcmc.nuts_job import NUTSJob
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="The workers must inherit the patches."),
@@ -75,7 +74,7 @@ def run(**options):
 def test_the_healthy_chain_comes_back(accident, message, monkeypatch, request):
     OVER.clear()
     request.addfinalizer(OVER.set)
-    strike(monkeypatch, accident, lambda chain: chain._number == 0)
+    strike(monkeypatch, accident, lambda chain: chain._given.number == 0)
     with pytest.warns(pma.SamplingWarning, match=message):
         idata = run(cores=2)
     assert idata.posterior.sizes["chain"] == 1 and message in idata.attrs["warnings"]
@@ -111,11 +110,13 @@ def sample(model, step=None, **options):
         return pma.sample(1, step and step(), random_seed=1, **QUIET, **options)
 
 
-@pytest.mark.parametrize(("job", "step"), [(NUTSJob, None), (MCMCJob, pm.Slice)])
+@pytest.mark.parametrize("step", [None, pm.Slice])
 @pytest.mark.parametrize(("accident", "message"), ACCIDENTS)
-def test_mcmc_returns_the_healthy_chain(accident, message, job, step, monkeypatch):
-    healthy = job.run
-    monkeypatch.setattr(job, "run", lambda own, worker, end: healthy(own, worker, end) if worker.team else accident())
+def test_mcmc_returns_the_healthy_chain(accident, message, step, monkeypatch):
+    healthy = ChainsJob.run
+    monkeypatch.setattr(
+        ChainsJob, "run", lambda own, worker, end: healthy(own, worker, end) if worker.team else accident()
+    )
     with pm.Model() as model:
         pm.Normal("x", 0, SD, shape=2)
     with pytest.warns(pma.SamplingWarning, match=message):

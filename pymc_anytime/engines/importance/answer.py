@@ -11,7 +11,7 @@ from pymc_anytime.core.resampling import balanced_resample
 from pymc_anytime.core.weights import effective_size, normalise
 from pymc_anytime.diagnostics.importance import drift, importance_evidence, truncated
 from pymc_anytime.engines.importance.evaluations import Evaluations
-from pymc_anytime.passes.contract import FEWEST_RESCUED
+from pymc_anytime.passes.sample import FEWEST_RESCUED
 
 # The draws are no more than leave this share of them distinct.
 _DISTINCT = 0.93

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.diagnostics.effort import FEWEST_PARTICLES, HEAVIEST_TAIL
 from pymc_anytime.diagnostics.importance import pareto_k, truncated
+from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
+from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL
 from pymc_anytime.model.particles import Particles
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator

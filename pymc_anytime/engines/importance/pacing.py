@@ -8,7 +8,8 @@ import numpy as np
 from pymc_anytime.engines.importance.network import weights_in
 from pymc_anytime.engines.importance.surrogate import Effort
 from pymc_anytime.fitted.mixture import parameters_of
-from pymc_anytime.passes.budget import MOST_KEPT
+
+MOST_KEPT = 250_000  # evaluations; every iteration weighs all of them anew, which would then outweigh making them
 
 # While the proposals learn, an iteration takes this share of the time, or if that is less, this many evaluations for
 # each term of a quadratic and for this many more. Later it takes this share of the time so far.

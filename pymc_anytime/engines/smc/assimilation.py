@@ -18,10 +18,10 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.passes.budget import INSTANT
-from pymc_anytime.passes.contract import Interrupted
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filters import FilterSizer, explain_failure
 from pymc_anytime.passes.options import Options
+from pymc_anytime.passes.sample import Interrupted
 from pymc_anytime.statespace.density import FilteredDensity
 
 # Late data arrive in batches of this share of the data so far, since each batch costs a look at all weights.

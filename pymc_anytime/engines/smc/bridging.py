@@ -1,13 +1,18 @@
-"""Draws from the mixtures that were fitted in the last stage, for the estimate of ``diagnostics.bridge``."""
+"""A second estimate of the evidence, by bridge sampling between the last particles and the mixtures fitted to them.
+
+The product of the stages' mean weights gathers error at every stage. This estimate needs only the final particles and
+fresh draws of those mixtures, and is far more precise where they fit well.
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_anytime.diagnostics.bridge import bridge, shortfall, widening
-from pymc_anytime.diagnostics.evidence import Bridge
+from pymc_anytime.core.group import Group
+from pymc_anytime.diagnostics.bridge import Balance, Ratios, solve_bridge
 from pymc_anytime.engines.smc.population import Population
+from pymc_anytime.engines.smc.summary import Bridge
 from pymc_anytime.kernels.kernel import Stage
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
@@ -17,6 +22,45 @@ _MOST_DRAWS, _NUMBERS_AT_ONCE = 2**22, 2**17
 _FIRST_BATCH, _MOST_GROWTH, _LEAST_GROWTH = 8, 20, 0.02
 # This many particles always repay their time.
 _FEWEST_PARTICLES = 2000
+_FEWEST_SHARED = 10  # effective draws that both samples have in common; with fewer, the error cannot be trusted
+_CAP = 0.05  # the share of all ratios that one may count for, so that a lucky draw proves nothing
+_HARMLESS_SHORTFALL = 0.2  # nats; twice the accuracy that is aimed at
+_CHANCE = 3  # standard errors that a shortfall must exceed besides
+_MOST_WIDENING = 2.5  # of the standard error, where the mixture and the posterior have next to nothing in common
+
+
+def bridge(posterior: np.ndarray, proposed: np.ndarray, efficiency: float, group: Group) -> Balance | None:
+    """Return the estimate, or None where the two samples hardly overlap.
+
+    Both arrays hold log(target / mixture), at this worker's particles and at its draws of the mixture.
+    A particle counts for the share ``efficiency`` of an independent draw.
+    """
+    particles, draws, total = group.sum(np.array([len(posterior), len(proposed), posterior.sum()], dtype=float))
+    if min(particles, draws) < _FEWEST_SHARED:
+        return None
+    balance = solve_bridge(Ratios(proposed), Ratios(posterior), efficiency, total / particles, group)
+    return balance if balance and balance.shared_draws >= _FEWEST_SHARED else None
+
+
+def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
+    """Return by how much the mixture's draws alone prove an ``estimate`` too low, or 0.
+
+    Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
+    """
+    count = group.count(len(proposed))
+    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _CAP * count)))
+    total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
+    gap = math.log(max(total / count, 1))
+    return gap if gap > _HARMLESS_SHORTFALL + _CHANCE * math.sqrt(squares) / max(total, 1) else 0.0
+
+
+def widening(overlap: float) -> float:
+    """Return the factor on the standard error where posterior and mixture share an ``overlap`` of their mass.
+
+    The particles are slow to reach the tails that the mixture misses, so the estimate runs low, and neither
+    sample shows it. On skewed posteriors with an overlap of 0.3, that bias is about twice the sampling error.
+    """
+    return min(1 + _MOST_WIDENING * (1 - overlap) ** 2, _MOST_WIDENING)
 
 
 def _draw_ratios(

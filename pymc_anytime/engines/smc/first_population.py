@@ -11,10 +11,10 @@ from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.budget import BYTES_A_WORKER, INSTANT
-from pymc_anytime.passes.contract import Interrupted
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.impossible import failure, hopeless
 from pymc_anytime.passes.options import Options
+from pymc_anytime.passes.sample import Interrupted
 
 # The shares of a pass for draws of the prior, for those of a fit, which are near the posterior already, and for draws
 # of which almost none is possible.

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from pymc_anytime.diagnostics.evidence import Bridge, summarise_smc
-from pymc_anytime.passes.contract import Stage, Summary
+from pymc_anytime.engines.smc.summary import Bridge, summarise
+from pymc_anytime.passes.sample import Stage, Summary
 
 
 @dataclass
@@ -21,6 +21,7 @@ class History:
     smallest_ess: float | None = None
     hurried_from: float | None = None
     bridge: Bridge | None = None
+    slowest: int | None = None  # the coordinate that the last moves changed least
 
     def __post_init__(self) -> None:
         self.bridge = self.bridge and Bridge(*self.bridge)
@@ -44,4 +45,4 @@ class History:
 
     def summary(self, known_start: bool) -> Summary:
         """Return what it comes to. The stages' weights estimate the evidence only from a ``known_start``."""
-        return summarise_smc(vars(self), known_start)
+        return summarise(vars(self), known_start)

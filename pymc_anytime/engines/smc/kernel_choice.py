@@ -4,7 +4,7 @@ import inspect
 import logging
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, cast
 
 import pymc as pm
 from pymc.smc.kernels import SMC_KERNEL
@@ -23,6 +23,11 @@ from pymc_anytime.model.prior import Origin
 _log = logging.getLogger("pymc.anytime")
 
 COMPILED = {"adaptive": None, "IMH": pm.smc.IMH, "MH": pm.smc.MH}
+
+
+def is_stock_kernel(kernel: Any) -> bool:
+    """Whether a kernel is the default, or one of PyMC's two, which this package has in compiled form."""
+    return any(kernel is stock for stock in COMPILED.values())
 
 
 def _is_subclass(value: Any, base: type) -> bool:
@@ -45,14 +50,9 @@ class KernelChoice:
         return next((name for name, kernel in COMPILED.items() if self.kernel is kernel), "")
 
     @property
-    def compiled(self) -> bool:
-        """Whether the kernel is one of the package's own."""
-        return bool(self._compiled_name)
-
-    @property
-    def gradients(self) -> bool:
-        """Whether the compiled density needs a gradient."""
-        return self.kernel is None
+    def uses_our_density(self) -> bool:
+        """Whether the kernel moves on the density that a stage gives it. PyMC's compile their own from the model."""
+        return bool(self._compiled_name) or _is_subclass(self.kernel, Kernel)
 
     @property
     def name(self) -> str:
@@ -88,7 +88,7 @@ class KernelChoice:
 
     def check(self, known: list[str]) -> None:
         """Refuse what is no kernel, and keywords that neither it nor the sampler, whose own are ``known``, takes."""
-        if not self._compiled_name and not _is_subclass(self.kernel, SMC_KERNEL):
+        if not self.uses_our_density and not _is_subclass(self.kernel, SMC_KERNEL):
             for maker in self._makers or [self.kernel]:
                 if isinstance(maker, Step):
                     raise TypeError(
@@ -116,6 +116,8 @@ class KernelChoice:
             return LockstepKernel(density.block, self._compiled_name != "MH", self._compiled_name != "IMH")
         if self._compiled_name:
             return {"adaptive": AdaptiveKernel, "IMH": IndependentKernel, "MH": WalkKernel}[self._compiled_name]()
+        if _is_subclass(self.kernel, Kernel):
+            return cast(Kernel, self.kernel(**self.keywords))
         in_blocks = _is_subclass(self.kernel, SMC_KERNEL)
         if density.filtered or (density.noisy and not in_blocks):
             raise ValueError(

@@ -24,6 +24,7 @@ class Memory:
         spread = group.sum(abs(start - self._centre).sum(axis=0)) / count
         self._scale = np.where(spread > 1e-14 * abs(self._centre), 2 * spread, np.inf)
         self._start = self._bounded(start)
+        self.slowest: int | None = None  # the coordinate with the largest correlation, once that has been measured
 
     def _watched(self) -> np.ndarray:
         parts = self._population.parts
@@ -47,7 +48,10 @@ class Memory:
         spreads = (before_square - before**2) * (after_square - after**2)
         varies = spreads > 1e-20
         if not varies[:-1].all():
+            self.slowest = int(varies.argmin())
             return 1.0
-        largest = ((product - before * after)[varies] / np.sqrt(spreads[varies])).max()
+        correlations = (product - before * after)[varies] / np.sqrt(spreads[varies])
+        self.slowest = int(correlations[: self._population.dim].argmax())
+        largest = correlations.max()
         chance = math.sqrt(math.log(len(spreads)) / sums[0, 0])
         return max(0.0, math.tanh(math.atanh(np.clip(largest, 0, 1 - 1e-12)) - chance))

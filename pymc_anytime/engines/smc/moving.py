@@ -18,6 +18,7 @@ class Moved(NamedTuple):
     seconds: np.ndarray
     accepted: float
     correlation: float
+    slowest: int | None  # the coordinate in which that is largest
 
 
 def move(
@@ -49,4 +50,4 @@ def move(
     accepted, population.next_row = kernel.tune(evaluator.log), kernel.block * spell.active
     correlation = memory.correlation(range(population.next_row, population.next_row + spare))
     population.drop(population.next_row, spare)
-    return Moved(kernel.block * spell.moves, spell.seconds, accepted, correlation)
+    return Moved(kernel.block * spell.moves, spell.seconds, accepted, correlation, memory.slowest)

@@ -14,6 +14,8 @@ from pymc_anytime.model.density import Density
 
 # The moves of one spell are recorded in about this many numbers, and are no fewer than this.
 _NUMBERS, _FEWEST_MOVES = 2**21, 64
+# The statistics that are no real numbers.
+_TYPES = {"tree_depth": int, "index_in_trajectory": int, "diverging": bool, "reached_max_treedepth": bool}
 
 
 class Moves(NamedTuple):
@@ -29,6 +31,10 @@ class Moves(NamedTuple):
     def log_densities(self) -> np.ndarray:
         """The log density of each row."""
         return np.asarray(self.rows[:, -2] + self.rows[:, -1])
+
+    def named(self) -> dict[str, np.ndarray]:
+        """Return copies of the statistics that a result reports, each in its own type."""
+        return {name: self[name].astype(_TYPES.get(name, float)) for name in STATISTICS if name != "chain"}
 
     def part(self, which: slice | np.ndarray) -> "Moves":
         """Return some of them."""
@@ -52,18 +58,21 @@ class NUTSChains:
 
     def __init__(self, positions: np.ndarray, step: float) -> None:
         self.positions, self.size = np.array(positions), len(positions)
-        self.steps, self.divergences, self.active = np.full(self.size, step), np.zeros(self.size), 0
+        self.steps = np.full(self.size, step)
+        self.active = 0
         width = positions.shape[1] + 2 + len(STATISTICS)
         self._records = np.zeros((max(_NUMBERS // width, _FEWEST_MOVES, 2 * self.size), width))
 
     def add_a_copy(self) -> None:
-        """Add the extra chain, which starts where the first is. Divergences count from now on."""
+        """Add the extra chain, which starts where the first is."""
         self.positions, self.steps = (np.concatenate([own, own[:1]]) for own in (self.positions, self.steps))
-        self.size, self.divergences, self.active = self.size + 1, np.zeros(self.size + 1), 0
+        self.size += 1
+        self.active = 0
 
     def keep(self, part: slice) -> None:
         """Leave all but some of the chains to other workers."""
-        self.positions, self.steps, self.divergences = self.positions[part], self.steps[part], self.divergences[part]
+        self.positions = self.positions[part]
+        self.steps = self.steps[part]
         self.size = len(self.positions)
 
     @property
@@ -79,7 +88,6 @@ class NUTSChains:
             np.ascontiguousarray(rows),
             np.full(self.positions.shape, math.nan),
             self.steps.copy(),
-            self.divergences.copy(),
             *(float(gain), float(settings.target_accept), int(settings.max_treedepth), float(abandon_at)),
             self._records,
             np.zeros(1, dtype=np.int64),
@@ -101,7 +109,7 @@ class NUTSChains:
         last = moves.part(slice(-self.size, None))
         chains = last["chain"].astype(int)
         self.positions[chains] = self.density.positions(last.rows)[0]
-        self.steps[chains], self.divergences[chains] = last["step_size"], last["divergences"]
+        self.steps[chains] = last["step_size"]
         self.active = (self.active + count) % self.size
         return moves
 

@@ -14,9 +14,9 @@ from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.kernels.nuts.dynamics import Phases, copy, draw_normals, evaluate, leap, uniform
 
-# What is recorded of each move, after its row. "divergences" counts all that the chain has had.
+# What is recorded of each move, after its row.
 STATISTICS = (
-    *("chain", "tree_depth", "n_steps", "index_in_trajectory", "reached_max_treedepth", "divergences", "step_size"),
+    *("chain", "tree_depth", "n_steps", "index_in_trajectory", "reached_max_treedepth", "diverging", "step_size"),
     *("acceptance_rate", "energy", "energy_error", "max_energy_error", "perf_counter_start", "perf_counter_diff"),
 )
 # As in Stan and PyMC, a trajectory has diverged once its energy has risen by this much.
@@ -39,7 +39,6 @@ class Forest(NamedTuple):
     rows: np.ndarray
     forces: np.ndarray  # NaN in the first place until a chain has been evaluated
     steps: np.ndarray
-    divergences: np.ndarray
     gain: float
     target: float
     most_depth: int
@@ -113,6 +112,7 @@ def _move(w: Forest, chain: int) -> None:
     depth = leaves = forward = index = candidate_index = 0
     total, acceptance, error, candidate_error, largest = 0.0, 0.0, 0.0, 0.0, 0.0  # the total is the log of the weights
     over = False
+    diverging = False
     while depth < w.most_depth and not over:
         end, weight = int(uniform(phases) < 1 / 2), -math.inf
         previous, reach = end, forward if end else leaves - forward
@@ -124,8 +124,8 @@ def _move(w: Forest, chain: int) -> None:
             change, previous, leaves = change if change == change else math.inf, slot, leaves + 1
             largest = change if abs(change) > abs(largest) else largest
             acceptance += math.exp(min(-change, 0.0))
-            w.divergences[chain] += change > _DIVERGENT
-            over = change > _DIVERGENT or _subtrees_turn(phases, leaf)
+            diverging = change > _DIVERGENT
+            over = diverging or _subtrees_turn(phases, leaf)
             if over:
                 break
             weight = max(weight, -change) + math.log1p(math.exp(-abs(weight + change)))
@@ -149,7 +149,7 @@ def _move(w: Forest, chain: int) -> None:
     w.steps[chain] = min(step * math.exp(w.gain * (acceptance / leaves - w.target)), LONGEST_STEP)
     record, width = w.records[w.made[0]], w.rows.shape[1]
     copy(w.rows[chain], record[:width])
-    counts = float(chain), float(depth), float(leaves), float(index), 1.0 - over, w.divergences[chain]
+    counts = float(chain), float(depth), float(leaves), float(index), 1.0 - over, 1.0 if diverging else 0.0
     numbers = w.steps[chain], acceptance / leaves, energy + error, error, largest, began, now - began
     for place, value in enumerate(counts + numbers):
         record[width + place] = value

@@ -10,8 +10,8 @@ from support import QUIET, assert_evidence, assert_same, fit, stop_after
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.core.group import Group
-from pymc_anytime.diagnostics.batches import effective_sizes
-from pymc_anytime.diagnostics.bennett import bennett
+from pymc_anytime.engines.annealing.effective_size import effective_sizes
+from pymc_anytime.engines.annealing.estimate import estimate_from_paths
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,9 @@ def test_bennetts_error_covers_the_real_one(variance):
     rng, lengths = np.random.default_rng(0), np.repeat([1.0, 2.0], 30)
     spreads, runs = (variance / lengths)[:, None], []
     for _ in range(300):
-        runs.append(bennett(np.column_stack([rng.normal(7 + [-0.5, 0.5] * spreads, np.sqrt(spreads)), lengths])))
+        runs.append(
+            estimate_from_paths(np.column_stack([rng.normal(7 + [-0.5, 0.5] * spreads, np.sqrt(spreads)), lengths]))
+        )
     estimates, errors, gaps = np.transpose(runs)
     assert (0.85 if variance < 10 else 0) < np.sqrt(np.nanmean(((estimates - 7) / errors) ** 2)) < 1.15
     np.testing.assert_allclose(gaps.mean(), variance / 2, rtol=0.4)
@@ -113,7 +115,7 @@ def test_time_is_kept_back_only_for_draws_that_can_be_made():
 
 def test_batch_means_see_slow_and_separate_chains():
     rng = np.random.default_rng(0)
-    slow = np.repeat(rng.normal(size=(100, 8, 1)), 10, axis=0).reshape(-1, 1)
+    slow = np.repeat(rng.normal(size=(100, 8, 1)), 10, axis=0).reshape(-1, 1) * [1, 1]
     assert 400 < effective_sizes(slow, 8, Group())[0] < 1600
-    together, apart = effective_sizes(slow + np.tile(10 * np.eye(8)[0], 1000)[:, None], 8, Group())
+    together, apart, _ = effective_sizes(slow + np.tile(10 * np.eye(8)[0], 1000)[:, None], 8, Group())
     assert together < 40 and apart > 400

@@ -24,7 +24,7 @@ def test_each_step_gives_the_posterior_and_the_evidence(kernel):
 
 def test_the_stages_alone_give_the_evidence(monkeypatch):
     """Without the bridge, the evidence is right only if the steps aim at each tempered target."""
-    monkeypatch.setattr("pymc_anytime.engines.smc.engine.bridge_estimates", lambda *_: [])
+    monkeypatch.setattr("pymc_anytime.engines.smc.algorithm.bridge_estimates", lambda *_: [])
     assert_normal_model(fit(normal_model(), kernel=pm.NUTS, moves=2, draws=800, chains=1, target_accept=0.7))
 
 

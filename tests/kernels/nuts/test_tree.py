@@ -89,7 +89,7 @@ def test_sample_reports_what_pymc_does_and_tunes_only_the_chains_that_it_returns
 def test_divergences_are_reported(caplog):
     with pm.Model() as model:
         pm.Potential("wall", pt.switch(pm.Normal("x", shape=2).sum() < 1, 0, -np.inf))
-    with caplog.at_level("WARNING", "pymc"):
+    with caplog.at_level("WARNING", "pymc"), pytest.warns(pma.SamplingWarning, match="diverged.* in x"):
         idata = sample(model, max_draws=500, compute_convergence_checks=True)
     assert idata.sample_stats["diverging"].any() and "divergence" in caplog.text
 

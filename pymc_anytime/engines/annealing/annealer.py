@@ -1,4 +1,4 @@
-"""Plans the paths of each pass, and gathers their log weights for the estimate of ``diagnostics.bennett``."""
+"""Plans the paths of each pass, and gathers their log weights for the estimate of ``engines.annealing.estimate``."""
 
 import numpy as np
 

@@ -1,5 +1,6 @@
 import inspect
 import pickle
+import re
 import signal
 
 import arviz as az
@@ -10,7 +11,6 @@ from support import MEAN, QUIET, SD, CachingWalk, assert_mixed_model, assert_mom
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.mcmc.arguments import INITIALISATION
 
 
 def run(model, moves, make=lambda: None, **options):
@@ -67,7 +67,7 @@ def test_ctrl_c_returns_what_there_is():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({}, "how long"), ({"anytime_budget": 1, "draws": 5}, "max_draws"), ({"anytime_budget": 1, "chian": 2}, "chian")],
+    [({}, "how long"), ({"anytime_budget": 1, "draws": 0.5}, "draws"), ({"anytime_budget": 1, "chian": 2}, "chian")],
 )
 def test_bad_arguments(options, message):
     with pytest.raises(TypeError, match=message):
@@ -116,9 +116,9 @@ def test_a_callback_ends_the_run_and_a_trace_comes_back():
 
 
 def test_each_argument_of_pm_sample_is_taken_or_refused_by_name():
-    refused = {"draws": 5, "trace": object(), "keep_warning_stat": True, "nuts_sampler": "nutpie"}
+    refused = {"trace": object(), "keep_warning_stat": True, "nuts_sampler": "nutpie"}
     refused["nuts_sampler_kwargs"] = {"a": 1}
-    taken = {*inspect.signature(pma.sample).parameters, *INITIALISATION}
+    taken = {*inspect.signature(pma.sample).parameters, "init", "n_init", "jitter_max_retries"}
     assert set(inspect.signature(pm.sample).parameters) - taken == {*refused, "kwargs"}
     for name, value in refused.items():
         with pytest.raises((TypeError, ValueError), match=name):
@@ -149,10 +149,13 @@ class Marked(CachingWalk):
         return point, [{"diverging": bool(point.data[0] > 5), "energy": self.energy}]
 
 
-def test_thinning_neither_moves_divergences_nor_hides_a_low_bfmi():
+def test_a_draw_is_marked_for_its_own_divergence_and_thinning_hides_none():
     starts = [{"mu": [0.0, 0.0]}, {"mu": [9.0, 0.0]}, {"mu": [0.0, 0.0]}]
-    with pytest.warns(pma.SamplingWarning, match="BFMI is 0.[01]"):
+    with pytest.warns(pma.SamplingWarning) as caught:
         idata = run(normal_model(), 40_000, Marked, chains=3, max_draws=100, initvals=starts)
     far, diverging = idata.posterior["mu"][..., 0].to_numpy() > 5, idata.sample_stats["diverging"].to_numpy()
-    assert far.any() and (diverging != far).sum() <= 1
+    assert far.any() and (diverging == far).all()
+    assert idata.sample_stats["divergent_moves"].sum() > 50 * far.sum()
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert re.search(r"BFMI is 0.[01]", messages) and "diverged in chain 0, above all in mu[left]" in messages
     np.testing.assert_allclose(idata.sample_stats.attrs["bfmi"], 0.1, atol=0.03)

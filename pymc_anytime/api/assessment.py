@@ -1,0 +1,133 @@
+"""Checks the chains' answers, during a run and at its end."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_anytime.api.request import Request
+from pymc_anytime.chain.answer import Answer
+from pymc_anytime.chain.program import Program
+from pymc_anytime.diagnostics.checks import Findings, run_checks, warnings_of
+from pymc_anytime.diagnostics.convergence import effective_draws, have_effective_size, r_hat
+from pymc_anytime.diagnostics.evidence import evidence
+from pymc_anytime.diagnostics.finding import Context
+from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.engines.registry import engines_by_name
+from pymc_anytime.model.names import describe, name_of_coordinate
+from pymc_anytime.passes.draws import Draws
+
+
+class Assessment:
+    """Knows what a call asked for, how many ``draws`` its result has room for, and the ``seconds`` that it has."""
+
+    def __init__(self, request: Request, program: Program, draws: int, seconds: float) -> None:
+        self.request = request
+        self.program = program
+        self.draws = draws
+        self.engines = engines_by_name()
+        self.context = self._context(seconds)
+
+    def _context(self, seconds: float) -> Context:
+        """Say what could be changed to get more from this call."""
+        options = self.request.options
+        placement = self.request.placement
+        program = self.program
+        more = "a larger anytime_budget" if options.budget else "more moves"
+        if options.particles:
+            more = f"more particles and {more}"
+        elif not options.budget:
+            more = f"more draws and {more}"
+        crowded = options.returned_chains > (1 if placement.ranks else placement.resources.cores)
+        instead = ", or fewer chains" if crowded and options.budget else ""
+
+        noisy = [term for term in program.filter_terms if not term.engine.exact]
+        remedies = []
+        if any(term.fixed_size for term in noisy):
+            remedies.append('raise n_particles or leave it to "auto"')
+        if any(not (term.witnesses or term.engine.dynamics.untwistable) for term in noisy):
+            remedies.append('try method="auto"')
+        model = self.request.problem.model
+        return Context(
+            dim=program.density.dim,
+            noisy=program.density.noisy or not program.evaluates,
+            discrete=bool(program.density.discrete),
+            seconds=options.budget.total if options.budget and options.budget.scope == "moves" else seconds,
+            more=more,
+            instead=instead,
+            quieter=", or ".join([*remedies, f"use {more}{instead}"]).capitalize(),
+            describe=partial(describe, model, program.target.layout),
+            name=partial(name_of_coordinate, model, program.target.layout),
+        )
+
+    def traces(self, answers: Mapping[int, Answer], group: str = "posterior") -> list[Draws]:
+        """Return one group's draws for each chain of the result, thinned to one length."""
+        options = self.request.options
+        parts = [(answers[chain].groups[group], len(options.traces_of(chain))) for chain in sorted(answers)]
+        traces = [trace for draws, count in parts for trace in draws.split(count)]
+        length = min(map(len, traces))
+        if group == "posterior" and not options.draws_follow_budget:
+            length = min(length, options.draws)
+        return [trace.thinned(length) for trace in traces]
+
+    def positions(self, traces: list[Draws]) -> np.ndarray:
+        """Return the positions of some traces by chain and draw, with discrete variables as whole numbers."""
+        density = self.program.density
+        positions = np.stack([trace.rows[:, : density.dim] for trace in traces])
+        positions[..., : density.discrete] = np.floor(positions[..., : density.discrete] + 0.5)
+        return positions
+
+    def findings(self, records: list[ChainRecord], traces: list[Draws], context: Context) -> Findings:
+        """Return what all checks find of the chains' records, and of the draws that they return together."""
+        findings = run_checks(records, self.engines, context)
+        positions = self.positions(traces)
+        of_all = {"r_hat": r_hat(positions, context)}
+        if any(finding.status == "failed" for finding in findings["mixing"]):
+            # The engine has found the same fault, and knows more of it.
+            of_all["r_hat"] = of_all["r_hat"]._replace(warns=False)
+        if not self.request.options.wants_evidence:
+            mixing = effective_draws(positions, context)
+            # A lack of time has one remedy, so only its most basic symptoms are warnings.
+            explained = any(each.wants_time and each.warns for own in findings.values() for each in own)
+            of_all["mixing"] = mixing._replace(warns=False) if explained or of_all["r_hat"].warns else mixing
+        return findings | {name: [finding] * len(records) for name, finding in of_all.items()}
+
+    def suffice(self, answers: Mapping[int, Answer]) -> bool:
+        """Return whether the run may end early, as all chains have answers that are good enough."""
+        options = self.request.options
+        if not options.ends_early or self.request.placement.replay or len(answers) < options.chains:
+            return False
+        if any(answer.draws is None or answer.interrupted for answer in answers.values()):
+            return False
+        if options.target_ess:
+            return self._reach(options.target_ess, answers)
+        assert options.tolerance is not None
+        records = [answers[chain].record for chain in sorted(answers)]
+        traces = self.traces(answers)
+        if self.program.target.warnings or len(traces[0]) < self.draws:
+            return False
+        errors = [self.program.target.prior_mass.normalise(*evidence(record))[1] for record in records]
+        # Naming the variables takes time, and no message is shown.
+        unworded = replace(self.context, describe=str, name=str)
+        return max(errors) < options.tolerance and not warnings_of(self.findings(records, traces, unworded))
+
+    def _reach(self, target_ess: float, answers: Mapping[int, Answer]) -> bool:
+        """Return whether every free variable, on its own scale, has this bulk effective sample size."""
+        outputs = self.program.target.outputs
+        traces = self.traces(answers)
+        if not have_effective_size(self.positions(traces), target_ess):
+            return False
+        if outputs.deferred:
+            return True
+        # Ranks are the same on both scales, unless a transform mixes the elements or there are no coordinates.
+        model = self.request.problem.model
+        rows = np.stack([trace.rows[:, outputs.dim :] for trace in traces])
+        for rv in model.free_RVs:
+            transform = model.rvs_to_transforms[rv]
+            elementwise = transform is None or getattr(transform, "ndim_supp", None) == 0
+            checked = elementwise and model.rvs_to_values[rv].name in self.program.target.layout.slots
+            slot = outputs.layout.slots.get(f"posterior/{rv.name}")
+            if slot and not checked and not have_effective_size(rows[..., slot.start : slot.stop], target_ess):
+                return False
+        return True

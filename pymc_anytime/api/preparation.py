@@ -1,0 +1,130 @@
+"""Prepares what the chains begin with: their starts, a warm start, and the choice of filters."""
+
+import logging
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.api.request import Request
+from pymc_anytime.api.resumption import History
+from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS
+from pymc_anytime.chain.answer import Answer, Assignment
+from pymc_anytime.chain.program import Program
+from pymc_anytime.core.alarm import abandonable
+from pymc_anytime.core.clock import Abandoned, current_clock
+from pymc_anytime.fitted.fitting import fit_draws
+from pymc_anytime.fitted.mixture import Mixture
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.model.particles import within_cells
+from pymc_anytime.model.target import read_start
+from pymc_anytime.passes.draws import evenly_spaced
+from pymc_anytime.results.progress import Stopwatch
+from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
+
+_log = logging.getLogger("pymc.anytime")
+
+_PILOT_SHARE = 0.04  # of the time, for the trial of the filters; the right one repays that many times over
+_PILOT_AT_MOST = 0.5  # of the time, after which a trial that is stuck in the user's code is abandoned
+
+
+def _usable_positions(program: Program) -> np.ndarray | None:
+    """Return the positions of the warm start that the prior allows, if they are enough."""
+    positions = program.warm_positions
+    if positions is None:
+        return None
+    # The workers need only the fit to them.
+    program.warm_positions = None
+    positions = positions[np.isfinite(positions).all(axis=1)]
+    positions = positions[program.target.density.bases(positions) > -math.inf]
+    if len(positions) >= FEWEST_DRAWS:
+        discrete = program.density.discrete
+        positions[:, :discrete] += within_cells((len(positions), discrete), np.random.default_rng(0))
+        return positions
+    if not program.target.has_prior:
+        raise ValueError("The draws of warm_start are impossible under this model's prior, which has no draws either.")
+    _log.warning("The draws of warm_start are impossible under this model's prior, so the run starts from that.")
+    return None
+
+
+def _require_use_for_initvals(request: Request, program: Program) -> None:
+    """A population starts from its reference, so there only the search for modes can start from a point."""
+    if not any(request.problem.initvals) or not program.engines[0].uses_reference:
+        return
+    if program.density.noisy or program.density.discrete or not request.options.several_passes:
+        raise ValueError(
+            "initvals is where NUTS and the search for modes begin, and this run has neither: its likelihood is noisy, "
+            "it has discrete variables, or it is the paper's algorithm. Give warm_start or start instead."
+        )
+
+
+class Beginnings:
+    """Where the user has asked the chains to begin, as positions of the compiled model."""
+
+    def __init__(self, request: Request, program: Program) -> None:
+        _require_use_for_initvals(request, program)
+        self._request = request
+        self._program = program
+        layout = program.target.layout
+        self._starts = [None if start is None else read_start(start, layout) for start in request.problem.starts]
+        self._warm_positions = _usable_positions(program)
+        self.warm_start: Mixture | np.ndarray | None = None
+
+    @property
+    def known_positions(self) -> np.ndarray | None:
+        """Positions at which to look at the model, if the user has given any."""
+        return self._starts[0] if self._warm_positions is None else self._warm_positions
+
+    def fit_warm_start(self) -> None:
+        """Make the ``warm_start`` a fit to its positions, or a few of them for an engine that uses no reference."""
+        placement = self._request.placement
+        wants_a_fit = self._program.engines[0].uses_reference
+        positions = self._warm_positions
+        if placement.replay:
+            recorded = placement.replay.recording.warm_start
+            if recorded:
+                self.warm_start = Mixture.from_plain(recorded) if wants_a_fit else np.array(recorded)
+        elif positions is not None and wants_a_fit:
+            self.warm_start = placement.from_leader(fit_draws(positions) if placement.leads else None)
+        elif positions is not None:
+            self.warm_start = positions[evenly_spaced(len(positions), WARM_DRAWS)]
+
+    def assignments(self, history: History, answers: Mapping[int, Answer]) -> list[Assignment]:
+        """Return what each chain that is not finished has to do."""
+        replay = self._request.placement.replay
+        to_do = []
+        for chain, (seed, start) in enumerate(zip(self._request.problem.seeds, self._starts, strict=True)):
+            given = Assignment(
+                number=chain,
+                seed=seed,
+                start=None if start is None else np.random.default_rng(seed).permutation(start),
+                warm=self.warm_start if isinstance(self.warm_start, Mixture) else None,
+                warm_draws=self.warm_start if isinstance(self.warm_start, np.ndarray) else None,
+                log=replay.logs[chain] if replay else None,
+                answer=answers.get(chain, Answer()),
+            )
+            if assignment := history.assignment(given, self._program):
+                to_do.append(assignment)
+        return to_do
+
+
+def choose_filters(request: Request, program: Program, to_do: list[Assignment], stopwatch: Stopwatch) -> list[int]:
+    """Choose the filters once for all chains, within the budget."""
+    density: Any = program.density
+    chosen = [0] * len(program.filter_terms)
+    if not (chosen and density.filtered):
+        return chosen
+    if request.placement.leads:
+        budget = request.options.budget
+        clock = current_clock()
+        rng = np.random.default_rng(request.problem.seeds)
+        positions = Reference(program.target, to_do[0].warm, 0.0, start=to_do[0].start).draw(PILOT_DRAWS, rng)
+        seconds = budget.total if budget and budget.scope == "moves" else min(request.seconds, stopwatch.to_deadline)
+        pilot = partial(run_pilot, density, positions, rng, _PILOT_SHARE * seconds)
+        with suppress(Abandoned):
+            latest = clock.glance() + _PILOT_AT_MOST * seconds
+            chosen = abandonable(pilot, clock, latest) if density.interruptible else pilot()
+    return list(request.placement.from_leader(chosen))

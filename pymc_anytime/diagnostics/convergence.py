@@ -1,0 +1,105 @@
+"""The checks of the returned draws as ArviZ sees them: R-hat and the bulk effective sample size.
+
+Both are those of Vehtari and others (2021), and take ArviZ some milliseconds for each coordinate. So forms without
+ranks, which take one look at each draw, first pick out the coordinates that are worst.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding
+from pymc_anytime.model.compat import bulk_ess, rank_r_hat
+
+_HIGHEST_R_HAT = 1.05  # the chains' means then differ by a third of a standard deviation
+_CHANCE = 10  # over a chain's length: by so much more may the largest R-hat of independent draws exceed one
+FEWEST_EFFECTIVE_DRAWS = 100  # with fewer, a mean may be off by a tenth of a standard deviation
+_LEAST_EFFICIENCY = 0.25  # the share of effective draws that suffices where the user has asked for few
+_SHORTEST_CHAIN = 8  # draws; the halves of a shorter one have no spread to compare
+_BATCHES = 16  # of each chain, whose means show slow mixing
+_MOST_SCREENED = 2**21  # numbers that pick out the worst coordinates, in some tens of milliseconds
+_FEWEST_SCREENED = 64  # draws of each chain that they include in any case
+_MOST_RANKED = 2000  # draws of each chain that ArviZ sees, which show any fault that more would
+_RANKING_SECONDS = 0.01  # that ArviZ takes for the three worst coordinates
+_SECONDS_A_NUMBER = 3e-8  # that picking them out takes
+
+
+def _thinned(draws: np.ndarray, most: int) -> np.ndarray:
+    return draws[:, :: -(-draws.shape[1] // most)]
+
+
+def _share_between(draws: np.ndarray, parts: int) -> np.ndarray:
+    """Return for each coordinate the share of its variance that lies between equal ``parts`` of the chains."""
+    chains, length, dim = draws.shape
+    parts = min(parts, length // 2)
+    batches = draws[:, : length - length % parts].reshape(chains * parts, -1, dim)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(batches.mean(axis=1).var(axis=0) / batches.var(axis=(0, 1)), posinf=0)
+
+
+def _screened(draws: np.ndarray) -> np.ndarray:
+    chains, _, dim = draws.shape
+    return _thinned(draws, max(_MOST_SCREENED // (chains * dim), _FEWEST_SCREENED))
+
+
+def slowest_first(draws: np.ndarray) -> np.ndarray:
+    """Return the coordinates in the order of their effective sample size. The axes are chain, draw and coordinate."""
+    return np.argsort(-_share_between(_screened(draws), _BATCHES), kind="stable")
+
+
+def r_hat(draws: np.ndarray, run: Context) -> Finding:
+    """Check that the halves of all chains agree in every coordinate, in their location and in their spread."""
+    length = draws.shape[1]
+    if length < _SHORTEST_CHAIN:
+        return DOES_NOT_APPLY
+    screened = _screened(draws)
+    deviations = abs(screened - screened.mean(axis=(0, 1)))
+    suspects = {int(_share_between(values, 2).argmax()) for values in (screened, deviations)}
+    values = {place: np.nan_to_num(rank_r_hat(_thinned(draws[..., place], _MOST_RANKED))) for place in suspects}
+    worst = max(values, key=values.__getitem__)
+    if values[worst] <= _HIGHEST_R_HAT + _CHANCE / length:
+        return PASSED
+    return run.needs_time(
+        f"The chains have not converged: R-hat is {min(values[worst], 99):.2f} for {run.name(worst)}, so the draws may "
+        "be wrong.",
+        otherwise="a parametrisation with simpler geometry; if the chains are in different modes, time will not help",
+    )
+
+
+def effective_draws(draws: np.ndarray, run: Context) -> Finding:
+    """Check that the draws of Markov chains are worth enough independent ones."""
+    chains, length, _ = draws.shape
+    if length < _SHORTEST_CHAIN:
+        return DOES_NOT_APPLY
+    slowest = int(slowest_first(draws)[0])
+    needed = min(FEWEST_EFFECTIVE_DRAWS, _LEAST_EFFICIENCY * chains * length)
+    effective = bulk_ess(_thinned(draws[..., slowest], _MOST_RANKED))
+    if not effective < needed:
+        return PASSED
+    return run.needs_time(
+        f"The chains did not mix: the effective sample size of {run.name(slowest)} is about {effective:.0f}, so the "
+        "draws may be wrong.",
+        needed / max(effective, 1),
+        otherwise="a parametrisation with simpler geometry",
+    )
+
+
+def have_effective_size(draws: np.ndarray, wanted: float) -> bool:
+    """Return whether every coordinate has this bulk effective sample size. A constant has as many as it has draws."""
+    if draws.shape[1] < _SHORTEST_CHAIN:
+        return False
+    return not any(bulk_ess(draws[..., place]) < wanted for place in slowest_first(draws))
+
+
+def seconds_to_check(numbers: int) -> float:
+    """Return the time to keep for checking draws with this many numbers. ArviZ is loaded now, outside the budget."""
+    _load_arviz()
+    return 0.0 if current_clock().virtual else _RANKING_SECONDS + _SECONDS_A_NUMBER * min(numbers, _MOST_SCREENED)
+
+
+@cache
+def _load_arviz() -> None:
+    draws = np.random.default_rng(0).random((2, _SHORTEST_CHAIN))
+    rank_r_hat(draws)
+    bulk_ess(draws)

@@ -1,0 +1,171 @@
+"""The contract between the sampler and its engines. An engine makes a pass: draws of the posterior within an allowance.
+
+An engine is one subclass of ``Engine``, named in ``engines.registry``. It is used in four steps:
+
+1. ``may_suit`` says from a model's traits whether it is worth compiling for.
+2. The constructor builds what it needs of the compiled model. The engine is then pickled to the workers.
+3. Each chain gets a copy, and asks whether it ``suits`` the time and the cost. If so, it calls ``run`` for each pass.
+4. ``checks`` judges the summary of a pass, in a worker or in the caller.
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pymc_anytime.compiled.waiting import Loop
+from pymc_anytime.diagnostics.finding import Context, Finding
+from pymc_anytime.diagnostics.precision import precision
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.target import Target
+from pymc_anytime.passes.budget import Allowance, seconds_between_stages
+from pymc_anytime.passes.evaluator import Evaluator
+from pymc_anytime.passes.options import Options
+from pymc_anytime.passes.sample import Sample, Saver, Summary
+
+_EVALUATIONS_A_DIMENSION = 500  # that a pass from the prior needs, as measured for tempering
+_FURTHER_DIMENSIONS = 5  # it needs as many again for each of these, however small the model is
+
+
+class Unsuited(Exception):
+    """The constructor of an engine has found that it cannot sample a model after all."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What is known of a model and a call. Until the density is compiled, a trait that is in doubt is favourable."""
+
+    dim: int
+    discrete: int  # the coordinates that stand for whole numbers
+    has_state_space: bool
+    differentiable: bool
+    in_python: bool  # whether each evaluation calls Python
+    in_blocks: bool  # whether a device evaluates many positions in lockstep
+    named: frozenset[str]  # the arguments that the user has given, of those that an engine may lack
+    second_choice: bool = False  # whether an engine that is earlier in the list may suit as well
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompiledModel:
+    """What an engine is built from."""
+
+    flat: FlatModel
+    origin: Origin
+    target: Target
+    density: Density  # the target's, with any filters and timeouts
+    traits: Traits
+    options: Options
+    arguments: Mapping[str, Any]  # those of the call that are no plain data, such as kernel and step
+    initial: list[np.ndarray | None]  # for each chain of the result, the position that initvals gives
+    compile_kwargs: dict[str, Any]
+    seeds: list[int]
+    workers: int  # MPI ranks that share one population, or 1
+    workers_on_host: int  # those of them that share this host's memory
+    processes_on_host: int  # ranks or local workers
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainTools:
+    """What a chain lends to its engines. Every worker of the chain has its own, and makes the same calls."""
+
+    evaluator: Evaluator
+    saver: Saver
+    rng: np.random.Generator  # this worker's own
+    shared_rng: np.random.Generator  # it gives the same draws on all workers
+    traces: list[int]  # the chains of the result that this one makes
+    most_draws: int  # that any pass may be asked for, for each of them
+    warm_draws: np.ndarray | None  # the positions of a warm start, for an engine that uses no reference
+    notify: Callable[[Any], None]  # sends something to the caller
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """The next pass of a chain, for which an engine is sought. The evaluator has the cost of an evaluation."""
+
+    seconds: float  # that the chain has left
+    pass_seconds: float  # that the next pass would have, under the engine that has run so far
+    builds_on_fits: bool  # whether a pass may start from a fit, and keep the scale of the evidence
+    taking_over: bool  # from another engine
+
+
+class Engine:
+    """The base of all engines. A subclass needs a ``name`` and ``run``; the defaults of the rest suit a simple one."""
+
+    name: ClassVar[str]  # what results and checkpoints call it
+    # The arguments that it heeds, of those in ``Traits.named``. A call that names another is left to other engines.
+    takes: ClassVar[frozenset[str]] = frozenset()
+    gives_evidence: ClassVar[bool] = True  # whether it serves ``sample_smc``; the others serve ``sample``
+    evaluates_density: ClassVar[bool] = True  # False if it compiles its own, in PyMC's coordinates
+    needs_gradient: ClassVar[bool] = False
+    uses_reference: ClassVar[bool] = True  # False if it finds its own way to the posterior
+    starts_from_modes: ClassVar[bool] = False  # whether a search for modes should come before its first pass
+    cumulative: ClassVar[bool] = False  # whether each pass holds the work of the earlier ones
+    growth: ClassVar[float] = 2.0  # of the time from one pass to the next
+
+    takes_fits = True  # whether its reference may be other than the prior
+    chain: ChainTools
+
+    @classmethod
+    def may_suit(cls, traits: Traits) -> bool:
+        """Return whether it could sample a model with these traits."""
+        return True
+
+    @classmethod
+    def loops(cls, traits: Traits) -> list[Loop]:
+        """Return the compiled loops that it needs, so that another core can compile them meanwhile."""
+        return []
+
+    def __init__(self, model: CompiledModel) -> None:
+        self.target = model.target
+        self.density = model.density
+        self.options = model.options
+
+    def link(self) -> None:
+        """Finish compiling in this process, so that no compilation falls within the budget."""
+
+    def usual_draws(self, seconds: float) -> int:
+        """Return the most draws for each chain, if the user has left that to the engine."""
+        return self.options.draws
+
+    def for_chain(self, chain: ChainTools) -> Self:
+        """Return the copy that makes one chain's passes. It shares this one's attributes, until it sets its own."""
+        engine = copy.copy(self)
+        engine.chain = chain
+        return engine
+
+    def suits(self, situation: Situation) -> bool:
+        """Return whether it should make the next pass. It is asked again before each one."""
+        return True
+
+    def evaluations_needed(self) -> float:
+        """Return the fewest evaluations with which a pass may get from the prior to the posterior."""
+        return _EVALUATIONS_A_DIMENSION * (self.density.dim + _FURTHER_DIMENSIONS)
+
+    def shortest_pass(self, depth: float) -> float:
+        """Return the seconds of such a pass, if the prior's draws lie ``depth`` nats below the best of them."""
+        for_evaluations = self.evaluations_needed() * self.chain.evaluator.cost
+        return max(for_evaluations, seconds_between_stages(self.density.dim, depth))
+
+    def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
+        """Make a pass, or go on from the state that it has ``saved``. It may raise ``Interrupted``."""
+        raise NotImplementedError
+
+    @classmethod
+    def checks(cls, summary: Summary, run: Context) -> dict[str, Finding]:
+        """Return by name what its checks find of one pass, the most basic first. The pass is *sound* if none fails."""
+        return {"precision": precision(summary, run)}
+
+    @classmethod
+    def check_modes(cls, summary: Summary, settled: bool, run: Context) -> Finding | None:
+        """Return its verdict on the modes, or None to leave that to the search, which may have ``settled`` them."""
+        return None
+
+    @classmethod
+    def attributes(cls, summaries: Sequence[Summary]) -> dict[str, Any]:
+        """Return the result's attributes that describe its passes."""
+        return {}

@@ -1,0 +1,142 @@
+"""The engine of ``sample`` for a model with a gradient: the compiled NUTS."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.compiled.waiting import Loop
+from pymc_anytime.core.clock import Clock
+from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.engines.contract import CompiledModel, Traits, Unsuited
+from pymc_anytime.engines.mcmc.driver import NUTSDriver, settings_of
+from pymc_anytime.engines.mcmc.interleaved import USUAL_TUNING, InterleavedChains
+from pymc_anytime.engines.mcmc.traces import Traces
+from pymc_anytime.kernels.evaluation import Evaluation
+from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
+from pymc_anytime.kernels.nuts.tuning import jittered
+from pymc_anytime.model.density import Density
+from pymc_anytime.model.hierarchy import Hierarchy
+from pymc_anytime.passes.draws import Draws
+
+_AMPLE_TUNING = 400  # moves of each chain, after which the coordinates gain little from more
+_AMPLE_SHARE = 0.2  # of the time that tuning may take; unless tune is given, it stops there once it is ample
+_FOR_THE_STEPS = 0.15  # the share of the tuning that follows the last fit; Stan's windows leave about as much
+_RETUNING = 50  # moves of each chain that adapt the step to refitted coordinates, when a checkpoint is resumed
+_GRADIENTS_NEEDED = 20_000  # for a first answer that could have an effective sample size of some hundreds
+_SHORTEST_PASS = 0.1  # seconds; judging a shorter one would take longer than making it
+
+
+def _gradients_off_the_clock(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    evaluation = Evaluation(density, np.ascontiguousarray(points), Clock(), 1.0)
+    evaluation.rotate(np.array(new_rota(0.0)), math.inf, float(len(points)))
+    return evaluation.parts.target(), evaluation.gradients
+
+
+class CompiledNUTS(InterleavedChains):
+    """The returned chains of a worker tune together. The extra chain is added afterwards, as a copy of the first."""
+
+    name = "nuts"
+    takes = frozenset({"target_accept", "max_treedepth"})
+    needs_gradient = True
+    draws_a_second = 4000
+    most_draws = 50_000
+
+    @classmethod
+    def may_suit(cls, traits: Traits) -> bool:
+        """Return whether the density is compiled whole, and has a gradient in all coordinates."""
+        return traits.differentiable and not (traits.discrete or traits.in_python or traits.has_state_space)
+
+    @classmethod
+    def loops(cls, traits: Traits) -> list[Loop]:
+        """Return the loops of NUTS."""
+        return list(NUTS_LOOPS)
+
+    def __init__(self, model: CompiledModel) -> None:
+        super().__init__(model)
+        self.density.link()
+        rng = np.random.default_rng(model.seeds)
+        usual = self.target.starting_point()
+        centres = [usual if given is None else given for given in model.initial]
+        self._starts = np.vstack([jittered(each, 1, self.density, _gradients_off_the_clock, rng) for each in centres])
+        if len(self._starts) < len(centres):
+            # PyMC's own steps then say which variable is at fault.
+            raise Unsuited
+        self._hierarchy = Hierarchy(model.flat)
+
+    def link(self) -> None:
+        """Finish compiling in this process."""
+        self._hierarchy.link()
+        for loop in NUTS_LOOPS:
+            loop.compile()
+
+    def shortest_pass(self, depth: float) -> float:
+        """Return the seconds of some thousands of moves. The first pass also takes what tuning needs."""
+        return max(_GRADIENTS_NEEDED * self.chain.evaluator.cost, _SHORTEST_PASS)
+
+    def _tune(self, until: float, kept: Traces | None, resumed: dict[str, Any] | None) -> None:
+        size = self._returned
+        driver = self._driver = NUTSDriver(
+            self.density, self._hierarchy, self.chain, settings_of(self.options), self._save
+        )
+        tunes = self.options.tune != 0
+        if resumed:
+            driver.start(np.array(resumed["positions"]), climb=False)
+            driver.tuned = resumed["tuned"] * size
+            driver.tuner.fits = resumed["fits"]
+            driver.refit(resumed["recent"][: None if tunes else 0], math.inf)
+        else:
+            driver.start(self._starts[self.chain.traces], climb=tunes)
+
+        if tunes and resumed and resumed["has_drawn"]:
+            driver.tune_steps(_RETUNING * driver.chains.size, until)
+            driver.tuned = resumed["tuned"] * size
+        elif tunes:
+            self._warm_up_until(until, kept)
+        if driver.chains.size == size:
+            driver.chains.add_a_copy()
+        # The rotation goes on where the traces have left it.
+        driver.chains.active = resumed["next"] if resumed and resumed["has_drawn"] else 0
+
+    def _warm_up_until(self, until: float, kept: Traces | None) -> None:
+        driver = self._driver
+        began = self.chain.evaluator.now()
+        seconds = until - began
+        wanted = self._returned * (self.options.tune or USUAL_TUNING)
+        fitting = 1 - _FOR_THE_STEPS
+        if self.options.tune is None:
+            driver.warm_up(int(fitting * _AMPLE_TUNING * self._returned), began + fitting * seconds, kept)
+            driver.warm_up(int(fitting * wanted), began + _AMPLE_SHARE * seconds, kept)
+            wanted = min(wanted, max(math.ceil(driver.tuned / fitting), _AMPLE_TUNING * self._returned))
+        else:
+            driver.warm_up(int(fitting * wanted), began + fitting * seconds, kept)
+        driver.tune_steps(wanted - driver.tuned, until, kept)
+
+    def _draw(self, traces: Traces, until: float) -> None:
+        for _ in self._driver.draw(traces, until):
+            self._save()
+
+    def _state(self) -> dict[str, Any]:
+        driver = self._driver
+        return {
+            "positions": driver.chains.positions.tolist(),
+            "active": driver.active,
+            "next": driver.chains.active,
+            "tuned": driver.tuned // self._returned,
+            "fits": driver.tuner.fits,
+        }
+
+    def _recent_rows(self) -> np.ndarray:
+        return self._driver.latest_window
+
+    def _statistics(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Add the statistics that PyMC's NUTS also reports."""
+        own = draws.statistics
+        unknown = np.full(len(draws), math.nan)
+        return own | {
+            "lp": draws.rows[:, -2] + draws.rows[:, -1],
+            "step_size_bar": own["step_size"],
+            "process_time_diff": own["perf_counter_diff"],
+            "largest_eigval": unknown,
+            "smallest_eigval": unknown,
+        }

@@ -1,0 +1,22 @@
+"""The list of engines. Nothing else outside an engine's folder names one."""
+
+from pymc_anytime.engines.annealing.engine import Annealing
+from pymc_anytime.engines.contract import Engine
+from pymc_anytime.engines.importance.engine import ImportanceSampling
+from pymc_anytime.engines.mcmc.nuts import CompiledNUTS
+from pymc_anytime.engines.mcmc.steps import PyMCSteps
+from pymc_anytime.engines.smc.engine import SMC
+
+# A chain takes the first that suits. The last for each entry point suits any model.
+ENGINES: list[type[Engine]] = [
+    Annealing,
+    ImportanceSampling,
+    SMC,
+    CompiledNUTS,
+    PyMCSteps,
+]
+
+
+def engines_by_name() -> dict[str, type[Engine]]:
+    """Return the engines by the names that results and checkpoints give them."""
+    return {engine.name: engine for engine in ENGINES}

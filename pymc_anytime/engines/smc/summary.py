@@ -1,0 +1,70 @@
+"""Sums up a pass of SMC, with its two estimates of the evidence: the product of mean weights, and a bridge."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from pymc_anytime.passes.sample import Summary
+
+NAME = "smc"
+
+_HARMLESS_GAP = 0.3  # nats between the two estimates that adaptation alone may cause
+_CHANCE = 5  # standard errors by which they may differ besides; that many, since the product's error is a rough one
+
+
+class Bridge(NamedTuple):
+    """The estimate from the final particles and draws of the mixtures that were fitted to them."""
+
+    log_evidence: float
+    variance: float
+    shortfall: float  # by how much it is known to be too low, since the particles do not fill the posterior
+    overlap: float
+
+
+class PopulationMeasures(NamedTuple):
+    """What the checks need to know of a pass."""
+
+    smallest_ess: float  # at any stage
+    hurried_from: float | None  # the beta from which it had to jump to the posterior
+    gap: float  # between its two estimates of the log evidence, where that is beyond chance
+
+
+def _combined(product: float, variance: float, bridge: Bridge, known_start: bool) -> tuple[float, float, float]:
+    """Return one estimate from the product and the bridge, its error, and their gap.
+
+    The product is the lower where the particles lagged behind the targets and caught up, which the bridge does not
+    suffer from. It is the higher where they have lost mass that they once held.
+    """
+    difference = product - bridge.log_evidence
+    by_chance = abs(difference) <= _HARMLESS_GAP + _CHANCE * math.sqrt(bridge.variance + variance)
+    excess = max(difference, 0.0) if known_start and not by_chance else 0.0
+    gap = max(bridge.shortfall, excess)
+    if gap:
+        return bridge.log_evidence + bridge.shortfall, gap / 2, gap
+    if not (known_start and by_chance and bridge.variance):
+        return bridge.log_evidence, math.sqrt(bridge.variance), 0.0
+    share = bridge.variance / (bridge.variance + variance)
+    return bridge.log_evidence + share * difference, math.sqrt(bridge.variance * (1 - share)), 0.0
+
+
+def summarise(history: Mapping[str, Any], known_start: bool) -> Summary:
+    """Return the summary of a pass from the fields of its ``History``. The product counts only from a known start."""
+    product = history["log_evidence"]
+    variance = history["evidence_variance"]
+    bridge = Bridge(*history["bridge"]) if history["bridge"] else None
+    if bridge:
+        estimate, error, gap = _combined(product, variance, bridge, known_start)
+    else:
+        estimate, error, gap = product, math.sqrt(variance), 0.0
+    effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
+    measures = PopulationMeasures(history["smallest_ess"] or effective, history["hurried_from"], gap)
+    return Summary(
+        engine=NAME,
+        log_evidence=estimate,
+        error=error,
+        effective=effective,
+        stages=history["stages"],
+        measures=measures._asdict(),
+        overlap=bridge.overlap if bridge else 1.0,
+        suspect=history.get("slowest"),
+    )

@@ -1,0 +1,82 @@
+"""Draws with their statistics, and how they are thinned and stored."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_anytime.model.layout import Layout
+
+# These statistics count the moves that a draw stands for, so a draw takes over those of the draws left out before it.
+COUNTS = ("moves", "divergent_moves")
+
+
+def evenly_spaced(length: int, size: int) -> np.ndarray:
+    """Return ``size`` of ``length`` places, or all of them. The last place is always among them."""
+    size = min(size, length)
+    return np.arange(1, size + 1) * length // max(size, 1) - 1
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A row for each draw, which begins with its position, and arrays with an entry for each."""
+
+    rows: np.ndarray
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "Draws":
+        return Draws(self.rows[which], {name: array[which] for name, array in self.statistics.items()})
+
+    def thinned(self, size: int) -> "Draws":
+        """Return up to ``size`` evenly spaced draws, in their order."""
+        if size >= len(self):
+            return self
+        places = evenly_spaced(len(self), size)
+        kept = self[places]
+        for name in self.statistics.keys() & COUNTS:
+            kept.statistics[name] = np.diff(np.cumsum(self.statistics[name])[places], prepend=0)
+        return kept
+
+    def split(self, count: int) -> list["Draws"]:
+        """Return ``count`` parts of equal length."""
+        length = len(self) // count
+        return [self[part * length : (part + 1) * length] for part in range(count)]
+
+
+def joined(parts: Sequence[Draws]) -> Draws:
+    """Return draws end to end, with the statistics that all of them have. Empty parts do not count."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    names = [name for name in parts[0].statistics if all(name in part.statistics for part in parts)]
+    statistics = {name: np.concatenate([part.statistics[name] for part in parts]) for name in names}
+    return Draws(np.concatenate([part.rows for part in parts]), statistics)
+
+
+def packed(groups: Mapping[str, Draws]) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """Return groups of draws as one table of floats for a checkpoint, and the plain data that ``unpacked`` needs."""
+    tables = []
+    contents = []
+    for name, draws in groups.items():
+        numeric = {key: array for key, array in draws.statistics.items() if array.dtype.kind in "biuf"}
+        columns = [array.reshape(len(draws), int(np.prod(array.shape[1:]))) for array in numeric.values()]
+        tables.append(np.hstack([draws.rows, *columns], dtype=float))
+        statistics = {key: [list(array.shape[1:]), array.dtype.name] for key, array in numeric.items()}
+        contents.append({"name": name, "shape": list(draws.rows.shape), "statistics": statistics})
+    width = max(table.shape[1] for table in tables)
+    return np.vstack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables]), contents
+
+
+def unpacked(table: np.ndarray, contents: Sequence[Mapping[str, Any]]) -> dict[str, Draws]:
+    """Undo ``packed``."""
+    groups = {}
+    start = 0
+    for group in contents:
+        length, width = group["shape"]
+        own = table[start : start + length]
+        layout = Layout({name: np.zeros(shape, dtype) for name, (shape, dtype) in group["statistics"].items()})
+        groups[group["name"]] = Draws(own[:, :width], layout.split(own[:, width:]))
+        start += length
+    return groups
