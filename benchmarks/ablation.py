@@ -19,7 +19,7 @@ from benchmarks.problems import model_and_answer
 from benchmarks.scores import score
 from benchmarks.shapes import SHAPES
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.engines.smc.proposals import FoldFits
+from pymc_anytime.engines.smc.fold_fits import FoldFits
 
 # No share is quite zero, since its logarithm is taken.
 NONE = 1e-9
@@ -42,18 +42,18 @@ OF_SMC = {
     "passes that start from a fit": ("chain.knowledge._LEAST_OVERLAP", math.inf),
     "wider copies in the reference": ("fitted.reference._WIDE_SHARE", NONE),
     "an even share for each region": ("fitted.reference._EVEN_SHARE", NONE),
-    "longer steps where overhead is high": ("engines.smc.pacing._LONGEST_STRIDE", 1.0),
-    "a least share for moves": ("engines.smc.pacing._LEAST_MOVING", 0.0),
-    "more moves in the last stage": ("engines.smc.pacing._FINAL_MOVES", 1.0),
-    "a least population to fit to": ("engines.smc.pacing._FITTABLE", 0.0),
-    "gradients in the fits": ("engines.smc.proposals.FoldFits.update", _without_gradients),
+    "longer steps where overhead is high": ("engines.smc.stage_plans._LONGEST_STRIDE", 1.0),
+    "a least share for moves": ("engines.smc.stage_plans._LEAST_MOVING", 0.0),
+    "more moves in the last stage": ("engines.smc.stage_plans._FINAL_MOVES", 1.0),
+    "a least population to fit to": ("engines.smc.stage_plans._FITTABLE", 0.0),
+    "gradients in the fits": ("engines.smc.fold_fits.FoldFits.update", _without_gradients),
     "moves along a funnel": ("kernels.adaptive.AdaptiveKernel.follows_funnels", False),
     "partial draws": ("kernels.adaptive._PARTIAL_FROM", math.inf),
     "least shares for moves that jump little": ("kernels.adaptive._INDIRECT", 0.02),
     "a least share for local moves": ("kernels.adaptive._LOCAL", 0.02),
 }
 OF_IMPORTANCE = {
-    "the network": ("engines.importance.pacing._STEPS", 0),
+    "the network": ("engines.importance.iteration_plans._STEPS", 0),
     "the elite": ("engines.importance.cluster.Cluster._fit_elite", lambda *_: None),
     "copulas": ("engines.importance.cluster._better_copula", lambda *_: None),
     "a flattened target": ("engines.importance.cluster._FLATTENING", 0.0),
@@ -67,8 +67,8 @@ OF_IMPORTANCE = {
     "splines": ("engines.importance.terms._MOST_KNOTS", 0),
     "proposals truncated at walls": ("engines.importance.proposal._LEAST_INSIDE", 1.0),
     "giving up a stalled cluster": ("engines.importance.cluster._PATIENCE", 10**6),
-    "parting clusters by volume": ("engines.importance.clusters._SAME_VOLUME", math.inf),
-    "a least support for a cluster": ("engines.importance.clusters._SUPPORT", 0),
+    "parting clusters by volume": ("engines.importance.cluster_set._SAME_VOLUME", math.inf),
+    "a least support for a cluster": ("engines.importance.cluster_set._SUPPORT", 0),
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
 SECONDS = (

@@ -14,14 +14,14 @@ import numpy as np
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k, truncated
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
-from pymc_anytime.engines.importance.answer import draws, estimate
 from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL, NAME, WeightMeasures
 from pymc_anytime.engines.importance.cluster import Cluster
-from pymc_anytime.engines.importance.clusters import Clusters
+from pymc_anytime.engines.importance.cluster_set import Clusters
 from pymc_anytime.engines.importance.evaluations import Evaluations
+from pymc_anytime.engines.importance.evidence_and_draws import draws, estimate
 from pymc_anytime.engines.importance.exchange import Exchanger, News
-from pymc_anytime.engines.importance.filters import REPEATED, Filters
-from pymc_anytime.engines.importance.pacing import MOST_KEPT, Planner
+from pymc_anytime.engines.importance.filter_control import REPEATED, Filters
+from pymc_anytime.engines.importance.iteration_plans import MOST_KEPT, Planner
 from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.engines.importance.surrogate import Effort
 from pymc_anytime.fitted.mixture import Mixture

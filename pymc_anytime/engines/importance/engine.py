@@ -7,7 +7,7 @@ from pymc_anytime.diagnostics.finding import Context, Finding
 from pymc_anytime.engines.contract import Engine, Situation, Traits
 from pymc_anytime.engines.importance import checks
 from pymc_anytime.engines.importance.algorithm import AdaptiveImportance
-from pymc_anytime.engines.importance.pacing import MOST_KEPT
+from pymc_anytime.engines.importance.iteration_plans import MOST_KEPT
 from pymc_anytime.fitted.mixture import parameters_of
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.budget import INSTANT, Allowance

@@ -15,11 +15,11 @@ from pymc_anytime.engines.smc.assimilation import Assimilation
 from pymc_anytime.engines.smc.bridging import bridge_estimates
 from pymc_anytime.engines.smc.checks import FEWEST_ANCESTORS
 from pymc_anytime.engines.smc.first_population import first_rows
-from pymc_anytime.engines.smc.history import History
+from pymc_anytime.engines.smc.fold_fits import FoldFits
 from pymc_anytime.engines.smc.moving import move
-from pymc_anytime.engines.smc.pacing import Plan, Planner
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.engines.smc.proposals import FoldFits
+from pymc_anytime.engines.smc.stage_history import History
+from pymc_anytime.engines.smc.stage_plans import Plan, Planner
 from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.fitted.reference import Reference, covering
 from pymc_anytime.kernels.kernel import Kernel, Stage

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.engines.smc.pacing import SMALLEST, Outlook
 from pymc_anytime.engines.smc.population import Population
+from pymc_anytime.engines.smc.stage_plans import SMALLEST, Outlook
 from pymc_anytime.engines.smc.tempering import MOST_STAGES, Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation

@@ -9,7 +9,7 @@ from pymc_anytime.engines.contract import CompiledModel, Engine, Situation, Trai
 from pymc_anytime.engines.smc.algorithm import Sampler
 from pymc_anytime.engines.smc.checks import check_pass
 from pymc_anytime.engines.smc.kernel_choice import KernelChoice
-from pymc_anytime.engines.smc.pacing import SMALLEST
+from pymc_anytime.engines.smc.stage_plans import SMALLEST
 from pymc_anytime.engines.smc.summary import NAME
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.adaptive import MOVES

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.core.weights import on_a_floor
-from pymc_anytime.engines.smc.pacing import MOST_GROWTH, SMALLEST
+from pymc_anytime.engines.smc.stage_plans import MOST_GROWTH, SMALLEST
 from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.weights import on_a_floor, tempering_step
-from pymc_anytime.engines.smc.pacing import Outlook
 from pymc_anytime.engines.smc.population import Population
+from pymc_anytime.engines.smc.stage_plans import Outlook
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.from_reference import FromReference
 from pymc_anytime.model.density import Density

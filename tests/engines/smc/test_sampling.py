@@ -9,8 +9,8 @@ from support import assert_evidence, assert_moments, assert_normal_model, black_
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.core.resampling import SCHEMES
+from pymc_anytime.engines.smc.fold_fits import FoldFits
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.engines.smc.proposals import FoldFits
 from pymc_anytime.fitted.mixture import Mixture
 
 

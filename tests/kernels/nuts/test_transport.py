@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_anytime.mcmc.nuts_job import gradients_at
 from scipy import stats
 
 from pymc_anytime.fitted.low_rank import fit_whitening
 from pymc_anytime.kernels.nuts.chains import NUTSChains
 from pymc_anytime.kernels.nuts.tuning import Tuner
-from pymc_anytime.mcmc.nuts_job import gradients_at
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.hierarchy import Hierarchy
