@@ -39,7 +39,7 @@ OF_THE_SEARCH = {
     "a larger share for a fruitful search": ("chain.inspection._GENEROUS", 0.1),
 }
 OF_SMC = {
-    "passes that start from a fit": ("chain.knowledge._LEAST_OVERLAP", math.inf),
+    "passes that start from a fit": ("chain.known_regions._LEAST_OVERLAP", math.inf),
     "wider copies in the reference": ("fitted.reference._WIDE_SHARE", NONE),
     "an even share for each region": ("fitted.reference._EVEN_SHARE", NONE),
     "longer steps where overhead is high": ("engines.smc.stage_plans._LONGEST_STRIDE", 1.0),

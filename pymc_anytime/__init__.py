@@ -13,7 +13,7 @@ try:
         from pymc_anytime.core.checks import SamplingWarning
         from pymc_anytime.kernels.pseudo_marginal import PseudoMarginal
         from pymc_anytime.kernels.steps import install_assignment as _install_assignment
-        from pymc_anytime.mcmc.chains import AnytimeChains
+        from pymc_anytime.mcmc.anytime_chains import AnytimeChains
         from pymc_anytime.mcmc.step import AnytimeStep
         from pymc_anytime.model.black_box import BlackBox
         from pymc_anytime.results.bayes_factors import compare

@@ -14,7 +14,7 @@ from pymc_anytime.api.compilation import compile_program, first_calls
 from pymc_anytime.api.outcome import Outcome
 from pymc_anytime.api.preparation import Beginnings, choose_filters
 from pymc_anytime.api.request import Request
-from pymc_anytime.api.resumption import History
+from pymc_anytime.api.resumption import Resumption
 from pymc_anytime.api.teams import form_teams
 from pymc_anytime.chain.answer import RunSettings
 from pymc_anytime.chain.job import ChainsJob
@@ -66,47 +66,47 @@ class _Call:
         self._options = request.options
         self._placement = request.placement
         self._stopwatch = stopwatch
-        self._history = History(request)
+        self._resumption = Resumption(request)
         self._stop = StopFlag(watch_termination=request.placement.checkpoint is not None)
 
     def run(self, early: list[str]) -> tuple[Any, list[str]]:
         """Return the result, and its warnings besides the ``early`` ones."""
         request = self._request
-        history = self._history
+        resumption = self._resumption
         stopwatch = self._stopwatch
         # Options that do not fit the workers are refused before anything is compiled.
         form_teams(list(range(self._options.chains)), self._options, self._placement)
-        with history.held():
-            seconds = max(request.seconds - history.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
+        with resumption.held():
+            seconds = max(request.seconds - resumption.spent, min(_LAST_SHARE * request.seconds, _LAST_SECONDS))
             with seldom_collecting():
                 program = self._compile()
                 beginnings = Beginnings(request, program)
-                history.recognise(program, beginnings.known_positions)
+                resumption.recognise(program, beginnings.known_positions)
                 assembler, cost = self._rehearse(program, min(seconds, stopwatch.to_deadline))
             assessment = Assessment(request, program, cost.most_draws, min(request.seconds, stopwatch.to_deadline))
             callback = request.presentation.callback and Callback(request.presentation.callback, assembler, self._stop)
-            collector = Collector(history.answers(program), assessment, self._stop, callback)
+            collector = Collector(resumption.answers(program), assessment, self._stop, callback)
             with stopwatch.charging():
                 beginnings.fit_warm_start()
-                to_do = [] if collector.satisfied else beginnings.assignments(history, collector.answers)
-                filters = history.filters or (choose_filters(request, program, to_do, stopwatch) if to_do else [])
+                to_do = [] if collector.satisfied else beginnings.assignments(resumption, collector.answers)
+                filters = resumption.filters or (choose_filters(request, program, to_do, stopwatch) if to_do else [])
             numbers, teams = form_teams([given.number for given in to_do], self._options, self._placement)
             job = ChainsJob(
                 settings=self._settings(program, filters, cost, teams),
                 assigned=[[given for given in to_do if given.number in own] for own in numbers],
-                spent=history.spent,
+                spent=resumption.spent,
             )
             threads = self._threads(teams)
             with self._display(program, seconds, cost) as collector.display:
                 losses = self._launch(job, teams, collector, threads)
         outcome = Outcome(collector, assessment, self._stop.signal)
-        recording = history.recording(threads, filters, beginnings.warm_start)
+        recording = resumption.recording(threads, filters, beginnings.warm_start)
         result, messages = outcome.result(assembler, recording, stopwatch, early + losses)
         return result, losses + messages
 
     def _compile(self) -> Program:
         def compile_all() -> Program:
-            program = self._stopwatch.compiling(lambda: compile_program(self._request, self._history))
+            program = self._stopwatch.compiling(lambda: compile_program(self._request, self._resumption))
             first_calls(program, self._request, self._stopwatch.to_deadline)
             return program
 
@@ -134,7 +134,7 @@ class _Call:
             memory=memory_for_each(placement.ranks_on_host if placement.ranks else max(sum(teams), 1)),
             result=cost,
             checkpoint=placement.checkpoint,
-            budget=min(budget, self._history.spent + self._stopwatch.to_deadline) if budget < math.inf else None,
+            budget=min(budget, self._resumption.spent + self._stopwatch.to_deadline) if budget < math.inf else None,
         )
 
     def _threads(self, teams: list[int]) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_anytime.api.request import Request
-from pymc_anytime.api.resumption import History
+from pymc_anytime.api.resumption import Resumption
 from pymc_anytime.api.warm_start import positions_of
 from pymc_anytime.chain.program import Program, UncompiledDensity
 from pymc_anytime.compiled.waiting import compiling, meanwhile
@@ -38,20 +38,20 @@ _log = logging.getLogger("pymc.anytime")
 _GRADIENTS_FROM = 5  # dimensions; in fewer, a gradient does not repay its compilation unless an engine needs it
 
 
-def compile_program(request: Request, history: History) -> Program:
+def compile_program(request: Request, resumption: Resumption) -> Program:
     """Compile a model as it is now. Whatever has the structure of an earlier one comes from a cache."""
     ranks = request.placement.ranks
     if ranks and request.placement.resources.uses_jax:
         use_device(ranks.rank_on_host)
     serving = [engine for engine in ENGINES if engine.gives_evidence == request.options.wants_evidence]
     # No option is ignored. But an engine whose progress a checkpoint holds goes on, whatever an earlier release took.
-    heeding = [engine for engine in serving if request.named <= engine.takes or engine.name in history.engines]
+    heeding = [engine for engine in serving if request.named <= engine.takes or engine.name in resumption.engines]
     if not heeding:
         raise ValueError(f"No method takes all of {', '.join(sorted(request.named))}. Leave one of them out.")
     with request.problem.model:
         for evaluates in (True, False):
             engines = [engine for engine in heeding if engine.evaluates_density == evaluates]
-            if engines and (program := _compile_for(engines, request, history)):
+            if engines and (program := _compile_for(engines, request, resumption)):
                 return program
     lacking = sorted(request.named - serving[-1].takes)
     raise ValueError(
@@ -70,14 +70,14 @@ def _that_may_suit(engines: Sequence[type[Engine]], traits: Traits) -> dict[type
     return chosen
 
 
-def _compile_for(engines: Sequence[type[Engine]], request: Request, history: History) -> Program | None:
+def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: Resumption) -> Program | None:
     """Return the program with those of some ``engines`` that may suit, or None if none does."""
     problem = request.problem
     resources = request.placement.resources
     evaluates = engines[0].evaluates_density
     wants_evidence = request.options.wants_evidence
-    own_coordinates = history.free and evaluates
-    flat = FlatModel(problem.model, own_coordinates, own_coordinates and wants_evidence, history.format_3)
+    own_coordinates = resumption.free and evaluates
+    flat = FlatModel(problem.model, own_coordinates, own_coordinates and wants_evidence, resumption.format_3)
     improper = request.warm and why_no_draws(problem.model.free_RVs)
     draws_the_prior = wants_evidence and not improper and any(entry is None for entry in problem.starts)
     start = origin(flat, drawn=draws_the_prior)
@@ -99,7 +99,7 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, history: His
     gradients = traits.differentiable and (worth_a_gradient or any(engine.needs_gradient for engine in candidates))
     # A checkpoint recognises its model by the density, also where the engines never evaluate that.
     needs_density = evaluates or request.placement.checkpoint is not None
-    target, density = _densities(request, history, flat, start, gradients, needs_density)
+    target, density = _densities(request, resumption, flat, start, gradients, needs_density)
     loops = [loop for engine, own in candidates.items() for loop in engine.loops(own)]
     loops += [loop for term in getattr(density, "terms", []) for each in term.engines[::-1] for loop in each.loops()]
     second_core = resources.cores > 1 and not request.placement.ranks
@@ -147,7 +147,7 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, history: His
 
 
 def _densities(
-    request: Request, history: History, flat: FlatModel, start: Origin, gradients: bool, with_its_filters: bool
+    request: Request, resumption: Resumption, flat: FlatModel, start: Origin, gradients: bool, with_its_filters: bool
 ) -> tuple[Target, Density]:
     """Return the target, and its density with any filters and timeouts."""
     compile_kwargs = request.placement.resources.compile_kwargs
@@ -156,7 +156,7 @@ def _densities(
     target = Target(flat, start, gradients, outputs, on_the_host, evidence=request.options.wants_evidence)
     density: Density = target.density
     if with_its_filters and state_spaces(flat.model):
-        density = with_filters(flat, target.density, compile_kwargs, history.free)
+        density = with_filters(flat, target.density, compile_kwargs, resumption.free)
     return target, Limited(density, request.options.timeout) if request.options.timeout else density
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.api.request import Request
-from pymc_anytime.api.resumption import History
+from pymc_anytime.api.resumption import Resumption
 from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS
 from pymc_anytime.chain.answer import Answer, Assignment
 from pymc_anytime.chain.program import Program
@@ -92,7 +92,7 @@ class Beginnings:
         elif positions is not None:
             self.warm_start = positions[evenly_spaced(len(positions), WARM_DRAWS)]
 
-    def assignments(self, history: History, answers: Mapping[int, Answer]) -> list[Assignment]:
+    def assignments(self, resumption: Resumption, answers: Mapping[int, Answer]) -> list[Assignment]:
         """Return what each chain that is not finished has to do."""
         replay = self._request.placement.replay
         to_do = []
@@ -106,7 +106,7 @@ class Beginnings:
                 log=replay.logs[chain] if replay else None,
                 answer=answers.get(chain, Answer()),
             )
-            if assignment := history.assignment(given, self._program):
+            if assignment := resumption.assignment(given, self._program):
                 to_do.append(assignment)
         return to_do
 

@@ -37,7 +37,7 @@ _FREE_FOR_MARKOV_CHAINS = ("draws", "draws_follow_budget")
 _GROWN = 1.02
 
 
-class History:
+class Resumption:
     """What a call goes on from. ``saved`` holds what the checkpoint has of each chain."""
 
     def __init__(self, request: Request) -> None:

@@ -17,7 +17,7 @@ from pymc_anytime.model.graphs import FlatModel, frozen, substitute
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.prior import unconstrained, why_no_draws
 from pymc_anytime.model.rewriting import stabilised
-from pymc_anytime.storage.results import opened
+from pymc_anytime.storage.result_files import opened
 
 _log = logging.getLogger("pymc.anytime")
 

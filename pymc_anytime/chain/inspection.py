@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_anytime.chain.answer import RunSettings
-from pymc_anytime.chain.knowledge import Knowledge
+from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.diagnostics.probes import Prober
 from pymc_anytime.diagnostics.record import MOST_MISSING, ChainRecord, PassRecord
 from pymc_anytime.fitted.reference import Footprint
@@ -37,11 +37,11 @@ class Inspector:
         settings: RunSettings,
         record: ChainRecord,
         evaluator: Evaluator,
-        knowledge: Knowledge,
+        known: KnownRegions,
         rng: np.random.Generator,
     ) -> None:
         program, self._timed = settings.program, settings.options.budget is not None
-        self._density, self._evaluator, self._knowledge, self._rng = program.density, evaluator, knowledge, rng
+        self._density, self._evaluator, self._known, self._rng = program.density, evaluator, known, rng
         self._prober = Prober(program.target, program.density, evaluator, rng, bool(settings.options.timeout))
         self._evaluates = program.evaluates
         self.probes, self._searched = record.probes, 0.0  # the seconds that the search has had
@@ -52,7 +52,7 @@ class Inspector:
 
     def survey(self, end: float) -> float:
         """Measure the cost of an evaluation at some draws, and return how far their median lies below the best."""
-        evaluator, density, reference = self._evaluator, self._density, self._knowledge.reference(from_prior=False)
+        evaluator, density, reference = self._evaluator, self._density, self._known.reference(from_prior=False)
         began, batches, costs = evaluator.now(), list[np.ndarray](), list[float]()
         self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
         for size in _SURVEYED:
@@ -68,7 +68,7 @@ class Inspector:
             evaluator.tally.screen(rows, of_prior=reference.mixture is None)
             batches.append(density.parts(rows).bare[density.parts(rows).alive])
         parts = density.parts(np.concatenate(evaluator.group.gather(np.concatenate(batches))))
-        self._knowledge.offer([(parts.positions, parts.likelihood)])
+        self._known.offer([(parts.positions, parts.likelihood)])
         return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
 
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
@@ -76,21 +76,21 @@ class Inspector:
 
         Unless that pass is the ``single`` one, the search has more turns later, and one mode is enough for now.
         """
-        evaluator, knowledge = self._evaluator, self._knowledge
+        evaluator, known = self._evaluator, self._known
         now = evaluator.now()
         self._begin(end - now, (now + end) / 2)
         share, just_one = _SEARCH * (end - now), not single
         for turn in range(1, 1 + (1 if affords_the_prior else _FIRST_TURNS)):
-            knowledge.search(now + turn * share, just_one=just_one)
-            if knowledge.regions:
+            known.search(now + turn * share, just_one=just_one)
+            if known.regions:
                 break
-        knowledge.try_modes()
-        if just_one and not knowledge.leads and (began := evaluator.now()) < now + share / 2:
+        known.try_modes()
+        if just_one and not known.beats_the_prior and (began := evaluator.now()) < now + share / 2:
             # That mode fits poorly, and may be a minor one.
-            known = len(knowledge.regions)
-            knowledge.search(began + share / 2)
-            if len(knowledge.regions) > known:
-                knowledge.try_modes()
+            count = len(known.regions)
+            known.search(began + share / 2)
+            if len(known.regions) > count:
+                known.try_modes()
         self._searched += evaluator.now() - now
 
     def reserve(self, seconds: float, searches: bool) -> float:
@@ -99,12 +99,12 @@ class Inspector:
             return 0.0
         if self._inspected:
             # The pass may yet move to a new mode, whose copies it then lacks.
-            return _FOR_SEARCH * seconds * self._knowledge.symmetric
+            return _FOR_SEARCH * seconds * self._known.symmetric
         twisted = any(term.engine.twisted for term in getattr(self._density, "terms", []))
         repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
         return (
             max(_FOR_PROBES * seconds, repeat)
-            + (_FOR_FILTERS * twisted + _FOR_SEARCH * (searches and self._knowledge.searches)) * seconds
+            + (_FOR_FILTERS * twisted + _FOR_SEARCH * (searches and self._known.can_search)) * seconds
         )
 
     def probe(self, sample: Sample, record: PassRecord, last: bool, end: float) -> None:
@@ -121,25 +121,25 @@ class Inspector:
     def search(self, allowance: Allowance, end: float, used: float, error: float) -> None:
         """Give the search its share, after a pass with an ``error`` of a chain that has ``used`` some seconds."""
         evaluator = self._evaluator
-        if not (self._due or self._knowledge.symmetric) or evaluator.cancelled:
+        if not (self._due or self._known.symmetric) or evaluator.cancelled:
             return
         began, (used,) = evaluator.now(), evaluator.log.least(used)
         self._begin(allowance.seconds, end if allowance.last else (began + end) / 2, allowance.last)
         if not self._timed:
             made = evaluator.tally.collect().evaluations
-            self._knowledge.search(math.inf, _SEARCH * made / evaluator.group.size)
+            self._known.search(math.inf, _SEARCH * made / evaluator.group.size)
             return
-        progress = self._knowledge.progress
+        progress = self._known.progress
         doubtful = progress.tries < _SOME_TRIES or progress.modes > 1
         so_far = _GENEROUS if progress.fruitful or (error < _PRECISE and doubtful) else _SEARCH_SO_FAR
         share = min(_SEARCH * (used + end - began) + so_far * used, used - self._searched)
         credit = max(_FOR_SEARCH * allowance.seconds, 0 if allowance.last else share - self._searched)
-        self._knowledge.search(min(began + credit, evaluator.allowance.end))
+        self._known.search(min(began + credit, evaluator.allowance.end))
         self._searched += evaluator.now() - began
 
     def wants_another_pass(self, answer: Footprint | None) -> bool:
         """Whether a run with no limit of time should make one more pass, as its answer lacks a mode."""
-        lacking = self._knowledge.builds and self._knowledge.verdict(answer).missing > MOST_MISSING
+        lacking = self._known.builds_on_fits and self._known.verdict(answer).missing > MOST_MISSING
         wanted = lacking and not (self._timed or self._repeated)
         self._repeated = self._repeated or wanted
         return wanted

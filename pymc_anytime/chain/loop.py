@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_anytime.chain.answer import Assignment, RunSettings
 from pymc_anytime.chain.inspection import Inspector
-from pymc_anytime.chain.knowledge import Knowledge
+from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.chain.planning import PassPlan, PassPlanner
 from pymc_anytime.chain.publishing import Publisher
 from pymc_anytime.chain.saving import ChainSaver
@@ -70,9 +70,9 @@ class Chain:
         self._saver = ChainSaver(settings, given, evaluator, self._times)
         shared_rng = np.random.default_rng([given.seed, self._saver.lives, 0])
         own_rng = np.random.default_rng([given.seed, self._saver.lives, 1 + worker.group.rank])
-        self._knowledge = Knowledge(program, given, evaluator, shared_rng)
-        self._planner = PassPlanner(settings.options, self._knowledge)
-        self._inspector = Inspector(settings, given.answer.record, evaluator, self._knowledge, own_rng)
+        self._known = KnownRegions(program, given, evaluator, shared_rng)
+        self._planner = PassPlanner(settings.options, self._known)
+        self._inspector = Inspector(settings, given.answer.record, evaluator, self._known, own_rng)
         self._publisher = Publisher(program.target.outputs, given.answer, len(self._traces), evaluator, own_rng)
         tools = ChainTools(
             evaluator=evaluator,
@@ -127,7 +127,7 @@ class Chain:
         return Situation(
             seconds=seconds,
             pass_seconds=self._planner.growing(self._succession.current, seconds).seconds,
-            builds_on_fits=self._knowledge.builds,
+            builds_on_fits=self._known.builds_on_fits,
             taking_over=False,
         )
 
@@ -143,7 +143,7 @@ class Chain:
             self._prepared = True
             self._take_up_checkpoint()
             succession.begin(self._situation(), self._progress.engine["engine"] if self._progress else None)
-        elif succession.review(self._publisher.answer.record.passes, self._situation()) and not self._knowledge.regions:
+        elif succession.review(self._publisher.answer.record.passes, self._situation()) and not self._known.regions:
             # The earlier engine has left no fit to build on.
             self._planner.start_over()
         engine = succession.current
@@ -157,7 +157,7 @@ class Chain:
         passes = self._given.answer.record.passes
         if answer and answer.finished:
             # An earlier format keeps it where the next progress goes.
-            self._saver.save_answer(self._given.answer, self._knowledge.regions, answer.budget)
+            self._saver.save_answer(self._given.answer, self._known.regions, answer.budget)
         if self._progress and not self._progress.cumulative:
             # The next pass is to be about as long as the unfinished one.
             self._planner.go_on(self._progress.seconds / 2)
@@ -166,8 +166,8 @@ class Chain:
 
     def _search_first(self, engine: Engine) -> None:
         """Look for a mode to start from, if the first pass could start from a fit and has none."""
-        knowledge = self._knowledge
-        if not self._settings.options.several_passes or not knowledge.builds or knowledge.warm or self._end == math.inf:
+        known = self._known
+        if not self._settings.options.several_passes or not known.builds_on_fits or known.warm or self._end == math.inf:
             return
         left = self._end - self.evaluator.now()
         single_pass = not self._planner.growing(engine, left).later
@@ -202,7 +202,7 @@ class Chain:
 
     def _reference(self, plan: PassPlan) -> tuple[Reference, dict[str, Any] | None]:
         """Return the pass's reference, and the engine's state if it goes on from a checkpoint."""
-        reference = self._knowledge.reference(plan.from_prior)
+        reference = self._known.reference(plan.from_prior)
         if self._progress is None:
             return reference, None
         saved = self._progress.engine
@@ -237,14 +237,14 @@ class Chain:
     def _inspect(self, sample: Sample, record: PassRecord, reference: Reference, allowance: Allowance) -> None:
         """Learn from a pass, probe the density at its draws, search for other modes, and offer it as the answer."""
         interrupted = self.evaluator.stopping
-        footprint = self._knowledge.learn(sample, reference, record)
+        footprint = self._known.learn(sample, reference, record)
         if self._settings.program.evaluates:
             # A pass that made fewer draws than it was asked for has been given their time.
             end = self._end + max(self.evaluator.allowance.end - allowance.end, 0)
             self._inspector.probe(sample, record, allowance.last, end)
         if footprint:
             self._inspector.search(allowance, self._end, self._times()[1], record.error if record.sound else math.inf)
-            record = replace(record, complete=self._knowledge.covers(footprint))
+            record = replace(record, complete=self._known.covers(footprint))
         self._publisher.consider(sample, record, footprint, interrupted)
 
     def _publish(self, last: bool) -> None:
@@ -259,7 +259,7 @@ class Chain:
             answer.record,
             counts=evaluator.tally.collect(),
             probes=probes,
-            search=self._knowledge.verdict(self._publisher.footprint),
+            search=self._known.verdict(self._publisher.footprint),
             witnesses=answer.record.witnesses if repeatable else [],
         )
         answer = replace(
@@ -271,7 +271,7 @@ class Chain:
             cut=[key_of(position) for position in evaluator.tally.timed_out],
         )
         if not evaluator.cancelled:
-            self._saver.end_pass(answer, self._knowledge.regions)
+            self._saver.end_pass(answer, self._known.regions)
         answer = replace(answer, record=replace(record, save_failure=self._saver.failure))
         self._publisher.answer = answer
 

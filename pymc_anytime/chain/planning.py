@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pymc_anytime.chain.knowledge import Knowledge
+from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.engines.contract import Engine
 from pymc_anytime.passes.budget import NextPass, next_pass, only_early_answers
 from pymc_anytime.passes.options import Options
@@ -24,9 +24,9 @@ class PassPlan:
 class PassPlanner:
     """``depth`` is how far, in nats, the prior's draws lie below the best of them."""
 
-    def __init__(self, options: Options, knowledge: Knowledge) -> None:
+    def __init__(self, options: Options, known: KnownRegions) -> None:
         self._options = options
-        self._knowledge = knowledge
+        self._known = known
         self._previous = 0.0  # the seconds of the last pass
         self.first = True  # whether the next pass is the first
         self.depth = 0.0
@@ -46,7 +46,7 @@ class PassPlanner:
         if not self._options.several_passes or remaining == math.inf:
             return NextPass(remaining, 0)
         planned = next_pass(remaining, self._previous, engine.shortest_pass(self.depth), engine.growth)
-        passes_build_up = not engine.uses_reference or self._knowledge.leads
+        passes_build_up = not engine.uses_reference or self._known.beats_the_prior
         return planned if passes_build_up or self._options.ends_early else only_early_answers(planned, remaining)
 
     def affords_the_prior(self, engine: Engine, remaining: float) -> bool:
@@ -57,7 +57,7 @@ class PassPlanner:
         """Plan the next pass. A pass from the prior ``serves`` a warm start only if the prior is normalised."""
         planned = self.growing(engine, remaining)
         first = self.first
-        if first and self._knowledge.warm and prior_serves and not planned.later:
+        if first and self._known.warm and prior_serves and not planned.later:
             planned = NextPass(_FROM_THE_PRIOR * remaining, 1)
         self.go_on(planned.seconds)
         # An engine that keeps its evaluations takes up any warm start first, and from then on the prior.

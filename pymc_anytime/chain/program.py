@@ -12,7 +12,7 @@ from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.core.resampling import thin
 from pymc_anytime.core.schedule import new_rota
-from pymc_anytime.diagnostics.importance import pareto_k
+from pymc_anytime.diagnostics.importance_weights import pareto_k
 from pymc_anytime.engines.contract import Engine
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference

@@ -11,7 +11,7 @@ from pymc.util import get_random_generator
 from pymc_anytime.core.budget import Duration, to_seconds
 from pymc_anytime.core.checks import count
 from pymc_anytime.kernels.steps import Step, complete, refuse_recomputing
-from pymc_anytime.mcmc.process import Interleaved, Point, copied
+from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
 from pymc_anytime.model.compat import progress_columns, progress_updates
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.filters import explain_failure
+from pymc_anytime.passes.filter_sizes import explain_failure
 from pymc_anytime.passes.sample import Interrupted
 from pymc_anytime.statespace.density import FilteredDensity
 

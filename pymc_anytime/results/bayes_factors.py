@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_anytime.core.checks import warn
 from pymc_anytime.model.compat import get_group
-from pymc_anytime.storage.results import opened
+from pymc_anytime.storage.result_files import opened
 
 
 def _evidence(name: str, result: Any) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
-from pymc_anytime.diagnostics.importance import drift, importance_evidence, pareto_k, truncated
+from pymc_anytime.diagnostics.importance_weights import drift, importance_evidence, pareto_k, truncated
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
 from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL, NAME, WeightMeasures
 from pymc_anytime.engines.importance.cluster import Cluster

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from pymc_anytime.core.resampling import balanced_resample
 from pymc_anytime.core.weights import effective_size, normalise
-from pymc_anytime.diagnostics.importance import drift, importance_evidence, truncated
+from pymc_anytime.diagnostics.importance_weights import drift, importance_evidence, truncated
 from pymc_anytime.engines.importance.evaluations import Evaluations
 from pymc_anytime.passes.sample import FEWEST_RESCUED
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.diagnostics.importance import pareto_k, truncated
+from pymc_anytime.diagnostics.importance_weights import pareto_k, truncated
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
 from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL
 from pymc_anytime.model.particles import Particles
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.filters import FilterSizer
+from pymc_anytime.passes.filter_sizes import FilterSizer
 from pymc_anytime.statespace.density import FilteredDensity
 
 # The filters are guided by the best point again, once that is this many nats better.

@@ -14,8 +14,8 @@ from pymc_anytime.engines.contract import CompiledModel
 from pymc_anytime.engines.mcmc.interleaved import USUAL_TUNING, InterleavedChains
 from pymc_anytime.engines.mcmc.traces import Traces
 from pymc_anytime.kernels.steps import Step, independent_copy
-from pymc_anytime.mcmc.chains import starting_points
-from pymc_anytime.mcmc.process import Interleaved, Point
+from pymc_anytime.mcmc.anytime_chains import starting_points
+from pymc_anytime.mcmc.jump_process import Interleaved, Point
 from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.model.compat import assign_step_methods
 from pymc_anytime.model.functions import python_only_ops

@@ -19,7 +19,7 @@ from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.filters import FilterSizer, explain_failure
+from pymc_anytime.passes.filter_sizes import FilterSizer, explain_failure
 from pymc_anytime.passes.options import Options
 from pymc_anytime.passes.sample import Interrupted
 from pymc_anytime.statespace.density import FilteredDensity

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_anytime.core.weights import effective_size
-from pymc_anytime.diagnostics.importance import drift, truncated
+from pymc_anytime.diagnostics.importance_weights import drift, truncated
 from pymc_anytime.engines.importance.candidates import draw_candidates
 from pymc_anytime.engines.importance.network import Network
 from pymc_anytime.engines.importance.proposal import Proposal, blend

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.core.replay_log import ReplayLog
-from pymc_anytime.diagnostics.importance import importance_evidence
+from pymc_anytime.diagnostics.importance_weights import importance_evidence
 from pymc_anytime.engines.importance.evaluations import Evaluations
 from pymc_anytime.engines.importance.exchange import Exchanger
 from pymc_anytime.engines.importance.proposal import Proposal

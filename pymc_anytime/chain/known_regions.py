@@ -28,7 +28,7 @@ _COMPARED = 2000
 _STEP_SECONDS, _MOST_AT_ONCE = 1e-3, 16
 
 
-class Knowledge:
+class KnownRegions:
     """It is the same on all workers. The first of its ``regions`` is the fit to a pass, once there has been one."""
 
     def __init__(self, program: Program, given: Assignment, evaluator: Evaluator, rng: np.random.Generator) -> None:
@@ -36,8 +36,10 @@ class Knowledge:
         self._start, self.warm, saved = given.start, given.warm, given.saved.answer
         self.regions = [Region.from_plain(region) for region in saved.regions] if saved else []
         # The evidence from a fit has another scale than that from a prior which is not normalised.
-        self.builds = program.takes_fits and given.start is None and (self._target.normalised or bool(given.warm))
-        self.warm = None if self.regions and self.builds else given.warm
+        self.builds_on_fits = (
+            program.takes_fits and given.start is None and (self._target.normalised or bool(given.warm))
+        )
+        self.warm = None if self.regions and self.builds_on_fits else given.warm
         # Whether the first region is a fit to a pass, whether that was sound, and whether the next fit supersedes it.
         self._sampled = self._sound = bool(self.regions)
         self._superseded, self._overlap = False, 1.0
@@ -57,21 +59,21 @@ class Knowledge:
         self._gave_up = self.symmetric = False
 
     @property
-    def searches(self) -> bool:
+    def can_search(self) -> bool:
         """Whether modes can be searched for, which needs a smooth density."""
         return self._search is not None
 
     @property
-    def leads(self) -> bool:
+    def beats_the_prior(self) -> bool:
         """Whether a pass would do better to start from what is known than from the prior."""
         lacking = self._latest is not None and not self.covers(self._latest)
-        return self.builds and bool(self._overlap >= _LEAST_OVERLAP or self.warm or lacking)
+        return self.builds_on_fits and bool(self._overlap >= _LEAST_OVERLAP or self.warm or lacking)
 
     def reference(self, from_prior: bool) -> Reference:
         """Return the reference for the next pass. It is the prior only where the evidence would keep its scale."""
         if (
-            not self.builds
-            or ((from_prior or not self.leads) and self._target.normalised)
+            not self.builds_on_fits
+            or ((from_prior or not self.beats_the_prior) and self._target.normalised)
             or not (self.regions or self.warm)
         ):
             return Reference(self._target, regions=self.regions, start=self._start)
@@ -114,7 +116,7 @@ class Knowledge:
             self.warm, self._tried = None, len(self._modes)
         if self._density.discrete and not reference.mixture and not self.warm:
             possible = np.isfinite(self._target.log_prior(sample.fit.draw(_TRIED, self._rng))).mean()
-            self.builds = self.builds and bool(possible > _LEAST_POSSIBLE)
+            self.builds_on_fits = self.builds_on_fits and bool(possible > _LEAST_POSSIBLE)
         self.offer(sample.trail)
         return latest
 

@@ -11,7 +11,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc_anytime.core.budget import Duration, to_seconds
 from pymc_anytime.core.checks import count
 from pymc_anytime.kernels.steps import Step
-from pymc_anytime.mcmc.process import Interleaved, Point, copied
+from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
 from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.model.functions import interpret
 
