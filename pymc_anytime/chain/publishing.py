@@ -22,6 +22,7 @@ _FOR_THE_RESULT = 0.3  # the share of a pass for the outputs of its draws, if th
 _FOR_AN_EARLY_ANSWER = 0.1  # that share otherwise
 _FEWEST_DRAWS = 20  # a pass with fewer cannot be judged
 _CHANCE = 3  # standard errors by which the log evidences of two passes may differ if they hold the same mass
+_HARMLESS_LOSS = 0.1  # nats; a later pass that is lower by less has lost no mass to speak of
 _WITNESSES = 3  # draws that are kept with their densities, by which to recognise the model
 
 
@@ -33,11 +34,11 @@ def stands(old: PassRecord, old_draws: int, new: PassRecord, new_draws: int, cut
     if old.sound and not new.sound:
         # Estimates err on the low side, so a higher one shows that the earlier pass was not sound after all.
         return not found_more
-    if old.sound and new.engine != old.engine and difference < -chance:
+    extends_it = new.cumulative and new.engine == old.engine
+    if old.sound and not extends_it and difference < -max(chance, _HARMLESS_LOSS):
         return True
     if found_more and new.from_prior:
         return False
-    extends_it = new.cumulative and new.engine == old.engine
     handicapped = new.seconds < old.seconds or (new.from_prior and not old.from_prior) or new.engine != old.engine
     if not cut_short and (extends_it or not handicapped):
         return False

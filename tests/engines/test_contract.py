@@ -101,9 +101,10 @@ def one_pass(log_evidence, seconds, sound):
 
 
 @pytest.mark.parametrize(
-    ("later", "sound", "kept"), [(0.0, False, True), (-3, False, True), (3, False, False), (0, True, False)]
+    ("later", "sound", "kept"),
+    [(0.0, False, True), (-3, False, True), (3, False, False), (0, True, False), (-0.5, True, True)],
 )
-def test_a_longer_unsound_pass_replaces_a_sound_one_only_if_it_found_more_mass(later, sound, kept):
+def test_a_sound_answer_stands_against_a_longer_pass_that_is_unsound_or_has_lost_mass(later, sound, kept):
     assert stands(one_pass(0.0, 1, True), 500, one_pass(later, 2, sound), 1000, cut_short=False) == kept
 
 
