@@ -16,7 +16,7 @@ LOG_6 = np.log(6)
 
 def log_chance_of_order(means, sd=1.0):
     gaps = np.diff(np.eye(len(means)), axis=0)
-    return stats.multivariate_normal(-gaps @ means, sd**2 * gaps @ gaps.T).logcdf(np.zeros(len(gaps)))
+    return stats.multivariate_normal(-gaps @ means, sd**2 * gaps @ gaps.T, seed=0).logcdf(np.zeros(len(gaps)))
 
 
 def mass_of(build):

@@ -27,7 +27,8 @@ _GRADIENTS_NEEDED = 20_000  # for a first answer that could have an effective sa
 _SHORTEST_PASS = 0.1  # seconds; judging a shorter one would take longer than making it
 
 
-def _gradients_off_the_clock(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gradients_off_the_clock(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a density and its gradients at some points, before the budget has begun."""
     evaluation = Evaluation(density, np.ascontiguousarray(points), Clock(), 1.0)
     evaluation.rotate(np.array(new_rota(0.0)), math.inf, float(len(points)))
     return evaluation.parts.target(), evaluation.gradients
@@ -58,7 +59,7 @@ class CompiledNUTS(InterleavedChains):
         rng = np.random.default_rng(model.seeds)
         usual = self.target.starting_point()
         centres = [usual if given is None else given for given in model.initial]
-        self._starts = np.vstack([jittered(each, 1, self.density, _gradients_off_the_clock, rng) for each in centres])
+        self._starts = np.vstack([jittered(each, 1, self.density, gradients_off_the_clock, rng) for each in centres])
         if len(self._starts) < len(centres):
             # PyMC's own steps then say which variable is at fault.
             raise Unsuited

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_anytime.mcmc.nuts_job import gradients_at
 from scipy import stats
 
+from pymc_anytime.engines.mcmc.nuts import gradients_off_the_clock
 from pymc_anytime.fitted.low_rank import fit_whitening
 from pymc_anytime.kernels.nuts.chains import NUTSChains
 from pymc_anytime.kernels.nuts.tuning import Tuner
@@ -35,7 +35,7 @@ def tuned(name):
     density = GraphDensity(flat, origin(flat, drawn=False), True, {})
     density.link()
     chains = NUTSChains(draws := np.random.default_rng(0).normal(0, 0.5, (100, density.dim)), 1.0)
-    Tuner(density, Hierarchy(flat), chains, gradients_at).refit(draws)
+    Tuner(density, Hierarchy(flat), chains, gradients_off_the_clock).refit(draws)
     return density, chains.density
 
 
@@ -44,11 +44,11 @@ def test_the_map_has_its_inverse_determinant_and_gradient(name):
     density, mapped = tuned(name)
     dim = density.dim
     points = np.random.default_rng(1).normal(size=dim) + 1e-6 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
-    (positions, log_volumes), (values, gradients) = mapped.positions(points), gradients_at(mapped, points)
+    (positions, log_volumes), (values, gradients) = mapped.positions(points), gradients_off_the_clock(mapped, points)
     np.testing.assert_allclose(mapped.coordinates(positions), points, atol=1e-9)
     jacobian = (positions[1 : 1 + dim] - positions[1 + dim :]) / 2e-6
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_volumes[0], atol=1e-5)
-    np.testing.assert_allclose(values, gradients_at(density, positions)[0] + log_volumes)
+    np.testing.assert_allclose(values, gradients_off_the_clock(density, positions)[0] + log_volumes)
     np.testing.assert_allclose((values[1 : 1 + dim] - values[1 + dim :]) / 2e-6, gradients[0], atol=1e-5)
 
 
@@ -58,7 +58,7 @@ def test_a_normal_level_is_a_standard_normal_at_any_scale(name):
     scored = type(mapped)(density, mapped.levels)
     points = np.random.default_rng(2).normal(size=(5, density.dim))
     points[:, 1] = np.linspace(-6, 3, 5)
-    np.testing.assert_allclose(gradients_at(scored, points)[1][:, 2:], -points[:, 2:], atol=1e-4)
+    np.testing.assert_allclose(gradients_off_the_clock(scored, points)[1][:, 2:], -points[:, 2:], atol=1e-4)
 
 
 def test_fewer_draws_than_dimensions_find_a_low_rank():
