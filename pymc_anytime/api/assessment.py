@@ -16,7 +16,7 @@ from pymc_anytime.diagnostics.finding import Context
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.engines.registry import engines_by_name
 from pymc_anytime.model.names import describe, name_of_coordinate
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 
 class Assessment:
@@ -61,7 +61,7 @@ class Assessment:
             name=partial(name_of_coordinate, model, program.target.layout),
         )
 
-    def traces(self, answers: Mapping[int, Answer], group: str = "posterior") -> list[Draws]:
+    def traces(self, answers: Mapping[int, Answer], group: str = "posterior") -> list[DrawTable]:
         """Return one group's draws for each chain of the result, thinned to one length."""
         options = self.request.options
         parts = [(answers[chain].groups[group], len(options.traces_of(chain))) for chain in sorted(answers)]
@@ -71,14 +71,14 @@ class Assessment:
             length = min(length, options.draws)
         return [trace.thinned(length) for trace in traces]
 
-    def positions(self, traces: list[Draws]) -> np.ndarray:
+    def positions(self, traces: list[DrawTable]) -> np.ndarray:
         """Return the positions of some traces by chain and draw, with discrete variables as whole numbers."""
         density = self.program.density
         positions = np.stack([trace.rows[:, : density.dim] for trace in traces])
         positions[..., : density.discrete] = np.floor(positions[..., : density.discrete] + 0.5)
         return positions
 
-    def findings(self, records: list[ChainRecord], traces: list[Draws], context: Context) -> Findings:
+    def findings(self, records: list[ChainRecord], traces: list[DrawTable], context: Context) -> Findings:
         """Return what all checks find of the chains' records, and of the draws that they return together."""
         findings = run_checks(records, self.engines, context)
         positions = self.positions(traces)

@@ -16,7 +16,7 @@ from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.checks import notes_of, warnings_of
 from pymc_anytime.diagnostics.likelihood import SLOW_REMEDY, slow_message
 from pymc_anytime.model.rounding import mass_left_out
-from pymc_anytime.passes.draws import Draws, evenly_spaced
+from pymc_anytime.passes.draws import DrawTable, evenly_spaced
 from pymc_anytime.results.assemble import Assembler, annotate
 from pymc_anytime.results.final_states import keeping_final_states
 from pymc_anytime.results.progress import Stopwatch
@@ -160,7 +160,7 @@ class Outcome:
                 groups[name.replace("posterior", "sample_stats")] = draw_statistics(traces)
         return dict(sorted(groups.items()))
 
-    def _arrays(self, assembler: Assembler, stopwatch: Stopwatch) -> tuple[Any, list[Draws]]:
+    def _arrays(self, assembler: Assembler, stopwatch: Stopwatch) -> tuple[Any, list[DrawTable]]:
         """Return the arrays of the result and their traces, with as many draws as there is time for on all ranks."""
         replay = self._placement.replay
         ranks = self._placement.ranks
@@ -171,7 +171,7 @@ class Outcome:
         arrays = {group: {name: array[:, :size] for name, array in own.items()} for group, own in arrays.items()}
         return arrays, [trace[:size] for trace in self._traces]
 
-    def _notes_on_the_draws(self, traces: list[Draws], statistics: xr.Dataset) -> Iterator[str]:
+    def _notes_on_the_draws(self, traces: list[DrawTable], statistics: xr.Dataset) -> Iterator[str]:
         options = self._options
         returned = len(traces[0])
         ended_early = self._interrupted or self._satisfied
@@ -190,7 +190,7 @@ class Outcome:
             goal = "target_ess" if options.target_ess else "the tolerance, with all draws made and no warning,"
             yield f"The run used its whole budget, since {goal} was not met before its last pass."
 
-    def _warnings(self, traces: list[Draws]) -> list[str]:
+    def _warnings(self, traces: list[DrawTable]) -> list[str]:
         messages = self._program.target.warnings + self._messages + warnings_of(self._findings)
         if failure := max(record.save_failure for record in self._records):
             messages.append(

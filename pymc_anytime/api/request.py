@@ -15,7 +15,7 @@ from pymc_anytime.workers.resources import Resources
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class SamplingProblem:
     """What to sample, and where to begin."""
 
     model: pm.Model
@@ -75,7 +75,7 @@ class Presentation:
 class Request:
     """All the arguments. ``seconds`` is the budget for the whole run, where there is one."""
 
-    problem: Problem
+    problem: SamplingProblem
     options: Options
     placement: Placement
     presentation: Presentation

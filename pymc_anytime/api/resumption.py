@@ -18,7 +18,7 @@ from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.fitted.fitting import fit_draws
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Region
-from pymc_anytime.passes.draws import Draws, unpacked
+from pymc_anytime.passes.draws import DrawTable, unpacked
 from pymc_anytime.storage import format_1, identity
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, State
 from pymc_anytime.storage.checkpoint import FORMAT
@@ -165,7 +165,7 @@ class Resumption:
         checkpoint, outputs = self._placement.checkpoint, program.target.outputs
         assert checkpoint is not None
         table = checkpoint.rows(state.shards)
-        groups = unpacked(table, state.contents) if state.contents else {"posterior": Draws(table)}
+        groups = unpacked(table, state.contents) if state.contents else {"posterior": DrawTable(table)}
         names = state.outputs
         layout = outputs.layout
         if set(names) != set(layout.slots):
@@ -208,7 +208,7 @@ class Resumption:
             return replace(given, saved=saved)
         positions = given.answer.draws[:, : program.density.dim]
         if not program.engines[0].uses_reference:
-            warm_draws = given.warm_draws if saved.progress else Draws(positions).thinned(WARM_DRAWS).rows
+            warm_draws = given.warm_draws if saved.progress else DrawTable(positions).thinned(WARM_DRAWS).rows
             return replace(given, saved=saved, warm_draws=warm_draws)
         if not saved.answer.regions and len(positions) >= FEWEST_DRAWS:
             # Formats 1 and 2 kept no fit.

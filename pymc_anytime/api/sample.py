@@ -11,7 +11,7 @@ import pymc as pm
 from pymc.step_methods.compound import flatten_steps
 
 from pymc_anytime.api.call import execute
-from pymc_anytime.api.request import Placement, Presentation, Problem, Request, read_initvals
+from pymc_anytime.api.request import Placement, Presentation, Request, SamplingProblem, read_initvals
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.checks import count
 from pymc_anytime.kernels.steps import Step
@@ -138,7 +138,7 @@ def sample(
         "step_kwargs": bool(step_kwargs),
     }
     starts = read_initvals(initvals, options.returned_chains)
-    problem = Problem(
+    problem = SamplingProblem(
         model=model,
         seeds=np.random.default_rng(random_seed).integers(2**62, size=len(traces)).tolist(),
         starts=[None] * len(traces),

@@ -11,7 +11,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_anytime.api.call import execute
-from pymc_anytime.api.request import Placement, Presentation, Problem, Request, read_initvals
+from pymc_anytime.api.request import Placement, Presentation, Request, SamplingProblem, read_initvals
 from pymc_anytime.api.warm_start import read_draws
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
 from pymc_anytime.engines.smc.kernel_choice import COMPILED, KernelChoice
@@ -188,7 +188,7 @@ def sample_smc(
         _check_combination(choice, options, warm_start, start)
         starts = _read_starts(start, options.chains)
         given = {"kernel": kernel is not None, "start": any(entry is not None for entry in starts)}
-        problem = Problem(
+        problem = SamplingProblem(
             model=model,
             seeds=seeds,
             starts=starts,

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 from pymc_anytime.passes.options import Options
 from pymc_anytime.results.assemble import ResultCost
 from pymc_anytime.storage.chain_state import SavedChain
@@ -20,7 +20,7 @@ class Answer:
 
     record: ChainRecord = field(default_factory=ChainRecord)
     # The draws (see ``model.outputs``) for each group of the result, those of all its Markov chains end to end.
-    groups: dict[str, Draws] = field(default_factory=dict)
+    groups: dict[str, DrawTable] = field(default_factory=dict)
     interrupted: bool = False
     final: bool = False  # whether the chain has used its budget
     beta: float = 0.0  # that its latest pass reached

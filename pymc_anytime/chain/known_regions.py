@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_anytime.chain.answer import Assignment
 from pymc_anytime.chain.program import Program
-from pymc_anytime.diagnostics.record import MOST_MISSING, PassRecord, Search
+from pymc_anytime.diagnostics.record import MOST_MISSING, PassRecord, SearchProgress
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.modes import ModeSearch, Trail
 from pymc_anytime.fitted.reference import Footprint, Reference, Region, covering, with_what_they_lack
@@ -159,7 +159,7 @@ class KnownRegions:
         self.regions, self._modes = self.regions + new, self._modes + new
         total = logsumexp([region.log_mass for region in self.regions] or [0.0])
         late = sum(math.exp(min(log_mass - total, 0)) for at, log_mass in self._finds if at > made / 2)
-        self.progress = Search(tries=made, modes=self._separate(count), late=late, finished=all(finished))
+        self.progress = SearchProgress(tries=made, modes=self._separate(count), late=late, finished=all(finished))
         self.offer(())
 
     def _separate(self, optima: int) -> int:
@@ -181,7 +181,7 @@ class KnownRegions:
         """Whether a pass holds the modes that the search has found."""
         return footprint.share_lacking(self._modes) <= MOST_MISSING
 
-    def verdict(self, answer: Footprint | None) -> Search:
+    def verdict(self, answer: Footprint | None) -> SearchProgress:
         """Return how far the search has come, and what it has found that an ``answer`` lacks."""
         missing = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0
         return replace(

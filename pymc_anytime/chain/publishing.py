@@ -9,7 +9,7 @@ from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.fitted.reference import Footprint
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
 
@@ -90,7 +90,7 @@ class Publisher:
             draws = int(min(draws, max(allowed / cost, _FEWEST_DRAWS)))
         return draws, min(cost, allowed / draws)
 
-    def _with_outputs(self, draws: Draws, timed: bool = False) -> Draws:
+    def _with_outputs(self, draws: DrawTable, timed: bool = False) -> DrawTable:
         group = self._evaluator.group
         clock = self._evaluator.clock
         own = np.array_split(draws.rows[:, : self._outputs.dim], group.size)[group.rank]
@@ -98,7 +98,7 @@ class Publisher:
         rows = self._outputs.draws(own, self._rng)
         if timed and len(own):
             self._cost = (clock.glance() - began) / len(own)
-        return Draws(np.concatenate(group.gather(rows)), draws.statistics)
+        return DrawTable(np.concatenate(group.gather(rows)), draws.statistics)
 
     def consider(self, sample: Sample, new: PassRecord, footprint: Footprint | None, interrupted: bool) -> None:
         """Take a pass as the answer, unless the earlier one stands."""
@@ -118,7 +118,7 @@ class Publisher:
             witnesses=sample.rows[:_WITNESSES].tolist(),
             workers=self._evaluator.group.size,
         )
-        groups = {"posterior": self._with_outputs(Draws(sample.rows, sample.statistics), timed=True)}
+        groups = {"posterior": self._with_outputs(DrawTable(sample.rows, sample.statistics), timed=True)}
         groups |= {name: self._with_outputs(own) for name, own in sample.other_groups.items()}
         self.answer = Answer(record, groups, interrupted)
         self.footprint = footprint

@@ -43,7 +43,7 @@ class Probes:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search:
+class SearchProgress:
     """How far the search for modes has come."""
 
     tries: int = 0  # local optimisations that have ended
@@ -78,7 +78,7 @@ class ChainRecord:
     best: int = 0
     counts: Counts = field(default_factory=Counts)
     probes: Probes = field(default_factory=Probes)
-    search: Search = field(default_factory=Search)
+    search: SearchProgress = field(default_factory=SearchProgress)
     # A few final draws with their densities, by which to recognise the model. There are none if it is noisy.
     witnesses: list[list[float]] = field(default_factory=list)
     workers: int = 1  # that shared the chain

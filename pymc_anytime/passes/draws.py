@@ -19,7 +19,7 @@ def evenly_spaced(length: int, size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Draws:
+class DrawTable:
     """A row for each draw, which begins with its position, and arrays with an entry for each."""
 
     rows: np.ndarray
@@ -28,10 +28,10 @@ class Draws:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Draws":
-        return Draws(self.rows[which], {name: array[which] for name, array in self.statistics.items()})
+    def __getitem__(self, which: slice | np.ndarray) -> "DrawTable":
+        return DrawTable(self.rows[which], {name: array[which] for name, array in self.statistics.items()})
 
-    def thinned(self, size: int) -> "Draws":
+    def thinned(self, size: int) -> "DrawTable":
         """Return up to ``size`` evenly spaced draws, in their order."""
         if size >= len(self):
             return self
@@ -41,21 +41,21 @@ class Draws:
             kept.statistics[name] = np.diff(np.cumsum(self.statistics[name])[places], prepend=0)
         return kept
 
-    def split(self, count: int) -> list["Draws"]:
+    def split(self, count: int) -> list["DrawTable"]:
         """Return ``count`` parts of equal length."""
         length = len(self) // count
         return [self[part * length : (part + 1) * length] for part in range(count)]
 
 
-def joined(parts: Sequence[Draws]) -> Draws:
+def joined(parts: Sequence[DrawTable]) -> DrawTable:
     """Return draws end to end, with the statistics that all of them have. Empty parts do not count."""
     parts = [part for part in parts if len(part)] or parts[:1]
     names = [name for name in parts[0].statistics if all(name in part.statistics for part in parts)]
     statistics = {name: np.concatenate([part.statistics[name] for part in parts]) for name in names}
-    return Draws(np.concatenate([part.rows for part in parts]), statistics)
+    return DrawTable(np.concatenate([part.rows for part in parts]), statistics)
 
 
-def packed(groups: Mapping[str, Draws]) -> tuple[np.ndarray, list[dict[str, Any]]]:
+def packed(groups: Mapping[str, DrawTable]) -> tuple[np.ndarray, list[dict[str, Any]]]:
     """Return groups of draws as one table of floats for a checkpoint, and the plain data that ``unpacked`` needs."""
     tables = []
     contents = []
@@ -69,7 +69,7 @@ def packed(groups: Mapping[str, Draws]) -> tuple[np.ndarray, list[dict[str, Any]
     return np.vstack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables]), contents
 
 
-def unpacked(table: np.ndarray, contents: Sequence[Mapping[str, Any]]) -> dict[str, Draws]:
+def unpacked(table: np.ndarray, contents: Sequence[Mapping[str, Any]]) -> dict[str, DrawTable]:
     """Undo ``packed``."""
     groups = {}
     start = 0
@@ -77,6 +77,6 @@ def unpacked(table: np.ndarray, contents: Sequence[Mapping[str, Any]]) -> dict[s
         length, width = group["shape"]
         own = table[start : start + length]
         layout = Layout({name: np.zeros(shape, dtype) for name, (shape, dtype) in group["statistics"].items()})
-        groups[group["name"]] = Draws(own[:, :width], layout.split(own[:, width:]))
+        groups[group["name"]] = DrawTable(own[:, :width], layout.split(own[:, width:]))
         start += length
     return groups

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.modes import Trail
 from pymc_anytime.model.density import Density
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 # What sample_stats says of a stage or an iteration.
 Stage = dict[str, Any]
@@ -49,7 +49,7 @@ class Sample:
     summary: Summary
     rows: np.ndarray
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # of each row, for sample_stats
-    other_groups: dict[str, Draws] = field(default_factory=dict)  # of the result, such as final_states
+    other_groups: dict[str, DrawTable] = field(default_factory=dict)  # of the result, such as final_states
     fit: Mixture | None = None  # to the draws; the next pass's reference and the search for modes build on it
     trail: Trail = ()  # sets of points with their log-likelihoods, from which that search can start
     accident: Exception | None = None  # that cut the pass short; it is raised once the sample has been published

@@ -11,7 +11,7 @@ from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.model.compat import draws_dataset
 from pymc_anytime.model.prior_mass import PriorMass
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 # The variables of the group "passes", and the fields of a ``PassRecord`` that they hold.
 _OF_A_PASS = {
@@ -73,7 +73,7 @@ def pass_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Datas
     return _numbered(variables | {"engine": (dims, engines), "returned": (dims[:1], [each.best for each in records])})
 
 
-def draw_statistics(traces: Sequence[Draws]) -> xr.Dataset:
+def draw_statistics(traces: Sequence[DrawTable]) -> xr.Dataset:
     """Return the statistics of each draw. A chain whose engine lacks one has NaN for it, or False, or zero."""
     examples = {name: array for trace in traces for name, array in trace.statistics.items()}
     arrays = {}

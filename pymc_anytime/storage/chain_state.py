@@ -7,7 +7,7 @@ holds an engine's particles or evaluations within a pass.
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.passes.sample import Summary
 from pymc_anytime.passes.tally import Counts
 
@@ -73,7 +73,7 @@ def _record(fields: dict[str, Any]) -> ChainRecord:
         "passes": [PassRecord(**each) for each in fields["passes"]],
         "counts": Counts(**fields["counts"]),
         "probes": Probes(**fields["probes"]),
-        "search": Search(**fields["search"]),
+        "search": SearchProgress(**fields["search"]),
     }
     return ChainRecord(**fields | parts)
 

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from pymc_anytime.diagnostics.record import MANY_MODES, ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.diagnostics.record import MANY_MODES, ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.engines.smc.summary import summarise
 from pymc_anytime.passes.sample import Summary
 from pymc_anytime.passes.tally import Counts
@@ -87,7 +87,7 @@ def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnsw
         counts=_counts(ledger),
         probes=Probes(**{name: ledger[name] for name in vars(Probes()) if name in ledger}),
         # They made their search within the pass, and kept only whether it had left a doubt.
-        search=Search(modes=MANY_MODES) if ledger.get("modes_in_doubt") else Search(),
+        search=SearchProgress(modes=MANY_MODES) if ledger.get("modes_in_doubt") else SearchProgress(),
         witnesses=ledger.get("witnesses", []),
     )
     return SavedAnswer(

@@ -7,7 +7,7 @@ from support import fit, normal_model
 
 from pymc_anytime.diagnostics.checks import notes_of, run_checks, warnings_of
 from pymc_anytime.diagnostics.finding import Context
-from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, Search
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.engines.registry import engines_by_name
 from pymc_anytime.passes.sample import Summary
 
@@ -34,7 +34,7 @@ def record(estimate=-10.0, size=1000, overlap=1.0, engine="smc", earlier=(), lat
         overlap=overlap,
     )
     passes = [*earlier, one_pass(estimate, engine=engine, from_prior=engine == "smc"), *later]
-    usual = {"probes": Probes(impurity=0.0, beyond_edges=0.0), "search": Search(finished=True)}
+    usual = {"probes": Probes(impurity=0.0, beyond_edges=0.0), "search": SearchProgress(finished=True)}
     return ChainRecord(summary=summary, passes=passes, best=len(earlier), **usual | fields)
 
 
@@ -87,12 +87,12 @@ def test_a_warning_gives_the_budget_that_would_do():
 
 
 def test_a_check_that_was_not_run_is_never_passed_off():
-    tempered = record(search=Search(), probes=Probes())
+    tempered = record(search=SearchProgress(), probes=Probes())
     findings = run_checks([tempered], ENGINES, Context(dim=4))
     assert {findings[name][0].status for name in ("modes", "repeatable", "bounds")} == {"not run"}
     assert len(notes_of(findings)) == 3 and not warnings_of(findings)
     # Without a population from the prior, nothing else has looked for modes.
-    sampled = replace(record(engine="importance"), search=Search())
+    sampled = replace(record(engine="importance"), search=SearchProgress())
     assert ["other modes" in message for message in warnings_of(run_checks([sampled], ENGINES, Context(dim=4)))] == [
         True
     ]

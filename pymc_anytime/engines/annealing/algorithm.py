@@ -23,7 +23,7 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.draws import Draws, joined
+from pymc_anytime.passes.draws import DrawTable, joined
 from pymc_anytime.passes.sample import Interrupted, Progress, Sample, Stage, Summary, add_times, new_stage
 
 NAME = "annealing"
@@ -77,7 +77,7 @@ class AnnealedNUTS:
         most = max(2 * self._tools.most_draws, MOST_FITTED) // self._group.size
         self._traces = Traces(self._density.dim, self._own_chains, most)
         self._annealer.weights = np.empty((0, 3))
-        self._resumed_draws = Draws(np.empty((0, self._density.width)))
+        self._resumed_draws = DrawTable(np.empty((0, self._density.width)))
         self._resumed_effective = 0.0
 
     def run(self, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
@@ -181,7 +181,7 @@ class AnnealedNUTS:
         sizes = effective_sizes(self._traces.kept().rows[:, :-1], self._own_chains, self._group)
         return sizes._replace(together=sizes.together + self._resumed_effective)
 
-    def _own_draws(self, most: int, effective: float) -> Draws:
+    def _own_draws(self, most: int, effective: float) -> DrawTable:
         """Return up to ``most`` of this worker's draws, one chain after another.
 
         Those from before a resumption come first, and count by their effective number.
@@ -191,7 +191,7 @@ class AnnealedNUTS:
             new = joined([self._traces.of_chain(chain) for chain in range(self._own_chains)])
             resumed = resumed.thinned(int(most * self._resumed_effective / max(effective, 1)))
             draws = joined([resumed, new.thinned(most - len(resumed))])
-            return Draws(draws.rows, {name: draws.statistics[name] for name in _REPORTED})
+            return DrawTable(draws.rows, {name: draws.statistics[name] for name in _REPORTED})
         if len(resumed):
             return resumed.thinned(most)
         return _with_statistics(self._density.rows_at(self._driver.chains.positions), self._density.width)
@@ -277,10 +277,10 @@ class AnnealedNUTS:
         self._driver.settings = self._driver.settings._replace(target_accept=saved["target_accept"])
 
 
-def _with_statistics(rows: np.ndarray, width: int) -> Draws:
+def _with_statistics(rows: np.ndarray, width: int) -> DrawTable:
     """Return the draws in some rows, after whose ``width`` the statistics follow if they are known."""
     if rows.shape[1] == width:
         rows = np.column_stack([rows, np.tile([0, math.nan, 0], (len(rows), 1))])
     diverging, energy, divergent_moves = rows[:, width:].T
     statistics = {"diverging": diverging > 0, "energy": energy, "divergent_moves": divergent_moves.astype(int)}
-    return Draws(np.array(rows[:, :width]), statistics)
+    return DrawTable(np.array(rows[:, :width]), statistics)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding, failed
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 MOST_DIVERGENT = 0.01  # of the moves; where more diverge, the part that NUTS cannot reach may matter
 _LOW_BFMI = 0.3  # the limit of Stan and ArviZ
 
 
-def where_moves_diverge(draws: Draws) -> int | None:
+def where_moves_diverge(draws: DrawTable) -> int | None:
     """Return the coordinate in which the draws that stand for divergent moves differ most from the others."""
     weights = draws.statistics.get("divergent_moves", np.zeros(1))
     if not weights.any():

@@ -16,7 +16,7 @@ from pymc_anytime.kernels.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, nea
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.passes.budget import INSTANT
-from pymc_anytime.passes.draws import Draws, evenly_spaced
+from pymc_anytime.passes.draws import DrawTable, evenly_spaced
 from pymc_anytime.passes.options import Options
 
 _OWN_STEP = 3  # times its own step is the most that a chain gets; in a narrow place it would stall on the usual one
@@ -122,7 +122,7 @@ class NUTSDriver:
             self._record(moves, traces)
             yield moves
 
-    def _window(self, moves: int, until: float, kept: Traces | None) -> Draws:
+    def _window(self, moves: int, until: float, kept: Traces | None) -> DrawTable:
         """Let the steps adapt for this many moves of all workers, and return this worker's draws."""
         own_moves = math.ceil(moves / self._group.size)
         window = Traces(self._density.dim, self.chains.size, 2 * MOST_FITTED)
@@ -135,11 +135,11 @@ class NUTSDriver:
         return window.kept()
 
     def _record(self, moves: Moves, traces: Traces) -> None:
-        def draws_at(places: np.ndarray) -> Draws:
+        def draws_at(places: np.ndarray) -> DrawTable:
             chosen = moves.part(places)
             positions, log_volumes = self.chains.density.positions(chosen.rows)
             log_densities = chosen.log_densities - log_volumes
-            return Draws(np.column_stack([positions, log_densities, np.zeros(len(places))]), chosen.named())
+            return DrawTable(np.column_stack([positions, log_densities, np.zeros(len(places))]), chosen.named())
 
         if len(moves.rows):
             traces.add(int(moves["chain"][0]), moves["diverging"] > 0, moves["energy"], draws_at)

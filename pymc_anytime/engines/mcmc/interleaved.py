@@ -13,7 +13,7 @@ from pymc_anytime.engines.mcmc.checks import divergences, energy, where_moves_di
 from pymc_anytime.engines.mcmc.traces import Traces
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.budget import INSTANT, Allowance
-from pymc_anytime.passes.draws import Draws, joined, packed, unpacked
+from pymc_anytime.passes.draws import DrawTable, joined, packed, unpacked
 from pymc_anytime.passes.sample import Progress, Sample, Summary
 from pymc_anytime.workers.losses import out_of_memory
 
@@ -47,7 +47,7 @@ class InterleavedChains(Engine):
     most_draws: ClassVar[int]  # that it keeps by default, however long the budget is
 
     _traces: Traces | None = None
-    _warm_up: Draws | None = None  # the tuning draws of the returned chains, end to end, if they are kept
+    _warm_up: DrawTable | None = None  # the tuning draws of the returned chains, end to end, if they are kept
 
     def _tune(self, until: float, kept: Traces | None, resumed: dict[str, Any] | None) -> None:
         """Make the chains, and tune them until a time at the latest. ``resumed`` is what ``_state`` returned."""
@@ -61,7 +61,7 @@ class InterleavedChains(Engine):
         """Return the chains' ``positions``, the ``active`` one, the moves that each has ``tuned``, and any more."""
         raise NotImplementedError
 
-    def _statistics(self, draws: Draws) -> dict[str, np.ndarray]:
+    def _statistics(self, draws: DrawTable) -> dict[str, np.ndarray]:
         """Return what ``sample_stats`` says of some draws."""
         return draws.statistics
 
@@ -144,12 +144,12 @@ class InterleavedChains(Engine):
             closing = allowance.end_with(draws) - allowance.end_with(draws + rate * spare) if rate else spare
             until = now + spare * spare / (spare + closing)
 
-    def _of_one_length(self, traces: Sequence[Draws], most: float) -> Draws:
+    def _of_one_length(self, traces: Sequence[DrawTable], most: float) -> DrawTable:
         length = int(min(most, *map(len, traces)))
         draws = joined([trace.thinned(length) for trace in traces])
-        return Draws(draws.rows, self._statistics(draws))
+        return DrawTable(draws.rows, self._statistics(draws))
 
-    def _waiting_traces(self, waiting: list[int], active: int) -> list[Draws]:
+    def _waiting_traces(self, waiting: list[int], active: int) -> list[DrawTable]:
         """Only its last state is biased, so the dropped chain's earlier draws are shared among the others."""
         assert self._traces is not None
         extra = self._traces.of_chain(active)[:-1]
@@ -161,13 +161,13 @@ class InterleavedChains(Engine):
         traces = self._traces
         state = self._state()
         waiting = [chain for chain in range(traces.chains) if chain != state["active"]]
-        final_states = Draws(np.array(state["positions"])[waiting])
+        final_states = DrawTable(np.array(state["positions"])[waiting])
         own = self._waiting_traces(waiting, state["active"])
         if all(map(len, own)):
             draws = self._of_one_length(own, most)
         else:
             unevaluated = np.full((len(waiting), 2), math.nan)
-            draws = Draws(np.hstack([final_states.rows, unevaluated]), {"moves": np.zeros(len(waiting), dtype=int)})
+            draws = DrawTable(np.hstack([final_states.rows, unevaluated]), {"moves": np.zeros(len(waiting), dtype=int)})
         can_diverge = "diverging" in draws.statistics
         measures = ChainMeasures(
             tuned=state["tuned"],
@@ -195,7 +195,7 @@ class InterleavedChains(Engine):
 
     def _progress(self) -> Progress:
         traces = self._traces if self._traces is not None and self._traces.moves else None
-        groups = {"kept": Draws(self._recent_rows()) if traces is None else traces.kept()}
+        groups = {"kept": DrawTable(self._recent_rows()) if traces is None else traces.kept()}
         if self._warm_up is not None:
             groups["warm_up"] = self._warm_up
         table, contents = packed(groups)

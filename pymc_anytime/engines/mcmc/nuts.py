@@ -17,7 +17,7 @@ from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
 from pymc_anytime.kernels.nuts.tuning import jittered
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 _AMPLE_TUNING = 400  # moves of each chain, after which the coordinates gain little from more
 _AMPLE_SHARE = 0.2  # of the time that tuning may take; unless tune is given, it stops there once it is ample
@@ -130,7 +130,7 @@ class CompiledNUTS(InterleavedChains):
     def _recent_rows(self) -> np.ndarray:
         return self._driver.latest_window
 
-    def _statistics(self, draws: Draws) -> dict[str, np.ndarray]:
+    def _statistics(self, draws: DrawTable) -> dict[str, np.ndarray]:
         """Add the statistics that PyMC's NUTS also reports."""
         own = draws.statistics
         unknown = np.full(len(draws), math.nan)

@@ -20,7 +20,7 @@ from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.model.compat import assign_step_methods
 from pymc_anytime.model.functions import python_only_ops
 from pymc_anytime.model.layout import Layout
-from pymc_anytime.passes.draws import Draws
+from pymc_anytime.passes.draws import DrawTable
 
 _USUAL_N_INIT = 200_000  # iterations of ADVI; the default of pm.sample
 _SPELL = 0.1  # seconds of moves, after which they are recorded and a callback sees them
@@ -87,11 +87,11 @@ def _by_name(statistics: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return single | {"diverging": any(merged["diverging"])} if "diverging" in single else single
 
 
-def _as_draws(moves: Sequence[Move]) -> Draws:
+def _as_draws(moves: Sequence[Move]) -> DrawTable:
     statistics = [_by_name(move.statistics) for move in moves]
     arrays = {name: np.array([own.get(name, math.nan) for own in statistics]) for name in statistics[0]}
     unevaluated = np.full((len(moves), 2), math.nan)
-    return Draws(np.hstack([[move.position for move in moves], unevaluated]), arrays)
+    return DrawTable(np.hstack([[move.position for move in moves], unevaluated]), arrays)
 
 
 def _energy(move: Move) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.passes.draws import COUNTS, Draws, joined
+from pymc_anytime.passes.draws import COUNTS, DrawTable, joined
 
 
 class _Energy:
@@ -51,7 +51,7 @@ class Traces:
         self.divergent_of = np.zeros(chains, dtype=int)
         self._energies = [_Energy() for _ in range(chains)]
         labels = {name: np.empty(0, dtype=int) for name in ("chain", "turn", *COUNTS)}
-        self._parts = [Draws(np.empty((0, dim + 2)), labels)]
+        self._parts = [DrawTable(np.empty((0, dim + 2)), labels)]
 
     def __len__(self) -> int:
         return sum(map(len, self._parts))
@@ -62,7 +62,7 @@ class Traces:
         return int(self.moves_of.sum())
 
     def add(
-        self, first: int, diverging: np.ndarray, energies: np.ndarray, draws_at: Callable[[np.ndarray], Draws]
+        self, first: int, diverging: np.ndarray, energies: np.ndarray, draws_at: Callable[[np.ndarray], DrawTable]
     ) -> None:
         """Take in moves that were made in turn from chain ``first`` on. ``draws_at`` makes those that are kept."""
         count = len(diverging)
@@ -90,15 +90,15 @@ class Traces:
                 "moves": moves_so_far[places],
                 "divergent_moves": divergent_so_far[places],
             }
-            self._parts.append(Draws(draws.rows, draws.statistics | labels))
+            self._parts.append(DrawTable(draws.rows, draws.statistics | labels))
 
-    def kept(self) -> Draws:
+    def kept(self) -> DrawTable:
         """Return the draws of all chains in the order of time."""
         if len(self._parts) > 1:
             self._parts = [joined(self._parts)]
         return self._parts[0]
 
-    def of_chain(self, chain: int) -> Draws:
+    def of_chain(self, chain: int) -> DrawTable:
         """Return one chain's draws. Each counts the moves since the draw before, and the last also those after it."""
         kept = self.kept()
         draws = kept[kept.statistics["chain"] == chain]
@@ -122,7 +122,7 @@ class Traces:
             "energies": [vars(energy) for energy in self._energies],
         }
 
-    def restore(self, state: dict[str, Any], kept: Draws) -> None:
+    def restore(self, state: dict[str, Any], kept: DrawTable) -> None:
         """Go back to a ``state`` and its draws."""
         self.stride = state["stride"]
         self.moves_of = np.array(state["moves"])
