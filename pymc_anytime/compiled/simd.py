@@ -19,26 +19,36 @@ def simd_product(width: int, adds: bool) -> Any:
     """
     vector = ir.VectorType(ir.DoubleType(), width)
 
+    def vector_at(builder: Any, array: Any, place: Any) -> Any:
+        """Return a pointer to the vector that begins at an entry."""
+        return builder.bitcast(builder.gep(array, [place]), vector.as_pointer())
+
+    def scaled(builder: Any, factor: Any, pointer: Any) -> Any:
+        """Return a number times the vector at a pointer."""
+        in_first_entry = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
+        zeros = ir.VectorType(ir.IntType(32), width)(None)
+        in_all_entries = builder.shuffle_vector(in_first_entry, in_first_entry, zeros)
+        return builder.fmul(in_all_entries, builder.load(pointer, align=8), flags=["contract"])
+
+    def add_to(builder: Any, pointer: Any, term: Any) -> None:
+        total = builder.fadd(builder.load(pointer, align=8), term, flags=["contract"])
+        builder.store(total, pointer, align=8)
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         out, left, right = (context.make_array(signature.args[i])(context, builder, values[i]).data for i in range(3))
-        target, first, stride, start, columns = cgutils.unpack_tuple(builder, values[3])
-
-        def vector_at(array: Any, place: Any) -> Any:
-            return builder.bitcast(builder.gep(array, [place]), vector.as_pointer())
-
-        def combine(total: Any, factor: Any, other: Any, adding: bool) -> None:
-            lone = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
-            factors = builder.shuffle_vector(lone, lone, ir.VectorType(ir.IntType(32), width)(None))
-            term = builder.fmul(factors, builder.load(other, align=8), flags=["contract"])
-            if adding:
-                term = builder.fadd(builder.load(total, align=8), term, flags=["contract"])
-            builder.store(term, total, align=8)
+        places, terms, factor = values[3:]
+        target, first, stride, start, columns = cgutils.unpack_tuple(builder, places)
 
         total = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range(builder, values[4]) as loop:
-            factor = builder.load(builder.gep(left, [builder.add(first, builder.mul(loop.index, stride))]))
-            combine(total, factor, vector_at(right, builder.add(start, builder.mul(loop.index, columns))), True)
-        combine(vector_at(out, target), values[5], total, adds)
+        with cgutils.for_range(builder, terms) as loop:
+            weight = builder.load(builder.gep(left, [builder.add(first, builder.mul(loop.index, stride))]))
+            row = vector_at(builder, right, builder.add(start, builder.mul(loop.index, columns)))
+            add_to(builder, total, scaled(builder, weight, row))
+        product = scaled(builder, factor, total)
+        if adds:
+            add_to(builder, vector_at(builder, out, target), product)
+        else:
+            builder.store(product, vector_at(builder, out, target), align=8)
 
     def typer(_context: Any, out: Any, left: Any, right: Any, places: Any, terms: Any, factor: Any) -> Any:
         return numba.void(out, left, right, numba.types.UniTuple(numba.int64, 5), numba.int64, numba.float64), generate
