@@ -2,7 +2,7 @@
 
 import gc
 import os
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,8 +12,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from numba.core import event
-from numba.core.registry import cpu_target
 from pymc.step_methods import metropolis
 from pymc.step_methods.arraystep import ArrayStep
 from pytensor.graph import Apply, Op
@@ -79,12 +77,14 @@ def assert_same(first, second):
             np.testing.assert_array_equal(second[group][name], array, name)
 
 
+_SESSION = ExitStack()
+
+
 def speed_up_pymc():
     """Spare PyMC's own steps and functions some work that changes none of their values."""
     gc.set_threshold(200_000)
     # They compile in about half the time if their callees stay as bitcode, as ours do.
-    cpu_target.target_context.codegen()._library_class = linking._Library
-    event.register("numba:compile", linking._depth)
+    _SESSION.enter_context(linking.deferring_callees())
     # SciPy's logsumexp, for one statistic, takes two thirds of the time of a Metropolis step.
     if hasattr(metropolis, "special"):
         metropolis.special = SimpleNamespace(**vars(special) | {"logsumexp": partial(np.logaddexp.reduce, axis=None)})

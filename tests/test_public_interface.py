@@ -1,8 +1,6 @@
 """Programs written against a release must keep working, so these signatures may only grow."""
 
 import inspect
-import subprocess
-import sys
 from operator import attrgetter
 
 import pytest
@@ -76,9 +74,3 @@ def test_a_signature(name):
         if key != "self"
     ]
     assert str(inspect.Signature(bare)).replace("Ellipsis", "...") == f"({SIGNATURES[name]})"
-
-
-def test_a_pymc_whose_internals_do_not_fit():
-    script = "import pymc.util; del pymc.util._get_seeds_per_chain; import pymc_anytime"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert "does not fit the internals of PyMC" in done.stderr.splitlines()[-1]

@@ -19,12 +19,12 @@ from pymc_anytime.api.teams import form_teams
 from pymc_anytime.chain.answer import RunSettings
 from pymc_anytime.chain.job import ChainsJob
 from pymc_anytime.chain.program import Program
-from pymc_anytime.compiled.garbage import seldom_collecting
-from pymc_anytime.compiled.sharing import shared_context
-from pymc_anytime.core.checks import warn
+from pymc_anytime.core.validation import warn
 from pymc_anytime.diagnostics.convergence import seconds_to_check
 from pymc_anytime.results.assemble import Assembler, ResultCost
 from pymc_anytime.results.progress import Display, Stopwatch
+from pymc_anytime.runtime.garbage import seldom_collecting
+from pymc_anytime.runtime.sharing import shared_context
 from pymc_anytime.workers.local import run_locally
 from pymc_anytime.workers.losses import Loss, report_losses
 from pymc_anytime.workers.mpi import launched_processes, run_on_ranks

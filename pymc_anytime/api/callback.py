@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.sampling.parallel import Draw
 
-from pymc_anytime.model.compat import first_chain
+from pymc_anytime.compat.pymc_sampling import draw_for_callback, first_chain
 from pymc_anytime.results.assemble import Assembler
 from pymc_anytime.workers.worker import StopFlag
 
@@ -49,7 +48,7 @@ class Callback:
             trace.draw_idx += 1
             trace.draws = trace.draw_idx
             trace.samples = {name: store[: trace.draw_idx] for name, store in self._stores[chain].items()}
-            draw = Draw(chain, False, trace.draw_idx - 1, move.tuning, move.statistics, move.point)
+            draw = draw_for_callback(chain, trace.draw_idx - 1, move.tuning, move.statistics, move.point)
             try:
                 self._function(trace=trace, draw=draw)
             except KeyboardInterrupt:

@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pymc.initial_point import make_initial_point_fn
 
 from pymc_anytime.api.request import Request
 from pymc_anytime.api.resumption import Resumption
 from pymc_anytime.api.warm_start import positions_of
 from pymc_anytime.chain.program import Program, UncompiledDensity
+from pymc_anytime.compat.pymc_model import initial_point_function
 from pymc_anytime.compiled.waiting import compiling, meanwhile
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
@@ -174,7 +174,7 @@ def _initial_positions(flat: FlatModel, initvals: list[Any], seed: int) -> list[
     for entry in initvals:
         if entry and id(entry) not in positions:
             with without_c():
-                make_point = make_initial_point_fn(model=flat.model, overrides=entry, return_transformed=True)
+                make_point = initial_point_function(flat.model, entry)
             positions[id(entry)] = flat.layout.join(make_point(seed % 2**30))
     return [positions.get(id(entry)) for entry in initvals]
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import flatten_steps
 
 from pymc_anytime.api.call import execute
 from pymc_anytime.api.request import Placement, Presentation, Request, SamplingProblem, read_initvals
+from pymc_anytime.compat.pymc_sampling import default_progress_theme
+from pymc_anytime.compat.pymc_steps import flatten_steps
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.validation import count
 from pymc_anytime.kernels.steps import Step
-from pymc_anytime.model.compat import default_progress_theme
 from pymc_anytime.model.functions import uses_numba
 from pymc_anytime.passes.options import Options
 from pymc_anytime.results.progress import Stopwatch, read_theme

@@ -13,9 +13,9 @@ import pymc as pm
 from pymc_anytime.api.call import execute
 from pymc_anytime.api.request import Placement, Presentation, Request, SamplingProblem, read_initvals
 from pymc_anytime.api.warm_start import read_draws
+from pymc_anytime.compat.pymc_sampling import default_progress_theme, seeds_per_chain
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until, to_seconds
 from pymc_anytime.engines.smc.kernel_choice import COMPILED, KernelChoice
-from pymc_anytime.model.compat import default_progress_theme, seeds_per_chain
 from pymc_anytime.passes.options import CORRELATION, THRESHOLD, Options
 from pymc_anytime.results.progress import Stopwatch, read_theme
 from pymc_anytime.storage.checkpoint import Checkpoint

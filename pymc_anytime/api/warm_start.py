@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.base import MultiTrace
 
+from pymc_anytime.compat.versions import get_group
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.compat import get_group
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel, frozen, substitute

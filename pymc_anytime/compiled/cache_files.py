@@ -2,6 +2,8 @@
 
 Numba unpickles whatever it finds. A file that was cut short then raises in every later run, and one with wrong bytes
 may hold wrong machine code. So each file ends with a checksum, which Numba's own reader ignores.
+
+Plain PyMC's functions are cached through the same class, so its methods pass on any arguments that Numba may add.
 """
 
 import logging
@@ -14,14 +16,15 @@ from pathlib import Path
 from typing import Any
 
 import pytensor
-from numba.core import caching
+
+from pymc_anytime.compat.disk_cache import CACHE_FILES, replace_cache_files
 
 _log = logging.getLogger("pymc.anytime")
 
 _MARK = b"crc32:"  # comes between the content and its checksum
-_CHECKSUM_BYTES = 4
+_CHECKSUM_BYTES = 4  # of a CRC-32
 
-_NumbaFiles: Any = caching.IndexDataCacheFile
+_NumbaFiles: Any = CACHE_FILES.find() or object
 
 
 def _checksum(content: bytes) -> bytes:
@@ -54,34 +57,34 @@ class _CheckedFiles(_NumbaFiles):
             return super().__new__(cls)
         return _NumbaFiles(cache_path, *arguments, **keywords)
 
-    def _load_index(self) -> dict[Any, str]:
+    def _load_index(self, *arguments: Any, **keywords: Any) -> dict[Any, str]:
         with _passing_over_damage(self._index_path):
             _verify(self._index_path)
-            return dict(super()._load_index())
+            return dict(super()._load_index(*arguments, **keywords))
         return {}
 
-    def _load_data(self, name: str) -> Any:
+    def _load_data(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         with _passing_over_damage(self._data_path(name)):
             _verify(self._data_path(name))
-            return super()._load_data(name)
+            return super()._load_data(name, *arguments, **keywords)
         return None
 
     @contextmanager
-    def _open_for_write(self, filepath: str) -> Iterator[BytesIO]:
+    def _open_for_write(self, filepath: str, *arguments: Any, **keywords: Any) -> Iterator[BytesIO]:
         buffer = BytesIO()
         yield buffer
         content = buffer.getvalue()
-        with super()._open_for_write(filepath) as file:
+        with super()._open_for_write(filepath, *arguments, **keywords) as file:
             file.write(content + _MARK + _checksum(content))
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, *arguments: Any, **keywords: Any) -> None:
         """Save compiled code. A full or read-only disk costs a later compilation, and not this run."""
         try:
-            super().save(key, data)
+            super().save(*arguments, **keywords)
         except OSError as error:
-            _log.debug("Compiled code could not be cached in %s (%r).", self._cache_path, error)
+            _log.debug("Compiled code could not be cached in %s (%r).", self._index_path, error)
 
 
 def check_cache_files() -> None:
     """Check the files of all functions that are made from now on and cached in PyTensor's directory."""
-    caching.IndexDataCacheFile = _CheckedFiles
+    replace_cache_files(_CheckedFiles)

@@ -9,35 +9,29 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-
+from pymc_anytime.compat.disk_cache import awaits_caching
+from pymc_anytime.compat.numba_internals import around_each_compilation, compiler_lock
 from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.compiled.linking import link_time_optimisation
-from pymc_anytime.compiled.silence import silenced
+from pymc_anytime.runtime.silence import silenced
 
 _log = logging.getLogger("pymc.anytime")
 
-_POLL = 0.02  # seconds
-
-
-class _Announcer(event.Listener):
-    def __init__(self, what: str) -> None:
-        self._what = what
-
-    def on_start(self, _event: Any) -> None:
-        if self._what:
-            _log.info("Compiling %s...", self._what)
-        self._what = ""
-
-    def on_end(self, _event: Any) -> None:
-        pass
+_POLL_INTERVAL = 0.02  # seconds between looks at whether the child has finished; nothing beside a compilation
 
 
 @contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Log ``what`` is being compiled, unless all of it comes from a cache."""
-    with link_time_optimisation(), cache_of_this_processor(), event.install_listener("numba:compile", _Announcer(what)):
+    announced = False
+
+    def announce() -> None:
+        nonlocal announced
+        if what and not announced:
+            _log.info("Compiling %s...", what)
+        announced = True
+
+    with link_time_optimisation(), cache_of_this_processor(), around_each_compilation(announce):
         yield
 
 
@@ -51,36 +45,47 @@ class Loop(NamedTuple):
     @property
     def missing(self) -> bool:
         """Whether the disk cache lacks it and could hold it."""
-        index = getattr(self.function._cache, "_cache_file", None)
-        return not self.function.signatures and index is not None and not index._load_index()
+        return not self.function.signatures and awaits_caching(self.function)
+
+
+def _compile_in_child(loop: Loop) -> int:
+    """Fork a process that compiles a loop into the disk cache, and return its id."""
+    _log.info("Compiling %s on another core, once for this machine...", loop.what)
+    # The child would wait for ever for a lock that another thread held at the fork.
+    with compiler_lock(), silenced():
+        child = os.fork()
+    if child == 0:
+        try:
+            with link_time_optimisation():
+                loop.compile()
+        finally:
+            os._exit(0)
+    return child
+
+
+def _wait_for(child: int) -> None:
+    """Poll until a process has ended. A plain wait could not be abandoned at a deadline."""
+    while os.waitpid(child, os.WNOHANG)[0] != child:
+        time.sleep(_POLL_INTERVAL)
 
 
 @contextmanager
 def meanwhile(loops: Sequence[Loop], second_core: bool) -> Iterator[None]:
     """Compile some loops, the slowest first, by the end of the block. A child process may take the first."""
-    missing, child = [loop for loop in loops if loop.missing], 0
+    missing = [loop for loop in loops if loop.missing]
+    child = None
     # Elsewhere a fork is unsafe or impossible, and a new process would spend the gain on its imports.
     if missing and second_core and sys.platform == "linux":
-        _log.info("Compiling %s on another core, once for this machine...", missing[0].what)
-        # The child would wait for ever for a lock that another thread held at the fork.
-        with global_compiler_lock, silenced():
-            child = os.fork()
-        if not child:
-            try:
-                with link_time_optimisation():
-                    missing[0].compile()
-            finally:
-                os._exit(0)
+        child = _compile_in_child(missing.pop(0))
     try:
         yield
-        for loop in missing[bool(child) :]:
+        for loop in missing:
             with compiling(f"{loop.what}, once for this machine"):
                 loop.compile()
-        # A plain wait could not be abandoned at a deadline.
-        while child and not os.waitpid(child, os.WNOHANG)[0]:
-            time.sleep(_POLL)
+        if child is not None:
+            _wait_for(child)
     except BaseException:
-        if child:
+        if child is not None:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
         raise

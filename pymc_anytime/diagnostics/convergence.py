@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 
+from pymc_anytime.compat.versions import bulk_ess, rank_r_hat
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding
-from pymc_anytime.model.compat import bulk_ess, rank_r_hat
 
 _HIGHEST_R_HAT = 1.05  # the chains' means then differ by a third of a standard deviation
 _CHANCE = 10  # over a chain's length: by so much more may the largest R-hat of independent draws exceed one

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_anytime.model.compat import pareto_shape
+from pymc_anytime.compat.versions import pareto_shape
 
 # Fewer weights show no tail, which then counts as that of a distribution without a mean.
 _FEWEST_WEIGHTS, _UNKNOWN = 25, 1.0

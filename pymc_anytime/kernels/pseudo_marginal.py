@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
-from pymc.util import get_random_generator
 
-from pymc_anytime.core.checks import SamplingWarning
+from pymc_anytime.compat.pymc_sampling import step_generator
+from pymc_anytime.core.validation import SamplingWarning
 from pymc_anytime.kernels.kernel import WALK_SCALE
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.density import Density
@@ -99,7 +99,7 @@ class PseudoMarginal(BlockedStep):
             pilot = np.random.default_rng(0)
             self._density.reset(run_pilot(self._density, _pilot_positions(flat, pilot), pilot, math.inf))
         self._layout, self._first_setup = flat.layout, getattr(self._density, "setup", [])
-        self.rng = get_random_generator(rng)
+        self.rng = step_generator(rng)
         self.reset_tuning()
 
     def reset_tuning(self) -> None:

@@ -10,15 +10,15 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.exceptions import SamplingError
-from pymc.step_methods.compound import BlockedStep, flatten_steps
-from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc.step_methods.compound import BlockedStep
 
+from pymc_anytime.compat.pymc_model import with_logp
+from pymc_anytime.compat.pymc_steps import can_move, flatten_steps, is_hamiltonian, set_history, set_metric
 from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.kernels.kernel import Stage
 from pymc_anytime.kernels.python_kernel import PythonKernel
 from pymc_anytime.kernels.steps import complete, independent_copy
-from pymc_anytime.model.compat import set_history, set_metric, with_logp
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import python_only_ops
 from pymc_anytime.model.graphs import FlatModel
@@ -43,7 +43,7 @@ def _instantiate(maker: Any, model: pm.Model, keywords: dict[str, Any], compile_
     parameters = inspect.signature(maker.__init__).parameters
     if compile_kwargs and maker.__module__.startswith("pymc."):
         keywords = {"compile_kwargs": compile_kwargs, **keywords}
-    fit = [value for value in model.value_vars if maker._competence(model.values_to_rvs[value], True)[0]]
+    fit = [value for value in model.value_vars if can_move(maker, model.values_to_rvs[value])]
     return maker(fit or model.value_vars, **keywords) if len(parameters) > 1 else maker(**keywords)
 
 
@@ -55,7 +55,7 @@ def _fit_step(leaf: BlockedStep, fit: Mixture, places: np.ndarray, factor: float
     """Shape one of PyMC's steps, which moves the coordinates at ``places``, to the population."""
     # The spread of each coordinate given all the others.
     spreads = 1 / np.linalg.norm(fit.pooled_inverse_root, axis=0)[places]
-    if isinstance(leaf, BaseHMC):
+    if is_hamiltonian(leaf):
         root = fit.pooled_root[places]
         set_metric(leaf, root @ root.T + np.diag(1e-9 * (root**2).sum(axis=1)), factor / len(places) ** 0.25)
     elif isinstance(leaf, pm.Metropolis):
@@ -69,7 +69,7 @@ def _fit_step(leaf: BlockedStep, fit: Mixture, places: np.ndarray, factor: float
 
 def _acceptance_error(leaf: BlockedStep, statistics: dict[str, Any]) -> float:
     """Return by how much one move's acceptance exceeds the ideal."""
-    if isinstance(leaf, BaseHMC):
+    if is_hamiltonian(leaf):
         return min(statistics.get("mean_tree_accept", statistics.get("accept", 0.0)), 1) - leaf.target_accept
     if isinstance(leaf, pm.Metropolis | pm.DEMetropolisZ):
         return statistics["accepted"] - (_ACCEPT_ONE if isinstance(leaf, pm.Metropolis) else _ACCEPT_MANY)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
 
+from pymc_anytime.compat.pymc_model import initial_point_function
 from pymc_anytime.core.budget import Duration, to_seconds
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.validation import count
 from pymc_anytime.kernels.steps import Step
 from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
 from pymc_anytime.mcmc.step import whole_step
@@ -22,10 +22,7 @@ def starting_points(model: pm.Model, initvals: Any, size: int, rng: np.random.Ge
     """Return PyMC's starting points for ``size`` chains, checked. ``initvals`` may be a list with an entry for each."""
     given = initvals if isinstance(initvals, list) else [initvals] * size
     distinct = {id(entry): entry for entry in given}
-    makers = {
-        key: make_initial_point_fn(model=model, overrides=entry, return_transformed=True)
-        for key, entry in distinct.items()
-    }
+    makers = {key: initial_point_function(model, entry) for key, entry in distinct.items()}
     points = [makers[id(entry)](int(seed)) for entry, seed in zip(given, rng.integers(2**30, size=size), strict=True)]
     model.check_start_vals(
         list({id(entry): point for entry, point in zip(given[::-1], points[::-1], strict=True)}.values())

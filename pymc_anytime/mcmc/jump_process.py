@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymc.step_methods.compound import flatten_steps
 
+from pymc_anytime.compat.pymc_steps import flatten_steps
 from pymc_anytime.core.alarm import discard_if_stopped
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.schedule import COMPLETED, DEPARTURE, new_rota, serial_schedule, waiting_chains

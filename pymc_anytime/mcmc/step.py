@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, flatten_steps
-from pymc.util import get_random_generator
+from pymc.step_methods.compound import BlockedStep
 
+from pymc_anytime.compat.pymc_sampling import step_generator
+from pymc_anytime.compat.pymc_steps import flatten_steps, progress_columns, progress_updates
 from pymc_anytime.core.budget import Duration, to_seconds
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.validation import count
 from pymc_anytime.kernels.steps import Step, complete, refuse_recomputing
 from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
-from pymc_anytime.model.compat import progress_columns, progress_updates
 
 
 def whole_step(model: pm.Model, step: Step | Sequence[Step] | None, **instantiation: Any) -> Step:
@@ -80,7 +80,7 @@ class AnytimeStep(BlockedStep):
 
     def set_rng(self, rng: Any) -> None:
         """Begin a new chain with this random stream."""
-        self.rng = get_random_generator(rng, copy=False)
+        self.rng = step_generator(rng, copied=False)
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

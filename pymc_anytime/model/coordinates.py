@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from scipy.special import expit, logit
 
+from pymc_anytime.compat.pymc_model import has_own_transform
 from pymc_anytime.model.black_box import BlackBoxOp
-from pymc_anytime.model.compat import has_own_transform
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.refusals import ops_in
 

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV, normal, uniform
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.model.compat import is_custom
+from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.rewriting import with_nodes_replaced
 

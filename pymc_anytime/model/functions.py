@@ -14,13 +14,14 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.compat.disk_cache import cache_key
+from pymc_anytime.compat.pytensor_internals import jitted_part
 from pymc_anytime.compiled.jit import cache_of_this_processor
-from pymc_anytime.compiled.silence import silenced
-from pymc_anytime.model.compat import numba_cache_key
 from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
 from pymc_anytime.model.like_numpy import like_numpy
 from pymc_anytime.model.reference import perform_graph, without_c
 from pymc_anytime.model.vectorise import with_vector_math
+from pymc_anytime.runtime.silence import silenced
 
 # A graph with a Python Op and no more nodes than this runs as quickly uncompiled.
 _FEW_NODES = 8
@@ -98,6 +99,8 @@ class GraphFunction:
                 self._function = pm.compile(list(inputs), list(outputs), mode=mode, **options)
             if names:
                 self.obstacle = f"{names[0]} runs only in Python"
+            elif self.jitted is None:
+                self.obstacle = "this version of PyTensor does not expose its Numba function"
         else:
             self.obstacle = "the chosen backend is not Numba"
         if self.obstacle:
@@ -136,12 +139,12 @@ class GraphFunction:
     @property
     def jitted(self) -> Any:
         """The Numba function. It takes the inputs and then the generators, and returns a tuple."""
-        return self._function.vm.jit_fn
+        return jitted_part(self._function)
 
     @property
     def key(self) -> str | None:
         """What identifies ``jitted`` in a disk cache."""
-        key = numba_cache_key(self._function)
+        key = cache_key(self.jitted)
         return key and f"{key}{pytensor.__version__}"
 
     @property

@@ -20,7 +20,7 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.model.compat import is_custom
+from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
 from pymc_anytime.model.indices import check_variables, require_indices_in_range

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import toposort
 
+from pymc_anytime.compat.pymc_model import initial_point_graphs
 from pymc_anytime.model.interpreter import is_plain
 from pymc_anytime.model.reference import perform_graph, without_c
 
@@ -16,13 +16,8 @@ _MANY_VARIABLES = 200
 def initial_point(model: pm.Model) -> dict[str, np.ndarray]:
     """Return what ``model.initial_point`` does with the seed 0."""
     if len(model.free_RVs) >= _MANY_VARIABLES:
-        graphs = make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
-        if all(is_plain(node, random=False) for node in toposort(graphs)):
+        graphs = initial_point_graphs(model)
+        if graphs is not None and all(is_plain(node, random=False) for node in toposort(graphs)):
             with np.errstate(all="ignore"):
                 arrays = perform_graph(graphs, {})
             return {value.name: np.array(array) for value, array in zip(model.value_vars, arrays, strict=True)}

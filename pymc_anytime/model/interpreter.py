@@ -22,7 +22,8 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
-from pymc_anytime.model.compat import draws_in_batches, support_shape
+from pymc_anytime.compat.pymc_model import draws_in_batches
+from pymc_anytime.compat.pytensor_internals import support_shape
 from pymc_anytime.model.reference import agree, in_single_precision, perform, value_of
 
 # Ops that return their first input.

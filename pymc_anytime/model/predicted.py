@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_anytime.model.compat import has_own_transform, is_custom
+from pymc_anytime.compat.pymc_model import has_own_transform, is_custom
 from pymc_anytime.model.interpreter import is_interpretable
 from pymc_anytime.model.refusals import has_point_masses
 

@@ -12,15 +12,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_anytime.compiled.silence import silenced
+from pymc_anytime.compat.pymc_model import has_own_transform, replace_rvs
 from pymc_anytime.model.black_box import BlackBoxOp
-from pymc_anytime.model.compat import has_own_transform, replace_rvs_by_values
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.graphs import FlatModel, frozen, total
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.rounding import guarded
+from pymc_anytime.runtime.silence import silenced
 
 _PILOT_DRAWS = 64
 
@@ -92,7 +92,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
         }
         parts = [values[rv] if rv in values else unconstrained(model, rv, rv) for rv in flat.free]
         if values:
-            parts = replace_rvs_by_values(parts, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms)
+            parts = replace_rvs(model, parts, values)
         (draw,) = frozen(stabilised(with_exact_draws([flat.position(parts)])))
 
     base, likelihood = [], list(flat.data_terms)

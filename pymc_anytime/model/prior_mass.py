@@ -20,8 +20,8 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTran
 from pytensor.graph.traversal import ancestors
 from scipy.special import gammaln, logsumexp, softmax
 
+from pymc_anytime.compat.pymc_model import default_transform, has_own_transform
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.compat import default_transform, has_own_transform
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import frozen, substitute

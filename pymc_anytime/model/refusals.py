@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_anytime.model.compat import draws_in_batches
+from pymc_anytime.compat.pymc_model import draws_in_batches
 from pymc_anytime.model.layout import is_discrete
 
 # Parts of the names of Ops that put mass on single values.

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
-from pymc_anytime.model.compat import has_own_transform
+from pymc_anytime.compat.pymc_model import has_own_transform
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.layout import is_discrete

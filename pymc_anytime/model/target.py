@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.clock import Clock, current_clock
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import points_to_compare
-from pymc_anytime.model.compat import is_custom
 from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence, with_exact_draws
 from pymc_anytime.model.edges import Edges, redraw_infinite
 from pymc_anytime.model.functions import evaluate_many, python_only_ops

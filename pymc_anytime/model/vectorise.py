@@ -15,9 +15,9 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_anytime.compat.pytensor_internals import register_with_numba
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import source_digest
 
@@ -54,7 +54,7 @@ class VectorMath(ps.UnaryScalarOp):
         return (1,)
 
 
-@register_funcify_and_cache_key(VectorMath)
+@register_with_numba(VectorMath)
 def _funcify(op: VectorMath, **_: Any) -> tuple[Any, str]:
     function = getattr(vector_math, op.function)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.budget import Budget
-from pymc_anytime.core.checks import choice, count
 from pymc_anytime.core.resampling import SCHEMES
+from pymc_anytime.core.validation import choice, count
 
 THRESHOLD = 0.6  # the share of effective particles that a stage keeps; our kernel mixes best a little above PyMC's 0.5
 CORRELATION = 0.1  # between the particles before and after a stage's moves, at which they count as fresh

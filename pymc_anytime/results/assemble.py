@@ -10,20 +10,19 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
-from pymc.util import get_default_varnames
 
-from pymc_anytime.compiled.silence import silenced
-from pymc_anytime.core.clock import current_clock
-from pymc_anytime.model.compat import (
+from pymc_anytime.compat.pymc_sampling import (
     check_convergence,
-    coords_and_dims_for_inferencedata,
-    draws_dataset,
-    few_draws_allowed,
-    set_group,
+    coords_and_dims,
+    reported_names,
     set_statistics,
+    set_totals,
 )
+from pymc_anytime.compat.versions import draws_dataset, few_draws_allowed, set_group
+from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 
 _log = logging.getLogger("pymc.anytime")
@@ -118,13 +117,13 @@ class Assembler:
         values = {str(name): array for name, array in statistics.data_vars.items()}
         trace = self.trace(arrays, {name: own.to_numpy() for name, own in values.items() if "draw" in own.dims})
         of_the_run = {name: own.to_numpy() for name, own in values.items() if "draw" not in own.dims}
-        totals = {"_n_draws": len(trace), "_n_tune": attributes.get("tuning_steps", 0)}
-        vars(trace.report).update(of_the_run | dict(attributes) | totals, _t_sampling=attributes["sampling_time"])
+        vars(trace.report).update(of_the_run | dict(attributes))
+        set_totals(trace, attributes.get("tuning_steps", 0), attributes["sampling_time"])
         return trace
 
     def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Label arrays of the model's variables, whose first axes are chain and draw."""
-        coords, dims = coords_and_dims_for_inferencedata(self._model)
+        coords, dims = coords_and_dims(self._model)
         dims = {name: list(names) for name, names in (dims | (self._kwargs.get("dims") or {})).items()}
         for name, array in arrays.items():
             # The log density of a multivariate variable has fewer axes than the variable.
@@ -133,7 +132,7 @@ class Assembler:
 
     def posterior(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Label the posterior's arrays, without those that PyMC leaves out."""
-        names = get_default_varnames(arrays, self._kwargs.get("include_transformed", False))
+        names = reported_names(arrays, self._kwargs.get("include_transformed", False))
         return self.dataset({name: arrays[name] for name in names or arrays})
 
     def idata(self, arrays: Groups, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from pymc_anytime.core.checks import warn
-from pymc_anytime.model.compat import get_group
+from pymc_anytime.compat.versions import get_group
+from pymc_anytime.core.validation import warn
 from pymc_anytime.storage.result_files import opened
 
 

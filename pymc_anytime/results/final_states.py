@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_anytime.model.compat import PYMC_6, get_group, set_group
+from pymc_anytime.compat.versions import PYMC_6, get_group, set_group
 
 _GROUP = "final_states"
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.model.compat import get_group
+from pymc_anytime.compat.versions import get_group
 
 _BUSY, ALARM = "#c9d6e3", "#b2432f"
 # A panel for each statistic: its label, and whether its scale is logarithmic.

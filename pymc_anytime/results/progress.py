@@ -12,9 +12,9 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 from rich.theme import Theme
 
-from pymc_anytime.compiled.garbage import collecting_only_new_objects
 from pymc_anytime.core.alarm import within
 from pymc_anytime.core.clock import Abandoned, Clock, current_clock
+from pymc_anytime.runtime.garbage import collecting_only_new_objects
 
 T = TypeVar("T")
 

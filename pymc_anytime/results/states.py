@@ -10,8 +10,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_anytime.core.checks import count, warn
-from pymc_anytime.model.compat import get_group
+from pymc_anytime.compat.versions import get_group
+from pymc_anytime.core.validation import count, warn
 from pymc_anytime.statespace.each_draw import EachDraw
 from pymc_anytime.statespace.smoothing import Smoother
 from pymc_anytime.statespace.tracing.dynamics import Dynamics

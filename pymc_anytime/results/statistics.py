@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_anytime.compat.versions import draws_dataset
 from pymc_anytime.diagnostics.checks import Findings
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import ChainRecord
-from pymc_anytime.model.compat import draws_dataset
 from pymc_anytime.model.prior_mass import PriorMass
 from pymc_anytime.passes.draws import DrawTable
 

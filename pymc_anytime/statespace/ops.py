@@ -14,12 +14,13 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
-from pytensor.link.numba.dispatch.compile_ops import numba_deepcopy
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_anytime.compat.pytensor_internals import generator_copier, register_with_numba
 from pymc_anytime.statespace.filters.engine import Engine, NumbaEngine, call_filter, call_simulation
 from pymc_anytime.statespace.filters.tuning import refuse_under_jax
+
+_copy_generator = generator_copier()
 
 
 class _ProcessOp(RNGConsumerOp):
@@ -91,14 +92,14 @@ optdb.register(
 
 
 # The functions hold addresses of this process, so they have no key for the disk cache.
-@register_funcify_and_cache_key(Simulate)
+@register_with_numba(Simulate)
 def _simulate_in_numba(op: Simulate, **_: Any) -> tuple[Any, None]:
     op.engine.dynamics.require_emission()
     (address, handle), in_place = op.engine.simulation, bool(op.destroy_map)
     state_shape, observation_shape = op.engine.dynamics.shapes
 
     def simulate(rng: Any, theta: np.ndarray) -> tuple[Any, ...]:
-        rng = rng if in_place else numba_deepcopy(rng)
+        rng = rng if in_place else _copy_generator(rng)
         states, observations = np.empty(state_shape), np.empty(observation_shape)
         call_simulation(address, (handle, theta.flatten(), 0, states.ravel(), observations.ravel(), rng))
         return rng, states, observations
@@ -106,12 +107,12 @@ def _simulate_in_numba(op: Simulate, **_: Any) -> tuple[Any, None]:
     return numba.njit(simulate), None
 
 
-@register_funcify_and_cache_key(LogLikelihood)
+@register_with_numba(LogLikelihood)
 def _log_likelihood_in_numba(op: LogLikelihood, **_: Any) -> tuple[Any, None]:
     address, handle, in_place, size = op.engine.address, op.engine.handle, bool(op.destroy_map), op.size
 
     def log_likelihood(rng: Any, theta: np.ndarray, observed: np.ndarray) -> tuple[Any, ...]:
-        rng = rng if in_place else numba_deepcopy(rng)
+        rng = rng if in_place else _copy_generator(rng)
         nothing, clock = np.empty(0), np.zeros(3)
         arguments = (
             handle,

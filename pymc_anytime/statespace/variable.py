@@ -11,8 +11,9 @@ import xarray as xr
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Variable
 
-from pymc_anytime.core.checks import count
-from pymc_anytime.model.compat import logp_dispatch, support_point_dispatch
+from pymc_anytime.compat.pymc_model import register_distribution, require_own_distributions
+from pymc_anytime.compat.pymc_steps import step_assignment_is_hooked
+from pymc_anytime.core.validation import count, warn
 from pymc_anytime.model.functions import interpret
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
@@ -27,6 +28,10 @@ from pymc_anytime.statespace.tracing.tracer import advising
 
 # The particles of model.logp() where n_particles is "auto". The samplers choose their own number.
 _PARTICLES_IN_GRAPHS = 512
+_NEEDS_A_STEP = (
+    "With this version of PyMC, pm.sample without a time budget chooses steps that are not exact for a StateSpace. "
+    "Give it step=pymc_anytime.PseudoMarginal(), or upgrade pymc-anytime."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,6 @@ class StateSpaceRV(SymbolicRandomVariable):
     _print_name = ("StateSpace", "\\operatorname{StateSpace}")
 
 
-@logp_dispatch.register(StateSpaceRV)
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
     engine = tuning.candidates(given.dynamics, given.method_if(True), given.dtype)[
@@ -68,9 +72,17 @@ def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any,
     return LogLikelihood(engine, given.size or _PARTICLES_IN_GRAPHS)(new_generator(), theta, values[0])[1]
 
 
-@support_point_dispatch.register(StateSpaceRV)
 def _support_point(_op: StateSpaceRV, rv: Any, *_: Any) -> Any:
     return pt.zeros(rv.type.shape)
+
+
+register_distribution(StateSpaceRV, _log_density, _support_point)
+
+
+def _check_that_pymc_fits() -> None:
+    require_own_distributions("StateSpace")
+    if not step_assignment_is_hooked():
+        warn([_NEEDS_A_STEP])
 
 
 def state_spaces(model: pm.Model) -> list[Any]:
@@ -224,6 +236,7 @@ def StateSpace(
     TensorVariable
         The observed variable.
     """
+    _check_that_pymc_fits()
     model = pm.modelcontext(None)
     unit, number = _read_units(model, units)
     process = _read_process(process, unit)

@@ -14,8 +14,8 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
+from pymc_anytime.compat.numba_internals import compiler_lock
 from pymc_anytime.core.group import Group
 from pymc_anytime.core.subprocesses import HELPER, end_programs, programs_of
 from pymc_anytime.workers.devices import use_device
@@ -74,7 +74,7 @@ def work(given: Job | PickledJob, group: Group, team: int, stop: StopFlag, pipe:
             job = given
             log_density = None
             # The caller forked while it held this lock.
-            global_compiler_lock.release()
+            compiler_lock().release()
         renew_legacy_generator()
         pipe.send(("ready", log_density))
         worker = Worker(group, team, stop, partial(send, "report"), partial(send, "offer"), np.frombuffer(status))

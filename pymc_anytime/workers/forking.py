@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.compat.jax_internals import jax_has_started
 from pymc_anytime.core.alarm import raise_in
 from pymc_anytime.model.refusals import ops_in
 
@@ -60,11 +61,10 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
     if any("jax" in type(op).__name__.lower() for op in ops):
         return True
     # Without its threads, JAX does no harm.
-    started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
-    # A thread has room for only one profiler, and the user's stays.
-    if evaluate is None or not started or sys.getprofile() is not None:
+    if evaluate is None or not jax_has_started():
         return False
-    return _enters_jax(evaluate)
+    # A thread has room for only one profiler, and the user's stays.
+    return sys.getprofile() is None and _enters_jax(evaluate)
 
 
 def renew_legacy_generator() -> None:

@@ -12,10 +12,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_anytime.compiled.silence import silenced
+from pymc_anytime.compat.numba_internals import compiler_lock
 from pymc_anytime.core.group import Group
+from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.workers.agreement import require_agreement
 from pymc_anytime.workers.entry import PickledJob, work
 from pymc_anytime.workers.forking import unguarded_script_hidden
@@ -71,7 +71,7 @@ def _members(teams: Sequence[int], context: Any) -> list[tuple[int, Group]]:
 
 def _start(process: Any, forks: bool) -> None:
     # A forked worker would wait for ever for Numba's lock, if another thread held that.
-    precaution = global_compiler_lock if forks else unguarded_script_hidden()
+    precaution = compiler_lock() if forks else unguarded_script_hidden()
     # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
     with silenced(".*fork.*"), precaution:
         process.start()

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_anytime.core.checks import optional_import
 from pymc_anytime.core.group import Group
+from pymc_anytime.core.validation import optional_import
 from pymc_anytime.workers.losses import out_of_memory
 from pymc_anytime.workers.pools import limited_threads
 from pymc_anytime.workers.remote_errors import PackedError, pack_error, unpack_error

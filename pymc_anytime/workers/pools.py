@@ -6,7 +6,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from pymc_anytime.compiled.sharing import shared_context
+from pymc_anytime.runtime.sharing import shared_context
 
 
 @cache

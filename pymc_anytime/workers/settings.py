@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from pymc_anytime.model.compat import pytensor_flags, set_pytensor_flags
+from pymc_anytime.compat.pytensor_internals import pytensor_flags, set_pytensor_flags
 
 # The other values of JAX's options, such as a default device, mean nothing in another process.
 _PORTABLE = (bool, int, float, str, Enum, type(None))

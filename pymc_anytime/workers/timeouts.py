@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.compiled.silence import silenced
 from pymc_anytime.core.alarm import abandonable, discard_if_stopped
 from pymc_anytime.core.clock import Abandoned, current_clock
 from pymc_anytime.core.subprocesses import HELPER, end_programs, programs_of
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.wrapper import Wrapper
+from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.workers.forking import renew_legacy_generator
 from pymc_anytime.workers.remote_errors import pack_error, unpack_error
 

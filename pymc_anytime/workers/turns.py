@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from pymc_anytime.compiled.sharing import shared_context
-from pymc_anytime.compiled.silence import silence_possible
-from pymc_anytime.model.compat import pytensor_flags, set_pytensor_flags
+from pymc_anytime.compat.pytensor_internals import pytensor_flags, set_pytensor_flags
+from pymc_anytime.runtime.sharing import shared_context
+from pymc_anytime.runtime.silence import silence_possible
 
 # The names in the module ``warnings`` that ``catch_warnings`` swaps.
 _STATE_OF_WARNINGS = ("filters", "showwarning", "_showwarnmsg_impl")

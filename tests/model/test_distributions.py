@@ -7,9 +7,9 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
+from pymc_anytime.compat.versions import PYMC_6
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import points_to_compare
-from pymc_anytime.model.compat import PYMC_6
 from pymc_anytime.model.graphs import FlatModel, total
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import origin

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_anytime.compat.pymc_steps import usual_step_classes
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.engines.contract import CompiledModel
@@ -17,7 +18,6 @@ from pymc_anytime.kernels.steps import Step, independent_copy
 from pymc_anytime.mcmc.anytime_chains import starting_points
 from pymc_anytime.mcmc.jump_process import Interleaved, Point
 from pymc_anytime.mcmc.step import whole_step
-from pymc_anytime.model.compat import assign_step_methods
 from pymc_anytime.model.functions import python_only_ops
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.passes.draws import DrawTable
@@ -59,7 +59,7 @@ def _assign(model: CompiledModel, initvals: list[Any], rng: np.random.Generator)
     initialisation = {name: keywords.pop(name) for name in list(keywords) if not isinstance(keywords[name], Mapping)}
     of_nuts = {"target_accept": model.options.target_accept, "max_treedepth": model.options.max_treedepth}
     of_nuts = {name: value for name, value in of_nuts.items() if value is not None} | keywords.pop("nuts", {})
-    if step is None and not keywords and list(assign_step_methods(pymc_model)[1]) == [pm.NUTS]:
+    if step is None and not keywords and usual_step_classes(pymc_model) == [pm.NUTS]:
         # A list would compile a function for each of its entries.
         given = initvals[0] if all(entry is initvals[0] for entry in initvals) else initvals
         points, nuts = pm.init_nuts(

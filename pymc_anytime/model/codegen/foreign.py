@@ -10,11 +10,11 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numba.core import cgutils
-from numba.np.arrayobj import populate_array
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 from pytensor.tensor.basic import infer_static_shape
 
+from pymc_anytime.compat.numba_internals import populate_array
+from pymc_anytime.compat.pytensor_internals import numba_function
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.tensors import Tensor, Writer, numba_type, whole
 from pymc_anytime.model.functions import numba_mode, python_only_ops
@@ -31,7 +31,7 @@ def _as_array(writer: Writer, builder: Any, tensor: Tensor) -> tuple[Any, Any]:
     kind = numba.types.Array(numba_type(tensor.dtype), len(tensor.shape), "C")
     array, step = writer.context.make_array(kind)(writer.context, builder), np.dtype(tensor.dtype).itemsize
     strides = [whole(step * int(np.prod(tensor.shape[axis + 1 :]))) for axis in range(kind.ndim)]
-    populate_array(array, tensor.pointer(builder), [*map(whole, tensor.shape)], strides, step, None)
+    populate_array(array, tensor.pointer(builder), [*map(whole, tensor.shape)], strides, step)
     return array._getvalue(), kind
 
 
@@ -67,7 +67,7 @@ def call_foreign(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
     with python_only_ops() as names:
         compiled = pytensor.function(list(passed), like_numpy(outputs), mode=numba_mode(), on_unused_input="ignore")
         graph = compiled.maker.fgraph
-        function = numba_funcify_ensure_cache(graph)[0]
+        function = numba_function(graph)
     if names or any(None in shape for shape in shapes):
         raise Unfit(f"the Op {node.op}")
     _called.append(function)

@@ -9,8 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
+from pymc_anytime.compat.pytensor_internals import numba_function
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.tensors import Writer, numba_type
@@ -43,7 +43,7 @@ def vectorises(op: Any) -> bool:
 def _from_pytensor(op: Any, dtypes: tuple[str, ...]) -> Any:
     node = op.make_node(*(ps.get_scalar_type(dtype)() for dtype in dtypes))
     with python_only_ops() as names:
-        function = numba_funcify_ensure_cache(op, node=node)[0]
+        function = numba_function(op, node=node)
     if names or len(node.outputs) > 1:
         raise Unfit(f"the Op {op}")
     return function

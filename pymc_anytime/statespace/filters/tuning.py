@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.core.checks import choice
+from pymc_anytime.core.validation import choice
 from pymc_anytime.statespace.filters.engine import EXACT, Engine, NumbaEngine
 from pymc_anytime.statespace.filters.exact.engine import ExactEngine, exact_form
 from pymc_anytime.statespace.filters.exact.linear import Linear

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_anytime.core.checks import count
+from pymc_anytime.core.validation import count
 from pymc_anytime.statespace.processes.calendar import Unit, in_zone_of, read_unit
 from pymc_anytime.statespace.processes.labelled import as_sequence, index_of, labelled
 from pymc_anytime.statespace.processes.streams import arranged

@@ -22,7 +22,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_anytime.model.compat import inlined_outputs
+from pymc_anytime.compat.pytensor_internals import inlined_outputs
 from pymc_anytime.model.functions import interpret
 from pymc_anytime.model.graphs import substitute
 from pymc_anytime.model.interpreter import UNCHANGING

@@ -9,7 +9,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pymc_anytime.model.compat import is_custom
+from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.model.rewriting import stabilised_as_written

@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from pymc_anytime.compiled.garbage import seldom_collecting
+from pymc_anytime.runtime.garbage import seldom_collecting
 
 
 @pytest.mark.parametrize(("young", "raised"), [(700, True), (0, False), (10**7, False)])

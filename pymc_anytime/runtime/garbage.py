@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Iterator
 
-from pymc_anytime.compiled.sharing import shared_context
+from pymc_anytime.runtime.sharing import shared_context
 
 _ALLOCATIONS = 200_000  # between collections of the youngest objects; Python's default is 700 or 2,000
 _FROZEN_BY_PYTHON = 2000  # objects at most; Python 3.12 keeps a few hundred immortal ones among the frozen

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
-from pymc_anytime.compiled.sharing import shared_context
+from pymc_anytime.runtime.sharing import shared_context
 
 # The silences in force, the innermost last: each with its pattern, and the messages that it has caught.
 _silences: ContextVar[tuple[tuple[str, list[str]], ...]] = ContextVar("silences", default=())
 
 
-class _Silenced:
+class _SilencedPattern:
     """Stands in for a filter's regular expression, of which Python calls only ``match``."""
 
     pattern = "(?!)"  # matches nothing, for libraries that rebuild the filters in another process
@@ -30,7 +30,7 @@ class _Silenced:
         return False
 
 
-_FILTER = ("ignore", _Silenced(), Warning, None, 0)
+_FILTER = ("ignore", _SilencedPattern(), Warning, None, 0)  # action, message, category, module and line
 
 
 def _remove_filter(filters: list[tuple[object, ...]]) -> None:
