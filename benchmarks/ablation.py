@@ -35,7 +35,7 @@ def _without_gradients(fits, careful, _gradients, update=FoldFits.update):
 
 # For each rule, a place in pymc_anytime and the value there that turns it off.
 OF_THE_SEARCH = {
-    "starts that the known modes do not explain": ("fitted.modes.surprising_points", lambda *_: np.zeros(0, int)),
+    "starts that the known modes do not explain": ("fitted.starts.surprising_points", lambda *_: np.zeros(0, int)),
     "a larger share for a fruitful search": ("chain.inspection._GENEROUS", 0.1),
 }
 OF_SMC = {

@@ -17,7 +17,7 @@ from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.fitted.fitting import fit_draws
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.fitted.reference import Region
+from pymc_anytime.fitted.regions import Region
 from pymc_anytime.passes.draws import DrawTable, unpacked
 from pymc_anytime.storage import format_1, identity
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, State

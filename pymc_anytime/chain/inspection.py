@@ -8,7 +8,7 @@ from pymc_anytime.chain.answer import RunSettings
 from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.diagnostics.probes import Prober
 from pymc_anytime.diagnostics.record import MOST_MISSING, ChainRecord, PassRecord
-from pymc_anytime.fitted.reference import Footprint
+from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
@@ -137,7 +137,7 @@ class Inspector:
         self._known.search(min(began + credit, evaluator.allowance.end))
         self._searched += evaluator.now() - began
 
-    def wants_another_pass(self, answer: Footprint | None) -> bool:
+    def wants_another_pass(self, answer: FittedDraws | None) -> bool:
         """Whether a run with no limit of time should make one more pass, as its answer lacks a mode."""
         lacking = self._known.builds_on_fits and self._known.verdict(answer).missing > MOST_MISSING
         wanted = lacking and not (self._timed or self._repeated)

@@ -11,8 +11,10 @@ from pymc_anytime.chain.answer import Assignment
 from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.record import MOST_MISSING, PassRecord, SearchProgress
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.fitted.modes import ModeSearch, Trail
-from pymc_anytime.fitted.reference import Footprint, Reference, Region, covering, with_what_they_lack
+from pymc_anytime.fitted.modes import ModeSearch
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.fitted.regions import FittedDraws, Region, covering, with_what_they_lack
+from pymc_anytime.fitted.starts import Trail
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
@@ -43,7 +45,7 @@ class KnownRegions:
         # Whether the first region is a fit to a pass, whether that was sound, and whether the next fit supersedes it.
         self._sampled = self._sound = bool(self.regions)
         self._superseded, self._overlap = False, 1.0
-        self._latest: Footprint | None = None
+        self._latest: FittedDraws | None = None
         self._modes: list[Region] = []
         self._finds: list[tuple[float, float]] = []  # after how many tries each was found, and its log mass
         self._tried = 0  # how many of them a reference has held
@@ -82,13 +84,13 @@ class KnownRegions:
         regions = [Region(self.warm, mass), *self.regions] if self.warm else self.regions
         return Reference.around(regions, self._target, sampled=self._sampled or bool(self.warm))
 
-    def _footprint(self, sample: Sample, fit: Mixture, trusted: bool) -> Footprint:
+    def _footprint(self, sample: Sample, fit: Mixture, trusted: bool) -> FittedDraws:
         """Unless its evidence can be ``trusted``, a sample's mass is read off the density at its draws."""
         parts = self._density.parts(sample.rows[:_COMPARED])
         level = float(np.median(parts.target() - fit.log_density(parts.positions)))
-        return Footprint(parts.positions, parts.target(), fit, sample.summary.log_evidence if trusted else level)
+        return FittedDraws(parts.positions, parts.target(), fit, sample.summary.log_evidence if trusted else level)
 
-    def learn(self, sample: Sample, reference: Reference, record: PassRecord) -> Footprint | None:
+    def learn(self, sample: Sample, reference: Reference, record: PassRecord) -> FittedDraws | None:
         """Take in a pass, if it has a fit. Whatever an earlier one found and this one lacks is kept."""
         if sample.fit is None:
             return None
@@ -177,11 +179,11 @@ class KnownRegions:
             self._overlap = np.minimum(softmax(ratios), 1 / len(ratios)).sum() if parts.alive.any() else 0.0
             self._sound = self._overlap >= _LEAST_OVERLAP
 
-    def covers(self, footprint: Footprint) -> bool:
+    def covers(self, footprint: FittedDraws) -> bool:
         """Whether a pass holds the modes that the search has found."""
         return footprint.share_lacking(self._modes) <= MOST_MISSING
 
-    def verdict(self, answer: Footprint | None) -> SearchProgress:
+    def verdict(self, answer: FittedDraws | None) -> SearchProgress:
         """Return how far the search has come, and what it has found that an ``answer`` lacks."""
         missing = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0
         return replace(

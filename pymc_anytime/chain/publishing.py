@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.record import PassRecord
-from pymc_anytime.fitted.reference import Footprint
+from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.passes.draws import DrawTable
 from pymc_anytime.passes.evaluator import Evaluator
@@ -57,7 +57,7 @@ class Publisher:
         self._rng = rng
         self._cost: float | None = None  # the seconds for one draw's outputs on this worker
         self.answer = answer
-        self.footprint: Footprint | None = None
+        self.footprint: FittedDraws | None = None
 
     def _time_outputs(self, seconds: float) -> float:
         """Return the seconds for one draw. The quickest batch counts, since a busy host may pause any of them."""
@@ -100,7 +100,7 @@ class Publisher:
             self._cost = (clock.glance() - began) / len(own)
         return DrawTable(np.concatenate(group.gather(rows)), draws.statistics)
 
-    def consider(self, sample: Sample, new: PassRecord, footprint: Footprint | None, interrupted: bool) -> None:
+    def consider(self, sample: Sample, new: PassRecord, footprint: FittedDraws | None, interrupted: bool) -> None:
         """Take a pass as the answer, unless the earlier one stands."""
         record = self.answer.record
         cut_short = interrupted or bool(self._evaluator.tally.counts.slow)

@@ -11,7 +11,7 @@ from pymc_anytime.chain.answer import Answer, Assignment, RunSettings
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.group import Group
 from pymc_anytime.engines.contract import Engine
-from pymc_anytime.fitted.reference import Region
+from pymc_anytime.fitted.regions import Region
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.draws import packed
 from pymc_anytime.passes.evaluator import Evaluator

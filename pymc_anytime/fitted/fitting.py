@@ -1,38 +1,60 @@
-"""Fits a mixture of Student-t distributions to weighted points, by expectation-maximisation and splitting.
+"""Fits a mixture of Student-t distributions to weighted points, by expectation-maximisation (EM) and splitting.
 
 Each step works in the coordinates that the last fit whitens, so it has no absolute scale. It uses only sums over the
-points, so workers that each hold a part of them need only add theirs.
+points, so workers that each hold a part of them need only add theirs. All the sums of a step travel in one array, since
+each exchange makes the workers wait for each other.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_anytime.fitted.mixture import Mixture, log_constant, merge, parameters_of, triangular_inverse
 
+_FIRST_QUANTILES = [0.0, 0.16, 0.5, 0.84, 1.0]  # the range, the median, and one standard deviation of a normal about it
+_FIRST_DEGREES = 8.0  # of freedom of a first guess; tails this heavy keep outliers from pulling the next step far
+_SPREAD_DIVISOR = 100  # of the size of a coordinate that does not vary, for a first scale that is small but above zero
+
+_EM_STEPS = 3  # after a first guess or a split; a fit is improved again at each later use, so it need not converge
+_SPARE_POINTS = 4  # effective points beyond its dimension that a component needs, or its scale would be singular
+_FEWEST_POINTS = 1.5  # effective points that even a lone component needs; a single point has no spread
+_LEAST_VARIANCE = 1e-6  # of the last fit's, for the shape that a step shrinks toward; identical points would give zero
+
+# The degrees of freedom that a fit may have. Each is about twice the last, and whole, as the compiled moves require.
 _DEGREES = np.array([3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0, 400.0])
-# Tails are judged from this many points, with up to this many degrees of freedom for each dimension. In few dimensions
-# heavy tails cost little, and they reach the tail that a sample has yet to fill.
-_JUDGED, _DEGREES_A_DIMENSION = 500, 3
-# Below, at and above the middle by one standard deviation of a normal.
-_QUANTILES = [0.0, 0.16, 0.5, 0.84, 1.0]
-# A component needs this many effective points more than it has dimensions, and a lone one this many.
-_SPARE_POINTS, _FEWEST_POINTS = 4, 1.5
-# The halves of a split lie this many widths from the middle, and keep the variance. Scores count up to this.
-_APART, _FARTHEST = 0.8, 8
-# The steps of expectation-maximisation after a first guess or a split.
-_STEPS = 3
-# Each component slows every use of a mixture, so it must gain this many nats, and this many for each held-out point.
-_PRICE, _PRICE_A_POINT = 3, 0.01
-# This many draws of a warm start are fitted to, and this many more for each dimension.
-_FITTED, _FITTED_A_DIMENSION = 2000, 50
-MOST_COMPONENTS = 16
+# About the most degrees of freedom for each dimension. In few dimensions heavy tails cost little, and they reach the
+# tail that a sample has yet to fill.
+_DEGREES_A_DIMENSION = 3
+_POINTS_FOR_TAILS = 500  # at most, from which the degrees are chosen; so coarse a choice needs no more
+_TAILS_ALLOWANCE = 1  # nats of log-likelihood that are given up for heavier tails, which are the safer error
+
+_SPLIT_OFFSET = 0.8  # standard deviations from the middle to each half of a split; below 1, so it can keep the variance
+_FARTHEST_SCORE = 8  # standard deviations that a point counts for in a split, so that no outlier decides the kurtosis
+_TINY_MASS = 1e-300  # effective points; it keeps a component without points from a division by zero
+_TINY_VARIANCE = 1e-12  # of the last fit's; it does the same for a direction in which the points do not vary
+
+MOST_COMPONENTS = 16  # of a fit to given draws; each slows every use of the mixture
+_COMPONENT_PRICE = 3  # nats on held-out points that a component must gain, so that chance seldom adds one
+_COMPONENT_PRICE_A_POINT = 0.01  # nats more for each held-out point, since a smaller gain does not repay its time
+_LEAST_POINTS = 20  # effective points that a further component needs, besides one for each of its parameters
+_MOST_POINTS_A_DIMENSION = 8  # a cap on those parameters, since few of them matter in many dimensions
+
+_DRAWS_FITTED = 2000  # of a warm start; more would slow the start, and the next pass refits anyway
+_DRAWS_FITTED_A_DIMENSION = 50  # more of them for each dimension, since each adds parameters
+_HELD_OUT_ONE_IN = 4  # of those draws, to choose the number of components and the tails
+
+_GRADIENT_RIDGE = 1e-3  # added to both covariances, so that directions which the points do not span keep their scale
+_NEAR_NORMAL_DEGREES = 2.0  # of freedom for each dimension, at least, for a fit to gradients, which assumes a normal
 
 
 @dataclass(frozen=True)
-class Weighted:
-    """One worker's part of a sample. The weights of all workers add to its effective size, which ``reduce`` adds."""
+class WeightedPoints:
+    """One worker's part of a sample. The weights of all workers add up to its effective size.
+
+    ``reduce`` adds an array over the workers. All of them must call it together.
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -44,153 +66,225 @@ class Weighted:
         return float(self.reduce(self.weights.sum(keepdims=True))[0])
 
     def score(self, mixture: Mixture) -> float:
-        """Return the weighted log-likelihood."""
-        return float(self.reduce(np.array([self.weights @ mixture.log_density(self.points)]))[0])
+        """Return the weighted log-likelihood of a mixture."""
+        own = self.weights @ mixture.log_density(self.points)
+        return float(self.reduce(np.array([own]))[0])
 
 
-def first_guess(sample: Weighted) -> Mixture:
-    """Return one axis-aligned component, placed so that a few far outliers do not matter."""
+def first_guess(sample: WeightedPoints) -> Mixture:
+    """Return one axis-aligned component, placed by quantiles so that a few far outliers do not matter."""
     points = sample.points[sample.weights > 0]
-    dim = sample.points.shape[1]
-    quantiles = np.quantile(points, _QUANTILES, axis=0) if len(points) else np.zeros((5, dim))
+    shape = len(_FIRST_QUANTILES), sample.points.shape[1]
+    quantiles = np.quantile(points, _FIRST_QUANTILES, axis=0) if len(points) else np.zeros(shape)
+    # The workers' quantiles are averaged, by their numbers of points. The last entry counts those.
     sums = sample.reduce(np.append(quantiles.ravel(), 1.0) * len(points))
-    least, low, middle, high, most = (sums[:-1] / max(sums[-1], 1)).reshape(5, dim)
-    fallback = np.where(most > least, most - least, np.where(middle != 0, abs(middle) / 100, 1.0))
-    return Mixture(np.ones(1), middle[None], np.diag(np.where(high > low, (high - low) / 2, fallback))[None], 8.0)
+    least, low, median, high, most = (sums[:-1] / max(sums[-1], 1)).reshape(shape)
+
+    scales_if_constant = np.where(median != 0, abs(median) / _SPREAD_DIVISOR, 1.0)
+    scales_if_mostly_equal = np.where(most > least, most - least, scales_if_constant)
+    scales = np.where(high > low, (high - low) / 2, scales_if_mostly_equal)
+    return Mixture.single(median, np.diag(scales), _FIRST_DEGREES)
 
 
-def improve(mixture: Mixture, sample: Weighted) -> Mixture:
-    """Make one step of expectation-maximisation. Components that lose their points go."""
-    count, dim = mixture.means.shape
+def _expected_sums(mixture: Mixture, sample: WeightedPoints) -> np.ndarray:
+    """Return a row of sums for each component: its mass, and the moments of order 0, 1 and 2 of its scores.
+
+    A Student-t is a normal with a random precision. In the moments, each point is weighted by its expected precision.
+    """
     scores, distances = mixture.whiten(sample.points)
-    masses = mixture.attribute(distances)[1] * sample.weights
-    pulls = masses * (mixture.degrees + dim) / (mixture.degrees + distances)
-    weighted = scores * pulls[:, :, None]
-    moments = (weighted.transpose(0, 2, 1) @ scores).reshape(count, -1)
-    firsts = (pulls[:, None] @ scores)[:, 0]
-    sums = sample.reduce(np.column_stack([masses.sum(axis=1), pulls.sum(axis=1), firsts, moments]))
-    kept = np.nonzero((sums[:, 0] > dim + _SPARE_POINTS) | (sums[:, 0] == sums[:, 0].max()))[0]
-    mass, pull, first, second = sums[kept, :1], sums[kept, 1:2], sums[kept, 2 : 2 + dim], sums[kept, 2 + dim :]
-    if not (np.isfinite(sums[kept]).all() and mass.min() > _FEWEST_POINTS):
+    masses = mixture.responsibilities(distances) * sample.weights
+    weights = masses * (mixture.degrees + mixture.dim) / (mixture.degrees + distances)
+    first = (weights[:, None] @ scores)[:, 0]
+    second = (scores * weights[:, :, None]).transpose(0, 2, 1) @ scores
+    columns = [masses.sum(axis=1), weights.sum(axis=1), first, second.reshape(mixture.count, -1)]
+    return sample.reduce(np.column_stack(columns))
+
+
+def improve(mixture: Mixture, sample: WeightedPoints) -> Mixture:
+    """Make one step of EM. Components that lose their points go. If the step fails, the mixture stays as it is."""
+    dim = mixture.dim
+    sums = _expected_sums(mixture, sample)
+    all_masses = sums[:, 0]
+    kept = np.flatnonzero((all_masses > dim + _SPARE_POINTS) | (all_masses == all_masses.max()))
+    masses, totals, first, second = np.split(sums[kept], [1, 2, 2 + dim], axis=1)
+    if not (np.isfinite(sums[kept]).all() and masses.min() > _FEWEST_POINTS):
         return mixture
-    shift = first / pull
-    scatter = (second / pull).reshape(-1, dim, dim) - shift[:, :, None] * shift[:, None, :]
-    # Shrink toward the last shape. This keeps a scale positive, and pools the points of successive fits.
-    level = np.maximum(np.sort(scatter.diagonal(axis1=1, axis2=2))[:, dim // 2], 1e-6)[:, None, None]
-    prior = ((dim + 1) / (mass + dim + 1))[:, :, None]
+
+    shifts = first / totals
+    scatters = (second / totals).reshape(-1, dim, dim) - shifts[:, :, None] * shifts[:, None, :]
+    # Shrink toward the last shape, as if it had dim + 1 points. This keeps a scale positive definite, and pools the
+    # points of successive fits.
+    variances = np.sort(scatters.diagonal(axis1=1, axis2=2))
+    median_variances = np.maximum(variances[:, dim // 2], _LEAST_VARIANCE)[:, None, None]
+    shrinkage = ((dim + 1) / (masses + dim + 1))[:, :, None]
     try:
-        change = np.linalg.cholesky((1 - prior) * scatter + prior * level * np.eye(dim))
+        changes = np.linalg.cholesky((1 - shrinkage) * scatters + shrinkage * median_variances * np.eye(dim))
     except np.linalg.LinAlgError:
         return mixture
     roots = mixture.roots[kept]
-    means = mixture.means[kept] + (roots @ shift[:, :, None])[:, :, 0]
-    return Mixture(mass[:, 0] / mass.sum(), means, roots @ change, mixture.degrees)
+    means = mixture.means[kept] + (roots @ shifts[:, :, None])[:, :, 0]
+    return Mixture(masses[:, 0] / masses.sum(), means, roots @ changes, mixture.degrees)
 
 
-def choose_tails(mixture: Mixture, sample: Weighted, least: float = 0) -> Mixture:
-    """Choose the degrees of freedom by likelihood, and err toward heavy tails. Up to ``least`` are allowed."""
-    dim = mixture.means.shape[1]
-    few = slice(None, None, 1 + len(sample.points) // _JUDGED)
-    distances = mixture.distances(sample.points[few])
-    distances = (mixture.attribute(distances)[1] * distances).sum(axis=0)
-    grid = _DEGREES[: np.searchsorted(_DEGREES, least + _DEGREES_A_DIMENSION * dim) + 1]
-    fits = log_constant(grid, dim)[:, None] - (grid[:, None] + dim) / 2 * np.log1p(distances / grid[:, None])
-    scores = sample.reduce(fits @ sample.weights[few])
-    return replace(mixture, degrees=float(grid[np.argmax(scores >= scores.max() - 1)]))
-
-
-def _split(mixture: Mixture, sample: Weighted, count: int) -> Mixture:
-    """Halve the ``count`` components that are least normal for their weight, across their least normal direction."""
-    (scores, distances), dim = mixture.whiten(sample.points), mixture.means.shape[1]
-    masses = mixture.attribute(distances)[1] * sample.weights
-    axes = mixture.roots / np.linalg.norm(mixture.roots, axis=2, keepdims=True)
-    directions = np.concatenate([axes, np.linalg.svd(axes)[2]], axis=1)
-    along = np.clip(scores @ directions.transpose(0, 2, 1), -_FARTHEST, _FARTHEST)
-    square = along * along
-    powers = along, square, square * along, square * square
-    sums = sample.reduce(np.hstack([masses.sum(axis=1, keepdims=True), *((masses[:, None] @ x)[:, 0] for x in powers)]))
-    mean, second, third, fourth = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1e-300), 4, axis=1)
-    variance = np.maximum(second - mean**2, 1e-12)
-    skew = (third - 3 * mean * second + 2 * mean**3) / variance**1.5
-    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2
-    # Sarle's coefficient of bimodality: 1/3 for a normal, 1 for two points.
-    bimodality = (skew**2 + 1) / np.maximum(kurtosis, 1)
-    weights, means, roots = (list(part) for part in (mixture.weights, mixture.means, mixture.roots))
-    for label in np.argsort(-mixture.weights * bimodality.max(axis=1) ** 2, kind="stable")[:count]:
-        best, root = bimodality[label].argmax(), mixture.roots[label]
-        direction, width = directions[label, best], np.sqrt(variance[label, best])
-        centres = means[label] + np.outer(mean[label, best] + _APART * width * np.array([-1, 1]), root @ direction)
-        change = np.eye(dim) + ((1 - _APART**2) * width**2 - 1) * np.outer(direction, direction)
-        weights[label], means[label], roots[label] = weights[label] / 2, centres[0], root @ np.linalg.cholesky(change)
-        weights, means, roots = [*weights, weights[label]], [*means, centres[1]], [*roots, roots[label]]
-    return Mixture(np.array(weights), np.array(means), np.array(roots), mixture.degrees)
-
-
-def settle(mixture: Mixture, sample: Weighted) -> Mixture:
-    """Make a few steps of expectation-maximisation."""
-    for _ in range(_STEPS):
+def settle(mixture: Mixture, sample: WeightedPoints) -> Mixture:
+    """Make a few steps of EM."""
+    for _ in range(_EM_STEPS):
         mixture = improve(mixture, sample)
     return mixture
 
 
-def grow(mixture: Mixture, sample: Weighted, count: int) -> Mixture:
+def choose_tails(mixture: Mixture, sample: WeightedPoints, extra_degrees: float = 0) -> Mixture:
+    """Choose the degrees of freedom by likelihood, and err toward heavy tails. ``extra_degrees`` raise their limit."""
+    dim = mixture.dim
+    few = slice(None, None, 1 + len(sample.points) // _POINTS_FOR_TAILS)
+    distances = mixture.distances(sample.points[few])
+    own_distances = (mixture.responsibilities(distances) * distances).sum(axis=0)
+
+    limit = extra_degrees + _DEGREES_A_DIMENSION * dim
+    choices = _DEGREES[: np.searchsorted(_DEGREES, limit) + 1]
+    depths = (choices[:, None] + dim) / 2 * np.log1p(own_distances / choices[:, None])
+    log_densities = log_constant(choices, dim)[:, None] - depths
+    log_likelihoods = sample.reduce(log_densities @ sample.weights[few])
+    first_good_enough = np.argmax(log_likelihoods >= log_likelihoods.max() - _TAILS_ALLOWANCE)
+    return replace(mixture, degrees=float(choices[first_good_enough]))
+
+
+class _Projections(NamedTuple):
+    """How each component's scores are spread along some directions. The axes are the component and the direction."""
+
+    directions: np.ndarray  # unit vectors
+    means: np.ndarray
+    variances: np.ndarray
+    bimodalities: np.ndarray  # Sarle's coefficient, which is 1/3 for a normal and 1 for two points
+
+
+def _project(mixture: Mixture, sample: WeightedPoints) -> _Projections:
+    """Measure each component's points along the model's coordinates, and along the principal axes of those."""
+    scores, distances = mixture.whiten(sample.points)
+    masses = mixture.responsibilities(distances) * sample.weights
+    coordinate_axes = mixture.roots / np.linalg.norm(mixture.roots, axis=2, keepdims=True)
+    _, _, principal_axes = np.linalg.svd(coordinate_axes)
+    directions = np.concatenate([coordinate_axes, principal_axes], axis=1)
+
+    along = np.clip(scores @ directions.transpose(0, 2, 1), -_FARTHEST_SCORE, _FARTHEST_SCORE)
+    squares = along * along
+    powers = [along, squares, squares * along, squares * squares]
+    own_sums = [(masses[:, None] @ power)[:, 0] for power in powers]
+    sums = sample.reduce(np.hstack([masses.sum(axis=1, keepdims=True), *own_sums]))
+    mean, second, third, fourth = np.split(sums[:, 1:] / np.maximum(sums[:, :1], _TINY_MASS), len(powers), axis=1)
+
+    variance = np.maximum(second - mean**2, _TINY_VARIANCE)
+    skew = (third - 3 * mean * second + 2 * mean**3) / variance**1.5
+    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2
+    return _Projections(directions, mean, variance, (skew**2 + 1) / np.maximum(kurtosis, 1))
+
+
+def _split(mixture: Mixture, sample: WeightedPoints, count: int) -> Mixture:
+    """Halve the ``count`` components that are least normal for their weight, across their least normal direction."""
+    projections = _project(mixture, sample)
+    urgencies = mixture.weights * projections.bimodalities.max(axis=1) ** 2
+    weights = list(mixture.weights)
+    means = list(mixture.means)
+    roots = list(mixture.roots)
+    for label in np.argsort(-urgencies, kind="stable")[:count]:
+        best = projections.bimodalities[label].argmax()
+        direction = projections.directions[label, best]
+        width = np.sqrt(projections.variances[label, best])
+        offsets = projections.means[label, best] + _SPLIT_OFFSET * width * np.array([-1, 1])
+        lower_mean, upper_mean = means[label] + np.outer(offsets, roots[label] @ direction)
+        # The halves are narrower in that direction, by as much as their offsets add to the variance.
+        variance_of_a_half = (1 - _SPLIT_OFFSET**2) * width**2
+        scale = np.eye(mixture.dim) + (variance_of_a_half - 1) * np.outer(direction, direction)
+
+        weights[label] = weights[label] / 2
+        means[label] = lower_mean
+        roots[label] = roots[label] @ np.linalg.cholesky(scale)
+        weights.append(weights[label])
+        means.append(upper_mean)
+        roots.append(roots[label])
+    return Mixture(np.array(weights), np.array(means), np.array(roots), mixture.degrees)
+
+
+def grow(mixture: Mixture, sample: WeightedPoints, count: int) -> Mixture:
     """Split components until there are about ``count``, at most doubling them at a time."""
-    for _ in range(int(np.ceil(np.log2(count / len(mixture.weights))))):
-        mixture = settle(_split(mixture, sample, max(count - len(mixture.weights), 0)), sample)
+    doublings = int(np.ceil(np.log2(count / mixture.count)))
+    for _ in range(doublings):
+        lacking = max(count - mixture.count, 0)
+        mixture = settle(_split(mixture, sample, lacking), sample)
     return mixture
 
 
-def best_of(candidates: list[Mixture], held_out: Weighted) -> Mixture:
-    """Return the mixture that suits other points best, at a price for each component."""
-    price = _PRICE + _PRICE_A_POINT * held_out.size
-    return max(candidates, key=lambda fit: held_out.score(fit) - price * len(fit.weights))
-
-
-def resized(mixture: Mixture, sample: Weighted, held_out: Weighted, most: int) -> Mixture:
+def resized(mixture: Mixture, sample: WeightedPoints, held_out: WeightedPoints, most: int) -> Mixture:
     """Return the mixture, one with up to twice its components, or a single one, whichever suits other points best."""
-    count, dim = mixture.means.shape
-    # A component needs about as many points as it has parameters, though few parameters matter in many dimensions.
-    most = min(most, 2 * count, int(sample.size / (20 + min(parameters_of(dim), 8 * dim))))
-    candidates = [mixture, *([grow(mixture, sample, most)] if most > count else [])]
-    candidates += [improve(merge(mixture), sample)] if count > 1 else []
-    return best_of(candidates, held_out) if len(candidates) > 1 else mixture
+    points_a_component = _LEAST_POINTS + min(parameters_of(mixture.dim), _MOST_POINTS_A_DIMENSION * mixture.dim)
+    larger = min(most, 2 * mixture.count, int(sample.size / points_a_component))
+    candidates = [mixture]
+    if larger > mixture.count:
+        candidates.append(grow(mixture, sample, larger))
+    if mixture.count > 1:
+        candidates.append(improve(merge(mixture), sample))
+    if len(candidates) == 1:
+        return mixture
+    price = _COMPONENT_PRICE + _COMPONENT_PRICE_A_POINT * held_out.size
+    return max(candidates, key=lambda fit: held_out.score(fit) - price * fit.count)
+
+
+def _equally_weighted(points: np.ndarray) -> WeightedPoints:
+    return WeightedPoints(points, np.ones(len(points)))
 
 
 def fit_draws(draws: np.ndarray) -> Mixture:
-    """Return a mixture that follows some draws. It doubles its components while that helps on a quarter of them."""
-    points = np.random.default_rng(0).permutation(draws)[: _FITTED + _FITTED_A_DIMENSION * draws.shape[1]]
-    whole, held_out, fitted = (Weighted(x, np.ones(len(x))) for x in (points, *np.split(points, [len(points) // 4])))
-    fit, count = settle(first_guess(whole), fitted), 0
-    while len(fit.weights) > count and len(held_out.points):
-        count, fit = len(fit.weights), resized(fit, fitted, held_out, MOST_COMPONENTS)
-    return improve(choose_tails(fit, held_out if len(held_out.points) else whole), whole)
+    """Return a mixture that follows some draws. Its components are doubled while that helps on held-out draws."""
+    most = _DRAWS_FITTED + _DRAWS_FITTED_A_DIMENSION * draws.shape[1]
+    points = np.random.default_rng(0).permutation(draws)[:most]
+    cut = len(points) // _HELD_OUT_ONE_IN
+    whole = _equally_weighted(points)
+    held_out = _equally_weighted(points[:cut])
+    training = _equally_weighted(points[cut:])
+
+    fit = settle(first_guess(whole), training)
+    if cut == 0:
+        return improve(choose_tails(fit, whole), whole)
+    count_before = 0
+    while fit.count > count_before:
+        count_before = fit.count
+        fit = resized(fit, training, held_out, MOST_COMPONENTS)
+    return improve(choose_tails(fit, held_out), whole)
 
 
-def match_gradients(mixture: Mixture, sample: Weighted, gradients: np.ndarray) -> Mixture | None:
+def _mean_and_covariance(sample: WeightedPoints) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of a sample, and its covariance with a ridge."""
+    count, dim = sample.points.shape
+    # With a column of ones, one product holds the total weight and the first and second moments.
+    terms = np.column_stack([np.ones(count), sample.points]) * np.sqrt(sample.weights)[:, None]
+    sums = sample.reduce(terms.T @ terms)
+    mean = sums[0, 1:] / sums[0, 0]
+    return mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean) + _GRADIENT_RIDGE * np.eye(dim)
+
+
+def match_gradients(mixture: Mixture, sample: WeightedPoints, gradients: np.ndarray) -> Mixture | None:
     """Return one component fitted to the target's ``gradients`` at the points too, or None if that fails.
 
     Its scale is the geometric mean of the points' covariance and the inverse of the gradients'. For a normal
     target that is exact with any points that span the space, where moments alone need the square of their number.
     """
-    root, dim = mixture.pooled_root, gradients.shape[1]
+    root = mixture.pooled_root
     centre = mixture.weights @ mixture.means
+    scores = (sample.points - centre) @ mixture.pooled_inverse_root.T
+    gradients_of_scores = np.nan_to_num(gradients) @ root
     weights = np.where(np.isfinite(gradients).all(axis=1), sample.weights, 0)
-    moments = []
-    for values in ((sample.points - centre) @ mixture.pooled_inverse_root.T, np.nan_to_num(gradients) @ root):
-        terms = np.column_stack([np.ones(len(values)), values]) * np.sqrt(weights)[:, None]
-        sums = sample.reduce(terms.T @ terms)
-        mean = sums[0, 1:] / sums[0, 0]
-        # Directions that the points do not span keep their scale.
-        moments += [mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean) + 1e-3 * np.eye(dim)]
-    mean, covariance, mean_gradient, information = moments
+    mean, covariance = _mean_and_covariance(WeightedPoints(scores, weights, sample.reduce))
+    mean_gradient, information = _mean_and_covariance(WeightedPoints(gradients_of_scores, weights, sample.reduce))
     try:
-        lower = np.linalg.cholesky(information)
-        values, vectors = np.linalg.eigh(lower.T @ covariance @ lower)
-        half = triangular_inverse(lower).T @ (vectors * values**0.25)
-        change = np.linalg.cholesky(half @ half.T)
+        information_root = np.linalg.cholesky(information)
+        eigenvalues, eigenvectors = np.linalg.eigh(information_root.T @ covariance @ information_root)
+        # The geometric mean is factor @ factor.T.
+        factor = triangular_inverse(information_root).T @ (eigenvectors * eigenvalues**0.25)
+        change = np.linalg.cholesky(factor @ factor.T)
     except np.linalg.LinAlgError:
         return None
     if not np.isfinite(change).all():
         return None
-    centre = centre + root @ (mean + half @ (half.T @ mean_gradient))
-    return Mixture(np.ones(1), centre[None], (root @ change)[None], max(mixture.degrees, 2.0 * dim))
+    newton_step = factor @ (factor.T @ mean_gradient)
+    degrees = max(mixture.degrees, _NEAR_NORMAL_DEGREES * mixture.dim)
+    return Mixture.single(centre + root @ (mean + newton_step), root @ change, degrees)

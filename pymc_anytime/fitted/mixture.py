@@ -15,7 +15,8 @@ from scipy.linalg.lapack import dtrtri
 from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaln
 
-CLAIM = 20.0  # times a fit's own density; a fit's error seldom reaches that, so a higher density is of something else
+# Times a fit's own density. The error of a fit seldom reaches this, so a higher density is of a part that it lacks.
+UNEXPLAINED_RATIO = 20.0
 _NUMBERS_AT_ONCE = 50_000  # in one piece of a computation, so that it stays in the processor's cache
 _USUAL_SDS = 2  # standard deviations of the chi-squared distance, within which a point is a usual draw of a component
 _VALLEY_DEPTH = 3.0  # nats below the lower of two components; a deeper valley between them parts their clusters
@@ -177,7 +178,7 @@ class Mixture:
     def accounts_for(self, points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
         """Return which points are among a component's usual draws, with no more density than the mixture explains."""
         usual = self.distances(points).min(axis=0) < self.dim + _USUAL_SDS * np.sqrt(2 * self.dim)
-        explained = log_densities - self.log_density(points) < np.log(CLAIM)
+        explained = log_densities - self.log_density(points) < np.log(UNEXPLAINED_RATIO)
         return np.asarray(usual & explained)
 
     def clusters(self, compatible: Any = True) -> np.ndarray:

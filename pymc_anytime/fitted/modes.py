@@ -1,71 +1,40 @@
 """The search for modes: multistart optimisation, and a Laplace approximation of each optimum.
 
 Tempering loses a mode that is narrow or that gains its weight late, and what is left agrees with itself. So points
-that the sampler has seen on its way start local optimisations. The search is made of short steps, and can be left
-and taken up again between any two.
+that the sampler has seen on its way start local optimisations, and once those are used up, fresh draws of the prior do.
+The search is made of short steps, and can be left and taken up again between any two: its longer tasks are generators,
+which yield wherever they may pause.
 """
 
 import math
-import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import logsumexp
 
 from pymc_anytime.fitted.laplace import laplace
-from pymc_anytime.fitted.mixture import CLAIM, Mixture, merge
+from pymc_anytime.fitted.mixture import Mixture, merge
+from pymc_anytime.fitted.mode_copies import SymmetrySearch, across_walls
 from pymc_anytime.fitted.optimiser import Optimiser, Surface
-from pymc_anytime.fitted.reference import NEGLIGIBLE, Prior, Region, covering, log_density_of
-from pymc_anytime.fitted.symmetry import Mirror, across_walls
+from pymc_anytime.fitted.reference import Prior
+from pymc_anytime.fitted.regions import NEGLIGIBLE, Region, covering, log_density_of, log_total_mass, most_explained
+from pymc_anytime.fitted.starts import Start, StartQueue, Trail
 
-# Sets of points, each with their log-likelihoods.
-Trail = Sequence[tuple[np.ndarray, np.ndarray]]
+_PRIOR_BATCHES = 12  # of draws of the prior, after which the search is finished; more would find rarer modes
+_DRAWS_A_DIMENSION = 25  # in each batch, for each dimension and one more; only its isolated points are optimised
+_MOST_STEPS = 40  # of an optimisation, after which its point is taken as it is; a curved ridge could take far more
+_STEPS_A_DIMENSION = 6  # more for each dimension, since BFGS learns about one direction a step
+_ACROSS_A_WALL_RANK = -3  # in the queue, before all chosen starts; such a start is very likely to lead to a mode
+_OVERSTATED = 2 * NEGLIGIBLE  # nats below what the known regions predict; a point so low is not one of theirs
 
-# Once no start is left, it makes a batch of draws of the prior, with this many for each dimension and one more.
-# After this many batches it is finished.
-_BATCH, _BATCHES = 25, 12
-# Of each set of points, about this many are looked at, and this many of each kind become starts.
-_WATCHED, _KEPT = 300, 12
-# This many sets are kept, since their points may become surprising once more modes are known.
-_MOST_SETS = 20
-# An optimisation is given up after this many steps, and this many more for each dimension.
-_STEPS, _STEPS_A_DIMENSION = 40, 6
-# A mode's proposal has at least this many degrees of freedom. This many draws weigh it, and one a dimension.
-_DEGREES, _DRAWS = 6.0, 8
-# Its weights are cut off at this quantile, so that its mass is what the fit surely accounts for.
-_UNCUT = 0.75
-# This many points for each dimension count as the most surprising.
-_SURPRISING = 3
-# A point that lies this many nats below what the known regions have there is not one of theirs.
-_OVERSTATED = 2 * NEGLIGIBLE
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where an optimisation begins, the scale of its first step, and its place in the queue."""
-
-    rank: float
-    position: np.ndarray
-    scale: np.ndarray
-    value: float = -math.inf  # the log density, if it is known
-
-
-def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Return the places of the points farthest from any better one (nearest-better clustering; Preuss, 2010)."""
-    spread = points.std(axis=0)
-    scores = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    squares = np.einsum("nd,nd->n", scores, scores)
-    distances = np.where(values > values[:, None], squares + squares[:, None] - 2 * scores @ scores.T, np.inf)
-    return np.argsort(-distances.min(axis=1), kind="stable")[:count]
-
-
-def surprising_points(points: np.ndarray, values: np.ndarray, known: Sequence[Mixture], count: int) -> np.ndarray:
-    """Return the places of some points, far apart, that lie much less deep than the ``known`` modes explain."""
-    dim, distances = points.shape[1], np.vstack([fit.distances(points) for fit in known]).min(axis=0)
-    # A usual depth is added, so that points near the top do not seem shallow by chance.
-    best = np.argsort((2 * dim + values.max() - values) / distances, kind="stable")[: _SURPRISING * (dim + 1)]
-    return best[isolated_points(points[best], -np.arange(len(best)), count)]
+_SAME_OPTIMUM = 1.0  # squared standard deviations, within which two optimisations have ended at the same point
+_VOLUME_ERROR = 0.5  # nats for each dimension by which the optimiser's rough covariance may understate a mode's mass
+_LEAST_DEGREES = 6.0  # of freedom of a mode's fit; the tails are heavy, since only the top has been measured
+_DEGREES_A_DIMENSION = 2.0  # if that gives more; in many dimensions heavy tails would put most draws beside the mode
+_WEIGHING_DRAWS = 8  # of a mode's fit, and one for each dimension, that estimate its mass; each is an evaluation
+_UNCUT_SHARE = 0.75  # of their weights; the rest are cut down, so that the mass is what the fit surely accounts for
+_LEAST_MARGIN = 1  # nats above a negligible mass, at least, for a mode that is kept; it must not be dropped at once
 
 
 class ModeSearch:
@@ -82,187 +51,220 @@ class ModeSearch:
         prior: Prior | None,
         place: tuple[int, int] = (0, 1),
     ) -> None:
-        self._surface, self._differentiable, self._dim, self._prior = surface, differentiable, walls.shape[1], prior
-        self._mirror = Mirror(self._likelihood, prior, walls) if prior and not place[0] else None
-        self._walls, self._images = walls, list[Region]()
-        self._batches = _BATCHES if prior else 0  # of the prior's draws, that it has yet to make
-        self._starts: list[Start] = []
-        self._trail: list[tuple[np.ndarray, np.ndarray]] = []
-        self._tried: set[bytes] = set()
-        self._peaks: list[Mixture] = []  # the normal approximations of the modes that it has found
-        self._worker, self._workers = place
-        self._known: list[Region] = []
-        self._steps: Iterator[None] | None = None
-        self._found: list[Region] = []
-        self._optima: list[tuple[np.ndarray, np.ndarray]] = []  # also those that hold no mass, with their precision
-        self.finished = 0  # starts whose mode has been found
-        self.at_once = 1  # how many are made side by side
+        worker, workers = place
+        self._surface = surface
+        self._differentiable = differentiable
+        self._walls = walls
+        self._dim = walls.shape[1]
+        self._prior = prior
+        self._queue = StartQueue(prior, worker, workers)
+        self._batches_left = _PRIOR_BATCHES if prior else 0
+        # All workers know the same regions, so one of them finds all images.
+        self._symmetries = SymmetrySearch(self._log_likelihood, prior, walls) if prior and worker == 0 else None
+        self._task: Iterator[None] | None = None  # the one that is under way
+
+        self._known: list[Region] = []  # the regions that the caller has
+        self._found: list[Region] = []  # the modes that the caller has yet to take
+        self._images: list[Region] = []  # the images that the caller has yet to take
+        self._laplace_fits: list[Mixture] = []  # of all modes found so far
+        self._optima: list[tuple[np.ndarray, np.ndarray]] = []  # the position and precision of each, even without mass
+        self.finished = 0  # optimisations that have ended
+        self.at_once = 1  # optimisations that are made side by side; the caller may change it
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether each mode is known to have copies."""
+        return self._symmetries is not None and self._symmetries.symmetric
+
+    @property
+    def idle(self) -> bool:
+        """Whether the search has nothing more to do."""
+        return self._task is None and not (self._queue or self._batches_left or self._awaiting_copies())
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether any modes have been found since they were last taken, and their images too."""
+        return bool(self._found) and not self._awaiting_copies()
 
     def offer(self, trail: Trail, known: Sequence[Region]) -> None:
         """Take this worker's starts among some sets of points, for a posterior with these ``known`` regions."""
-        self._known, starts = list(known), list[Start]()
-        trail = [(x[:: 1 + len(x) // _WATCHED], y[:: 1 + len(x) // _WATCHED]) for x, y in trail if len(x) > 2]
-        for points, values in trail:
-            # The worst third are isolated only because they lie far out.
-            better = np.argsort(-values, kind="stable")[: math.ceil(len(values) * 2 / 3)]
-            tops = better[isolated_points(points[better], values[better], _KEPT)]
-            heights = values[tops] + (self._prior.log_prior(points[tops]) if self._prior else -math.inf)
-            scale = points.std(axis=0) / 2
-            starts += [Start(rank, points[top], scale, heights[rank]) for rank, top in enumerate(tops)]
-        self._trail = trail + self._trail[: max(_MOST_SETS - len(trail), 0)]
-        if self._trail:
-            points, values = (np.concatenate(parts) for parts in zip(*self._trail, strict=True))
-            best = np.argsort(-values, kind="stable")[: 2 * (points.shape[1] + 1)]
-            starts.append(Start(-2, points[best[0]], points[best].std(axis=0) / 2, math.inf))
-            # The curvature at a mode foretells far points better than a fit to a sample does.
-            others = [fit for fit, _ in self._known if not self._peaks or not self._holds_a_peak(fit)]
-            fits = self._peaks + [merge(fit) for fit in others]
-            places = surprising_points(points, values, fits, _KEPT) if fits else np.zeros(0, dtype=int)
-            starts += [Start(rank - 1, points[place], points.std(axis=0) / 2) for rank, place in enumerate(places)]
-        distinct = {start.position.tobytes(): start for start in sorted(starts, key=lambda start: -start.rank)}
-        own = [start for key, start in distinct.items() if start.scale.all() and self._is_own(key)]
-        fresh = [start for start in own if start.position.tobytes() not in self._tried]
-        older = [s for s in self._starts if s.position.tobytes() not in distinct]
-        older = [replace(start, rank=start.rank + bool(trail)) for start in older]
-        self._starts = sorted(fresh + older, key=lambda start: start.rank)
+        self._known = list(known)
+        self._queue.offer(trail, self._shapes_of_modes())
 
     def start_at(self, position: np.ndarray) -> None:
         """Make the next optimisation from a position that the user has given."""
-        if self._is_own(position.tobytes()):
-            self._starts.insert(0, Start(-math.inf, position, np.ones(len(position)), math.inf))
+        start = Start(-math.inf, position, np.ones(len(position)), math.inf)
+        if self._queue.owns(start):
+            self._queue.put_first([start])
 
-    def _is_own(self, key: bytes) -> bool:
-        return zlib.crc32(key) % self._workers == self._worker
+    def step(self, rng: np.random.Generator) -> bool:
+        """Make one step, and return whether there is more to do."""
+        if self._symmetries and (regions := self._awaiting_copies()):
+            self._images += self._symmetries.images(regions[0], self._regions, rng)
+            self._start_across_walls(regions[0])
+            return not self.idle
+        task = self._task or self._next_task(rng)
+        # An evaluation may be abandoned by an exception. The task is then lost, with its optimisations.
+        self._task = None
+        with suppress(StopIteration):
+            next(task)
+            self._task = task
+        return not self.idle
 
-    def _holds_a_peak(self, fit: Mixture) -> bool:
-        means = np.vstack([peak.means for peak in self._peaks])
-        return bool(fit.accounts_for(means, np.full(len(means), -math.inf)).any())
+    def take_modes(self) -> tuple[list[Region], list[Region]]:
+        """Return the modes that have been found since the last call, and the images of all known regions."""
+        found = self._found
+        images = self._images
+        self._found = []
+        self._images = []
+        return found, images
 
     def abandon(self) -> None:
-        """Give up the starts that are left, as one has led where the density is too slow."""
-        self._starts, self._steps, self._batches, self._mirror = [], None, 0, None
+        """Give up all that is left to do, as a start has led where the density is too slow."""
+        self._queue.clear()
+        self._task = None
+        self._batches_left = 0
+        self._symmetries = None
 
     @property
     def _regions(self) -> list[Region]:
         return self._known + self._found + self._images
 
-    @property
-    def _unmirrored(self) -> list[Region]:
-        least = max((region.log_mass for region in self._regions), default=0.0) - NEGLIGIBLE
-        return self._mirror.pending([each for each in self._regions if each.log_mass > least]) if self._mirror else []
+    def _negligible_log_mass(self) -> float:
+        """Return the log mass below which a mode does not matter beside the heaviest region."""
+        return max((region.log_mass for region in self._regions), default=-math.inf) - NEGLIGIBLE
 
-    def _likelihood(self, points: np.ndarray) -> np.ndarray:
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        return self._surface(points, False)[0]
+
+    def _log_likelihood(self, points: np.ndarray) -> np.ndarray:
         assert self._prior is not None
-        return np.asarray(self._surface(points, False)[0] - self._prior.log_prior(points))
+        return np.asarray(self._log_density(points) - self._prior.log_prior(points))
 
-    @property
-    def symmetric(self) -> bool:
-        """Whether it knows that each mode has copies."""
-        return bool(self._mirror and self._mirror.symmetric)
+    def _shapes_of_modes(self) -> list[Mixture]:
+        """Return one component for each known mode, by which to judge how surprising a point is."""
+        # The curvature at a mode foretells far points better than a fit to a sample does.
+        others = [region.fit for region in self._known if not self._holds_a_found_mode(region.fit)]
+        return self._laplace_fits + [merge(fit) for fit in others]
 
-    @property
-    def idle(self) -> bool:
-        """Whether it has nothing more to do."""
-        return self._steps is None and not (self._starts or self._batches or self._unmirrored)
+    def _holds_a_found_mode(self, fit: Mixture) -> bool:
+        if not self._laplace_fits:
+            return False
+        tops = np.vstack([mode.means for mode in self._laplace_fits])
+        return bool(fit.accounts_for(tops, np.full(len(tops), -math.inf)).any())
 
-    def step(self, rng: np.random.Generator) -> bool:
-        """Make one step, and return whether there is more to do. If it is abandoned, its optimisations are lost."""
-        if self._mirror and (regions := self._unmirrored):
-            self._images += self._mirror.images(regions[0], self._regions, rng)
-            self._wrap(regions[0])
-            return not self.idle
-        steps, self._steps = self._steps or self._optimise(rng), None
-        self._steps = steps if next(steps, False) is None else None
-        return not self.idle
+    def _are_known(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return which points belong to known regions, given their log densities. Those may be -inf if unknown."""
+        regions = self._regions
+        if not regions:
+            return np.zeros(len(positions), dtype=bool)
+        # A fit to a pass may have a wide part, still tempering, that predicts far more than is there.
+        overstated = np.isfinite(values) & (values < log_density_of(regions, positions) - _OVERSTATED)
+        explained = covering(regions).accounts_for(positions, values - log_total_mass(regions))
+        return np.asarray(explained & ~overstated)
 
-    def _wrap(self, region: Region) -> None:
+    def _awaiting_copies(self) -> list[Region]:
+        """Return the regions that matter and whose copies have yet to be looked for."""
+        if self._symmetries is None:
+            return []
+        negligible = self._negligible_log_mass()
+        return self._symmetries.pending([region for region in self._regions if region.log_mass > negligible])
+
+    def _start_across_walls(self, region: Region) -> None:
         """Start from the opposite walls to those that a region touches, where the density is high there."""
         points = across_walls(region.fit, self._walls)
-        if len(points := points[~self._is_known(points, np.full(len(points), -math.inf))]):
-            high = self._surface(points, False)[0] > log_density_of([region], region.fit.means).max() - NEGLIGIBLE
-            scale = np.linalg.norm(region.fit.pooled_root, axis=1)
-            self._starts[:0] = [Start(-3, point, scale, math.inf) for point in points[high]]
+        points = points[~self._are_known(points, np.full(len(points), -math.inf))]
+        if not len(points):
+            return
+        top = log_density_of([region], region.fit.means).max()
+        high = self._log_density(points) > top - NEGLIGIBLE
+        scale = np.linalg.norm(region.fit.pooled_root, axis=1)
+        self._queue.put_first([Start(_ACROSS_A_WALL_RANK, point, scale, math.inf) for point in points[high]])
 
-    @property
-    def has_modes(self) -> bool:
-        """Whether it has found any since they were last taken, and their images."""
-        return bool(self._found) and not self._unmirrored
-
-    def take_modes(self) -> tuple[list[Region], list[Region]]:
-        """Return the modes that it has found since the last time, and the images of all that it knows."""
-        found, self._found, self._images = (self._found, self._images), [], []
-        return found
-
-    def _is_known(self, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if not (regions := self._regions):
-            return np.zeros(len(positions), dtype=bool)
-        # A fit to a pass may have a wide part, still tempering, that claims far more than is there.
-        overstated = np.isfinite(values) & (values < log_density_of(regions, positions) - _OVERSTATED)
-        total = logsumexp([each.log_mass for each in regions])
-        return np.asarray(covering(regions).accounts_for(positions, values - total) & ~overstated)
-
-    def _next_starts(self) -> list[Start]:
-        """Take the first starts, and return those that are not in a known region."""
-        starts, self._starts = self._starts[: self.at_once], self._starts[self.at_once :]
-        self._tried.update(start.position.tobytes() for start in starts)
-        known = self._is_known(np.array([start.position for start in starts]), np.array([s.value for s in starts]))
-        return [start for start, skipped in zip(starts, known, strict=True) if not skipped]
+    def _next_task(self, rng: np.random.Generator) -> Iterator[None]:
+        """Optimise from the next starts outside the known regions, or look for more starts if none is left."""
+        if self._queue:
+            starts = self._queue.take(self.at_once)
+            positions = np.array([start.position for start in starts])
+            scales = np.array([start.scale for start in starts])
+            outside = ~self._are_known(positions, np.array([start.value for start in starts]))
+            if outside.any():
+                yield from self._optimise(positions[outside], scales[outside], rng)
+        elif self._prior and self._batches_left:
+            yield from self._explore(self._prior, rng)
 
     def _explore(self, prior: Prior, rng: np.random.Generator) -> Iterator[None]:
-        """Look for starts among fresh draws of the prior."""
-        dim, self._batches = self._dim, self._batches - 1
-        points, values = prior.draw_prior(_BATCH * (dim + 1), rng), []
-        for part in np.array_split(points, math.ceil(_BATCH / self.at_once)):
-            values.append(self._likelihood(part))
+        """Look for starts among a batch of fresh draws of the prior."""
+        self._batches_left -= 1
+        points = prior.draw_prior(_DRAWS_A_DIMENSION * (self._dim + 1), rng)
+        parts = []
+        # A part has as many points as the gradients of one step of the optimiser take by finite differences.
+        for part in np.array_split(points, math.ceil(_DRAWS_A_DIMENSION / self.at_once)):
+            parts.append(self._log_likelihood(part))
             yield
-        finite = np.isfinite(likelihoods := np.concatenate(values))
-        self.offer([(points[finite], likelihoods[finite])], self._known)
+        log_likelihoods = np.concatenate(parts)
+        finite = np.isfinite(log_likelihoods)
+        self.offer([(points[finite], log_likelihoods[finite])], self._known)
 
-    def _optimise(self, rng: np.random.Generator) -> Iterator[None]:
-        if self._prior and self._batches and not self._starts:
-            yield from self._explore(self._prior, rng)
-            return
-        if not (self._starts and (starts := self._next_starts())):
-            return
-        positions = np.array([start.position for start in starts])
-        optimiser = Optimiser(positions, np.array([s.scale for s in starts]), self._surface, self._differentiable)
-        under_way = np.ones(len(starts), dtype=bool)
-        for left in range(_STEPS + _STEPS_A_DIMENSION * positions.shape[1], -1, -1):
+    def _optimise(self, positions: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> Iterator[None]:
+        """Climb from some positions side by side, and consider each end point as a mode."""
+        optimiser = Optimiser(positions, scales, self._surface, self._differentiable)
+        under_way = np.ones(len(positions), dtype=bool)
+        most_steps = _MOST_STEPS + _STEPS_A_DIMENSION * self._dim
+        for steps in range(most_steps + 1):
             yield
-            known = self._is_known(optimiser.positions, optimiser.values)
-            optimiser.active &= ~known & (left > 0)
-            ended, under_way = np.flatnonzero(under_way & ~optimiser.active), optimiser.active.copy()
-            for place in ended[np.argsort(-optimiser.values[ended], kind="stable")]:
-                position, value = optimiser.positions[place], optimiser.values[place]
-                if math.isfinite(value) and not (known[place] or self._is_known(position[None], np.array([value]))[0]):
-                    self._weigh(position, value, optimiser.covariances[place], rng)
+            # A run that has entered a known region would only find its mode again.
+            known = self._are_known(optimiser.positions, optimiser.values)
+            optimiser.active[known] = False
+            if steps == most_steps:
+                optimiser.active[:] = False
+            ended = np.flatnonzero(under_way & ~optimiser.active)
+            under_way = optimiser.active.copy()
+
+            # The highest come first, since their modes may account for the others.
+            for run in ended[np.argsort(-optimiser.values[ended], kind="stable")]:
+                position = optimiser.positions[run]
+                value = optimiser.values[run]
+                if math.isfinite(value) and not (known[run] or self._are_known(position[None], np.array([value]))[0]):
+                    self._consider(position, value, optimiser.covariances[run], rng)
                     yield
                 self.finished += 1
             if not under_way.any():
                 return
             optimiser.step()
 
-    def _weigh(self, position: np.ndarray, value: float, covariance: np.ndarray, rng: np.random.Generator) -> None:
-        """Keep a new optimum as a mode, unless its mass is negligible."""
-        dim = len(position)
-        if any((position - x) @ precision @ (position - x) < 1 for x, precision in self._optima):
-            return
+    def _consider(self, position: np.ndarray, value: float, covariance: np.ndarray, rng: np.random.Generator) -> None:
+        """Keep an optimum as a mode, unless it has been seen before or its mass is negligible."""
+        for earlier, precision in self._optima:
+            if (position - earlier) @ precision @ (position - earlier) < _SAME_OPTIMUM:
+                return
         self._optima.append((position, np.linalg.pinv(covariance, hermitian=True)))
-        least = max((region.log_mass for region in self._regions), default=-math.inf) - NEGLIGIBLE
-        # The optimiser's own covariance is rough, so this first look allows it an error of a half in each dimension.
-        if not value + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2 + dim / 2 > least:
+
+        # This first look costs no evaluations.
+        log_volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
+        if not value + log_volume + _VOLUME_ERROR * self._dim > self._negligible_log_mass():
             return
-        if (normal := laplace(position, value, covariance, self._surface, self._differentiable)) is None:
+        normal = laplace(position, value, covariance, self._surface, self._differentiable)
+        if normal is None:
             return
-        fit = Mixture(np.ones(1), normal[0][None], normal[1][None], max(_DEGREES, 2.0 * dim))
-        points = fit.draw(_DRAWS + dim, rng)
-        values = self._surface(points, False)[0]
-        every = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
-        # Only what the known regions do not account for is this mode's.
-        ratios = np.where(values < log_density_of(self._regions, points) + math.log(CLAIM), -math.inf, every)
-        if logsumexp(ratios) - math.log(len(points)) > least:
-            cut = np.sort(every[np.isfinite(every)])[int(_UNCUT * np.isfinite(every).sum())]
-            log_mass = float(logsumexp(np.minimum(ratios, cut))) - math.log(len(points))
-            self._found.append(Region(fit, max(log_mass, least + 1)))
-            self._peaks.append(fit)
+        mean, root = normal
+        fit = Mixture.single(mean, root, max(_LEAST_DEGREES, _DEGREES_A_DIMENSION * self._dim))
+        log_mass = self._new_log_mass(fit, rng)
+        if log_mass is not None:
+            self._found.append(Region(fit, log_mass))
+            self._laplace_fits.append(fit)
             self.offer((), self._known)
+
+    def _new_log_mass(self, fit: Mixture, rng: np.random.Generator) -> float | None:
+        """Estimate by importance sampling the log mass that a mode adds to the regions. None means a negligible one."""
+        points = fit.draw(_WEIGHING_DRAWS + self._dim, rng)
+        values = self._log_density(points)
+        log_weights = np.nan_to_num(values - fit.log_density(points), nan=-math.inf, neginf=-math.inf)
+        new_log_weights = np.where(values < most_explained(self._regions, points), -math.inf, log_weights)
+        negligible = self._negligible_log_mass()
+        if not logsumexp(new_log_weights) - math.log(len(points)) > negligible:
+            return None
+        ordered = np.sort(log_weights[np.isfinite(log_weights)])
+        highest = ordered[int(_UNCUT_SHARE * len(ordered))]
+        log_mass = float(logsumexp(np.minimum(new_log_weights, highest))) - math.log(len(points))
+        return max(log_mass, negligible + _LEAST_MARGIN)

@@ -7,21 +7,21 @@ share of the prior and of wider copies of itself (a defensive mixture; Hesterber
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from pymc_anytime.fitted.mixture import CLAIM, Mixture, joined
+from pymc_anytime.fitted.mixture import Mixture, joined
+from pymc_anytime.fitted.regions import MOST_REGIONS, NEGLIGIBLE, Region
 
-# The shares of the prior and of the wider copies. Those have this many times the log density's usual depth.
-_PRIOR_SHARE, _WIDE_SHARE, _WIDE_DEPTH = 0.03, 0.3, 2.0
-# A mode may be the neck of a funnel, far from the mass. Tempering then goes on from the prior's draws.
+_PRIOR_SHARE = 0.03  # of the draws; it bounds their weights where the fit has no mass, and wastes few of them
+# Of the draws, while only modes are known. A mode may be the neck of a funnel, far from the mass, and tempering must
+# then go on from the prior's draws.
 _PRIOR_SHARE_AT_FIRST = 1 / 3
-# A region's mass is only estimated, so this share of the draws is spread evenly over the regions.
-_EVEN_SHARE = 0.3
-# A region that is this many nats lighter than the heaviest is left out. So are all but this many, which slow each draw.
-NEGLIGIBLE, MOST_REGIONS = 8.0, 24
+_WIDE_SHARE = 0.3  # of the mixture's draws, from the wider copies; more reach the tails, and fewer the bulk
+_WIDE_DEPTH = 2.0  # times the root of the dimension: about the nats by which their draws lie deeper than the fit's
+_EVEN_SHARE = 0.3  # of the mixture's draws, spread evenly over the regions, since their masses are only estimates
 
 
 class Prior(Protocol):
@@ -29,7 +29,7 @@ class Prior(Protocol):
 
     @property
     def normalised(self) -> bool:
-        """Whether it has draws, and ``log_prior`` is known to be their density."""
+        """Whether the prior has draws, and ``log_prior`` is known to be their density."""
 
     def draw_prior(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Return independent draws."""
@@ -38,67 +38,22 @@ class Prior(Protocol):
         """Return the log density at each position."""
 
 
-class Region(NamedTuple):
-    """A part of the posterior, or all that a pass knew of it: a fit, and an estimate of the log of its mass."""
-
-    fit: Mixture
-    log_mass: float
-
-    def plain(self) -> list[Any]:
-        """Return the region as JSON would."""
-        return [self.fit.plain(), self.log_mass]
-
-    @classmethod
-    def from_plain(cls, plain: list[Any]) -> "Region":
-        """Undo ``plain``."""
-        return cls(Mixture.from_plain(plain[0]), plain[1])
+def _worth_keeping(regions: Sequence[Region]) -> list[Region]:
+    """Return the first region, and the heaviest of the others that are not negligible."""
+    first, *others = regions
+    heaviest = sorted(others, key=lambda region: -region.log_mass)[: MOST_REGIONS - 1]
+    least = max(region.log_mass for region in regions) - NEGLIGIBLE
+    return [first, *(region for region in heaviest if region.log_mass > least)]
 
 
-def covering(regions: Sequence[Region]) -> Mixture:
-    """Return one mixture of some regions, in proportion to their masses."""
-    return joined([region.fit for region in regions], softmax([region.log_mass for region in regions]) + 1e-300)
-
-
-def log_density_of(regions: Sequence[Region], points: np.ndarray) -> np.ndarray:
-    """Return the posterior's log density as some regions have it, on the scale of their masses."""
-    if not regions:
-        return np.full(len(points), -math.inf)
-    return np.asarray(covering(regions).log_density(points) + logsumexp([region.log_mass for region in regions]))
-
-
-def with_what_they_lack(newer: Sequence[Region], older: Sequence[Region]) -> list[Region]:
-    """Return the ``newer`` regions, and those components of the ``older`` that they do not account for."""
-    kept = list(newer)
-    for fit, log_mass in older:
-        lacking = log_mass + fit.log_heights > log_density_of(kept, fit.means) + math.log(CLAIM)
-        if lacking.any():
-            kept.append(Region(fit.part(lacking), log_mass + math.log(fit.weights[lacking].sum())))
-    return kept
-
-
-class Footprint(NamedTuple):
-    """Some draws of a pass with the posterior's log density at each, its fit, and its estimate of the log mass."""
-
-    positions: np.ndarray
-    log_densities: np.ndarray
-    fit: Mixture
-    log_mass: float
-
-    def share_beyond(self, regions: Sequence[Region]) -> float:
-        """Return the share of the draws at which some regions account for little of the density."""
-        return float(np.mean(self.log_densities > log_density_of(regions, self.positions) + math.log(CLAIM)))
-
-    def share_lacking(self, regions: Sequence[Region]) -> float:
-        """Return the share of the posterior in parts of some regions that both the fit and the draws have missed."""
-        log_masses = [self.log_mass]
-        for fit, log_mass in with_what_they_lack([Region(self.fit, self.log_mass)], regions)[1:]:
-            claims = (
-                log_mass + fit.log_density(self.positions) + np.log(fit.attribute(fit.distances(self.positions))[1])
-            )
-            held = np.exp(np.minimum(claims - self.log_densities, 0)).mean(axis=1)
-            own = log_mass + np.log(fit.weights)
-            log_masses += own[np.log(CLAIM * held) < np.minimum(own - self.log_mass, 0)].tolist()
-        return -math.expm1(self.log_mass - logsumexp(log_masses))
+def _defensive_mixture(regions: Sequence[Region]) -> Mixture:
+    """Return the mixture of some regions and of wider copies of them."""
+    by_mass = softmax([region.log_mass for region in regions])
+    shares = (1 - _EVEN_SHARE) * by_mass + _EVEN_SHARE / len(regions)
+    fit = joined([region.fit for region in regions], shares)
+    # Draws lie about dim / 2 nats below the top, and those of a tail about the root of that more.
+    width = 1 + _WIDE_DEPTH / math.sqrt(fit.dim)
+    return joined([fit, fit.widened(width)], [1 - _WIDE_SHARE, _WIDE_SHARE])
 
 
 @dataclass(frozen=True)
@@ -122,15 +77,14 @@ class Reference:
         """
         if not regions:
             return cls(prior)
-        heaviest = sorted(regions[1:], key=lambda region: -region.log_mass)[: MOST_REGIONS - 1]
-        least = max(region.log_mass for region in regions) - NEGLIGIBLE
-        kept = [regions[0], *(region for region in heaviest if region.log_mass > least)]
-        shares = (1 - _EVEN_SHARE) * softmax([region.log_mass for region in kept]) + _EVEN_SHARE / len(kept)
-        fit = joined([region.fit for region in kept], shares)
-        # Draws lie about dim / 2 nats deep, and those of a tail about the root of that more.
-        width = 1 + _WIDE_DEPTH / math.sqrt(fit.means.shape[1])
-        mixture = joined([fit, fit.widened(width)], [1 - _WIDE_SHARE, _WIDE_SHARE])
-        return cls(prior, mixture, (_PRIOR_SHARE if sampled else _PRIOR_SHARE_AT_FIRST) * prior.normalised, kept)
+        if not prior.normalised:
+            prior_share = 0.0
+        elif sampled:
+            prior_share = _PRIOR_SHARE
+        else:
+            prior_share = _PRIOR_SHARE_AT_FIRST
+        kept = _worth_keeping(regions)
+        return cls(prior, _defensive_mixture(kept), prior_share, kept)
 
     @property
     def normalised(self) -> bool:
@@ -144,25 +98,32 @@ class Reference:
         if self.mixture is None:
             return self.prior.draw_prior(size, rng)
         points = self.mixture.draw(size, rng)
-        if (chosen := np.flatnonzero(rng.random(size) < self.prior_share)).size:
-            points[chosen] = self.prior.draw_prior(len(chosen), rng)
+        from_prior = np.flatnonzero(rng.random(size) < self.prior_share)
+        if len(from_prior):
+            points[from_prior] = self.prior.draw_prior(len(from_prior), rng)
         return points
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
         """Return the log density at each position."""
         if self.mixture is None:
             return self.prior.log_prior(positions)
-        fitted = self.mixture.log_density(positions) + math.log1p(-self.prior_share)
+        of_mixture = self.mixture.log_density(positions) + math.log1p(-self.prior_share)
         if not self.prior_share:
-            return np.asarray(fitted)
-        prior = np.nan_to_num(self.prior.log_prior(positions), nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
-        return np.asarray(np.logaddexp(fitted, prior + math.log(self.prior_share)))
+            return np.asarray(of_mixture)
+        log_prior = self.prior.log_prior(positions)
+        of_prior = np.where(np.isfinite(log_prior), log_prior, -math.inf) + math.log(self.prior_share)
+        return np.asarray(np.logaddexp(of_mixture, of_prior))
 
     def plain(self) -> list[Any] | None:
-        """Return the mixture and the prior's share as JSON would, or None if there is no mixture."""
-        return [self.mixture.plain(), self.prior_share] if self.mixture else None
+        """Return the mixture and the prior's share as lists and numbers, for JSON, or None if there is no mixture."""
+        if self.mixture is None:
+            return None
+        return [self.mixture.plain(), self.prior_share]
 
     @classmethod
     def from_plain(cls, plain: list[Any] | None, prior: Prior) -> "Reference":
         """Undo ``plain``."""
-        return cls(prior, Mixture.from_plain(plain[0]), plain[1]) if plain else cls(prior)
+        if not plain:
+            return cls(prior)
+        mixture, prior_share = plain
+        return cls(prior, Mixture.from_plain(mixture), prior_share)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.fitted.modes import Trail
+from pymc_anytime.fitted.starts import Trail
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.draws import DrawTable
 

@@ -31,7 +31,7 @@ class SavedAnswer(State):
     finished: bool
     budget: float | None  # the seconds within which the run counts as finished
     record: ChainRecord
-    regions: list[list[Any]]  # of ``fitted.reference``
+    regions: list[list[Any]]  # of ``fitted.regions``
     outputs: dict[str, int] | list[str]  # their sizes; format 1 has only the names, and its rows have no positions
     contents: list[dict[str, Any]] | None = None  # of ``passes.draws``; before format 4, all rows are of the posterior
     log: list[float]  # for a replay

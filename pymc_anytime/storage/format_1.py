@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.fitted.fitting import Weighted, first_guess, improve
+from pymc_anytime.fitted.fitting import WeightedPoints, first_guess, improve
 from pymc_anytime.model.density import Density
 
 UNCHECKED = (
@@ -27,7 +27,7 @@ _FITTING_STEPS = 5
 def draws_fit(positions: np.ndarray, evidence: tuple[float, float], density: Density) -> bool:
     """Whether draws, and a log evidence with its standard error, may be those of this density."""
     fitted, held_out = np.array_split(positions, 2)
-    sample, rng = Weighted(fitted, np.ones(len(fitted))), np.random.default_rng(0)
+    sample, rng = WeightedPoints(fitted, np.ones(len(fitted))), np.random.default_rng(0)
     fit = first_guess(sample)
     for _ in range(_FITTING_STEPS):
         fit = improve(fit, sample)

@@ -7,7 +7,7 @@ from scipy import stats
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.modes import ModeSearch
 from pymc_anytime.fitted.optimiser import Optimiser
-from pymc_anytime.fitted.reference import Region, with_what_they_lack
+from pymc_anytime.fitted.regions import Region, with_what_they_lack
 
 
 def peak(centre, sd, log_mass=0.0):

@@ -11,8 +11,8 @@ from support import assert_evidence, fit
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.fitted.reference import Region
-from pymc_anytime.fitted.symmetry import Mirror, across_walls
+from pymc_anytime.fitted.mode_copies import SymmetrySearch, across_walls
+from pymc_anytime.fitted.regions import Region
 
 FLAT = SimpleNamespace(log_prior=lambda x: np.zeros(len(x)))
 
@@ -22,7 +22,7 @@ def peak(centre):
 
 
 def copies(log_likelihood, uppers, centre):
-    mirror, regions = Mirror(log_likelihood, FLAT, np.array([np.zeros(len(uppers)), uppers])), [peak(centre)]
+    mirror, regions = SymmetrySearch(log_likelihood, FLAT, np.array([np.zeros(len(uppers)), uppers])), [peak(centre)]
     while pending := mirror.pending(regions):
         regions += mirror.images(pending[0], regions, np.random.default_rng(0))
     return sorted(tuple(region.fit.means[0].round().tolist()) for region in regions)

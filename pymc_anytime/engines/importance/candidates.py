@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.fitted.finite_differences import gradient_and_hessian, stencil
-from pymc_anytime.fitted.mixture import CLAIM, Mixture, joined, parameters_of
+from pymc_anytime.fitted.mixture import UNEXPLAINED_RATIO, Mixture, joined, parameters_of
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -86,7 +86,7 @@ def _hedged(chances: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     The surrogate may be far too high where no point was evaluated, and an iteration must not stake all on that.
     """
     ratios = np.nan_to_num(ratios, nan=-math.inf, neginf=-math.inf)
-    unseen = ratios > np.quantile(ratios, _SEEN, method="lower") + math.log(CLAIM)
+    unseen = ratios > np.quantile(ratios, _SEEN, method="lower") + math.log(UNEXPLAINED_RATIO)
     if not (share := chances[unseen].sum()) > _STAKE or not (rest := chances[~unseen].sum()):
         return chances
     return np.where(unseen, chances * _STAKE / share, chances * (1 - _STAKE) / rest)

@@ -14,7 +14,7 @@ from pymc_anytime.engines.importance.candidates import draw_candidates
 from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.engines.importance.surrogate import POINTS_A_CENTRE, Effort, Record, Surrogate
 from pymc_anytime.fitted.copula import Copula, fit_copula
-from pymc_anytime.fitted.fitting import Weighted, grow, improve
+from pymc_anytime.fitted.fitting import WeightedPoints, grow, improve
 from pymc_anytime.fitted.mixture import Mixture, joined, merge, parameters_of
 from pymc_anytime.model.particles import Particles
 
@@ -171,10 +171,10 @@ class Cluster:
         return Proposal(joined(parts, shares), (self.copula,), (_COPULA_SHARE / (_COPULA_SHARE + sum(shares)),))
 
 
-def _condensed(points: np.ndarray, weights: np.ndarray, most: int, rng: np.random.Generator) -> Weighted:
+def _condensed(points: np.ndarray, weights: np.ndarray, most: int, rng: np.random.Generator) -> WeightedPoints:
     """Return no more than ``most`` of the points, with weights that stand for all."""
     copies = offspring_counts(weights / weights.sum(), most, "systematic", rng)
-    return Weighted(points[copies > 0], copies[copies > 0] * (weights.sum() / most))
+    return WeightedPoints(points[copies > 0], copies[copies > 0] * (weights.sum() / most))
 
 
 def _better_copula(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Copula | None:

@@ -12,9 +12,9 @@ from pymc_anytime.engines.importance.cluster import Cluster, Problem
 from pymc_anytime.engines.importance.evaluations import Evaluations
 from pymc_anytime.engines.importance.proposal import Proposal, blend
 from pymc_anytime.engines.importance.surrogate import Effort
-from pymc_anytime.fitted.fitting import Weighted, first_guess, improve
+from pymc_anytime.fitted.fitting import WeightedPoints, first_guess, improve
 from pymc_anytime.fitted.mixture import Mixture, joined
-from pymc_anytime.fitted.reference import NEGLIGIBLE
+from pymc_anytime.fitted.regions import NEGLIGIBLE
 from pymc_anytime.model.particles import Particles
 
 # Beta leaves this many effective points for each evaluation of an iteration, or this many under noise, which itself
@@ -181,6 +181,6 @@ class Clusters:
         """Add a cluster that tempers from the prior's draws."""
         positions = self.evaluations.parts.positions[self.evaluations.iterations == 0]
         positions = positions[np.isfinite(positions).all(axis=1)]
-        sample = Weighted(positions, np.ones(len(positions)))
+        sample = WeightedPoints(positions, np.ones(len(positions)))
         fit = replace(first_guess(sample), degrees=max(_LEAST_DEGREES, self.evaluations.dim))
         self.members.append(Cluster(improve(fit, sample)))

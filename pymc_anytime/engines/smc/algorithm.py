@@ -21,7 +21,8 @@ from pymc_anytime.engines.smc.population import Population
 from pymc_anytime.engines.smc.stage_history import History
 from pymc_anytime.engines.smc.stage_plans import Plan, Planner
 from pymc_anytime.engines.smc.tempering import Tempering
-from pymc_anytime.fitted.reference import Reference, covering
+from pymc_anytime.fitted.reference import Reference
+from pymc_anytime.fitted.regions import covering
 from pymc_anytime.kernels.kernel import Kernel, Stage
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target

@@ -9,7 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.fitted.fitting import Weighted, choose_tails, first_guess, improve, match_gradients, resized, settle
+from pymc_anytime.fitted.fitting import (
+    WeightedPoints,
+    choose_tails,
+    first_guess,
+    improve,
+    match_gradients,
+    resized,
+    settle,
+)
 from pymc_anytime.fitted.funnel import Funnel, find_funnel
 from pymc_anytime.fitted.mixture import Mixture, merge
 
@@ -29,7 +37,7 @@ _LIGHT_TAILS = 10
 Gradients = Callable[[np.ndarray], np.ndarray]
 
 
-def _suits(held_out: Weighted, candidate: Mixture, from_moments: Mixture) -> bool:
+def _suits(held_out: WeightedPoints, candidate: Mixture, from_moments: Mixture) -> bool:
     # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
     return held_out.score(candidate) + held_out.points.shape[1] ** 2 / 4 > held_out.score(from_moments)
 
@@ -47,13 +55,15 @@ class FoldFits:
         self.mixtures: list[Mixture] = [self._known] * 2 if self._known else []
         self._updates = 0
 
-    def _sample(self, members: np.ndarray, most: int) -> Weighted:
+    def _sample(self, members: np.ndarray, most: int) -> WeightedPoints:
         population, group = self._population, self._population.group
         (chosen,) = np.nonzero(members & (population.weights > 0))
         chosen = chosen[:: 1 + len(chosen) * group.size // most]
         weights = population.weights[chosen]
         total, squares = group.sum(np.array([weights.sum(), weights @ weights]))
-        return Weighted(population.positions[chosen], weights * (total / squares if squares > 0 else 0), group.sum)
+        return WeightedPoints(
+            population.positions[chosen], weights * (total / squares if squares > 0 else 0), group.sum
+        )
 
     def update(self, careful: bool, gradients: Gradients | None) -> None:
         """Refit to the weighted population. The fit for each fold is made from the particles of the other."""
@@ -76,8 +86,8 @@ class FoldFits:
     def _refit(
         self,
         fit: Mixture,
-        sample: Weighted,
-        held_out: Weighted,
+        sample: WeightedPoints,
+        held_out: WeightedPoints,
         careful: bool,
         gradients: Gradients | None,
         error: float,
@@ -93,7 +103,7 @@ class FoldFits:
         if gradients:
             wanted = _GRADIENTS_A_DIMENSION * dim * (_CAREFUL if careful else 1)
             few = slice(None, None, max(1, round(len(sample.points) * self._population.group.size / wanted)))
-            part = Weighted(sample.points[few], sample.weights[few], sample.reduce)
+            part = WeightedPoints(sample.points[few], sample.weights[few], sample.reduce)
             candidate = match_gradients(fit, part, gradients(part.points))
             fit = candidate if candidate and (starved or _suits(held_out, candidate, fit)) else fit
         elif self._known and error > _NEEDING_HELP and _suits(held_out, self._known, fit):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.fitted.low_rank import Whitening, fit_whitening
-from pymc_anytime.fitted.reference import NEGLIGIBLE
+from pymc_anytime.fitted.regions import NEGLIGIBLE
 from pymc_anytime.kernels.nuts.chains import NUTSChains, Settings
 from pymc_anytime.kernels.nuts.levels import Level, Sites, level_of
 from pymc_anytime.kernels.nuts.transport import Transported
