@@ -49,8 +49,8 @@ OF_SMC = {
     "gradients in the fits": ("engines.smc.fold_fits.FoldFits.update", _without_gradients),
     "moves along a funnel": ("kernels.adaptive.AdaptiveKernel.follows_funnels", False),
     "partial draws": ("kernels.adaptive._PARTIAL_FROM", math.inf),
-    "least shares for moves that jump little": ("kernels.adaptive._INDIRECT", 0.02),
-    "a least share for local moves": ("kernels.adaptive._LOCAL", 0.02),
+    "least shares for moves that jump little": ("kernels.move_shares._INDIRECT_SHARE", 0.02),
+    "a least share for local moves": ("kernels.move_shares._LOCAL_SHARE", 0.02),
 }
 OF_IMPORTANCE = {
     "the network": ("engines.importance.iteration_plans._STEPS", 0),

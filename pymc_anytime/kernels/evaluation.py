@@ -15,70 +15,92 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.signature import call_density
 
 
-class _Workspace(NamedTuple):
+class _EvaluationWorkspace(NamedTuple):
+    """All that the compiled loop reads and writes."""
+
     rows: np.ndarray
     dim: int
-    address: int
+    address: int  # of the density
     handle: int
-    gradients: np.ndarray
+    gradients: np.ndarray  # without columns, if none are wanted
     beta: float
     clock: np.ndarray
 
 
 @inlined
-def _evaluate(w: _Workspace, index: int) -> None:
-    for j in range(w.dim):
-        if not abs(w.rows[index, j]) < math.inf:
-            w.rows[index, w.dim] = w.rows[index, w.dim + 1] = math.nan
+def _evaluate(work: _EvaluationWorkspace, index: int) -> None:
+    """Fill one row. The density never sees a position that is not finite."""
+    for j in range(work.dim):
+        if not abs(work.rows[index, j]) < math.inf:
+            work.rows[index, work.dim] = math.nan
+            work.rows[index, work.dim + 1] = math.nan
             return
-    call_density(w.address, (w.handle, w.rows[index], w.gradients[index], w.beta))
+    call_density(work.address, (work.handle, work.rows[index], work.gradients[index], work.beta))
 
 
 @inlined
-def _now(w: _Workspace) -> float:
-    return read(w.clock)
+def _now(work: _EvaluationWorkspace) -> float:
+    return read(work.clock)
 
 
 _rotate = inlined(serial_schedule(_evaluate, _now))
 
 
-def _evaluate_rows(w: _Workspace, rota: np.ndarray, deadline: float, limit: float) -> None:
-    _rotate(w, rota, len(w.rows), deadline, limit)
+def _evaluate_rows(work: _EvaluationWorkspace, rota: np.ndarray, deadline: float, limit: float) -> None:
+    _rotate(work, rota, len(work.rows), deadline, limit)
 
 
 _compiled_evaluate_rows = cached(_evaluate_rows, _nrt=False)
 
 
 class Evaluation:
-    """Chains whose one move is to be evaluated. Limit their moves to the number of rows.
+    """Chains whose one move is to be evaluated. The caller limits their moves to the number of rows.
 
     ``positions`` may be whole rows, which are then evaluated in place. With ``beta``, ``gradients``
     receives those of base + beta * likelihood.
     """
 
     def __init__(self, density: Density, positions: np.ndarray, clock: Clock, beta: float | None = None) -> None:
-        self.rows, self._density, self._clock = positions, density, clock
+        self._density = density
+        self._clock = clock
         if positions.shape[1] == density.dim:
             self.rows = np.zeros((len(positions), density.width))
             self.rows[:, : density.dim] = positions
+        else:
+            self.rows = positions
         self.parts = density.parts(self.rows)
-        self.gradients = np.full((len(positions), 0 if beta is None else density.dim), np.nan)
-        self._workspace = _Workspace(
-            self.rows, density.dim, density.address, density.handle, self.gradients, float(beta or 1), clock.state
+        gradient_length = 0 if beta is None else density.dim
+        self.gradients = np.full((len(positions), gradient_length), np.nan)
+        self._workspace = _EvaluationWorkspace(
+            rows=self.rows,
+            dim=density.dim,
+            address=density.address,
+            handle=density.handle,
+            gradients=self.gradients,
+            beta=float(beta) if beta else 1.0,
+            clock=clock.state,
         )
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
-        """Evaluate one row after another, or one block. The rota counts rows."""
-        block, size = self._density.block, len(self.rows)
-        if block == 1:
+        """Evaluate one row after another, or one block after another. The rota counts rows."""
+        if self._density.block == 1:
             _compiled_evaluate_rows(self._workspace, rota, deadline, limit)
-            return
-        blocks = rota.copy()
-        blocks[[ACTIVE, COMPLETED]] = np.ceil(rota[[ACTIVE, COMPLETED]] / block)
+        else:
+            self._rotate_blocks(rota, deadline, limit)
+
+    def _rotate_blocks(self, rota: np.ndarray, deadline: float, limit: float) -> None:
+        """Keep the schedule with a rota that counts blocks, of which the last may be short."""
+        block = self._density.block
+        size = len(self.rows)
+        block_rota = rota.copy()
+        block_rota[ACTIVE] = math.ceil(rota[ACTIVE] / block)
+        block_rota[COMPLETED] = math.ceil(rota[COMPLETED] / block)
         rotate = serial_schedule(Evaluation._evaluate_block, lambda _: self._clock.now())
-        rotate(self, blocks, -(-size // block), deadline, min(limit, size) / block)
-        rota[:] = blocks
-        rota[[ACTIVE, COMPLETED]] = blocks[ACTIVE] * block, min(blocks[COMPLETED] * block, size)
+        rotate(self, block_rota, math.ceil(size / block), deadline, min(limit, size) / block)
+        rota[:] = block_rota
+        rota[ACTIVE] = block_rota[ACTIVE] * block
+        rota[COMPLETED] = min(block_rota[COMPLETED] * block, size)
 
     def _evaluate_block(self, index: int) -> None:
-        self._density.evaluate_block(self.rows[index * self._density.block : (index + 1) * self._density.block])
+        block = self._density.block
+        self._density.evaluate_block(self.rows[index * block : (index + 1) * block])

@@ -17,55 +17,81 @@ from pymc_anytime.model.signature import SIGNATURE, call_density
 from pymc_anytime.model.wrapper import Wrapper
 
 
-class _Workspace(NamedTuple):
-    inner: tuple[int, int]
+class _ReferenceWorkspace(NamedTuple):
+    """The model's density, the reference's mixture, and room for what each component makes of a point."""
+
+    address: int
+    handle: int
     discrete: int
-    degrees: float
     log_prior_share: float
-    log_heights: np.ndarray
+    degrees: float
+    log_heights: np.ndarray  # of the components, with the mixture's share of the reference
     means: np.ndarray
     inverse_roots: np.ndarray
-    # Room for the point in each component's coordinates, and for two numbers of each component.
-    scores: np.ndarray
-    terms: np.ndarray
+    scores: np.ndarray  # the point in each component's whitened coordinates
+    terms: np.ndarray  # each component's term of the reference's density: first its log, then over the largest
+    precisions: np.ndarray  # minus the gradient of each component's log density, over the scores
 
 
-_load = loader(_Workspace((0, 0), 0, 0.0, 0.0, *(np.empty((0,) * ndim) for ndim in (1, 2, 3, 2, 2))))
+# Only the types of this example's fields matter.
+_load = loader(
+    _ReferenceWorkspace(
+        address=0,
+        handle=0,
+        discrete=0,
+        log_prior_share=0.0,
+        degrees=0.0,
+        log_heights=np.empty(0),
+        means=np.empty((0, 0)),
+        inverse_roots=np.empty((0, 0, 0)),
+        scores=np.empty((0, 0)),
+        terms=np.empty(0),
+        precisions=np.empty(0),
+    )
+)
 
 
 def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
-    inner, discrete, degrees, log_prior_share, log_heights, means, inverse_roots, scores, terms = _load(handle)
-    count, dim = means.shape
-    call_density(inner[0], (inner[1], row, gradient, 1.0))
-    top = from_prior = log_prior_share + row[dim] if abs(row[dim]) < math.inf else -math.inf
+    """Fill a row, and the gradient of base + beta * likelihood unless that is empty."""
+    work = _load(handle)
+    count, dim = work.means.shape
+    call_density(work.address, (work.handle, row, gradient, 1.0))
+    log_prior = row[dim]
+    log_likelihood = row[dim + 1]
+
+    # The reference's density has a term for the prior, and one for each component.
+    log_prior_term = work.log_prior_share + log_prior if abs(log_prior) < math.inf else -math.inf
+    largest = log_prior_term
     for k in range(count):
-        square = 0.0
+        distance = 0.0
         for i in range(dim):
             score = 0.0
             for j in range(i + 1):
-                score += inverse_roots[k, i, j] * (row[j] - means[k, j])
-            scores[k, i] = score
-            square += score * score
-        terms[k, 0] = log_heights[k] - (degrees + dim) / 2 * math.log1p(square / degrees)
-        terms[k, 1] = (degrees + dim) / (degrees + square)
-        top = max(top, terms[k, 0])
-    total = math.exp(from_prior - top)
+                score += work.inverse_roots[k, i, j] * (row[j] - work.means[k, j])
+            work.scores[k, i] = score
+            distance += score * score
+        work.terms[k] = work.log_heights[k] - (work.degrees + dim) / 2 * math.log1p(distance / work.degrees)
+        work.precisions[k] = (work.degrees + dim) / (work.degrees + distance)
+        largest = max(largest, work.terms[k])
+    total = math.exp(log_prior_term - largest)
     for k in range(count):
-        terms[k, 0] = math.exp(terms[k, 0] - top)
-        total += terms[k, 0]
-    log_reference = top + math.log(total)
-    row[dim + 1] = (
-        row[dim] + row[dim + 1] - log_reference if row[dim] != -math.inf and row[dim] != math.inf else -math.inf
-    )
+        work.terms[k] = math.exp(work.terms[k] - largest)
+        total += work.terms[k]
+    log_reference = largest + math.log(total)
     row[dim] = log_reference
-    # The prior's share is left out of the gradient. That only steers Hamiltonian moves, which stay exact.
+    row[dim + 1] = -math.inf if abs(log_prior) == math.inf else log_prior + log_likelihood - log_reference
+    if len(gradient) == 0:
+        return
+
+    # The target is beta times the posterior's log density, and 1 - beta times the reference's. The prior's term is left
+    # out of the latter's gradient. That only steers Hamiltonian moves, which stay exact.
     for j in range(len(gradient)):
         gradient[j] *= beta
-    for k in range(count if len(gradient) else 0):
-        pull = (1 - beta) * terms[k, 0] / total * terms[k, 1]
+    for k in range(count):
+        pull = (1 - beta) * work.terms[k] / total * work.precisions[k]
         for i in range(dim):
-            for j in range(discrete, i + 1):
-                gradient[j] -= pull * scores[k, i] * inverse_roots[k, i, j]
+            for j in range(work.discrete, i + 1):
+                gradient[j] -= pull * work.scores[k, i] * work.inverse_roots[k, i, j]
 
 
 _compiled_evaluate = cached(_evaluate, nogil=False, fastmath=FAST_MATH, _nrt=False, no_cpython_wrapper=True)
@@ -76,14 +102,24 @@ class FromReference(Wrapper):
 
     def __init__(self, inner: Density, reference: Reference) -> None:
         super().__init__(inner)
+        self._reference = reference
         fit = reference.mixture
         assert fit is not None
-        self._reference, share = reference, reference.prior_share
-        log_heights = fit.log_heights + math.log1p(-share)
-        arrays = log_heights, fit.means, fit.inverse_roots, fit.means, np.ones((len(fit.means), 2))
-        numbers = int(inner.discrete), float(fit.degrees), math.log(share) if share else -math.inf
-        fields = (np.array(array, dtype=float, order="C") for array in arrays)
-        self._pointer = TuplePointer(_Workspace((inner.address, inner.handle), *numbers, *fields))
+        prior_share = reference.prior_share
+        workspace = _ReferenceWorkspace(
+            address=inner.address,
+            handle=inner.handle,
+            discrete=int(inner.discrete),
+            log_prior_share=math.log(prior_share) if prior_share else -math.inf,
+            degrees=float(fit.degrees),
+            log_heights=np.array(fit.log_heights + math.log1p(-prior_share), dtype=float),
+            means=np.array(fit.means, dtype=float, order="C"),
+            inverse_roots=np.array(fit.inverse_roots, dtype=float, order="C"),
+            scores=np.zeros((fit.count, fit.dim)),
+            terms=np.zeros(fit.count),
+            precisions=np.zeros(fit.count),
+        )
+        self._pointer = TuplePointer(workspace)
         self.address = address_of(_compiled_evaluate, SIGNATURE)
 
     @property
@@ -99,8 +135,10 @@ class FromReference(Wrapper):
         """Fill several rows from their positions."""
         self.inner.evaluate_all(rows)
         for row in rows:
-            parts, base = self.parts(row), self.base(row)
-            parts.densities[:] = base, -math.inf if np.isinf(parts.base) else parts.densities.sum() - base
+            parts = self.parts(row)
+            log_reference = self.base(row)
+            log_ratio = -math.inf if np.isinf(parts.base) else parts.densities.sum() - log_reference
+            parts.densities[:] = log_reference, log_ratio
 
     def evaluate(self, row: np.ndarray) -> None:
         """Fill a row from its position."""

@@ -1,7 +1,7 @@
 """The compiled Metropolis-Hastings moves, on the serial schedule.
 
-A move is one of six proposals, chosen at random with fixed probabilities. Nothing here allocates or
-calls Python, unless the density does.
+A move is one of six proposals, chosen at random with fixed probabilities. A tally records what each kind costs and how
+far it takes the particles. Nothing here allocates or calls Python, unless the density does.
 """
 
 import math
@@ -13,7 +13,8 @@ from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined
 from pymc_anytime.compiled.pointers import refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
-from pymc_anytime.kernels.mixture_moves import independent, partial
+from pymc_anytime.kernels.local_moves import propose_path, propose_site, propose_slide, propose_walk
+from pymc_anytime.kernels.mixture_moves import propose_independent, propose_partial
 from pymc_anytime.kernels.workspace import (
     ACCEPTED,
     EVALUATED,
@@ -24,31 +25,16 @@ from pymc_anytime.kernels.workspace import (
     KINDS,
     PARTIAL,
     SECONDS,
-    SIMD_WIDTH,
-    SITE,
     TRIED,
     WALK,
-    Workspace,
-    draw_normals,
-    multiply,
-    simd_sum,
-    stay,
+    MoveWorkspace,
+    log_target_ratio,
 )
-from pymc_anytime.model.particles import CELL_WIDTH
 from pymc_anytime.model.signature import call_density
 
-_LAST_READING, _LAST_KIND = range(2)
-# A Hamiltonian path is about a quarter of a normal's period long, in at most this many leaps. It has diverged at this
-# kinetic energy.
-_PATH, _MOST_LEAPS, _DIVERGED = 1.6, 48, 1e8
-# Its leaps are from this multiple of their scale down by this many e-folds, since only short ones enter a narrow tail.
-_WIDEST_LEAP, _LEAP_FOLDS = 1.4, 1.5
-# The share of one-coordinate moves kept for discrete variables, and their step in spreads.
-_DISCRETE_SHARE, _DISCRETE_STEP = 0.8, 1.5
-# The log of a continuous one's step, in spreads, is at most this, and ranges over this.
-_LOG_LONGEST, _LOG_RANGE = 1.5, 4
-# A slide along a funnel is this many spreads long, or, at this rate, this many.
-_SLIDE, _LONG_SLIDES, _LONG_SLIDE = 2.0, 0.4, 6.0
+_LAST_READING = 0  # the place of the clock's last reading in the workspace's timing
+_LAST_KIND = 1  # the place of the last move's kind there
+_LONGEST_JUMP = 8.0  # variances that a squared jump counts for; an independent draw averages 2, and outliers mislead
 
 INFINITE_LIKELIHOOD = (
     "The log-likelihood is +inf at some parameter values, so the posterior cannot be normalised. "
@@ -57,173 +43,82 @@ INFINITE_LIKELIHOOD = (
 
 
 @inlined
-def _gain(w: Workspace, index: int) -> float:
-    """Return the rise in the target's log density from a particle to the evaluated proposal."""
-    base, likelihood = w.proposal[w.dim], w.proposal[w.dim + 1]
-    if not (abs(base) < math.inf and abs(likelihood) < math.inf):
-        return -math.inf
-    return (base - w.rows[index, w.dim]) + w.beta * (likelihood - w.rows[index, w.dim + 1])
-
-
-@inlined
-def _walk(w: Workspace, index: int, fold: int) -> None:
-    draw_normals(w)
-    multiply(
-        w,
-        w.metric_transposed[fold],
-        w.noise,
-        w.first_walked,
-        w.scales[WALK] * (1 + w.jitter * (2 * w.rng.random() - 1)),
-    )
-    for j in range(w.dim):
-        w.proposal[j] = w.rows[index, j] + w.product[j]
-
-
-@inlined
-def _site(w: Workspace, index: int, fold: int) -> None:
-    """Change one coordinate, on a random scale. It suits discrete variables and awkward shapes."""
-    j = int(w.rng.random() * (w.discrete if w.discrete and w.rng.random() < _DISCRETE_SHARE else w.dim))
-    step = w.spreads[fold, j] * w.rng.standard_normal()
-    if j < w.discrete:
-        # The place within a unit cell is free, so it is drawn afresh first.
-        cell = math.floor(w.rows[index, j] + 0.5)
-        offset = CELL_WIDTH * (w.rng.random() - 0.5)
-        w.tally[SITE, JUMPS + j] += (cell + offset - w.rows[index, j]) ** 2 * w.precisions[j]
-        w.rows[index, j] = cell + offset
-        w.known_proposal_density[index] = math.nan
-        step = math.copysign(1 + math.floor(abs(_DISCRETE_STEP * step)), step)
-    else:
-        step *= math.exp(_LOG_LONGEST - _LOG_RANGE * w.rng.random() ** 2)
-    stay(w, index)
-    w.proposal[j] += step
-
-
-@inlined
-def _funnel(w: Workspace, index: int, fold: int) -> float:
-    """Slide along the funnel, and return the log of the Jacobian. The opposite shift undoes it."""
-    shift = (
-        w.funnel_spreads[fold] * w.rng.standard_normal() * (_LONG_SLIDE if w.rng.random() < _LONG_SLIDES else _SLIDE)
-    )
-    for j in range(w.dim):
-        w.noise[j] = w.rows[index, j] - w.funnel_centres[fold, j]
-    multiply(w, w.funnel_inverse_roots_transposed[fold], w.noise, 0, 1.0)
-    volume = 0.0
-    for j in range(w.dim):
-        volume += w.funnel_slopes[fold, j] * shift
-        w.noise[j] = w.product[j] * (math.exp(w.funnel_slopes[fold, j] * shift) - 1)
-    multiply(w, w.funnel_roots_transposed[fold], w.noise, 0, 1.0)
-    for j in range(w.dim):
-        w.proposal[j] = w.rows[index, j] + w.product[j]
-    w.proposal[w.funnel_drivers[fold]] += shift
-    return volume
-
-
-@inlined
-def _differentiate(w: Workspace) -> None:
-    call_density(w.address, (w.handle, w.proposal, w.gradient, w.beta))
-    w.tally[HAMILTONIAN, EVALUATED] += 1
-
-
-@inlined
-def _kick(w: Workspace, fold: int, length: float) -> None:
-    columns = len(w.product)
-    for j in range(0, w.dim, SIMD_WIDTH):
-        first = max(j, w.discrete)
-        simd_sum(
-            w.product, w.gradient, w.metric[fold], (j, first, 1, first * columns + j, columns), w.dim - first, length
-        )
-    for j in range(w.dim):
-        w.noise[j] += w.product[j]
-
-
-@inlined
-def _kinetic_energy(w: Workspace) -> float:
-    energy = 0.0
-    for j in range(np.uint64(w.discrete), np.uint64(w.dim)):
-        energy += 0.5 * w.noise[j] ** 2
-    return energy
-
-
-@inlined
-def _hamiltonian(w: Workspace, index: int, fold: int) -> float:
-    """Follow about a quarter of a period in the whitened space, and return the fall in kinetic energy."""
-    stay(w, index)
-    if math.isnan(w.known_gradient[index, w.dim - 1]):
-        _differentiate(w)
-        for j in range(w.dim):
-            w.known_gradient[index, j] = w.gradient[j]
-    for j in range(w.dim):
-        w.gradient[j] = w.known_gradient[index, j]
-    draw_normals(w)
-    before = _kinetic_energy(w)
-    step = w.scales[HAMILTONIAN] * _WIDEST_LEAP * math.exp(-_LEAP_FOLDS * w.rng.random())
-    leaps = int(min(_PATH / step + w.rng.random(), _MOST_LEAPS))
-    for leap in range(max(leaps, 1)):
-        _kick(w, fold, step if leap else step / 2)
-        multiply(w, w.metric_transposed[fold], w.noise, w.discrete, step)
-        for j in range(w.dim):
-            w.proposal[j] += w.product[j]
-        # A diverging path is cut off before the density sees absurd values.
-        if not _kinetic_energy(w) < _DIVERGED or (leap and read(w.clock) > w.abandon_at):
-            return -math.inf
-        _differentiate(w)
-        if _gain(w, index) == -math.inf:
-            return -math.inf
-    _kick(w, fold, step / 2)
-    return before - _kinetic_energy(w)
-
-
-@inlined
-def _move(w: Workspace, index: int) -> None:
-    pick = w.rng.random()
+def _choose_kind(work: MoveWorkspace) -> int:
+    pick = work.rng.random()
     kind = 0
-    for passed in range(KINDS - 1):
-        kind += pick >= w.thresholds[passed]
-    fold = w.folds[index]
-    w.timing[_LAST_KIND] = kind
-    w.tally[kind, TRIED] += 1
-    correction, proposal_density = 0.0, math.nan
-    if kind == HAMILTONIAN:
-        correction = _hamiltonian(w, index, fold)
-    else:
-        if kind in (INDEPENDENT, PARTIAL):
-            proposal_density = independent(w, index, fold) if kind == INDEPENDENT else partial(w, index, fold)
-            correction = w.known_proposal_density[index] - proposal_density
-        elif kind == WALK:
-            _walk(w, index, fold)
-        elif kind == FUNNEL:
-            correction = _funnel(w, index, fold)
-        else:
-            _site(w, index, fold)
-        call_density(w.address, (w.handle, w.proposal, w.no_gradient, w.beta))
-        w.tally[kind, EVALUATED] += 1
-        if w.proposal[w.dim + 1] == math.inf:
-            for j in range(w.dim):
-                w.infinite_at[j] = w.proposal[j]
-    log_ratio = _gain(w, index) + correction
-    if not (log_ratio >= 0 or -w.rng.standard_exponential() < log_ratio):
-        return
-
-    w.tally[kind, ACCEPTED] += 1
-    for j in range(w.dim):
-        w.tally[kind, JUMPS + j] += min((w.proposal[j] - w.rows[index, j]) ** 2 * w.precisions[j], 8.0)
-    rise = w.proposal[w.dim + 1] - w.rows[index, w.dim + 1]
-    w.tally[kind, JUMPS + w.dim] += min(rise**2 * w.precisions[w.dim], 8.0)
-    for j in range(len(w.proposal)):
-        w.rows[index, j] = w.proposal[j]
-    w.known_proposal_density[index] = proposal_density
-    if kind == HAMILTONIAN:
-        for j in range(w.dim):
-            w.known_gradient[index, j] = w.gradient[j]
-    elif len(w.known_gradient):
-        w.known_gradient[index, w.dim - 1] = math.nan
+    # Counting the thresholds that are passed needs no branch, which would be mispredicted.
+    for other in range(KINDS - 1):
+        kind += pick >= work.thresholds[other]
+    return kind
 
 
 @inlined
-def _now(w: Workspace) -> float:
-    now = read(w.clock)
-    w.tally[int(w.timing[_LAST_KIND]), SECONDS] += now - w.timing[_LAST_READING]
-    w.timing[_LAST_READING] = now
+def _evaluate_proposal(work: MoveWorkspace, kind: int) -> None:
+    call_density(work.address, (work.handle, work.proposal, work.no_gradient, work.beta))
+    work.tally[kind, EVALUATED] += 1
+    if work.proposal[work.dim + 1] == math.inf:
+        for j in range(work.dim):
+            work.infinite_at[j] = work.proposal[j]
+
+
+@inlined
+def _accept(work: MoveWorkspace, index: int, kind: int, proposal_density: float) -> None:
+    """Count the jump to the proposal, and make it. ``proposal_density`` is the mixture's there, or NaN."""
+    work.tally[kind, ACCEPTED] += 1
+    for j in range(work.dim):
+        jump = work.proposal[j] - work.rows[index, j]
+        work.tally[kind, JUMPS + j] += min(jump**2 * work.precisions[j], _LONGEST_JUMP)
+    likelihood_jump = work.proposal[work.dim + 1] - work.rows[index, work.dim + 1]
+    work.tally[kind, JUMPS + work.dim] += min(likelihood_jump**2 * work.precisions[work.dim], _LONGEST_JUMP)
+
+    for j in range(len(work.proposal)):
+        work.rows[index, j] = work.proposal[j]
+    work.known_proposal_density[index] = proposal_density
+    if kind == HAMILTONIAN:
+        for j in range(work.dim):
+            work.known_gradient[index, j] = work.gradient[j]
+    elif len(work.known_gradient):
+        work.known_gradient[index, work.dim - 1] = math.nan
+
+
+@inlined
+def _move(work: MoveWorkspace, index: int) -> None:
+    """Make one Metropolis-Hastings move of a particle."""
+    kind = _choose_kind(work)
+    fold = work.folds[index]
+    work.timing[_LAST_KIND] = kind
+    work.tally[kind, TRIED] += 1
+
+    log_correction = 0.0  # Hastings', which is zero for a symmetric proposal
+    proposal_density = math.nan
+    if kind == HAMILTONIAN:
+        log_correction = propose_path(work, index, fold)
+    else:
+        if kind == INDEPENDENT:
+            proposal_density = propose_independent(work, index, fold)
+            log_correction = work.known_proposal_density[index] - proposal_density
+        elif kind == PARTIAL:
+            proposal_density = propose_partial(work, index, fold)
+            log_correction = work.known_proposal_density[index] - proposal_density
+        elif kind == WALK:
+            propose_walk(work, index, fold)
+        elif kind == FUNNEL:
+            log_correction = propose_slide(work, index, fold)
+        else:
+            propose_site(work, index, fold)
+        _evaluate_proposal(work, kind)
+
+    log_ratio = log_target_ratio(work, index) + log_correction
+    if log_ratio >= 0 or -work.rng.standard_exponential() < log_ratio:
+        _accept(work, index, kind, proposal_density)
+
+
+@inlined
+def _now(work: MoveWorkspace) -> float:
+    """Read the clock after a move, and charge the time since the last reading to that move's kind."""
+    now = read(work.clock)
+    work.tally[int(work.timing[_LAST_KIND]), SECONDS] += now - work.timing[_LAST_READING]
+    work.timing[_LAST_READING] = now
     return now
 
 
@@ -233,10 +128,11 @@ _rotate = inlined(serial_schedule(_move, _now))
 def _rotate_particles(
     fields: tuple[Any, ...], abandon_at: float, rng: Any, rota: np.ndarray, deadline: float, limit: float
 ) -> None:
+    """Move the particles in turn. The ``fields`` are those of a ``MoveWorkspace``, but for the last two."""
     # Numba takes half a millisecond to find the type of a tuple that holds a generator, so that comes apart.
-    w = refer(Workspace(*(fields + (abandon_at, rng))))  # noqa: RUF005
-    w.timing[_LAST_READING] = read(w.clock)
-    _rotate(w, rota, len(w.rows), deadline, limit)
+    work = refer(MoveWorkspace(*(fields + (abandon_at, rng))))  # noqa: RUF005
+    work.timing[_LAST_READING] = read(work.clock)
+    _rotate(work, rota, len(work.rows), deadline, limit)
 
 
 rotate_particles = cached(_rotate_particles, fastmath=FAST_MATH, _nrt=False)

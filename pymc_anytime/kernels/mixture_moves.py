@@ -1,20 +1,22 @@
 """The two compiled proposals that leave the fitted mixture invariant: a fresh draw of it, and a partial one.
 
-Each writes ``w.proposal``, returns the mixture's log density there, and leaves that at the particle known.
+Each writes the workspace's ``proposal``, and returns the mixture's log density there. Each also leaves that at the
+particle in ``known_proposal_density``. The difference of the two is Hastings' correction.
 """
 
 import math
 
 from pymc_anytime.compiled.jit import inlined
-from pymc_anytime.kernels.workspace import PARTIAL, Workspace, draw_normals, draw_stretch, multiply, stay
+from pymc_anytime.kernels.workspace import PARTIAL, MoveWorkspace, draw_noise, draw_stretch, multiply, propose_no_change
 
-# The share by which the size of a partial draw varies, so that some suit every part of the target.
-_JITTER = 0.8
+_JITTER = 0.8  # of the tuned size of a partial draw; the range of its sizes, so that some suit each part of the target
+_NO_COMPONENT = -1  # in the place of a component's number
+_PARTIAL_ROWS = 2  # the first row of the stretches for partial draws; the independent draws of both folds come before
 
 
 @inlined
 def _root_power(base: float, power: int) -> float:
-    """Return the square root of ``base`` to a whole power. It takes less time than a logarithm and an exponential."""
+    """Return ``sqrt(base) ** power`` by repeated squaring, which is quicker than a logarithm and an exponential."""
     result = math.sqrt(base) if power & 1 else 1.0
     while power > 1:
         power >>= 1
@@ -24,72 +26,91 @@ def _root_power(base: float, power: int) -> float:
 
 
 @inlined
-def _density(w: Workspace, fold: int, skip: int) -> float:
-    """Return the mixture's log density at ``w.proposal``, whose distance from component ``skip`` is known."""
-    count, degrees = w.components[fold], w.degrees[fold]
+def _mixture_log_density(work: MoveWorkspace, fold: int, measured: int) -> float:
+    """Return the mixture's log density at the proposal, whose distance from the component ``measured`` is known.
+
+    This fills ``distances``, and also ``shares`` if there are several components.
+    """
+    count = work.components[fold]
+    degrees = work.degrees[fold]
     for k in range(count):
-        if k != skip:
-            for j in range(w.dim):
-                w.noise[j] = w.proposal[j] - w.means[fold, k, j]
-            multiply(w, w.inverse_roots_transposed[fold, k], w.noise, 0, 1.0)
+        if k != measured:
+            for j in range(work.dim):
+                work.noise[j] = work.proposal[j] - work.means[fold, k, j]
+            multiply(work, work.inverse_roots_transposed[fold, k], work.noise, 0, 1.0)
             distance = 0.0
-            for j in range(w.dim):
-                distance += w.product[j] ** 2
-            w.distances[k] = distance
+            for j in range(work.dim):
+                distance += work.product[j] ** 2
+            work.distances[k] = distance
     if count == 1:
-        fall = (degrees + w.dim) * math.log(1 + w.distances[0] / degrees) if degrees < math.inf else w.distances[0]
-        return w.log_tops[fold] - 0.5 * fall
-    least, total = math.inf, 0.0
+        if degrees < math.inf:
+            twice_the_depth = (degrees + work.dim) * math.log(1 + work.distances[0] / degrees)
+        else:
+            twice_the_depth = work.distances[0]
+        return work.log_tops[fold] - 0.5 * twice_the_depth
+
+    # Over the greatest height, each component's density is a base to the power -(degrees + dim) / 2. The least base is
+    # taken out, so that the powers stay in range and need no logarithm each.
+    least_base = math.inf
     for k in range(count):
-        w.shares[k] = w.handicaps[fold, k] * (1 + w.distances[k] / degrees)
-        least = min(least, w.shares[k])
+        work.shares[k] = work.height_factors[fold, k] * (1 + work.distances[k] / degrees)
+        least_base = min(least_base, work.shares[k])
+    total = 0.0
     for k in range(count):
-        w.shares[k] = _root_power(least / w.shares[k], int(degrees) + w.dim)
-        total += w.shares[k]
-    return w.log_tops[fold] - 0.5 * (degrees + w.dim) * math.log(least) + math.log(total)
+        work.shares[k] = _root_power(least_base / work.shares[k], int(degrees) + work.dim)
+        total += work.shares[k]
+    return work.log_tops[fold] - 0.5 * (degrees + work.dim) * math.log(least_base) + math.log(total)
 
 
 @inlined
-def independent(w: Workspace, index: int, fold: int) -> float:
+def propose_independent(work: MoveWorkspace, index: int, fold: int) -> float:
     """Draw from the mixture."""
-    if math.isnan(w.known_proposal_density[index]):
-        stay(w, index)
-        w.known_proposal_density[index] = _density(w, fold, -1)
-    k = 0
-    if w.components[fold] > 1:
-        pick = w.rng.random()
-        for passed in range(w.components[fold] - 1):
-            k += pick > w.component_thresholds[fold, passed]
-    half = w.degrees[fold] / 2
-    stretch = math.sqrt(half) * draw_stretch(w, fold, half) if half < math.inf else 1.0
-    w.distances[k] = stretch**2 * draw_normals(w)
-    multiply(w, w.roots_transposed[fold, k], w.noise, 0, stretch)
-    for j in range(w.dim):
-        w.proposal[j] = w.means[fold, k, j] + w.product[j]
-    return _density(w, fold, k)
+    if math.isnan(work.known_proposal_density[index]):
+        propose_no_change(work, index)
+        work.known_proposal_density[index] = _mixture_log_density(work, fold, _NO_COMPONENT)
+
+    component = 0
+    if work.components[fold] > 1:
+        pick = work.rng.random()
+        # Counting the thresholds that are passed needs no branch, which would be mispredicted.
+        for k in range(work.components[fold] - 1):
+            component += pick > work.component_thresholds[fold, k]
+    shape = work.degrees[fold] / 2
+    stretch = math.sqrt(shape) * draw_stretch(work, fold, shape) if shape < math.inf else 1.0
+    work.distances[component] = stretch**2 * draw_noise(work)
+    multiply(work, work.roots_transposed[fold, component], work.noise, 0, stretch)
+    for j in range(work.dim):
+        work.proposal[j] = work.means[fold, component, j] + work.product[j]
+    return _mixture_log_density(work, fold, component)
 
 
 @inlined
-def partial(w: Workspace, index: int, fold: int) -> float:
+def propose_partial(work: MoveWorkspace, index: int, fold: int) -> float:
     """Draw the component and the scale that the particle came from, then a Crank-Nicolson step within that normal.
 
-    Unlike a random walk's, its steps need not shrink with the dimension, only with the fit's error.
+    Unlike a random walk's, these steps need not shrink with the dimension, only with the fit's error.
     """
-    stay(w, index)
-    w.known_proposal_density[index] = _density(w, fold, -1)
-    k, count = 0, w.components[fold]
+    propose_no_change(work, index)
+    work.known_proposal_density[index] = _mixture_log_density(work, fold, _NO_COMPONENT)
+
+    count = work.components[fold]
+    component = 0
     if count > 1:
-        for label in range(1, count):
-            w.shares[label] += w.shares[label - 1]
-        pick = w.rng.random() * w.shares[count - 1]
-        for passed in range(count - 1):
-            k += pick > w.shares[passed]
-    stretch = math.sqrt((w.degrees[fold] + w.distances[k]) / 2)
-    stretch *= draw_stretch(w, 2 + fold, (w.degrees[fold] + w.dim) / 2)
-    step = min(w.scales[PARTIAL] * (1 - _JITTER / 2 + _JITTER * w.rng.random()), 1.0)
-    kept = math.sqrt(1 - step * step)
-    draw_normals(w)
-    multiply(w, w.roots_transposed[fold, k], w.noise, 0, step * stretch)
-    for j in range(w.dim):
-        w.proposal[j] = w.means[fold, k, j] + kept * (w.proposal[j] - w.means[fold, k, j]) + w.product[j]
-    return _density(w, fold, -1)
+        for k in range(1, count):
+            work.shares[k] += work.shares[k - 1]
+        pick = work.rng.random() * work.shares[count - 1]
+        # As above, the count needs no branch.
+        for k in range(count - 1):
+            component += pick > work.shares[k]
+    # Given the particle, the precision of that normal has a gamma distribution.
+    stretch = math.sqrt((work.degrees[fold] + work.distances[component]) / 2)
+    stretch *= draw_stretch(work, _PARTIAL_ROWS + fold, (work.degrees[fold] + work.dim) / 2)
+
+    step = min(work.scales[PARTIAL] * (1 - _JITTER / 2 + _JITTER * work.rng.random()), 1.0)
+    correlation = math.sqrt(1 - step * step)
+    draw_noise(work)
+    multiply(work, work.roots_transposed[fold, component], work.noise, 0, step * stretch)
+    for j in range(work.dim):
+        mean = work.means[fold, component, j]
+        work.proposal[j] = mean + correlation * (work.proposal[j] - mean) + work.product[j]
+    return _mixture_log_density(work, fold, _NO_COMPONENT)

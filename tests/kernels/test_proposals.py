@@ -15,7 +15,7 @@ from pymc_anytime.fitted.funnel import Funnel
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.kernels.adaptive import AdaptiveKernel
 from pymc_anytime.kernels.evaluation import Evaluation
-from pymc_anytime.kernels.kernel import Stage
+from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.kernels.workspace import FUNNEL, INDEPENDENT, KINDS, PARTIAL, compiled_fill_stretches
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
@@ -49,10 +49,10 @@ def test_each_proposal_keeps_its_target(kind, monkeypatch):
     evaluation = Evaluation(density, start, clock)
     evaluation.rotate(np.array(new_rota(0.0)), np.inf, float(SIZE))
 
-    monkeypatch.setattr(AdaptiveKernel, "_probabilities", lambda _: np.eye(KINDS)[kind])
+    monkeypatch.setattr(AdaptiveKernel, "_frequencies", lambda *_: np.eye(KINDS)[kind])
     kernel = AdaptiveKernel()
     kernel.reset(timed=False)
-    kernel.start(evaluation.rows, folds, Stage(density, 1.0, fits, funnels, 1.0, clock), rng)
+    kernel.start(evaluation.rows, folds, StageTarget(density, 1.0, fits, funnels, 1.0, clock), rng)
     kernel.rotate(np.array(new_rota(0.0)), np.inf, 20.0 * SIZE)
 
     end = evaluation.rows[:, :DIM]

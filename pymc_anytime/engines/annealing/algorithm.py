@@ -17,8 +17,9 @@ from pymc_anytime.engines.contract import ChainTools
 from pymc_anytime.engines.mcmc.checks import MOST_DIVERGENT, where_moves_diverge
 from pymc_anytime.engines.mcmc.driver import NUTSDriver
 from pymc_anytime.engines.mcmc.traces import Traces
-from pymc_anytime.kernels.nuts.chains import Settings
-from pymc_anytime.kernels.nuts.tuning import MOST_FITTED, jittered
+from pymc_anytime.kernels.nuts.chains import NUTSSettings
+from pymc_anytime.kernels.nuts.first_points import jittered
+from pymc_anytime.kernels.nuts.tuning import MOST_FITTED
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.target import Target
@@ -54,7 +55,7 @@ class AnnealedNUTS:
         density: Density,
         hierarchy: Hierarchy,
         tools: ChainTools,
-        settings: Settings,
+        settings: NUTSSettings,
         centre: np.ndarray,
     ) -> None:
         self._target = target

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_anytime.engines.contract import ChainTools
 from pymc_anytime.engines.mcmc.traces import Traces
-from pymc_anytime.kernels.nuts.chains import Moves, NUTSChains, Settings
+from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings, RecordedMoves
 from pymc_anytime.kernels.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, near_the_top, next_window, usual_step
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
@@ -24,10 +24,10 @@ _MOST_FITTING = 0.25  # of the time left, for one fit of the coordinates
 _TIMED_TURNS = 4  # of all chains, from which several workers learn their speed
 
 
-def settings_of(options: Options) -> Settings:
+def settings_of(options: Options) -> NUTSSettings:
     """Return the settings of NUTS that the user has given, with PyMC's defaults for the others."""
-    usual = Settings()
-    return Settings(options.target_accept or usual.target_accept, options.max_treedepth or usual.max_treedepth)
+    usual = NUTSSettings()
+    return NUTSSettings(options.target_accept or usual.target_accept, options.max_treedepth or usual.max_treedepth)
 
 
 class NUTSDriver:
@@ -39,7 +39,12 @@ class NUTSDriver:
     chains: NUTSChains
 
     def __init__(
-        self, density: Density, hierarchy: Hierarchy, tools: ChainTools, settings: Settings, save: Callable[[], None]
+        self,
+        density: Density,
+        hierarchy: Hierarchy,
+        tools: ChainTools,
+        settings: NUTSSettings,
+        save: Callable[[], None],
     ) -> None:
         self._density = density
         self._hierarchy = hierarchy
@@ -116,7 +121,7 @@ class NUTSDriver:
         chains.positions[stragglers] = positions[values.argmax()]
         chains.steps[stragglers] = self._group.max(chains.steps.max())[0]
 
-    def draw(self, traces: Traces, until: float) -> Iterator[Moves]:
+    def draw(self, traces: Traces, until: float) -> Iterator[RecordedMoves]:
         """Add to some traces until a time. It yields each spell's moves, so that the caller can report and save."""
         for moves in self._spells(math.inf, until, self.settings, gain=0.0):
             self._record(moves, traces)
@@ -134,7 +139,7 @@ class NUTSDriver:
         self.latest_window = window.kept().rows
         return window.kept()
 
-    def _record(self, moves: Moves, traces: Traces) -> None:
+    def _record(self, moves: RecordedMoves, traces: Traces) -> None:
         def draws_at(places: np.ndarray) -> DrawTable:
             chosen = moves.part(places)
             positions, log_volumes = self.chains.density.positions(chosen.rows)
@@ -144,7 +149,7 @@ class NUTSDriver:
         if len(moves.rows):
             traces.add(int(moves["chain"][0]), moves["diverging"] > 0, moves["energy"], draws_at)
 
-    def _spells(self, moves: float, until: float, settings: Settings, gain: float) -> Iterator[Moves]:
+    def _spells(self, moves: float, until: float, settings: NUTSSettings, gain: float) -> Iterator[RecordedMoves]:
         """Move the chains until a time, or until each worker has made some ``moves``."""
         evaluator = self._evaluator
         chains = self.chains

@@ -14,7 +14,7 @@ from pymc_anytime.engines.mcmc.interleaved import USUAL_TUNING, InterleavedChain
 from pymc_anytime.engines.mcmc.traces import Traces
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
-from pymc_anytime.kernels.nuts.tuning import jittered
+from pymc_anytime.kernels.nuts.first_points import jittered
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.passes.draws import DrawTable

@@ -23,7 +23,7 @@ from pymc_anytime.engines.smc.stage_plans import Plan, Planner
 from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.fitted.regions import covering
-from pymc_anytime.kernels.kernel import Kernel, Stage
+from pymc_anytime.kernels.kernel import Kernel, StageTarget
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance
@@ -163,10 +163,10 @@ class _Pass:
         self._fits.update(careful, gradients if density.differentiable and not density.discrete else None)
         self._funnels = self._fits.funnels(density.discrete) if self._engine.kernel.follows_funnels else (None, None)
 
-    def _stage(self) -> Stage:
+    def _stage(self) -> StageTarget:
         targets, (first, second) = self._targets, self._fits.mixtures
         spread = self._population.likelihood_sd()
-        return Stage(targets.density, targets.beta, (first, second), self._funnels, spread, self._evaluator.clock)
+        return StageTarget(targets.density, targets.beta, (first, second), self._funnels, spread, self._evaluator.clock)
 
     def _move(self, plan: Plan, last: bool) -> None:
         """Move as planned, in spells between which a checkpoint can be saved."""

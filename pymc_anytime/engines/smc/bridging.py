@@ -13,7 +13,7 @@ from pymc_anytime.core.group import Group
 from pymc_anytime.diagnostics.bridge import Balance, Ratios, solve_bridge
 from pymc_anytime.engines.smc.population import Population
 from pymc_anytime.engines.smc.summary import Bridge
-from pymc_anytime.kernels.kernel import Stage
+from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 
@@ -64,7 +64,7 @@ def widening(overlap: float) -> float:
 
 
 def _draw_ratios(
-    stage: Stage, evaluator: Evaluator, until: float, interval: float, most: int, rng: np.random.Generator
+    stage: StageTarget, evaluator: Evaluator, until: float, interval: float, most: int, rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
     """Draw from each fold's mixture until a time or up to ``most``.
 
@@ -101,7 +101,7 @@ def _draw_ratios(
 def bridge_estimates(
     population: Population,
     effective: float,
-    stage: Stage,
+    stage: StageTarget,
     evaluator: Evaluator,
     times: tuple[float, float],
     rng: np.random.Generator,

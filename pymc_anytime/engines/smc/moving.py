@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_anytime.engines.smc.mixing import Memory
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.kernels.kernel import Kernel, Stage
+from pymc_anytime.kernels.kernel import Kernel, StageTarget
 from pymc_anytime.passes.evaluator import Evaluator
 
 
@@ -24,7 +24,7 @@ class Moved(NamedTuple):
 def move(
     population: Population,
     kernel: Kernel,
-    stage: Stage,
+    stage: StageTarget,
     spare: int,
     limits: tuple[float, float, bool],
     evaluator: Evaluator,

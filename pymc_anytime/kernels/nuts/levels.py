@@ -4,6 +4,16 @@ Each element's data are summed up by a normal *site*, as in expectation propagat
 make a normal, and the level is written in that normal's standard scores (Osmundsen, Kleppe and Liesenfeld, 2021). This
 is the non-centred form where the scale is small, and the centred form where it is large. For a series it is a
 backward information filter, followed by a forward draw.
+
+An element's prior is normal, with the mean ``location + lag * previous element`` and a ``variance``. Its own site, and
+in a series those of all later elements, give it a ``precision`` and a ``shift``. Then::
+
+    weight = 1 / (1 + variance * precision)
+    sd = sqrt(variance * weight)
+    value = weight * (location + lag * previous + variance * shift) + sd * score
+
+The gradient is taken back through these lines by hand. The *adjoint* of a quantity is the derivative with respect to it
+of the log density and the log of the map's determinant. The loops are short and apart, so that they are vectorised.
 """
 
 import math
@@ -17,6 +27,18 @@ from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.compiled.pointers import loader
 from pymc_anytime.model.hierarchy import Conditional
 
+# The rows of a level's table, which has a column for each element.
+_VARIANCE = 0  # of the prior
+_PRECISION = 1  # of the element's site and all later ones
+_SHIFT = 2  # of the same
+_WEIGHT = 3  # of the prior, beside those sites
+_SD = 4  # of the element, given the previous one and the sites
+_SCORE = 5  # the coordinate before the map
+_VALUE = 6  # the element
+_VALUE_ADJOINT = 7  # the element's adjoint
+_STANDARDISED = 8  # the element less its location, over its scale; the model's coordinate in a non-centred level
+_TABLE_ROWS = 9  # their number
+
 
 class Sites(NamedTuple):
     """The log-likelihood of each element x is taken to be ``shifts * x - precisions * x**2 / 2``."""
@@ -24,169 +46,234 @@ class Sites(NamedTuple):
     precisions: np.ndarray
     shifts: np.ndarray
 
+    @classmethod
+    def without_data(cls, size: int) -> "Sites":
+        """Return sites that say nothing, which give the non-centred form."""
+        return cls(np.zeros(size), np.zeros(size))
 
-class Level(NamedTuple):
-    """A ``Conditional`` and its ``Sites``, with the slopes stored by parent, and room to work."""
 
-    members: np.ndarray
-    serial: bool
-    standardised: bool
+class LevelMap(NamedTuple):
+    """A ``Conditional`` and its ``Sites``, laid out for compiled code, with room to work."""
+
+    members: np.ndarray  # the coordinates of the elements
+    serial: bool  # whether the elements are a series
+    standardised: bool  # whether the model has the level in the non-centred form
+
+    # The parameters are the offsets plus a sparse matrix times the position. That matrix is stored by columns.
     offsets: np.ndarray
-    parents: np.ndarray
-    starts: np.ndarray
-    children: np.ndarray
-    slopes: np.ndarray
-    sites: np.ndarray
-    parameters: np.ndarray
-    adjoints: np.ndarray
-    work: np.ndarray
+    parents: np.ndarray  # the coordinates whose columns have entries
+    first_entries: np.ndarray  # of each parent, and then the number of all entries
+    entry_rows: np.ndarray  # the parameter that each entry adds to
+    entry_slopes: np.ndarray
+
+    sites: np.ndarray  # the precisions in one row, and the shifts in another
+    parameters: np.ndarray  # the locations, log scales and lags, end to end
+    adjoints: np.ndarray  # of the parameters
+    table: np.ndarray
 
 
-def level_of(conditional: Conditional, sites: Sites) -> Level:
-    """Lay out a level for compiled code."""
-    slopes, size = conditional.slopes, len(conditional.members)
-    (parents,) = np.nonzero(np.diff(slopes.indptr))
-    return Level(
+def level_of(conditional: Conditional, sites: Sites) -> LevelMap:
+    """Lay out a level for compiled code. Its indices are unsigned, which spares the tests for negative ones."""
+    size = len(conditional.members)
+    slopes = conditional.slopes
+    parents = np.flatnonzero(np.diff(slopes.indptr))
+    return LevelMap(
         members=conditional.members.astype(np.uint64),
         serial=conditional.serial,
         standardised=conditional.standardised,
         offsets=np.array(conditional.offsets),
         parents=parents.astype(np.uint64),
-        starts=np.append(slopes.indptr[parents], slopes.nnz).astype(np.uint64),
-        children=slopes.indices.astype(np.uint64),
-        slopes=slopes.data.astype(float),
+        first_entries=np.append(slopes.indptr[parents], slopes.nnz).astype(np.uint64),
+        entry_rows=slopes.indices.astype(np.uint64),
+        entry_slopes=slopes.data.astype(float),
         sites=np.array(sites),
         parameters=np.zeros(3 * size),
         adjoints=np.zeros(3 * size),
-        work=np.zeros((9, size)),
+        table=np.zeros((_TABLE_ROWS, size)),
     )
 
 
-_EXAMPLE = Conditional(np.zeros(0, dtype=int), False, False, np.zeros(0), sparse.csc_array((0, 0)))
-load_level = loader(level_of(_EXAMPLE, Sites(np.zeros(0), np.zeros(0))))
-# The rows of ``work``: the prior's variance; the precision and shift of all later data; the prior's weight; the
-# conditional sd; the score; the element; the gradient with respect to that; and the standardised element.
-_VARIANCE, _PRECISION, _SHIFT, _WEIGHT, _SD, _SCORE, _VALUE, _SLOPE, _STANDARD = range(9)
+# Only the types of this example's fields matter.
+_EXAMPLE = Conditional(
+    members=np.zeros(0, dtype=int),
+    serial=False,
+    standardised=False,
+    offsets=np.zeros(0),
+    slopes=sparse.csc_array((0, 0)),
+)
+load_level = loader(level_of(_EXAMPLE, Sites.without_data(0)))
 
 
 @inlined
-def _condition(level: Level, vector: np.ndarray) -> float:
-    """Combine the prior at the parents in ``vector`` with the sites, and return the log of the map's determinant."""
-    size, parameters, work = len(level.members), level.parameters, level.work
+def _condition(level: LevelMap, vector: np.ndarray) -> float:
+    """Combine the prior at the parents in ``vector`` with the sites, and return the sum of the log sds."""
+    size = len(level.members)
+    parameters = level.parameters
     for j in range(3 * size):
         parameters[j] = level.offsets[j]
     for place in range(len(level.parents)):
-        value = vector[level.parents[place]]
-        for entry in range(level.starts[place], level.starts[place + 1]):
-            parameters[level.children[entry]] += level.slopes[entry] * value
-    locations, log_scales, lags = parameters[:size], parameters[size : 2 * size], parameters[2 * size :]
-    variances, precisions, shifts, weights, sds = (
-        work[_VARIANCE],
-        work[_PRECISION],
-        work[_SHIFT],
-        work[_WEIGHT],
-        work[_SD],
-    )
+        parent = vector[level.parents[place]]
+        for entry in range(level.first_entries[place], level.first_entries[place + 1]):
+            parameters[level.entry_rows[entry]] += level.entry_slopes[entry] * parent
+    locations = parameters[:size]
+    log_scales = parameters[size : 2 * size]
+    lags = parameters[2 * size :]
+
+    variances = level.table[_VARIANCE]
+    precisions = level.table[_PRECISION]
+    shifts = level.table[_SHIFT]
     for t in range(size):
         variances[t] = vector_math.exp(2 * log_scales[t])
     for t in range(size):
-        precisions[t], shifts[t] = level.sites[0, t], level.sites[1, t]
-    for t in range(size - 1 if level.serial else 0, 0, -1):
-        passed = lags[t] / (1 + variances[t] * precisions[t])
-        precisions[t - 1] += passed * (lags[t] * precisions[t])
-        shifts[t - 1] += passed * (shifts[t] - precisions[t] * locations[t])
-    total = 0.0
+        precisions[t] = level.sites[0, t]
+        shifts[t] = level.sites[1, t]
+    if level.serial:
+        # The backward filter: each element tells the one before what the later data say of that one.
+        for t in range(size - 1, 0, -1):
+            weighted_lag = lags[t] / (1 + variances[t] * precisions[t])
+            precisions[t - 1] += weighted_lag * (lags[t] * precisions[t])
+            shifts[t - 1] += weighted_lag * (shifts[t] - precisions[t] * locations[t])
+
+    weights = level.table[_WEIGHT]
+    sds = level.table[_SD]
     for t in range(size):
         weights[t] = 1 / (1 + variances[t] * precisions[t])
         sds[t] = math.sqrt(variances[t] * weights[t])
+    log_volume = 0.0
     for t in range(size):
-        total += vector_math.log(sds[t])
-    return total
+        log_volume += vector_math.log(sds[t])
+    return log_volume
 
 
 @inlined
-def to_values(level: Level, vector: np.ndarray) -> float:
-    """Replace the level's scores in ``vector`` by its values, and return the log of the map's determinant."""
-    total, size, work = _condition(level, vector), len(level.members), level.work
-    scores, values, weights, lags = work[_SCORE], work[_VALUE], work[_WEIGHT], level.parameters[2 * size :]
+def to_values(level: LevelMap, vector: np.ndarray) -> float:
+    """Replace the level's scores in ``vector`` by the model's coordinates, and return the log of the determinant."""
+    log_volume = _condition(level, vector)
+    size = len(level.members)
+    table = level.table
+    locations = level.parameters[:size]
+    log_scales = level.parameters[size : 2 * size]
+    lags = level.parameters[2 * size :]
+    scores = table[_SCORE]
+    values = table[_VALUE]
+    weights = table[_WEIGHT]
     for t in range(size):
         scores[t] = vector[level.members[t]]
     for t in range(size):
-        values[t] = weights[t] * (level.parameters[t] + work[_VARIANCE, t] * work[_SHIFT, t]) + work[_SD, t] * scores[t]
-    for t in range(1, size if level.serial else 0):
-        values[t] += (weights[t] * lags[t]) * values[t - 1]
+        values[t] = weights[t] * (locations[t] + table[_VARIANCE, t] * table[_SHIFT, t]) + table[_SD, t] * scores[t]
+    if level.serial:
+        for t in range(1, size):
+            values[t] += (weights[t] * lags[t]) * values[t - 1]
+
+    coordinates = values
     if level.standardised:
-        values, log_scales = work[_STANDARD], level.parameters[size:]
+        # This is (value - location) / scale, in a form that loses no digits where the scale is tiny.
+        coordinates = table[_STANDARDISED]
         for t in range(size):
-            pull = work[_SHIFT, t] - work[_PRECISION, t] * level.parameters[t]
-            values[t] = math.sqrt(weights[t]) * (work[_SD, t] * pull + scores[t])
-            total -= log_scales[t]
+            slope_at_location = table[_SHIFT, t] - table[_PRECISION, t] * locations[t]
+            coordinates[t] = math.sqrt(weights[t]) * (table[_SD, t] * slope_at_location + scores[t])
+            log_volume -= log_scales[t]
     for t in range(size):
-        vector[level.members[t]] = values[t]
-    return total
+        vector[level.members[t]] = coordinates[t]
+    return log_volume
 
 
 @inlined
-def to_scores(level: Level, vector: np.ndarray) -> None:
+def to_scores(level: LevelMap, vector: np.ndarray) -> None:
     """Undo ``to_values``."""
     _condition(level, vector)
-    size, work, previous = len(level.members), level.work, 0.0
+    size = len(level.members)
+    table = level.table
+    previous = 0.0
     for t in range(size):
-        mean = level.parameters[t] + level.parameters[2 * size + t] * previous + work[_VARIANCE, t] * work[_SHIFT, t]
-        previous = vector[level.members[t]]
+        location = level.parameters[t]
+        lag = level.parameters[2 * size + t]
+        unweighted_mean = location + lag * previous + table[_VARIANCE, t] * table[_SHIFT, t]
+        value = vector[level.members[t]]
         if level.standardised:
-            previous = level.parameters[t] + math.sqrt(work[_VARIANCE, t]) * previous
-        vector[level.members[t]] = (previous - work[_WEIGHT, t] * mean) / work[_SD, t]
+            value = location + math.sqrt(table[_VARIANCE, t]) * value
+        vector[level.members[t]] = (value - table[_WEIGHT, t] * unweighted_mean) / table[_SD, t]
+        previous = value
 
 
 @inlined
-def _through_the_filter(level: Level) -> None:
-    """Add to the adjoints what a series' parameters do through the messages that pass backward."""
-    size, work, adjoints = len(level.members), level.work, level.adjoints
-    of_precision = of_shift = 0.0  # the adjoints of the element before
+def _pull_back_through_filter(level: LevelMap) -> None:
+    """Add to the adjoints what a series' parameters do through the backward filter, and fill those of the lags."""
+    size = len(level.members)
+    table = level.table
+    adjoints = level.adjoints
+    # The adjoints of the previous element's precision and shift, to which this element's message was added.
+    of_precision = 0.0
+    of_shift = 0.0
     for t in range(size):
-        variance, precision, weight = work[_VARIANCE, t], work[_PRECISION, t], work[_WEIGHT, t]
-        location, lag, slope = level.parameters[t], level.parameters[2 * size + t], work[_SLOPE, t]
-        shift = work[_SHIFT, t] - precision * location
-        # The adjoint of the weight's logarithm: what it does to this element, and then to the message.
-        moved = work[_SD, t] * work[_SCORE, t]
-        own = slope * (work[_VALUE, t] - moved / 2) + 1 / 2
-        passed = of_precision * (lag * lag * weight * precision) + of_shift * (lag * weight * shift)
+        variance = table[_VARIANCE, t]
+        precision = table[_PRECISION, t]
+        weight = table[_WEIGHT, t]
+        location = level.parameters[t]
+        lag = level.parameters[2 * size + t]
+        of_value = table[_VALUE_ADJOINT, t]
+        slope_at_location = table[_SHIFT, t] - precision * location
+        deviation = table[_SD, t] * table[_SCORE, t]
+        previous = table[_VALUE, max(t - 1, 0)]
+
+        # The adjoint of the log of the weight has a part through this element, and one through its message.
+        through_element = of_value * (table[_VALUE, t] - deviation / 2) + 1 / 2
+        sent_precision = lag * lag * weight * precision
+        sent_shift = lag * weight * slope_at_location
+        through_message = of_precision * sent_precision + of_shift * sent_shift
+
         adjoints[t] -= of_shift * lag * weight * precision
-        adjoints[size + t] -= 2 * passed * weight * variance * precision
+        adjoints[size + t] -= 2 * through_message * weight * variance * precision
         adjoints[2 * size + t] = weight * (
-            slope * work[_VALUE, max(t - 1, 0)] + 2 * of_precision * lag * precision + of_shift * shift
+            of_value * previous + 2 * of_precision * lag * precision + of_shift * slope_at_location
         )
-        of_precision = weight * (lag * (of_precision * lag - of_shift * location) - (own + passed) * variance)
-        of_shift = weight * (slope * variance + of_shift * lag)
+        of_log_weight = through_element + through_message
+        of_precision = weight * (lag * (of_precision * lag - of_shift * location) - of_log_weight * variance)
+        of_shift = weight * (of_value * variance + of_shift * lag)
 
 
 @inlined
-def pull_back(level: Level, gradient: np.ndarray) -> None:
+def pull_back(level: LevelMap, gradient: np.ndarray) -> None:
     """Turn a gradient at the last ``to_values`` into one with respect to the scores, and add the determinant's."""
-    size, work, adjoints = len(level.members), level.work, level.adjoints
-    slopes, weights, lags, of_scales = work[_SLOPE], work[_WEIGHT], level.parameters[2 * size :], adjoints[size:]
+    size = len(level.members)
+    table = level.table
+    weights = table[_WEIGHT]
+    lags = level.parameters[2 * size :]
+
+    # The adjoints of the values. In a series, each value also acts through the next.
+    of_values = table[_VALUE_ADJOINT]
     for t in range(size):
-        slopes[t] = gradient[level.members[t]]
-    for t in range(size if level.standardised else 0):
-        slopes[t] /= math.sqrt(work[_VARIANCE, t])
-    for t in range(size - 1 if level.serial else 0, 0, -1):
-        slopes[t - 1] += (weights[t] * lags[t]) * slopes[t]
-    for t in range(size):
-        adjoints[t] = slopes[t] * weights[t]
-    for t in range(size):
-        weight, moved = weights[t], work[_SD, t] * work[_SCORE, t]
-        pulled = weight * work[_VARIANCE, t] * (work[_SHIFT, t] - work[_PRECISION, t] * (work[_VALUE, t] - moved))
-        of_scales[t] = slopes[t] * (weight * moved + 2 * pulled) + weight
-    for t in range(size if level.standardised else 0):
-        adjoints[t] -= slopes[t]
-        of_scales[t] -= slopes[t] * math.sqrt(work[_VARIANCE, t]) * work[_STANDARD, t] + 1
+        of_values[t] = gradient[level.members[t]]
+    if level.standardised:
+        for t in range(size):
+            of_values[t] /= math.sqrt(table[_VARIANCE, t])
     if level.serial:
-        _through_the_filter(level)
+        for t in range(size - 1, 0, -1):
+            of_values[t - 1] += (weights[t] * lags[t]) * of_values[t]
+
+    # The adjoints of the parameters.
+    of_locations = level.adjoints[:size]
+    of_log_scales = level.adjoints[size : 2 * size]
     for t in range(size):
-        gradient[level.members[t]] = slopes[t] * work[_SD, t]
+        of_locations[t] = of_values[t] * weights[t]
+    for t in range(size):
+        weight = weights[t]
+        deviation = table[_SD, t] * table[_SCORE, t]
+        slope_at_mean = table[_SHIFT, t] - table[_PRECISION, t] * (table[_VALUE, t] - deviation)
+        pull_of_data = weight * table[_VARIANCE, t] * slope_at_mean
+        of_log_scales[t] = of_values[t] * (weight * deviation + 2 * pull_of_data) + weight
+    if level.standardised:
+        for t in range(size):
+            of_locations[t] -= of_values[t]
+            of_log_scales[t] -= of_values[t] * math.sqrt(table[_VARIANCE, t]) * table[_STANDARDISED, t] + 1
+    if level.serial:
+        _pull_back_through_filter(level)
+
+    # The adjoints of the scores, and of the parents.
+    for t in range(size):
+        gradient[level.members[t]] = of_values[t] * table[_SD, t]
     for place in range(len(level.parents)):
         total = 0.0
-        for entry in range(level.starts[place], level.starts[place + 1]):
-            total += level.slopes[entry] * adjoints[level.children[entry]]
+        for entry in range(level.first_entries[place], level.first_entries[place + 1]):
+            total += level.entry_slopes[entry] * level.adjoints[level.entry_rows[entry]]
         gradient[level.parents[place]] += total

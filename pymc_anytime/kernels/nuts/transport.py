@@ -1,7 +1,8 @@
 """The posterior in coordinates in which it is nearly a standard normal.
 
-A transport map (Parno and Marzouk, 2018) takes them to the model's own: first a ``Whitening``, and then each ``Level``.
-The standard normal is the reference, so ``base`` is its log density, and ``likelihood`` is the rest of the posterior's.
+A transport map (Parno and Marzouk, 2018) takes them to the model's own: first a ``Whitening``, and then each
+``LevelMap``. What lies between those two are the *scores*. The standard normal is the reference, so ``base`` is its log
+density, and ``likelihood`` is the rest of the posterior's.
 """
 
 import math
@@ -13,84 +14,130 @@ import numpy as np
 from pymc_anytime.compiled.jit import FAST_MATH, address_of, cached, inlined, use_widest_vectors
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.fitted.low_rank import Whitening
-from pymc_anytime.kernels.nuts.levels import Level, load_level, pull_back, to_scores, to_values
+from pymc_anytime.kernels.nuts.levels import LevelMap, load_level, pull_back, to_scores, to_values
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
 from pymc_anytime.model.wrapper import Wrapper
 
-# What a call does, besides evaluating: it maps a row to the model's coordinates, or undoes the levels.
-_EVALUATE, _TO_POSITION, _TO_SCORES = range(3)
+# One compiled function has three tasks, so that the levels' code is compiled only once.
+_EVALUATE = 0  # fill a row, and write the gradient to ``out``
+_TO_POSITION = 1  # write the model's position and the log of the map's determinant to ``out``
+_TO_SCORES = 2  # replace the model's position in ``out`` by its scores
 
 
-class _Workspace(NamedTuple):
-    task: np.ndarray
-    model: tuple[int, int]
+class _TransportWorkspace(NamedTuple):
+    """The model's density, the map, and room for one evaluation."""
+
+    task: np.ndarray  # of the next call; an array, so that it can be changed
+    address: int
+    handle: int
     levels: np.ndarray  # their addresses
+
+    # The fields of the whitening.
     centre: np.ndarray
     outer: np.ndarray
     directions: np.ndarray
-    excesses: np.ndarray  # of the stretches over one
+    extra_stretches: np.ndarray  # the stretches less one
     inner: np.ndarray
     log_volume: float
-    row: np.ndarray
-    gradient: np.ndarray
-    components: np.ndarray
+
+    model_row: np.ndarray
+    model_gradient: np.ndarray
+    added_parts: np.ndarray  # what a stretch adds along each direction
 
 
-_WHOLE, _REAL = np.empty(0, dtype=np.int64), np.empty(0)
-_load = loader(_Workspace(_WHOLE, (0, 0), _WHOLE, _REAL, _REAL, np.empty((0, 0)), _REAL, _REAL, 0.0, *[_REAL] * 3))
+def _new_workspace(
+    task: np.ndarray, address: int, handle: int, width: int, levels: list[int], whitening: Whitening
+) -> _TransportWorkspace:
+    """Return the workspace for a model's density whose rows have this ``width``."""
+    return _TransportWorkspace(
+        task=task,
+        address=address,
+        handle=handle,
+        levels=np.array(levels, dtype=np.int64),
+        centre=whitening.centre.copy(),
+        outer=whitening.outer.copy(),
+        directions=whitening.directions.copy(),
+        extra_stretches=whitening.stretches - 1,
+        inner=whitening.inner.copy(),
+        log_volume=whitening.log_volume,
+        model_row=np.zeros(width),
+        model_gradient=np.zeros(len(whitening.centre)),
+        added_parts=np.zeros(len(whitening.stretches)),
+    )
+
+
+def _identity(dim: int) -> Whitening:
+    return Whitening.diagonal(np.zeros(dim), np.ones(dim))
+
+
+# Only the types of this example's fields matter.
+_load = loader(_new_workspace(np.zeros(1, dtype=np.int64), 0, 0, 1, [], _identity(1)))
 
 
 @inlined
-def _stretch(w: _Workspace, vector: np.ndarray) -> None:
-    count, dim = w.directions.shape
+def _stretch(work: _TransportWorkspace, vector: np.ndarray) -> None:
+    """Stretch a vector along the whitening's directions. That map is symmetric, so it serves a gradient too."""
+    count, dim = work.directions.shape
     for k in range(count):
-        total = 0.0
+        part = 0.0
         for j in range(dim):
-            total += w.directions[k, j] * vector[j]
-        w.components[k] = total * w.excesses[k]
+            part += work.directions[k, j] * vector[j]
+        work.added_parts[k] = part * work.extra_stretches[k]
     for k in range(count):
-        component = w.components[k]
+        added_part = work.added_parts[k]
         for j in range(dim):
-            vector[j] += component * w.directions[k, j]
+            vector[j] += added_part * work.directions[k, j]
 
 
 def _call(handle: int, row: np.ndarray, out: np.ndarray, beta: float) -> None:
+    """Do the workspace's task for one row."""
     use_widest_vectors()
-    w = _load(handle)
-    dim, position, gradient, square = len(w.centre), w.row, w.gradient, 0.0
-    if w.task[0] == _TO_SCORES:
-        for place in range(len(w.levels) - 1, -1, -1):
-            to_scores(load_level(w.levels[place]), out)
+    work = _load(handle)
+    dim = len(work.centre)
+    if work.task[0] == _TO_SCORES:
+        for place in range(len(work.levels) - 1, -1, -1):
+            to_scores(load_level(work.levels[place]), out)
         return
+
+    # Go forward through the map, to the model's position.
+    position = work.model_row
+    squared_length = 0.0
     for j in range(dim):
-        position[j] = w.inner[j] * row[j]
-        square += row[j] * row[j]
-    _stretch(w, position)
+        position[j] = work.inner[j] * row[j]
+        squared_length += row[j] * row[j]
+    _stretch(work, position)
     for j in range(dim):
-        position[j] = w.centre[j] + w.outer[j] * position[j]
-    log_volume = w.log_volume
-    for address in w.levels:
+        position[j] = work.centre[j] + work.outer[j] * position[j]
+    log_volume = work.log_volume
+    for address in work.levels:
         log_volume += to_values(load_level(address), position)
-    if w.task[0] == _TO_POSITION:
+    if work.task[0] == _TO_POSITION:
         for j in range(dim):
             out[j] = position[j]
         out[dim] = log_volume
         return
-    row[dim], row[dim + 1] = -(square + dim * math.log(2 * math.pi)) / 2, -math.inf
-    if not math.isfinite(log_volume + square):
+
+    # Evaluate the model there, unless the map has overflowed.
+    log_normal = -(squared_length + dim * math.log(2 * math.pi)) / 2
+    row[dim] = log_normal
+    row[dim + 1] = -math.inf
+    if not math.isfinite(log_volume + squared_length):
         return
-    call_density(w.model[0], (w.model[1], position, gradient, 1.0))
-    total = position[dim] + position[dim + 1]
-    if abs(total) < math.inf:
-        row[dim + 1] = total + log_volume - row[dim]
-    for place in range(len(w.levels) - 1, -1, -1):
-        pull_back(load_level(w.levels[place]), gradient)
+    gradient = work.model_gradient
+    call_density(work.address, (work.handle, position, gradient, 1.0))
+    log_posterior = position[dim] + position[dim + 1]
+    if abs(log_posterior) < math.inf:
+        row[dim + 1] = log_posterior + log_volume - log_normal
+
+    # Take the gradient back through the map.
+    for place in range(len(work.levels) - 1, -1, -1):
+        pull_back(load_level(work.levels[place]), gradient)
     for j in range(dim):
-        gradient[j] *= w.outer[j]
-    _stretch(w, gradient)
+        gradient[j] *= work.outer[j]
+    _stretch(work, gradient)
     for j in range(len(out)):
-        out[j] = beta * w.inner[j] * gradient[j] - (1 - beta) * row[j]
+        out[j] = beta * work.inner[j] * gradient[j] - (1 - beta) * row[j]
 
 
 compiled_transport = cached(_call, nogil=False, fastmath=FAST_MATH, _nrt=False, no_cpython_wrapper=True)
@@ -99,16 +146,16 @@ compiled_transport = cached(_call, nogil=False, fastmath=FAST_MATH, _nrt=False, 
 class Transported(Wrapper):
     """A linked and differentiable density, behind a map. Without a ``whitening`` its coordinates are the scores."""
 
-    def __init__(self, inner: Density, levels: Sequence[Level] = (), whitening: Whitening | None = None) -> None:
+    def __init__(self, inner: Density, levels: Sequence[LevelMap] = (), whitening: Whitening | None = None) -> None:
         super().__init__(inner)
-        self.whitening = fit = whitening or Whitening.diagonal(np.zeros(self.dim), np.ones(self.dim))
         self.levels = levels
-        self._levels, self._task = [TuplePointer(level) for level in levels], np.array([_EVALUATE], dtype=np.int64)
-        addresses = np.array([level.address for level in self._levels], dtype=np.int64)
-        arrays = fit.centre.copy(), fit.outer.copy(), fit.directions.copy(), fit.stretches - 1, fit.inner.copy()
-        room = np.zeros(inner.width), np.zeros(self.dim), np.zeros(len(fit.stretches))
-        model = inner.address, inner.handle
-        self._pointer = TuplePointer(_Workspace(self._task, model, addresses, *arrays, fit.log_volume, *room))
+        self.whitening = _identity(self.dim) if whitening is None else whitening
+        self._task = np.array([_EVALUATE], dtype=np.int64)
+        # The workspace holds only the addresses of these, so they must be kept alive here.
+        self._level_pointers = [TuplePointer(level) for level in levels]
+        addresses = [pointer.address for pointer in self._level_pointers]
+        work = _new_workspace(self._task, inner.address, inner.handle, inner.width, addresses, self.whitening)
+        self._pointer = TuplePointer(work)
         self.address = address_of(compiled_transport, SIGNATURE)
 
     @property
@@ -116,20 +163,22 @@ class Transported(Wrapper):
         """What identifies this density to compiled code."""
         return self._pointer.address
 
-    def _for_each(self, task: int, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def _for_each(self, task: int, rows: np.ndarray, out: np.ndarray) -> None:
+        """Do a task for each row, with the matching row of ``out``."""
         self._task[0] = task
         try:
             call_for_each(self.address, self.handle, np.ascontiguousarray(rows), out)
         finally:
             self._task[0] = _EVALUATE
-        return out
 
     def positions(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the model's positions at some coordinates, and the log of the map's determinant at each."""
-        out = self._for_each(_TO_POSITION, coordinates, np.empty((len(coordinates), self.dim + 1)))
+        out = np.empty((len(coordinates), self.dim + 1))
+        self._for_each(_TO_POSITION, coordinates, out)
         return out[:, :-1], out[:, -1]
 
     def coordinates(self, positions: np.ndarray) -> np.ndarray:
         """Undo ``positions``."""
-        scores = self._for_each(_TO_SCORES, positions, np.array(positions, order="C"))
+        scores = np.array(positions, order="C")
+        self._for_each(_TO_SCORES, positions, scores)
         return self.whitening.whitened(scores - self.whitening.centre)

@@ -1,7 +1,10 @@
 """One move of the No-U-Turn sampler (Hoffman and Gelman, 2014), with multinomial draws (Betancourt, 2017).
 
+A trajectory doubles, forward or backward in time, until it turns back on itself. Each doubling adds a *subtree*, whose
+points are its *leaves*. A leaf's *error* is its energy less that at the start, and its weight is ``exp(-error)``.
+
 A trajectory's time depends on its state, so the chains take turns on the serial schedule. The tree is built without
-recursion: leaf n ends one subtree for each trailing 1 of its binary form.
+recursion: leaf n ends one smaller subtree for each trailing 1 of its binary form.
 """
 
 import math
@@ -14,159 +17,290 @@ from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.kernels.nuts.dynamics import Phases, copy, draw_normals, evaluate, leap, uniform
 
-# What is recorded of each move, after its row.
-STATISTICS = (
-    *("chain", "tree_depth", "n_steps", "index_in_trajectory", "reached_max_treedepth", "diverging", "step_size"),
-    *("acceptance_rate", "energy", "energy_error", "max_energy_error", "perf_counter_start", "perf_counter_diff"),
-)
-# As in Stan and PyMC, a trajectory has diverged once its energy has risen by this much.
-_DIVERGENT = 1000.0
-# A quarter of a turn already gives an independent draw of the reference.
-LONGEST_STEP = math.pi / 3
-# The first slots hold the two ends of the trajectory, each facing outward, and the subtree's and the tree's choice.
-_CANDIDATE, _CHOSEN, _FIRST_LEAF, _LEAVES = 2, 3, 4, 5
+_DIVERGENT_ERROR = 1000.0  # nats of energy, beyond which a trajectory has diverged, as in Stan and PyMC
+_LONGEST_STEP = math.pi / 3  # radians; a quarter of a turn already gives an independent draw of the reference
+
+# The slots of phase space. The momentum at each end of the trajectory faces outward.
+_BACKWARD_END = 0  # the earliest point of the trajectory
+_FORWARD_END = 1  # the latest
+_CANDIDATE = 2  # the point that has been drawn from the subtree under way
+_CHOSEN = 3  # the point that has been drawn from the whole trajectory
+_FIRST_LEAF = 4  # of the subtree under way
+_LATER_LEAVES = 5  # the first of the slots that its other leaves share
+
+
+class _Statistics(NamedTuple):
+    """What is recorded of each move, after its row. All but the first have PyMC's names and meanings."""
+
+    chain: float
+    tree_depth: float
+    n_steps: float
+    index_in_trajectory: float
+    reached_max_treedepth: float
+    diverging: float
+    step_size: float
+    acceptance_rate: float
+    energy: float
+    energy_error: float
+    max_energy_error: float
+    perf_counter_start: float
+    perf_counter_diff: float
+
+
+STATISTICS = _Statistics._fields
+
+
+class NUTSWorkspace(NamedTuple):
+    """All that the moves of some chains read and write."""
+
+    phases: Phases
+    rows: np.ndarray  # of each chain
+    forces: np.ndarray  # at each chain, with NaN in the first place until it has been evaluated
+    steps: np.ndarray  # of each chain
+    gain: float  # the change in the log of a step for each unit of error in acceptance; zero once tuning is over
+    target_accept: float
+    max_treedepth: int
+    abandon_at: float  # the time after which a trajectory gives up, as its chain will be dropped
+    records: np.ndarray  # of each whole move: its row, and then its statistics
+    records_made: np.ndarray  # their count
+
+
+class _LeafTotals(NamedTuple):
+    """What all leaves of a trajectory have shown so far, with those of a subtree that failed."""
+
+    leaves: int
+    acceptance: float  # the sum of their Metropolis acceptance probabilities
+    largest_error: float  # in size; it keeps its sign
+    now: float  # the clock's reading after the last
+
+
+class _Subtree(NamedTuple):
+    """The outcome of one doubling."""
+
+    failed: bool  # whether it diverged or turned within itself, so that none of its leaves may be chosen
+    diverged: bool
+    last_slot: int  # of its outermost leaf
+    log_weight: float  # of all its leaves
+    candidate_leaf: int  # the number of the leaf that is in the candidate's slot
+    candidate_error: float
 
 
 def slots_needed(depth: int) -> int:
-    """Return the slots for trees of up to this depth."""
-    return _LEAVES + 2 * depth + 2
-
-
-class Forest(NamedTuple):
-    """The state of some chains. A ``gain`` above zero tunes their steps toward an acceptance rate of ``target``."""
-
-    phases: Phases
-    rows: np.ndarray
-    forces: np.ndarray  # NaN in the first place until a chain has been evaluated
-    steps: np.ndarray
-    gain: float
-    target: float
-    most_depth: int
-    abandon_at: float
-    records: np.ndarray
-    made: np.ndarray  # how many of them
+    """Return the number of slots for trees of up to this depth."""
+    return _LATER_LEAVES + 2 * depth + 2
 
 
 @inlined
 def _slot(leaf: int) -> int:
-    """A leaf is overwritten by the next with the same trailing bits, and is not needed by then."""
+    """Return a leaf's slot, which depends on its last bit and on how often that repeats at the end of its number.
+
+    By the time that a later leaf overwrites it, all the subtrees that need it have been checked.
+    """
     if leaf == 0:
         return _FIRST_LEAF
-    parity, run = leaf & 1, 0
-    while (leaf >> run) & 1 == parity:
-        run += 1
-    return _LEAVES + 2 * (run - 1) + parity
+    last_bit = leaf & 1
+    repeats = 0
+    while (leaf >> repeats) & 1 == last_bit:
+        repeats += 1
+    return _LATER_LEAVES + 2 * (repeats - 1) + last_bit
 
 
 @inlined
-def _turns(phases: Phases, earlier: int, later: int, facing: float) -> bool:
-    """Whether either point moves back toward the other. The ``earlier`` one's momentum has the sign ``facing``."""
-    first = second = 0.0
+def _log_add_exp(first: float, second: float) -> float:
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
+
+
+@inlined
+def _copy_point(phases: Phases, source: int, target: int) -> None:
+    """Copy a slot's row and force, without its momentum."""
+    copy(phases.rows[source], phases.rows[target])
+    copy(phases.forces[source], phases.forces[target])
+
+
+@inlined
+def _turns(phases: Phases, earlier: int, later: int, sign: float) -> bool:
+    """Return whether either of the points in two slots moves back toward the other.
+
+    The ``sign`` is -1 if the momentum of the ``earlier`` is stored facing away from the subtree, and otherwise 1.
+    """
+    along_earlier = 0.0
+    along_later = 0.0
     for j in range(phases.momenta.shape[1]):
         gap = phases.rows[later, j] - phases.rows[earlier, j]
-        first += gap * phases.momenta[earlier, j]
-        second += gap * phases.momenta[later, j]
-    return facing * first < 0 or second < 0
+        along_earlier += gap * phases.momenta[earlier, j]
+        along_later += gap * phases.momenta[later, j]
+    return sign * along_earlier < 0 or along_later < 0
 
 
 @inlined
 def _subtrees_turn(phases: Phases, leaf: int) -> bool:
-    """Check each subtree that ends at a leaf. As in Stan, each half is also checked with one leaf of the other."""
+    """Return whether any of the subtrees that end at a leaf turns."""
+    last = _slot(leaf)
     half = 1
     while leaf & half:
-        first, middle = leaf + 1 - 2 * half, leaf - half
-        for pair in range(1 if half == 1 else 3):
-            earlier, later = middle if pair == 1 else first, middle + 1 if pair == 2 else leaf
-            if _turns(phases, _slot(earlier), _slot(later), 1.0):
+        first = _slot(leaf + 1 - 2 * half)
+        if _turns(phases, first, last, 1.0):
+            return True
+        # As in Stan, each half is also checked with the nearest leaf of the other.
+        if half > 1:
+            end_of_first_half = _slot(leaf - half)
+            start_of_second_half = _slot(leaf - half + 1)
+            if _turns(phases, end_of_first_half, last, 1.0) or _turns(phases, first, start_of_second_half, 1.0):
                 return True
         half *= 2
     return False
 
 
 @inlined
-def _keep(phases: Phases, source: int, target: int) -> None:
-    copy(phases.rows[source], phases.rows[target])
-    copy(phases.forces[source], phases.forces[target])
+def _trajectory_turns(phases: Phases, end: int, last_slot: int, depth: int) -> bool:
+    """Return whether the trajectory turns once a subtree of this ``depth`` is joined to an ``end``."""
+    far_end = _BACKWARD_END if end == _FORWARD_END else _FORWARD_END
+    if _turns(phases, far_end, last_slot, -1.0):
+        return True
+    if depth == 0:
+        return False
+    # As within a subtree, each half is also checked with the nearest point of the other.
+    return _turns(phases, end, last_slot, 1.0) or _turns(phases, far_end, _FIRST_LEAF, -1.0)
 
 
 @inlined
-def _begin(w: Forest, chain: int) -> float:
-    """Put a chain at both ends of a trajectory, and return its energy."""
-    phases, dim = w.phases, w.forces.shape[1]
-    copy(w.rows[chain], phases.rows[_CHOSEN])
-    copy(w.forces[chain], phases.forces[_CHOSEN])
-    if math.isnan(w.forces[chain, 0]):
+def _begin(work: NUTSWorkspace, chain: int) -> float:
+    """Put a chain at both ends of a trajectory, with a fresh momentum, and return its energy."""
+    phases = work.phases
+    dim = work.forces.shape[1]
+    copy(work.rows[chain], phases.rows[_CHOSEN])
+    copy(work.forces[chain], phases.forces[_CHOSEN])
+    if math.isnan(work.forces[chain, 0]):
         evaluate(phases, _CHOSEN)
-    kinetic = draw_normals(phases, phases.momenta[1])
+    kinetic_energy = draw_normals(phases, phases.momenta[_FORWARD_END])
     for j in range(dim):
-        phases.momenta[0, j] = -phases.momenta[1, j]
-    for end in range(2):
-        _keep(phases, _CHOSEN, end)
-    return kinetic - phases.rows[_CHOSEN, dim] - phases.rows[_CHOSEN, dim + 1]
+        phases.momenta[_BACKWARD_END, j] = -phases.momenta[_FORWARD_END, j]
+    _copy_point(phases, _CHOSEN, _BACKWARD_END)
+    _copy_point(phases, _CHOSEN, _FORWARD_END)
+    return kinetic_energy - phases.rows[_CHOSEN, dim] - phases.rows[_CHOSEN, dim + 1]
 
 
 @inlined
-def _move(w: Forest, chain: int) -> None:
-    phases, step, began = w.phases, w.steps[chain], read(w.phases.clock)
-    energy, now = _begin(w, chain), began
-    depth = leaves = forward = index = candidate_index = 0
-    total, acceptance, error, candidate_error, largest = 0.0, 0.0, 0.0, 0.0, 0.0  # the total is the log of the weights
-    over = False
-    diverging = False
-    while depth < w.most_depth and not over:
-        end, weight = int(uniform(phases) < 1 / 2), -math.inf
-        previous, reach = end, forward if end else leaves - forward
-        for leaf in range(1 << depth):
-            slot = _slot(leaf)
-            change, now = leap(phases, previous, slot, step, 1.0) - energy, read(phases.clock)
-            if now > w.abandon_at:
-                return
-            change, previous, leaves = change if change == change else math.inf, slot, leaves + 1
-            largest = change if abs(change) > abs(largest) else largest
-            acceptance += math.exp(min(-change, 0.0))
-            diverging = change > _DIVERGENT
-            over = diverging or _subtrees_turn(phases, leaf)
-            if over:
-                break
-            weight = max(weight, -change) + math.log1p(math.exp(-abs(weight + change)))
-            if uniform(phases) < math.exp(-change - weight):
-                _keep(phases, slot, _CANDIDATE)
-                candidate_error, candidate_index = change, (reach + leaf + 1) * (2 * end - 1)
-        else:
-            # The new half is favoured, which keeps the target and moves further.
-            if uniform(phases) < math.exp(min(weight - total, 0.0)):
-                _keep(phases, _CANDIDATE, _CHOSEN)
-                error, index = candidate_error, candidate_index
-            total, forward = max(total, weight) + math.log1p(math.exp(-abs(total - weight))), forward + (end << depth)
-            for pair in range(3 if depth else 1):
-                earlier, later = end if pair == 1 else 1 - end, _FIRST_LEAF if pair == 2 else previous
-                over = over or _turns(phases, earlier, later, 1.0 if pair == 1 else -1.0)
-            _keep(phases, previous, end)
-            copy(phases.momenta[previous], phases.momenta[end])
-        depth += 1
-    copy(phases.rows[_CHOSEN], w.rows[chain])
-    copy(phases.forces[_CHOSEN], w.forces[chain])
-    w.steps[chain] = min(step * math.exp(w.gain * (acceptance / leaves - w.target)), LONGEST_STEP)
-    record, width = w.records[w.made[0]], w.rows.shape[1]
-    copy(w.rows[chain], record[:width])
-    counts = float(chain), float(depth), float(leaves), float(index), 1.0 - over, 1.0 if diverging else 0.0
-    numbers = w.steps[chain], acceptance / leaves, energy + error, error, largest, began, now - began
-    for place, value in enumerate(counts + numbers):
+def _with_leaf(totals: _LeafTotals, error: float, now: float) -> _LeafTotals:
+    acceptance = totals.acceptance + math.exp(min(-error, 0.0))
+    largest_error = error if abs(error) > abs(totals.largest_error) else totals.largest_error
+    return _LeafTotals(totals.leaves + 1, acceptance, largest_error, now)
+
+
+@inlined
+def _build_subtree(
+    work: NUTSWorkspace, end: int, depth: int, step: float, first_energy: float, totals: _LeafTotals
+) -> tuple[_Subtree, _LeafTotals]:
+    """Go on from an ``end`` for up to ``2 ** depth`` steps, and draw a candidate among the leaves by their weights."""
+    phases = work.phases
+    failed = False
+    diverged = False
+    last_slot = end
+    log_weight = -math.inf
+    candidate_leaf = 0
+    candidate_error = 0.0
+    for leaf in range(1 << depth):
+        slot = _slot(leaf)
+        error = leap(phases, last_slot, slot, step, 1.0) - first_energy
+        last_slot = slot
+        if math.isnan(error):
+            error = math.inf
+        totals = _with_leaf(totals, error, read(phases.clock))
+        diverged = error > _DIVERGENT_ERROR
+        failed = diverged or totals.now > work.abandon_at or _subtrees_turn(phases, leaf)
+        if failed:
+            break
+        log_weight = _log_add_exp(log_weight, -error)
+        if uniform(phases) < math.exp(-error - log_weight):
+            _copy_point(phases, slot, _CANDIDATE)
+            candidate_leaf = leaf
+            candidate_error = error
+    return _Subtree(failed, diverged, last_slot, log_weight, candidate_leaf, candidate_error), totals
+
+
+@inlined
+def _finish(work: NUTSWorkspace, chain: int, statistics: _Statistics) -> None:
+    """Put a chain at the chosen point, with its next step, and record the move."""
+    copy(work.phases.rows[_CHOSEN], work.rows[chain])
+    copy(work.phases.forces[_CHOSEN], work.forces[chain])
+    work.steps[chain] = statistics.step_size
+    record = work.records[work.records_made[0]]
+    width = work.rows.shape[1]
+    copy(work.rows[chain], record[:width])
+    for place, value in enumerate(statistics):
         record[width + place] = value
-    w.made[0] += 1
+    work.records_made[0] += 1
 
 
 @inlined
-def _now(w: Forest) -> float:
-    return read(w.phases.clock)
+def _move(work: NUTSWorkspace, chain: int) -> None:
+    """Make one move of a chain. If it is abandoned, the chain stays as it was, and nothing is recorded."""
+    phases = work.phases
+    step = work.steps[chain]
+    began = read(phases.clock)
+    first_energy = _begin(work, chain)
+    totals = _LeafTotals(leaves=0, acceptance=0.0, largest_error=0.0, now=began)
+    log_weight = 0.0  # of the whole trajectory
+    forward_steps = 0
+    chosen_index = 0  # the steps from the start to the chosen point, which are negative backward in time
+    chosen_error = 0.0
+    depth = 0
+    diverged = False
+    stopped = False
+    while depth < work.max_treedepth and not stopped:
+        forward = uniform(phases) < 1 / 2
+        end = _FORWARD_END if forward else _BACKWARD_END
+        steps_to_end = forward_steps if forward else totals.leaves - forward_steps
+        subtree, totals = _build_subtree(work, end, depth, step, first_energy, totals)
+        if totals.now > work.abandon_at:
+            return
+        diverged = subtree.diverged
+        stopped = subtree.failed
+        if not subtree.failed:
+            # The new half is favoured, which keeps the target and moves further.
+            if uniform(phases) < math.exp(min(subtree.log_weight - log_weight, 0.0)):
+                _copy_point(phases, _CANDIDATE, _CHOSEN)
+                distance = steps_to_end + subtree.candidate_leaf + 1
+                chosen_index = distance if forward else -distance
+                chosen_error = subtree.candidate_error
+            log_weight = _log_add_exp(log_weight, subtree.log_weight)
+            stopped = _trajectory_turns(phases, end, subtree.last_slot, depth)
+            _copy_point(phases, subtree.last_slot, end)
+            copy(phases.momenta[subtree.last_slot], phases.momenta[end])
+            if forward:
+                forward_steps += 1 << depth
+        depth += 1
+
+    acceptance_rate = totals.acceptance / totals.leaves
+    statistics = _Statistics(
+        chain=float(chain),
+        tree_depth=float(depth),
+        n_steps=float(totals.leaves),
+        index_in_trajectory=float(chosen_index),
+        reached_max_treedepth=0.0 if stopped else 1.0,
+        diverging=1.0 if diverged else 0.0,
+        step_size=min(step * math.exp(work.gain * (acceptance_rate - work.target_accept)), _LONGEST_STEP),
+        acceptance_rate=acceptance_rate,
+        energy=first_energy + chosen_error,
+        energy_error=chosen_error,
+        max_energy_error=totals.largest_error,
+        perf_counter_start=began,
+        perf_counter_diff=totals.now - began,
+    )
+    _finish(work, chain, statistics)
+
+
+@inlined
+def _now(work: NUTSWorkspace) -> float:
+    return read(work.phases.clock)
 
 
 _rotate = inlined(serial_schedule(_move, _now))
 
 
-def _rotate_chains(w: Forest, rota: np.ndarray, deadline: float, limit: float) -> None:
+def _rotate_chains(work: NUTSWorkspace, rota: np.ndarray, deadline: float, limit: float) -> None:
     use_widest_vectors()
-    _rotate(w, rota, len(w.rows), deadline, limit)
+    _rotate(work, rota, len(work.rows), deadline, limit)
 
 
 rotate_chains = cached(_rotate_chains, fastmath=FAST_MATH, _nrt=False)

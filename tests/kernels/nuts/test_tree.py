@@ -13,7 +13,7 @@ from support import QUIET, assert_moments
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.core.schedule import new_rota
-from pymc_anytime.kernels.nuts.chains import NUTSChains, Settings
+from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
@@ -38,7 +38,7 @@ def states_at_deadlines(size, queries=3000):
     with using_clock(VirtualClock(tick=1)) as clock:
         for _ in range(queries):
             end, rota = clock.now() + 1500, np.array(new_rota(clock.glance(), chains.active))
-            chains.start(Settings(), 0, end, rng).rotate(rota, end, math.inf)
+            chains.start(NUTSSettings(), 0, end, rng).rotate(rota, end, math.inf)
             chains.take(int(rota[1]))
             states.append(chains.positions[chains.active - 1, 0])
             chains.drop_active()
@@ -54,7 +54,7 @@ def test_the_extra_chain_removes_the_length_bias():
 def test_moves_keep_the_target(depth):
     chains = NUTSChains(np.ones((2, 5)), 0.4)
     chains.density = funnel()
-    chains.start(Settings(0.8, depth), 0, math.inf, np.random.default_rng(0))
+    chains.start(NUTSSettings(0.8, depth), 0, math.inf, np.random.default_rng(0))
     chains.rotate(np.array(new_rota(0.0)), math.inf, 100_000)
     moves = chains.take(chains.made)
     v, x = moves.rows[:, 0], moves.rows[:, 1]
