@@ -1,4 +1,4 @@
-"""A call of ``sample_smc`` or ``sample``, checked."""
+"""The arguments of a call of ``sample_smc`` or ``sample``, after they have been checked."""
 
 import math
 from collections.abc import Mapping
@@ -19,17 +19,16 @@ class SamplingProblem:
     """What to sample, and where to begin."""
 
     model: pm.Model
-    seeds: list[int]  # for each chain of passes
-    starts: list[Any]  # the user's first population for each of them, or None
-    initvals: list[Any]  # for each chain of the result, or None
+    seeds: list[int]  # one for each chain of passes
+    starts: list[Any]  # for each chain of passes, the first population that the user gave, or None
+    initvals: list[Any]  # for each chain of the result, the starting values that the user gave, or None
     warm_draws: dict[str, Any] | None = None  # of an earlier result, by variable
-    # The arguments for the engines that are no plain data, and the names of those that the user has given.
-    arguments: dict[str, Any] = field(default_factory=dict)
-    named: frozenset[str] = frozenset()
+    arguments: dict[str, Any] = field(default_factory=dict)  # for the engines, which cannot be stored as plain data
+    named: frozenset[str] = frozenset()  # the names of those arguments that the user has given
 
     @property
     def from_prior(self) -> bool:
-        """Whether all chains start from a known distribution, as the prior is."""
+        """Whether the user has given no chain its first population."""
         return all(start is None for start in self.starts)
 
 
@@ -44,12 +43,12 @@ class Placement:
 
     @property
     def leads(self) -> bool:
-        """Whether this process speaks for the run."""
+        """Whether this process is the first rank or the only one, which alone warns and manages the checkpoint."""
         return self.ranks is None or self.ranks.rank == 0
 
     @property
     def ranks_on_host(self) -> int:
-        """The copies of this call that share this host's memory."""
+        """The number of ranks that share this host's memory."""
         return self.ranks.size_on_host if self.ranks else 1
 
     def from_leader(self, value: Any) -> Any:
@@ -100,7 +99,8 @@ class Request:
 
 def read_initvals(initvals: Any, chains: int) -> list[Any]:
     """Return the starting values of each chain, or None for it."""
-    given = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    same_for_all = initvals is None or isinstance(initvals, Mapping)
+    given = [initvals] * chains if same_for_all else list(initvals)
     if len(given) != chains:
         raise ValueError(f"initvals has {len(given)} entries, but there are {chains} chains.")
     if not all(entry is None or isinstance(entry, Mapping) for entry in given):

@@ -1,4 +1,4 @@
-"""Shares the chains of a run among its workers."""
+"""Shares the chains of a run among its workers. A team is the workers that share each population of its chains."""
 
 import numpy as np
 
@@ -9,22 +9,27 @@ from pymc_anytime.passes.options import Options
 
 def form_teams(chains: list[int], options: Options, placement: Placement) -> tuple[list[list[int]], list[int]]:
     """Return the chains of each team, and its number of workers."""
-    cores, ranks, replay = placement.resources.cores, placement.ranks, placement.replay
     if not chains:
         return [], []
+    ranks = placement.ranks
+    replay = placement.replay
     if ranks:
-        assigned, teams = [chains], [ranks.size]
         if replay and set(replay.recording.workers) != {ranks.size}:
             raise ValueError(f"The result to replay needs {replay.recording.workers[0]} ranks, not {ranks.size}.")
+        chains_by_team = [chains]
+        sizes = [ranks.size]
     elif replay and max(replay.recording.workers) > 1:
-        assigned, teams = [[chain] for chain in chains], replay.recording.workers
+        chains_by_team = [[chain] for chain in chains]
+        sizes = replay.recording.workers
     else:
-        assigned = [chains[team::cores] for team in range(min(cores, len(chains)))]
-        teams = split_evenly(cores, np.ones(len(assigned))).tolist()
+        cores = placement.resources.cores
+        chains_by_team = [chains[team::cores] for team in range(min(cores, len(chains)))]
+        sizes = split_evenly(cores, np.ones(len(chains_by_team))).tolist()
         if replay or not options.wants_evidence:
-            # Markov chains have no population to share.
-            teams = [1] * len(assigned)
+            # The recorded run had one worker for each chain, and Markov chains have no population to share.
+            sizes = [1] * len(chains_by_team)
         elif isinstance(options.partition, tuple) and len(chains) < options.chains:
-            teams = [min(team, len(options.partition)) for team in teams]
-    options.check_teams(teams)
-    return assigned, teams
+            # Chains that a checkpoint holds as finished leave cores free, for which the partition has no shares.
+            sizes = [min(size, len(options.partition)) for size in sizes]
+    options.check_teams(sizes)
+    return chains_by_team, sizes

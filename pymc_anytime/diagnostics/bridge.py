@@ -33,20 +33,29 @@ class Balance(NamedTuple):
     shared_draws: float
 
 
-def _sums(terms: np.ndarray, weights: np.ndarray | float) -> list[float]:
-    """Return the sums of w t, w t², w² t, w² t² and w², for terms t and weights w."""
+class _Moments(NamedTuple):
+    """Sums over the draws of one side, of the terms t of the balance and their weights w."""
+
+    w_t: float
+    w_t2: float
+    w2_t: float
+    w2_t2: float
+    w2: float
+
+    def relative_variance(self, total_weight: float) -> float:
+        """Return the variance of the terms' weighted mean over its square, by the delta method."""
+        return float(self.w2_t2 / self.w_t**2 - 2 * self.w2_t / (self.w_t * total_weight) + self.w2 / total_weight**2)
+
+
+def _moments(terms: np.ndarray, weights: np.ndarray | float) -> _Moments:
     if isinstance(weights, float):
         total = float(terms.sum())
         squares = float(terms @ terms)
-        return [weights * total, weights * squares, weights**2 * total, weights**2 * squares, weights**2 * len(terms)]
+        return _Moments(
+            weights * total, weights * squares, weights**2 * total, weights**2 * squares, weights**2 * len(terms)
+        )
     weighted = weights * terms
-    return [weighted.sum(), weighted @ terms, weighted @ weights, weighted @ weighted, weights @ weights]
-
-
-def _relative_variance(sums: np.ndarray, total_weight: float) -> float:
-    """Return the variance of a weighted mean over its square, by the delta method."""
-    total, _, cross, squares, squared_weights = sums
-    return float(squares / total**2 - 2 * cross / (total * total_weight) + squared_weights / total_weight**2)
+    return _Moments(weighted.sum(), weighted @ terms, weighted @ weights, weighted @ weighted, weights @ weights)
 
 
 def solve_bridge(reference: Ratios, posterior: Ratios, efficiency: float, start: float, group: Group) -> Balance | None:
@@ -60,15 +69,18 @@ def solve_bridge(reference: Ratios, posterior: Ratios, efficiency: float, start:
     estimate = start
     for _ in range(_MOST_STEPS):
         level = estimate - offset
-        own_inward = _sums(expit(reference.logs - level), reference.weights)
-        own_outward = _sums(expit(level - posterior.logs), posterior.weights)
-        inward, outward = group.sum(np.array([own_inward, own_outward]))
-        if not min(inward.min(), outward.min()) > 0:
+        # Each term is the chance that a draw of one side would be taken for a draw of the other.
+        own_inward = _moments(expit(reference.logs - level), reference.weights)
+        own_outward = _moments(expit(level - posterior.logs), posterior.weights)
+        sums = group.sum(np.array([own_inward, own_outward]))
+        if not sums.min() > 0:
             return None
-        slope = 2 - inward[1] / inward[0] - outward[1] / outward[0]
-        step = math.log(inward[0] / (efficiency * outward[0])) / max(slope, _LEAST_SLOPE)
+        inward = _Moments(*sums[0])
+        outward = _Moments(*sums[1])
+        slope = 2 - inward.w_t2 / inward.w_t - outward.w_t2 / outward.w_t
+        step = math.log(inward.w_t / (efficiency * outward.w_t)) / max(slope, _LEAST_SLOPE)
         estimate += step
-        variance = _relative_variance(inward, of_reference) + _relative_variance(outward, of_posterior) / efficiency
+        variance = inward.relative_variance(of_reference) + outward.relative_variance(of_posterior) / efficiency
         if step**2 < _CONVERGED * variance + _ROUNDING:
-            return Balance(float(estimate), max(variance, 0.0), float(inward[0]))
+            return Balance(float(estimate), max(variance, 0.0), float(inward.w_t))
     return None

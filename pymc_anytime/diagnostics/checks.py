@@ -1,6 +1,6 @@
 """Runs every check on the chains of a run, and words the findings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from pymc_anytime.diagnostics import coverage, likelihood
@@ -35,34 +35,44 @@ def _of_a_chain(record: ChainRecord, engines: Mapping[str, Checker], run: Contex
     # A lack of time fails several checks at once. They have one remedy, so only the most basic of them is a warning.
     short_of_time = False
     for name, finding in engine.checks(summary, run).items():
-        findings[name] = finding._replace(warns=False) if short_of_time and finding.wants_time else finding
-        short_of_time = short_of_time or finding.wants_time
+        findings[name] = finding
+        if finding.wants_time:
+            if short_of_time:
+                findings[name] = finding._replace(warns=False)
+            short_of_time = True
 
     modes = coverage.modes(record, run, engine.check_modes(summary, record.modes_are_settled, run))
-    # More time is also what would let the search run.
-    findings["modes"] = modes._replace(warns=False) if short_of_time and modes.status == "not run" else modes
-    return findings | {"passes": coverage.passes(record, run)}
+    if short_of_time and modes.status == "not run":
+        # More time is also what would let the search run.
+        modes = modes._replace(warns=False)
+    return findings | {"modes": modes, "passes": coverage.passes(record, run)}
 
 
 def run_checks(records: Sequence[ChainRecord], engines: Mapping[str, Checker], run: Context) -> Findings:
     """Return what all checks find."""
-    of_each = [_of_a_chain(record, engines, run) for record in records]
-    names = dict.fromkeys(name for own in of_each for name in own)
-    findings = {name: [own.get(name, DOES_NOT_APPLY) for own in of_each] for name in names}
+    by_chain = [_of_a_chain(record, engines, run) for record in records]
+    names = dict.fromkeys(name for of_chain in by_chain for name in of_chain)
+    findings = {name: [of_chain.get(name, DOES_NOT_APPLY) for of_chain in by_chain] for name in names}
     return findings | {"chains": [coverage.chains(records, run)] * len(records)}
 
 
-def _worded(by_chain: Mapping[int, Finding]) -> str:
-    """Return the message of the chain that needs the most time, for all of them."""
-    chains = f"{'chains' if len(by_chain) > 1 else 'chain'} {', '.join(map(str, by_chain))}"
-    worst = max(by_chain.values(), key=lambda finding: finding.shortfall)
-    return worst.message.replace("{chains}", chains)
+def _messages(findings: Findings, is_shown: Callable[[Finding], bool]) -> list[str]:
+    """Return one message for each check with findings to show. It is that of the chain which needs the most time."""
+    messages = []
+    for of_check in findings.values():
+        shown = {chain: finding for chain, finding in enumerate(of_check) if is_shown(finding)}
+        if not shown:
+            continue
+        noun = "chains" if len(shown) > 1 else "chain"
+        numbers = ", ".join(map(str, shown))
+        worst = max(shown.values(), key=lambda finding: finding.shortfall)
+        messages.append(worst.message.replace("{chains}", f"{noun} {numbers}"))
+    return messages
 
 
 def warnings_of(findings: Findings) -> list[str]:
     """Return one message for each check that warns of any chain."""
-    warning = [{chain: each for chain, each in enumerate(own) if each.warns} for own in findings.values()]
-    return [_worded(by_chain) for by_chain in warning if by_chain]
+    return _messages(findings, lambda finding: finding.warns)
 
 
 def notes_of(findings: Findings) -> list[str]:
@@ -71,5 +81,4 @@ def notes_of(findings: Findings) -> list[str]:
     def was_left_out(finding: Finding) -> bool:
         return finding.status == "not run" and bool(finding.message) and not finding.warns
 
-    left_out = [{chain: each for chain, each in enumerate(own) if was_left_out(each)} for own in findings.values()]
-    return [_worded(by_chain) for by_chain in left_out if by_chain]
+    return _messages(findings, was_left_out)

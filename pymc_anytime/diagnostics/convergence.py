@@ -4,6 +4,7 @@ Both are those of Vehtari and others (2021), and take ArviZ some milliseconds fo
 ranks, which take one look at each draw, first pick out the coordinates that are worst.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -13,7 +14,8 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding
 
 _HIGHEST_R_HAT = 1.05  # the chains' means then differ by a third of a standard deviation
-_CHANCE = 10  # over a chain's length: by so much more may the largest R-hat of independent draws exceed one
+_CHANCE = 10  # divided by a chain's length, is added to that limit, as short chains have a high R-hat by chance
+_HIGHEST_SHOWN = 99  # R-hat in a message; it is infinite for chains that never move
 FEWEST_EFFECTIVE_DRAWS = 100  # with fewer, a mean may be off by a tenth of a standard deviation
 _LEAST_EFFICIENCY = 0.25  # the share of effective draws that suffices where the user has asked for few
 _SHORTEST_CHAIN = 8  # draws; the halves of a shorter one have no spread to compare
@@ -26,7 +28,8 @@ _SECONDS_A_NUMBER = 3e-8  # that picking them out takes
 
 
 def _thinned(draws: np.ndarray, most: int) -> np.ndarray:
-    return draws[:, :: -(-draws.shape[1] // most)]
+    stride = math.ceil(draws.shape[1] / most)
+    return draws[:, ::stride]
 
 
 def _share_between(draws: np.ndarray, parts: int) -> np.ndarray:
@@ -39,6 +42,7 @@ def _share_between(draws: np.ndarray, parts: int) -> np.ndarray:
 
 
 def _screened(draws: np.ndarray) -> np.ndarray:
+    """Return as many of the draws as are used to pick out the worst coordinates."""
     chains, _, dim = draws.shape
     return _thinned(draws, max(_MOST_SCREENED // (chains * dim), _FEWEST_SCREENED))
 
@@ -60,9 +64,9 @@ def r_hat(draws: np.ndarray, run: Context) -> Finding:
     worst = max(values, key=values.__getitem__)
     if values[worst] <= _HIGHEST_R_HAT + _CHANCE / length:
         return PASSED
+    shown = min(values[worst], _HIGHEST_SHOWN)
     return run.needs_time(
-        f"The chains have not converged: R-hat is {min(values[worst], 99):.2f} for {run.name(worst)}, so the draws may "
-        "be wrong.",
+        f"The chains have not converged: R-hat is {shown:.2f} for {run.name(worst)}, so the draws may be wrong.",
         otherwise="a parametrisation with simpler geometry; if the chains are in different modes, time will not help",
     )
 
@@ -95,7 +99,9 @@ def have_effective_size(draws: np.ndarray, wanted: float) -> bool:
 def seconds_to_check(numbers: int) -> float:
     """Return the time to keep for checking draws with this many numbers. ArviZ is loaded now, outside the budget."""
     _load_arviz()
-    return 0.0 if current_clock().virtual else _RANKING_SECONDS + _SECONDS_A_NUMBER * min(numbers, _MOST_SCREENED)
+    if current_clock().virtual:
+        return 0.0
+    return _RANKING_SECONDS + _SECONDS_A_NUMBER * min(numbers, _MOST_SCREENED)
 
 
 @cache

@@ -56,22 +56,29 @@ def modes(record: ChainRecord, run: Context, of_the_engine: Finding | None) -> F
 
 
 def _conflict(own: PassRecord, other: PassRecord, rival: bool, run: Context) -> str:
-    """Say how another pass contradicts one. Short passes miss mass, so a lower one counts only if it is a ``rival``."""
+    """Return a clause on how another pass contradicts the answer's own, or nothing if it does not.
+
+    Short passes miss mass. So a lower evidence or other means count only if the other pass is a ``rival``, which is one
+    that deserves as much trust.
+    """
     gap = other.log_evidence - own.log_evidence
-    allowed = max(_CHANCE * math.hypot(own.error, other.error), _HARMLESS_NATS if other.sound or rival else _PROOF)
-    if (abs(gap) if rival else gap) > allowed:
+    if rival:
+        gap = abs(gap)
+    harmless = _HARMLESS_NATS if other.sound or rival else _PROOF
+    if gap > max(_CHANCE * math.hypot(own.error, other.error), harmless):
         return f"the log evidence is {own.log_evidence:.2f} in one and {other.log_evidence:.2f} in another"
     if not (rival and own.means and other.means and other.effective):
         return ""
     spreads = np.maximum(np.maximum(own.spreads, other.spreads), np.finfo(float).tiny)
     shifts = abs(np.subtract(own.means, other.means)) / spreads
-    if shifts.max() > max(_CHANCE * math.sqrt(1 / own.effective + 1 / other.effective), _HARMLESS_SHIFT):
+    error_of_shift = math.sqrt(1 / own.effective + 1 / other.effective)
+    if shifts.max() > max(_CHANCE * error_of_shift, _HARMLESS_SHIFT):
         return f"the mean of {run.name(int(shifts.argmax()))} differs by {shifts.max():.1f} standard deviations"
     return ""
 
 
 def _may_lack_a_tail(record: ChainRecord) -> bool:
-    """Whether the answer was tempered from a poor fit, and no pass from the prior bounds its evidence."""
+    """Return whether the answer was tempered from a poor fit, and no pass from the prior bounds its evidence."""
     assert record.summary is not None
     own = record.passes[record.best]
     if own.from_prior or record.summary.overlap >= LEAST_OVERLAP:

@@ -23,6 +23,7 @@ def evidence(record: ChainRecord) -> tuple[float, float]:
         gap = other.log_evidence - estimate
         error_of_gap = math.hypot(error, other.error)
         if abs(gap) < _AGREEING * error_of_gap:
+            # This is the mean of the two, weighted by their precisions.
             estimate += (error / error_of_gap) ** 2 * gap
             error *= other.error / error_of_gap
         elif other is record.other_passes[-1]:

@@ -38,18 +38,25 @@ def failed(message: str) -> Finding:
 
 
 def not_run(message: str, warns: bool = False) -> Finding:
-    """Return the finding that a check applies but could not be made. The user is told, or else the log is."""
+    """Return the finding that a check applies but could not be made. Unless it ``warns``, it goes to the log."""
     return Finding("not run", message, warns)
 
 
 def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
+    """Return a number with two significant digits, and without an exponent where it is of an ordinary size."""
+    two_digits = float(f"{value:.2g}")
+    return f"{two_digits:g}"
 
 
 def _duration(seconds: float) -> str:
-    if seconds < 2 * 60:
-        return f"{_rounded(seconds)} s"
-    return f"{_rounded(seconds / 60)} min" if seconds < 2 * 3600 else f"{_rounded(seconds / 3600)} h"
+    """Return a time in the largest unit of which it has at least two."""
+    minutes = seconds / 60
+    hours = minutes / 60
+    if hours >= 2:
+        return f"{_rounded(hours)} h"
+    if minutes >= 2:
+        return f"{_rounded(minutes)} min"
+    return f"{_rounded(seconds)} s"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,4 +90,6 @@ class Context:
         """
         shortfall = USUAL_SHORTFALL if lacking is None else _MARGIN * lacking
         alternative = f", or {otherwise}" if otherwise else ""
-        return Finding("failed", f"{problem} Use {self.remedy(shortfall)}{alternative}.", True, shortfall)
+        return Finding(
+            "failed", f"{problem} Use {self.remedy(shortfall)}{alternative}.", warns=True, shortfall=shortfall
+        )

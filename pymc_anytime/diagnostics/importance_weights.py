@@ -8,22 +8,28 @@ from scipy.special import logsumexp, softmax
 
 from pymc_anytime.compat.versions import pareto_shape
 
-# Fewer weights show no tail, which then counts as that of a distribution without a mean.
-_FEWEST_WEIGHTS, _UNKNOWN = 25, 1.0
-# The shape has no scale, so it finds a tail among weights that hardly differ. It counts once one holds this share.
-_HARMLESS = 0.01
-# Weights are truncated this many times, as each lowers their mean. Any more would flatten a sample that is all tail.
-_TRUNCATIONS = 2
-# An estimate is compared with the first that had this share of its precision.
-_EARLIER = 1 / 3
+_FEWEST_WEIGHTS = 25  # so few have only about five in their tail, which show no shape
+_UNKNOWN_SHAPE = 1.0  # Pareto k of a distribution without a mean, so that too few weights fail the check
+# The share of the total that the largest weight must hold for the tail to count. Pareto k has no scale, so it would
+# find a tail even among weights that hardly differ.
+_HARMLESS_SHARE = 0.01
+_TRUNCATIONS = 2  # rounds, as each lowers the mean; any more would flatten a sample that is all tail
+_EARLIER_PRECISION = 1 / 3  # of the last estimate's; one that is less precise would hide a rise in its noise
 
 
 def importance_evidence(log_weights: np.ndarray, iterations: np.ndarray) -> tuple[float, float]:
-    """Return the log of the weights' sum, and its variance. The draws of each iteration are independent and alike."""
+    """Return the log of the weights' sum, and its variance.
+
+    ``iterations`` says which iteration made each draw. The draws of one are independent and identically distributed.
+    """
     estimate = float(logsumexp(log_weights))
-    weights, counts = np.exp(log_weights - estimate), np.bincount(iterations)
+    weights = np.exp(log_weights - estimate)
+    counts = np.bincount(iterations)
     sums = np.bincount(iterations, weights)
-    return estimate, max(float(weights @ weights - (sums[counts > 1] ** 2 / counts[counts > 1]).sum()), 0.0)
+    # The variance is that of the weights about their own iteration's mean. A lone draw counts with its whole square.
+    several = counts > 1
+    variance = weights @ weights - (sums[several] ** 2 / counts[several]).sum()
+    return estimate, max(float(variance), 0.0)
 
 
 def truncated(log_weights: np.ndarray) -> np.ndarray:
@@ -31,9 +37,11 @@ def truncated(log_weights: np.ndarray) -> np.ndarray:
 
     One lucky draw then cannot make the answer. The mean is that of the truncated weights.
     """
-    finite = log_weights[np.isfinite(log_weights)]
-    for _ in range(_TRUNCATIONS if len(finite) > _FEWEST_WEIGHTS else 0):
-        log_weights = np.minimum(log_weights, logsumexp(log_weights) - math.log(len(finite)) / 2)
+    count = int(np.isfinite(log_weights).sum())
+    if count <= _FEWEST_WEIGHTS:
+        return log_weights
+    for _ in range(_TRUNCATIONS):
+        log_weights = np.minimum(log_weights, logsumexp(log_weights) - math.log(count) / 2)
     return log_weights
 
 
@@ -42,15 +50,23 @@ def drift(estimates: Sequence[tuple[float, float]]) -> float:
 
     Proposals that are still finding mass leave the estimate too low, in a way that no weight shows.
     """
-    last, variance = estimates[-1]
+    last, last_variance = estimates[-1]
     # An early estimate can have a small variance by chance, so all that follow it must be as precise.
-    imprecise = [place for place, pair in enumerate(estimates) if _EARLIER * pair[1] > variance]
-    earlier, spread = estimates[max(imprecise, default=-1) + 1]
-    return math.sqrt(max(max(last - earlier, 0) ** 2 - abs(spread - variance), 0))
+    imprecise = [
+        place for place, (_, variance) in enumerate(estimates) if _EARLIER_PRECISION * variance > last_variance
+    ]
+    earlier, earlier_variance = estimates[max(imprecise, default=-1) + 1]
+    rise = max(last - earlier, 0)
+    # The last estimate holds the draws of the earlier, so their difference has the difference of their variances.
+    variance_of_rise = abs(earlier_variance - last_variance)
+    return math.sqrt(max(rise**2 - variance_of_rise, 0))
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
     """Return the shape of the weights' tail (Vehtari and others, 2024). Above a half, they have no finite variance."""
-    if len(finite := log_weights[np.isfinite(log_weights)]) <= _FEWEST_WEIGHTS:
-        return _UNKNOWN
-    return pareto_shape(finite - finite.max()) if softmax(finite).max() > _HARMLESS else 0.0
+    finite = log_weights[np.isfinite(log_weights)]
+    if len(finite) <= _FEWEST_WEIGHTS:
+        return _UNKNOWN_SHAPE
+    if softmax(finite).max() <= _HARMLESS_SHARE:
+        return 0.0
+    return pareto_shape(finite - finite.max())

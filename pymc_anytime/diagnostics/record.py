@@ -12,22 +12,22 @@ _MANY_TRIES = 16  # optimisations; the later half of so many shows what more of 
 
 @dataclass(frozen=True, kw_only=True)
 class PassRecord:
-    """What a later pass is compared with."""
+    """What is kept of each pass, so that the passes of a chain can be compared."""
 
     engine: str
     cumulative: bool = False  # whether it holds the work of its engine's earlier passes, and so depends on them
-    from_prior: bool
+    from_prior: bool  # whether it started from the prior, and not from a fit
     seconds: float  # that it had
     spent: float  # seconds of the run's budget at its end
     log_evidence: float
-    error: float
-    effective: float
+    error: float  # the standard error of the log evidence
+    effective: float  # the effective sample size
     sound: bool  # whether it passed the checks that need no other pass
     failure: str = ""  # the first of those checks that it failed
     dead_end: bool = False  # whether its engine would have failed one of them however long it ran
     complete: bool = True  # whether it held all the modes that were known at its end
-    means: list[float]
-    spreads: list[float]
+    means: list[float]  # of each coordinate
+    spreads: list[float]  # the standard deviation of each coordinate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class SearchProgress:
     """How far the search for modes has come."""
 
     tries: int = 0  # local optimisations that have ended
-    modes: int = 0  # with some mass that they have found, besides those which the passes knew
+    modes: int = 0  # that they have found, besides negligible ones and those which the passes knew
     late: float = 1.0  # the share of the known mass in modes that the later half of the tries found
     finished: bool = False  # whether every start has been tried
     missing: float = 0.0  # the share of the posterior in modes that the answer lacks
@@ -60,9 +60,10 @@ class SearchProgress:
 
     @property
     def exhaustive(self) -> bool:
-        """Whether no further mode of weight is expected, or none by the rule of Boender and Rinnooy Kan (1987)."""
+        """Whether no further mode of any weight is expected."""
         if self.finished or (self.tries >= _MANY_TRIES and self.late < MOST_MISSING):
             return True
+        # Boender and Rinnooy Kan (1987) stop once the expected number of modes rounds to the number that was found.
         if self.tries <= self.modes + 2:
             return False
         expected_modes = self.modes * (self.tries - 1) / (self.tries - self.modes - 2)
@@ -71,18 +72,18 @@ class SearchProgress:
 
 @dataclass(frozen=True, kw_only=True)
 class ChainRecord:
-    """The ``summary`` is of the pass that gave the answer, which is ``passes[best]``. There may be none yet."""
+    """A chain's passes, with what the probes and the search for modes have found."""
 
-    summary: Summary | None = None
+    summary: Summary | None = None  # of the pass that gave the answer, once there is one
     passes: list[PassRecord] = field(default_factory=list)
-    best: int = 0
+    best: int = 0  # the index of that pass
     counts: Counts = field(default_factory=Counts)
     probes: Probes = field(default_factory=Probes)
     search: SearchProgress = field(default_factory=SearchProgress)
     # A few final draws with their densities, by which to recognise the model. There are none if it is noisy.
     witnesses: list[list[float]] = field(default_factory=list)
     workers: int = 1  # that shared the chain
-    save_failure: str = ""
+    save_failure: str = ""  # why a checkpoint could not be written, if so
 
     @property
     def other_passes(self) -> list[PassRecord]:

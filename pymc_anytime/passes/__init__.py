@@ -1,1 +1,1 @@
-"""What the engines share: their contract, the evaluator, the budget and the sizes of particle filters."""
+"""What an engine is given for a pass and what it returns: the options, the allowance, the evaluator and the sample."""

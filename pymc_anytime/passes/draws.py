@@ -13,14 +13,14 @@ COUNTS = ("moves", "divergent_moves")
 
 
 def evenly_spaced(length: int, size: int) -> np.ndarray:
-    """Return ``size`` of ``length`` places, or all of them. The last place is always among them."""
+    """Return ``size`` evenly spaced indices below ``length``, or all of them. The last is always among them."""
     size = min(size, length)
     return np.arange(1, size + 1) * length // max(size, 1) - 1
 
 
 @dataclass(frozen=True)
 class DrawTable:
-    """A row for each draw, which begins with its position, and arrays with an entry for each."""
+    """Draws with their statistics. Each has a row that begins with its position, and an entry in each statistic."""
 
     rows: np.ndarray
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
@@ -48,8 +48,10 @@ class DrawTable:
 
 
 def joined(parts: Sequence[DrawTable]) -> DrawTable:
-    """Return draws end to end, with the statistics that all of them have. Empty parts do not count."""
-    parts = [part for part in parts if len(part)] or parts[:1]
+    """Return the parts end to end, with the statistics that all of them have. Empty parts are left out."""
+    if not any(len(part) for part in parts):
+        return parts[0]
+    parts = [part for part in parts if len(part)]
     names = [name for name in parts[0].statistics if all(name in part.statistics for part in parts)]
     statistics = {name: np.concatenate([part.statistics[name] for part in parts]) for name in names}
     return DrawTable(np.concatenate([part.rows for part in parts]), statistics)
@@ -75,8 +77,8 @@ def unpacked(table: np.ndarray, contents: Sequence[Mapping[str, Any]]) -> dict[s
     start = 0
     for group in contents:
         length, width = group["shape"]
-        own = table[start : start + length]
+        rows = table[start : start + length]
         layout = Layout({name: np.zeros(shape, dtype) for name, (shape, dtype) in group["statistics"].items()})
-        groups[group["name"]] = DrawTable(own[:, :width], layout.split(own[:, width:]))
+        groups[group["name"]] = DrawTable(rows[:, :width], layout.split(rows[:, width:]))
         start += length
     return groups

@@ -1,7 +1,7 @@
 """Evaluates points and runs moves for a chain: it times them, logs them for replay, and abandons them at the deadline.
 
-It is the chain's only access to the clock. Whatever it returns is the same on all workers and is in the replay log,
-unless a method says otherwise.
+The evaluator is the chain's only access to the clock. Whatever it returns is the same on all workers and is in the
+replay log, unless a method says otherwise.
 """
 
 import math
@@ -21,36 +21,33 @@ from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.workers.worker import Worker
 
-# Compiled loops return after this many seconds, so that Python can handle signals and report progress.
-_SLICE = 0.1
-# An evaluation is slow if it takes this multiple of the usual time, and this many seconds. Past a stage's end, it is
-# waited for as long as that or for this share of the pass.
-_SLOW, _NOTICEABLE, _PATIENCE = 10, 0.25, 0.02
-# Seconds that it is waited for past the end of the last pass, and in any case.
-_LATE, _LEAST = 0.03, 0.1
-# The weight of earlier spells in the measured cost. With slow moves, a worker's latest spell may hold none.
-_MEMORY = 0.3
+_SLICE_SECONDS = 0.1  # after which a compiled loop returns, so that Python can handle signals and report progress
+_SLOW_MULTIPLE = 10  # of the usual time; an evaluation that takes less is within the ordinary spread
+_SLOW_SECONDS = 0.25  # an evaluation that takes less may only have met a pause of the host
+_OVERRUN_SHARE = 0.02  # of a pass; waiting so long for work that has passed its time costs the pass little
+_FINAL_OVERRUN_SECONDS = 0.03  # past the end of the last pass; any wait there makes the result late
+_LEAST_WAIT_SECONDS = 0.1  # that any work gets, so that work which begins late is not abandoned at once
+_WEIGHT_OF_EARLIER_SPELLS = 0.3  # in the measured cost; with slow moves, a worker's latest spell may hold none
 
 
 class Spell(NamedTuple):
-    """Some time on the serial schedule: the moves and seconds of each worker, and this worker's active chain.
+    """A stretch of time for which chains have taken turns on the K+1 schedule.
 
-    That chain's move ``overran`` the time and was made all the same, or was ``abandoned``, or was not begun.
+    The move of the active chain either overran the time, or was abandoned, or was not begun.
     """
 
-    moves: np.ndarray
-    seconds: np.ndarray
-    active: int
+    moves: np.ndarray  # that each worker completed
+    seconds: np.ndarray  # that each worker took
+    active: int  # the chain of this worker whose turn it was at the end
     overran: bool
     abandoned: bool
 
 
 class Evaluator:
-    """Counts seconds from its own making. Each worker reads its own clock, so hosts need not agree.
+    """Does a chain's timed work on one worker.
 
-    ``cost`` is the seconds in which all workers together make one move or evaluation of the posterior, and ``speeds``
-    are each worker's number of them in a second. The run was ``cancelled`` by a signal. A pass is also ``stopping``
-    once it has abandoned what it cannot do without.
+    Times are seconds since the evaluator was made. Each worker reads its own clock, so the hosts' need not agree.
+    The ``horizon`` is the seconds that the whole call has, against which progress is shown.
     """
 
     allowance: Allowance
@@ -58,32 +55,50 @@ class Evaluator:
     def __init__(
         self, worker: Worker, chain: int, log: ReplayLog, tally: Tally, interruptible: bool, horizon: float
     ) -> None:
-        self.group, self.log, self.tally, self.clock = worker.group, log, tally, current_clock()
+        self.group = worker.group
+        self.log = log
+        self.tally = tally
+        self.clock = current_clock()
         self.status = {"done": 0.0, "beta": 0.0, "moves": 0.0, "acceptance": 0.0}
-        self.cost, self.speeds = 0.0, np.ones(self.group.size)
-        self.stopping = self.cancelled = self._expired = False
-        self._worker, self._chain, self._horizon = worker, chain, horizon
+        self.cost = 0.0  # the seconds in which all workers together make one move or evaluation of the posterior
+        self.speeds = np.ones(self.group.size)  # each worker's moves or evaluations in a second
+        self.cancelled = False  # whether a signal has asked the run to stop
+        self.stopping = False  # whether the pass must end, because it is cancelled or has lost work that it needs
+
+        self._worker = worker
+        self._chain = chain
+        self._horizon = horizon
         self._interruptible = interruptible and not log.replaying
-        self._recent = np.zeros((2, self.group.size))  # each worker's moves and seconds
-        self._usual = 0.0  # the seconds of one move or evaluation on this worker, lately
-        self._origin = self._reported = self.clock.glance()
+        self._lost_needed_work = False
+        self._recent_work = np.zeros((2, self.group.size))  # each worker's moves, and the seconds that they took
+        self._usual_seconds = 0.0  # of one move or evaluation on this worker, lately
+        self._origin = self.clock.glance()
+        self._reported_at = self._origin
+        self._lap_began = self._origin
+        self._waited_before_lap = 0.0
+        self._rota_of_step = np.array(new_rota(self._origin))  # shows when a step of ``repeat`` last made progress
 
     def begin(self, allowance: Allowance) -> None:
         """Begin a pass, or other work with an allowance of its own."""
-        self.allowance, self._expired = allowance, False
-        self.stopping = self.cancelled = bool(self.group.max(self._worker.should_stop())[0])
-        self._lap, self._waited = self.clock.now(), self.group.wait_time
+        self.allowance = allowance
+        self._lost_needed_work = False
+        self.cancelled = bool(self.group.max(self.signalled())[0])
+        self.stopping = self.cancelled
+        self._lap_began = self.clock.now()
+        self._waited_before_lap = self.group.wait_time
 
     def local(self, seconds: float) -> float:
         """Return what this worker's clock shows at a time of the chain. In a replay no time ever comes."""
         return math.inf if self.log.replaying else self._origin + seconds
 
     def now(self) -> float:
-        """Return the time."""
-        latest = self.group.max(self.clock.now() - self._origin, self._expired, self._worker.should_stop())
-        seconds, expired = self.log.note(latest[:2])
-        self.cancelled = self.cancelled or bool(latest[2])
-        self.stopping = self.stopping or self.cancelled or bool(expired)
+        """Return the latest of the workers' times, and find out whether the pass must stop."""
+        seconds, lost, signalled = self.group.max(self.elapsed(tick=True), self._lost_needed_work, self.signalled())
+        seconds, lost = self.log.note(np.array([seconds, lost]))
+        if signalled:
+            self.cancelled = True
+        if self.cancelled or lost:
+            self.stopping = True
         self.report()
         return float(seconds)
 
@@ -92,8 +107,12 @@ class Evaluator:
         return self.allowance.end - self.now()
 
     def elapsed(self, tick: bool = False) -> float:
-        """Return the time by this worker's clock alone. Whatever that decides must be logged."""
-        return (self.clock.now() if tick else self.clock.glance()) - self._origin
+        """Return the time by this worker's clock alone. Whatever that decides must be logged.
+
+        A virtual clock advances only with ``tick``, which a loop that waits for a time therefore needs.
+        """
+        reading = self.clock.now() if tick else self.clock.glance()
+        return reading - self._origin
 
     @property
     def position(self) -> np.ndarray:
@@ -101,130 +120,172 @@ class Evaluator:
         return self._worker.position
 
     def signalled(self) -> bool:
-        """Return, without waiting for the others, whether the run was asked to stop."""
+        """Return, without waiting for the other workers, whether the run was asked to stop."""
         return self._worker.should_stop()
 
     def lap(self) -> tuple[list[float], list[float]]:
-        """Return each worker's busy and waiting time since the last lap."""
+        """Return each worker's busy and waiting seconds since the last lap."""
+        # The workers meet first, so that the wait for the slowest belongs to this lap.
         self.group.max()
-        now, waited = self.clock.now(), self.group.wait_time
-        busy, waiting = self.log.share(now - self._lap - (waited - self._waited), waited - self._waited)
-        self._lap, self._waited = now, waited
+        now = self.clock.now()
+        waited_in_all = self.group.wait_time
+        waited = waited_in_all - self._waited_before_lap
+        busy, waiting = self.log.share(now - self._lap_began - waited, waited)
+        self._lap_began = now
+        self._waited_before_lap = waited_in_all
         return busy.tolist(), waiting.tolist()
 
     def report(self, **status: float) -> None:
-        """Tell the progress bar. It hears of the end at once, and of the rest now and then."""
+        """Update the status, and send it to the progress bar if that is due. A value for ``done`` is sent at once."""
         self.status.update(status)
         now = self.clock.glance()
-        if self.group.rank == 0 and (now > self._reported + _SLICE or "done" in status):
-            self._reported = now
-            used = min(self.elapsed() / self._horizon, 1) if 0 < self._horizon < math.inf else self.status["beta"]
-            self._worker.report(self._chain, self.status | {"done": max(self.status["done"], used)})
+        due = now > self._reported_at + _SLICE_SECONDS or "done" in status
+        if self.group.rank != 0 or not due:
+            return
+        self._reported_at = now
+        timed = 0 < self._horizon < math.inf
+        progress = min(self.elapsed() / self._horizon, 1) if timed else self.status["beta"]
+        self._worker.report(self._chain, self.status | {"done": max(self.status["done"], progress)})
 
     def learn(self, moves: np.ndarray, seconds: np.ndarray, afresh: bool = False) -> None:
-        """Measure the cost by each worker's moves on the posterior in some seconds, with or without earlier ones."""
-        self._recent = _MEMORY * self._recent * (not afresh) + [moves, seconds]
-        if (self._recent > 0).all():
-            self.speeds = self._recent[0] / self._recent[1]
+        """Update the cost from each worker's moves on the posterior. With ``afresh``, forget the earlier ones."""
+        weight = 0.0 if afresh else _WEIGHT_OF_EARLIER_SPELLS
+        self._recent_work = weight * self._recent_work + [moves, seconds]
+        if (self._recent_work > 0).all():
+            recent_moves, recent_seconds = self._recent_work
+            self.speeds = recent_moves / recent_seconds
             self.cost = 1 / self.speeds.sum()
+
+    @property
+    def _slow_seconds(self) -> float:
+        """The time beyond which one move or evaluation counts as slow."""
+        return max(_SLOW_MULTIPLE * self._usual_seconds, _SLOW_SECONDS)
 
     def attempt(self, work: Callable[[], Any], until: float = math.inf, slack: float = 0.0) -> bool:
         """Do work on this worker that is of no use after a time, and return False if it had to be abandoned.
 
-        Its last evaluation begins within ``slack`` seconds. Within a pass it gets ample time to finish, since an
-        exception at any point may harm the user's code.
+        The work's last evaluation begins within ``slack`` seconds. Within a pass it gets ample time to finish, since
+        abandoning it raises an exception at an arbitrary point, which may harm the user's code.
         """
-        patience = max(_PATIENCE * self.allowance.seconds, _SLOW * self._usual, _NOTICEABLE)
-        moment = self.local(min(until + patience, self.allowance.end + (_LATE if self.allowance.last else patience)))
+        patience = max(_OVERRUN_SHARE * self.allowance.seconds, self._slow_seconds)
+        past_the_end = _FINAL_OVERRUN_SECONDS if self.allowance.last else patience
+        deadline = self.local(min(until + patience, self.allowance.end + past_the_end))
+        earliest = self.clock.glance() + slack + _LEAST_WAIT_SECONDS
         try:
-            self._worker.work(work, max(moment, self.clock.glance() + slack + _LEAST), self._interruptible)
+            self._worker.work(work, max(deadline, earliest), self._interruptible)
         except Abandoned:
             return False
         return True
 
     def _note_abandoned(self, began: float) -> None:
         """Keep the position of the evaluation that ``began`` then, unless it merely spanned the deadline."""
-        seconds, position = self.clock.glance() - began, self._worker.position
+        seconds = self.clock.glance() - began
         # On a busy host the time can pass before any evaluation has begun.
-        if seconds > max(_SLOW * self._usual, _NOTICEABLE) and not (self.signalled() or np.isnan(position).all()):
-            self.tally.note_slow(seconds, position)
+        has_begun = not np.isnan(self.position).all()
+        if seconds > self._slow_seconds and not self.signalled() and has_begun:
+            self.tally.note_slow(seconds, self.position)
 
     def run(self, chains: Chains, size: int, active: int, until: float, limit: float = math.inf) -> Spell:
         """Let ``size`` chains take turns, from ``active`` on, until a time or for ``limit`` moves."""
+        rank = self.group.rank
         began = self.clock.now()
         rota = np.array(new_rota(began, active))
-        deadline, abandoned = self.local(until), False
         if self.log.replaying:
-            limit = self.log.peek(4)[:2, self.group.rank].sum()
-        elif began > deadline or (limit == math.inf and self.signalled()):
+            # These are the four numbers that are shared below. A move that overran was made too.
+            completed, overran, _, _ = self.log.peek(4)[:, rank]
+            limit = completed + overran
+        elif began > self.local(until) or (limit == math.inf and self.signalled()):
             limit = 0
-        while rota[COMPLETED] < limit:
-            # Each return is a query like any other, so the run may as well end there.
-            query = min(deadline, (now := self.clock.now()) + _SLICE)
-            if not self.attempt(partial(chains.rotate, rota, query, float(limit)), until, max(query - now, 0)):
-                self._note_abandoned(rota[DEPARTURE])
-                self._expired, abandoned = until == math.inf and not self.signalled(), True
-                break
-            if rota[ARRIVAL] > deadline or self._worker.should_stop():
-                break
-            self.report()
-        if self.log.replaying and self._worker.should_stop():
+
+        abandoned = not self._rotate(chains, rota, until, limit)
+        if self.log.replaying and self.signalled():
             raise KeyboardInterrupt
-        self._usual = (rota[DEPARTURE] - began) / rota[COMPLETED] if rota[COMPLETED] else self._usual
-        overran, rank = not math.isnan(rota[ARRIVAL]), self.group.rank
+        if rota[COMPLETED]:
+            self._usual_seconds = (rota[DEPARTURE] - began) / rota[COMPLETED]
+
+        overran = not math.isnan(rota[ARRIVAL])
         moves, late, seconds, lost = self.log.share(rota[COMPLETED], overran, self.clock.now() - began, abandoned)
         return Spell(moves, seconds, int(active + moves[rank]) % size, bool(late[rank]), bool(lost[rank]))
+
+    def _rotate(self, chains: Chains, rota: np.ndarray, until: float, limit: float) -> bool:
+        """Run the schedule in short slices of time, and return False if a move had to be abandoned."""
+        deadline = self.local(until)
+        while rota[COMPLETED] < limit:
+            # The end of a slice is a query of the schedule like any other, so the run may as well end there.
+            now = self.clock.now()
+            query = min(deadline, now + _SLICE_SECONDS)
+            if not self.attempt(partial(chains.rotate, rota, query, float(limit)), until, max(query - now, 0)):
+                self._note_abandoned(rota[DEPARTURE])
+                # Moves without a time of their own are ones that the pass cannot do without.
+                self._lost_needed_work = until == math.inf and not self.signalled()
+                return False
+            if rota[ARRIVAL] > deadline or self.signalled():
+                break
+            self.report()
+        return True
 
     def evaluate(self, density: Density, points: np.ndarray, until: float) -> tuple[np.ndarray, Spell]:
         """Return the rows of as many of this worker's points as there is time for. Whole rows are filled in place."""
         evaluation = Evaluation(density, np.ascontiguousarray(points), self.clock)
         spell = self.run(evaluation, max(len(points), 1), 0, until, len(points))
-        return evaluation.rows[: int(spell.moves[self.group.rank])], spell
+        made = int(spell.moves[self.group.rank])
+        return evaluation.rows[:made], spell
 
     def gradients(self, density: Density, points: np.ndarray, beta: float, until: float) -> tuple[np.ndarray, ...]:
-        """Return a tempered density and its gradients at this worker's points. Both are NaN where the time ran out."""
+        """Return a tempered log density and its gradients at this worker's points.
+
+        Where the time ran out, the log density is -inf and the gradient is NaN.
+        """
         evaluation = Evaluation(density, np.ascontiguousarray(points), self.clock, beta)
         spell = self.run(evaluation, max(len(points), 1), 0, until, len(points))
         made = int(spell.moves[self.group.rank])
-        evaluation.gradients[made:] = evaluation.parts.densities[made:] = np.nan
+        evaluation.gradients[made:] = np.nan
+        evaluation.parts.densities[made:] = np.nan
         return evaluation.parts.target(beta), evaluation.gradients
 
     def evaluate_alone(self, density: Density, points: np.ndarray) -> np.ndarray | None:
         """Return the rows of all these points, or None if that had to be abandoned. Nothing is shared or logged."""
-        began, made = self.clock.glance(), list[np.ndarray]()
-        self._usual = self.cost * self.group.size * len(points)
-        if self.attempt(lambda: made.append(density.rows_at(points))):
-            return made[0]
+        began = self.clock.glance()
+        results: list[np.ndarray] = []
+        self._usual_seconds = self.cost * self.group.size * len(points)
+        if self.attempt(lambda: results.append(density.rows_at(points))):
+            return results[0]
         self._note_abandoned(began)
         return None
 
     def surface(self, density: Density, points: np.ndarray, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log density and any gradients at some points, within a step of ``repeat``."""
+        """Return the log density and any gradients at some points. It serves only within a step of ``repeat``."""
         if density.vectorized and not gradients:
-            return density.parts(density.rows_at(points)).target(), points[:, :0]
+            no_gradients = points[:, :0]
+            return density.parts(density.rows_at(points)).target(), no_gradients
         evaluation = Evaluation(density, np.ascontiguousarray(points), self.clock, 1.0 if gradients else None)
-        self._rota = np.array(new_rota(self.clock.glance()))
+        self._rota_of_step = np.array(new_rota(self.clock.glance()))
         if len(points):
-            evaluation.rotate(self._rota, self.local(self.allowance.end), float(len(points)))
-        if self._rota[COMPLETED] < len(points):
+            evaluation.rotate(self._rota_of_step, self.local(self.allowance.end), float(len(points)))
+        if self._rota_of_step[COMPLETED] < len(points):
             raise Abandoned
         return evaluation.parts.target(), evaluation.gradients
 
     def repeat(self, step: Callable[[], bool], until: float) -> bool:
-        """Let each worker make steps of its own until a time, or until one returns False.
+        """Let each worker make steps of its own until a time, or until a step returns False.
 
         Return False if this worker had to abandon a step. A replay leaves that step out.
         """
         if self.log.replaying:
-            made, whole = self.log.share(0, 0)[:, self.group.rank]
-            for _ in range(int(made)):
+            steps, all_finished = self.log.share(0, 0)[:, self.group.rank]
+            for _ in range(int(steps)):
                 step()
-            return bool(whole)
-        results, whole = list[bool](), True
-        while whole and all(results[-1:]) and self.elapsed(tick=True) < until and not self.signalled():
-            self._rota = np.array(new_rota(self.clock.glance()))
-            if not (whole := self.attempt(lambda: results.append(step()))):
-                self._note_abandoned(self._rota[DEPARTURE])
+            return bool(all_finished)
+
+        results: list[bool] = []
+        all_finished = True
+        while self.elapsed(tick=True) < until and not self.signalled():
+            self._rota_of_step = np.array(new_rota(self.clock.glance()))
+            all_finished = self.attempt(lambda: results.append(step()))
+            if not all_finished:
+                self._note_abandoned(self._rota_of_step[DEPARTURE])
             self.report()
-        self.log.share(len(results), whole)
-        return bool(whole)
+            if not (all_finished and results[-1]):
+                break
+        self.log.share(len(results), all_finished)
+        return bool(all_finished)

@@ -28,18 +28,22 @@ def _positive(value: Any, name: str, meaning: str) -> float:
     return float(value)
 
 
+def _with_lists_for_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in fields.items()}
+
+
 @dataclass(kw_only=True)
 class Options:
     """The plain data that decide a run, besides the model, the seeds and the clock. Nothing changes them later."""
 
     draws: int
-    chains: int  # of passes
+    chains: int  # of passes; in ``sample``, each can make several chains of the result
     budget: Budget | None  # Its total is 1 where a deadline alone sets the time.
     timeout: float | None = None  # seconds for one evaluation
     tolerance: float | None = None
     target_ess: float | None = None
 
-    # Those of the paper's algorithm.
+    # The options of the paper's algorithm.
     moves: int | None = None
     particles: int | None = None  # None is "auto".
     kernel: str = "adaptive"
@@ -50,7 +54,7 @@ class Options:
     extra: str = "resample"
     partition: Any = None  # "auto", or a share for each worker
 
-    # Those of Markov chains.
+    # The options of Markov chains.
     target_accept: float | None = None
     max_treedepth: int | None = None
     step: str = ""  # the names of the user's step methods
@@ -172,18 +176,20 @@ class Options:
         """Check the options against the numbers of workers that share each population."""
         if isinstance(self.partition, tuple) and set(teams) != {len(self.partition)}:
             raise ValueError(f"partition has {len(self.partition)} shares, but {teams[0]} workers share a population.")
-        size = self.particles or (self.draws if self.moves else math.inf)
-        if size < max(teams):
+        size = self.particles
+        if size is None and self.moves:
+            size = self.draws
+        if size is not None and size < max(teams):
             raise ValueError(
                 f"There are fewer particles ({size}) than ranks or workers ({max(teams)}). Raise particles."
             )
 
     def plain(self) -> dict[str, Any]:
-        """Return the options as JSON would."""
+        """Return the options as they would be read back from JSON."""
         fields = asdict(self)
-        for holder in (fields, fields["budget"] or {}):
-            holder.update({name: list(value) for name, value in holder.items() if isinstance(value, tuple)})
-        return fields
+        if self.budget is not None:
+            fields["budget"] = _with_lists_for_tuples(fields["budget"])
+        return _with_lists_for_tuples(fields)
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> "Options":

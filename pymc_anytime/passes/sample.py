@@ -1,4 +1,4 @@
-"""What a pass ends with, and how an engine keeps its progress on the way."""
+"""The sample that a pass returns, and the interface by which an engine saves its progress on the way."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ FEWEST_RESCUED = 50  # effective draws; with fewer, an interrupted pass says too
 
 
 class Interrupted(Exception):
-    """A pass had to stop too far from the posterior."""
+    """A pass had to stop while its draws were still too far from the posterior to be a result."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Summary:
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """The end of a pass. It is the same on all workers.
+    """The result of a pass. It is the same on all workers.
 
     The ``rows`` are equally weighted draws: each is a position, and then two numbers that add up to its log density.
     Those of Markov chains are in their order, one chain after another, so that ArviZ can see their dependence.
@@ -81,5 +81,5 @@ def new_stage(statistics: dict[str, float], ess: float, size: int, workers: int)
 def add_times(stage: Stage, busy: list[float], waiting: list[float]) -> None:
     """Add each worker's seconds to a stage. A resumed one may have had another number of workers."""
     for name, times in (("busy_time", busy), ("wait_time", waiting)):
-        earlier = stage[name] + [0.0] * len(times)
-        stage[name] = [before + now for before, now in zip(earlier, times, strict=False)]
+        padded = stage[name] + [0.0] * len(times)
+        stage[name] = [earlier + added for earlier, added in zip(padded, times, strict=False)]
