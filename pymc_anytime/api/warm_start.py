@@ -12,8 +12,9 @@ from pymc.backends.base import MultiTrace
 from pymc_anytime.compat.versions import get_group
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.editing import frozen, substitute
 from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import FlatModel, frozen, substitute
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.prior import unconstrained, why_no_draws
 from pymc_anytime.model.rewriting import stabilised

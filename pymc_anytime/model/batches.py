@@ -8,7 +8,8 @@ import numpy as np
 from pymc_anytime.compiled.jit import from_source
 from pymc_anytime.compiled.linking import link_time_optimisation
 from pymc_anytime.model.functions import GraphFunction, python_only_ops
-from pymc_anytime.model.interpreter import Interpreter, Mismatch, Value, is_interpretable
+from pymc_anytime.model.interpreter import Interpreter, Mismatch, is_interpretable
+from pymc_anytime.model.numpy_rules import Value
 
 _log = logging.getLogger("pymc.anytime")
 

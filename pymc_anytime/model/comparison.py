@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.model.reference import agree, in_single_precision
+from pymc_anytime.model.precision import agree, in_single_precision
 from pymc_anytime.model.rounding import error_in_nats
 from pymc_anytime.model.vector_function import VectorFunction
 

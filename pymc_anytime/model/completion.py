@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import first_difference
-from pymc_anytime.model.graphs import FlatModel, frozen
+from pymc_anytime.model.editing import frozen
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import concatenated
 from pymc_anytime.model.prior import unconstrained
 from pymc_anytime.model.rewriting import stabilised

@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 from pymc_anytime.compat.pymc_model import has_own_transform
 from pymc_anytime.model.black_box import BlackBoxOp
 from pymc_anytime.model.layout import Layout
-from pymc_anytime.model.refusals import ops_in
+from pymc_anytime.model.op_kinds import ops_in
 
 # The length of the range in the coordinate. A wall is about one unit thick.
 _RANGE = 100.0

@@ -20,8 +20,8 @@ from pytensor.tensor.random.basic import GammaRV, normal, uniform
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compat.pymc_model import is_custom
+from pymc_anytime.model.editing import with_nodes_replaced
 from pymc_anytime.model.functions import evaluate, evaluate_many
-from pymc_anytime.model.rewriting import with_nodes_replaced
 
 # A scale that is negative with a chance of 1% shows in this many draws, all but always.
 _SIGN_DRAWS = 500

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.model.batches import BatchFunction
+from pymc_anytime.model.editing import substitute
 from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import FlatModel, substitute
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import concatenated
 
 # No coordinate saturates nearer to zero than this, even in single precision.

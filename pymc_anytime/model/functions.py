@@ -17,8 +17,9 @@ from pytensor.tensor.random.type import RandomType
 from pymc_anytime.compat.disk_cache import cache_key
 from pymc_anytime.compat.pytensor_internals import jitted_part
 from pymc_anytime.compiled.jit import cache_of_this_processor
-from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.interpreter import Interpreter, is_interpretable
 from pymc_anytime.model.like_numpy import like_numpy
+from pymc_anytime.model.numpy_rules import Value
 from pymc_anytime.model.reference import perform_graph, without_c
 from pymc_anytime.model.vectorise import with_vector_math
 from pymc_anytime.runtime.silence import silenced

@@ -12,9 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
-from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError, disconnected_grad
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
@@ -23,37 +21,14 @@ from pytensor.tensor.random.type import RandomType
 from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.coordinates import Coordinates, stretch, with_walls
 from pymc_anytime.model.distributions import exact_log_density
+from pymc_anytime.model.editing import frozen, substitute, with_nodes_replaced
 from pymc_anytime.model.indices import check_variables, require_indices_in_range
 from pymc_anytime.model.initial_point import initial_point
 from pymc_anytime.model.layout import as_plain_tensor, concatenated, is_discrete
 from pymc_anytime.model.predicted import leave_out_predictions
 from pymc_anytime.model.refusals import refuse_minibatches
 from pymc_anytime.model.rerolling.joining import FEWEST_TERMS, rerolled
-from pymc_anytime.model.rewriting import with_nodes_replaced
 from pymc_anytime.model.summing import Summed, sum_out
-
-
-def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
-    """Replace variables in a copy of the graph. Those that it does not use are ignored."""
-    if not outputs:
-        return []
-    converted = {
-        old: pt.as_tensor(new) if not hasattr(old.type, "dims") else old.type.filter_variable(new)
-        for old, new in replacements.items()
-    }
-    replaced = graph_replace(list(outputs), converted, strict=False)
-    return [converted.get(old, new) for old, new in zip(outputs, replaced, strict=True)]
-
-
-def frozen(outputs: Sequence[Any]) -> list[Any]:
-    """Turn shared data into constants, so that shapes and sums over the data are folded."""
-    shared = [
-        variable
-        for variable in graph_inputs(outputs)
-        if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
-    ]
-    constants = {variable: variable.type.make_constant(variable.get_value(), name=variable.name) for variable in shared}
-    return graph_replace(list(outputs), constants, strict=False) if shared else list(outputs)
 
 
 def is_noisy(model: pm.Model) -> bool:

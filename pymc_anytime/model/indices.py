@@ -20,9 +20,9 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.type import RandomType
 
+from pymc_anytime.model.editing import rebuilt
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.reference import perform_graph, value_of
-from pymc_anytime.model.rewriting import rebuilt
 from pymc_anytime.model.subscripts import OutOfRange, indices_of
 
 

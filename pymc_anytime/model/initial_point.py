@@ -5,7 +5,7 @@ import pymc as pm
 from pytensor.graph.traversal import toposort
 
 from pymc_anytime.compat.pymc_model import initial_point_graphs
-from pymc_anytime.model.interpreter import is_plain
+from pymc_anytime.model.op_kinds import is_plain
 from pymc_anytime.model.reference import perform_graph, without_c
 
 # PyMC makes a function for the point, in a time that grows with the square of the number of variables. From this many

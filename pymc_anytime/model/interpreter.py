@@ -1,13 +1,13 @@
 """Evaluates graphs with NumPy, for many rows at once and without compiling.
 
 Draws of the prior and the outputs of a result are computed once, so compiling them would take longer than they do.
-An array that differs between rows has them as its *last* axis, which indexing and most other Ops then leave alone.
+The interpreter goes through a graph's nodes. It computes each for all rows by one of the ``numpy_rules`` or by one call
+of a sampler, and row by row where there is no such way.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -15,100 +15,72 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.type import DenseTensorType
-from scipy import special
 
 from pymc_anytime.compat.pymc_model import draws_in_batches
 from pymc_anytime.compat.pytensor_internals import support_shape
-from pymc_anytime.model.reference import agree, in_single_precision, perform, value_of
+from pymc_anytime.model.numpy_rules import Value, for_all_rows
+from pymc_anytime.model.op_kinds import is_plain, op_name
+from pymc_anytime.model.precision import agree, in_single_precision
+from pymc_anytime.model.reference import perform, value_of
 
-# Ops that return their first input.
-UNCHANGING = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "ViewOp", "TypeCastingOp")
-
-
-class Value(NamedTuple):
-    """What a variable holds, and whether it has a last axis of rows. Rows that differ in shape are a list."""
-
-    array: Any
-    rows: bool
-
-
-def is_plain(node: Any, random: bool) -> bool:
-    """Whether a node works on dense arrays alone and computes all its inputs. It may be ``random`` if so allowed."""
-    for kind in (variable.type for variable in (*node.inputs, *node.outputs)):
-        dense = isinstance(kind, DenseTensorType | ps.ScalarType) and not kind.dtype.startswith("complex")
-        if (hasattr(kind, "dtype") and not dense) or (isinstance(kind, RandomType) and not random):
-            return False
-    return type(node.op).__name__ != "IfElse"
-
-
-def is_interpretable(outputs: Sequence[Any]) -> bool:
-    """Whether graphs are free of loops, which only compiled code runs quickly, and of unusual Ops."""
-
-    def fits(node: Any) -> bool:
-        if isinstance(node.op, OpFromGraph):
-            return is_interpretable(node.op.inner_outputs)
-        drawing = any(isinstance(variable.type, RandomType) for variable in node.inputs)
-        return is_plain(node, isinstance(node.op, RandomVariable) or not drawing) and not hasattr(
-            node.op, "inner_outputs"
-        )
-
-    return all(map(fits, toposort(outputs)))
-
-
-def _spread(value: Value, size: int | None = None) -> np.ndarray:
-    """Return an array with a last axis, which is of length one unless a ``size`` is given."""
-    array = value.array if value.rows else np.asarray(value.array)[..., None]
-    return array if size is None else np.broadcast_to(array, (*array.shape[:-1], size))
-
-
-_FUNCTIONS: dict[type, Callable[..., Any]] = {
-    ps.Cast: lambda x: x,
-    ps.Identity: lambda x: x,
-    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
-    ps.Softplus: lambda x: np.logaddexp(0, x),
-    ps.Sigmoid: special.expit,
-    ps.Reciprocal: lambda x: 1 / x,
-    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),  # low may exceed high
-}
-
-
-def _function_of(op: Any, dtype: str) -> Callable[..., Any]:
-    """Return NumPy's or SciPy's form of a scalar Op."""
-    if type(op) in _FUNCTIONS:
-        return _FUNCTIONS[type(op)]
-    if not getattr(op, "nfunc_spec", None):
-        return np.vectorize(op.impl, [dtype])
-    name, count, _ = op.nfunc_spec
-    function = getattr(special if name.startswith("scipy.special.") else np, name.split(".")[-1])
-    return (lambda *arrays: reduce(function, arrays)) if count == 2 else function
-
-
-def _stacked(arrays: Sequence[Any]) -> Value:
-    return Value(np.stack(arrays, axis=-1) if len(set(map(np.shape, arrays))) == 1 else list(arrays), True)
+SEEDS = 2**63  # how many seeds there are for a new random stream: all that a signed 64-bit integer holds
 
 
 class Mismatch(Exception):
     """An Op gave another result for many rows at once than PyTensor does for each."""
 
 
+def is_interpretable(outputs: Sequence[Any]) -> bool:
+    """Whether graphs are free of loops, which only compiled code runs quickly, and of unusual Ops."""
+    return all(_can_interpret(node) for node in toposort(outputs))
+
+
+def _can_interpret(node: Any) -> bool:
+    if isinstance(node.op, OpFromGraph):
+        return is_interpretable(node.op.inner_outputs)
+    if hasattr(node.op, "inner_outputs"):
+        return False
+    takes_a_generator = any(isinstance(variable.type, RandomType) for variable in node.inputs)
+    if takes_a_generator and not isinstance(node.op, RandomVariable):
+        return False
+    return is_plain(node, random=True)
+
+
+def _stacked(rows: Sequence[Any]) -> Value:
+    """Return the value that has these rows."""
+    shapes = {np.shape(row) for row in rows}
+    array = np.stack(rows, axis=-1) if len(shapes) == 1 else list(rows)
+    return Value(array, has_rows=True)
+
+
+def _batch_shapes(op: Any, shapes: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Return the shapes of a distribution's parameters without their core axes, such as those of a covariance."""
+    return [shape[: len(shape) - core_ndim] for shape, core_ndim in zip(shapes, op.ndims_params, strict=True)]
+
+
+def _refused_draw(op: Any, size: Any, parameters: list[Any]) -> np.ndarray:
+    """Return an array in the shape of a draw that could not be made."""
+    if size is None:
+        size = np.broadcast_shapes(*_batch_shapes(op, [np.shape(parameter) for parameter in parameters]))
+    filler = np.nan if np.dtype(op.dtype).kind == "f" else 0
+    return np.full((*size, *support_shape(op, parameters)), filler, dtype=op.dtype)
+
+
 class Interpreter:
-    """One evaluation of ``size`` rows, which draws from ``rng``. It may be ``checking`` each Op against PyTensor.
+    """One evaluation of so many ``rows``, which draws from ``rng``. It may be ``checking`` each Op against PyTensor.
 
     A row is ``refused`` if its parameters allow no draw, as a negative scale does. That draw is then NaN, or zero if it
     is a whole number, and the other rows are not affected.
     """
 
-    def __init__(self, size: int, rng: Any, checking: bool = False) -> None:
-        self._size = size
+    def __init__(self, rows: int, rng: Any, checking: bool = False) -> None:
+        self._rows = rows
         self._rng = rng
         self._checking = checking
-        self.refused = np.zeros(size, dtype=bool)
-        self._seeds: dict[Any, int] = {}
+        self._seeds: dict[Any, int] = {}  # by what stands for a generator of the graph
+        self.refused = np.zeros(rows, dtype=bool)
         self.widest = 1  # the most numbers that an array held for one row
         self.looped = False  # whether a node took the rows one by one
 
@@ -117,18 +89,17 @@ class Interpreter:
         values = dict(given)
 
         def read(variable: Any) -> Value:
-            return (
-                Value(value_of(variable), False)
-                if isinstance(variable, Constant | SharedVariable)
-                else values[variable]
-            )
+            if isinstance(variable, Constant | SharedVariable):
+                return Value(value_of(variable), has_rows=False)
+            return values[variable]
 
         for node in toposort(outputs):
             with np.errstate(all="ignore"):
                 results = self._apply(node, [read(variable) for variable in node.inputs])
-            values.update(zip(node.outputs, results, strict=True))
-            sizes = (value.array.size for value in results if value.rows and not isinstance(value.array, list))
-            self.widest = max(self.widest, max(sizes, default=0) // self._size)
+            for output, result in zip(node.outputs, results, strict=True):
+                values[output] = result
+                if result.has_rows and not result.ragged:
+                    self.widest = max(self.widest, result.array.size // self._rows)
         return [read(output) for output in outputs]
 
     def _apply(self, node: Any, values: list[Value]) -> list[Value]:
@@ -136,135 +107,90 @@ class Interpreter:
         if isinstance(op, OpFromGraph):
             return self.run(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
         if isinstance(op, RandomVariable):
-            # Copies of a node share its generator, and must make the same draws.
-            source = values[0].array
-            rng = np.random.default_rng(self._seeds.setdefault(source, self._rng.integers(2**63)))
-            return [Value((source,), False), self._draw(node, values[1], values[2:], rng)]
-        if not any(value.rows for value in values):
-            return [Value(array, False) for array in perform(node, [value.array for value in values])]
-        if any(isinstance(value.array, list) for value in values):
+            return self._apply_random(node, values)
+        if not any(value.has_rows for value in values):
+            results = perform(node, [value.array for value in values])
+            return [Value(result, has_rows=False) for result in results]
+        if any(value.ragged for value in values):
             return self._row_by_row(node, values)
-        if type(op).__name__ in ("Shape", "Shape_i"):
-            return [Value(np.array(values[0].array.shape[:-1], dtype="int64")[getattr(op, "i", ...)], False)]
-        if (array := self._at_once(node, values)) is None:
+        if op_name(node) in ("Shape", "Shape_i"):
+            shape = np.array(values[0].array.shape[:-1], dtype="int64")
+            return [Value(shape[op.i] if op_name(node) == "Shape_i" else shape, has_rows=False)]
+
+        array = for_all_rows(node, values, self._rows)
+        if array is None:
             return self._row_by_row(node, values)
-        array = _spread(Value(array.astype(node.outputs[0].dtype, copy=False), True), self._size)
+        array = array.astype(node.outputs[0].dtype, copy=False)
+        array = np.broadcast_to(array, (*array.shape[:-1], self._rows))
         if self._checking:
-            (expected,) = self._row_by_row(node, values)
-            if np.shape(expected.array) != array.shape or not (
-                agree(array, expected.array, in_single_precision(node.outputs)).all()
-            ):
-                raise Mismatch(f"the Op {op}")
-        return [Value(array, True)]
+            self._check(node, values, array)
+        return [Value(array, has_rows=True)]
+
+    def _check(self, node: Any, values: list[Value], array: np.ndarray) -> None:
+        """Raise unless an array is what PyTensor makes of the values, row by row."""
+        (expected,) = self._row_by_row(node, values)
+        same_shape = np.shape(expected.array) == array.shape
+        if not (same_shape and agree(array, expected.array, in_single_precision(node.outputs)).all()):
+            raise Mismatch(f"the Op {node.op}")
 
     def _row_by_row(self, node: Any, values: list[Value]) -> list[Value]:
-        results = [perform(node, self._row(node.inputs, values, row)) for row in range(self._size)]
-        return [_stacked(arrays) for arrays in zip(*results, strict=True)]
+        results = [perform(node, self._operands_in_row(node.inputs, values, row)) for row in range(self._rows)]
+        return [_stacked(rows) for rows in zip(*results, strict=True)]
 
-    def _row(self, variables: Sequence[Any], values: list[Value], row: int) -> list[Any]:
+    def _operands_in_row(self, variables: Sequence[Any], values: list[Value], row: int) -> list[Any]:
         self.looped = True
-        arrays = [
-            array[row] if isinstance(array, list) else array[..., row].copy() if rows else array
-            for array, rows in values
-        ]
-        return [
-            array[()] if isinstance(x.type, ps.ScalarType) else array
-            for x, array in zip(variables, arrays, strict=True)
-        ]
+        operands = []
+        for variable, value in zip(variables, values, strict=True):
+            array = value.row(row)
+            operands.append(array[()] if isinstance(variable.type, ps.ScalarType) else array)
+        return operands
+
+    def _apply_random(self, node: Any, values: list[Value]) -> list[Value]:
+        """Return the next generator of a random variable, and its draws.
+
+        The graph's own generators are never advanced, and serve only as keys. Copies of a node share their generator,
+        so they get the same seed and make the same draws. The next generator is a new key that holds the old one.
+        """
+        generator, size, *parameters = values
+        seed = self._seeds.setdefault(generator.array, self._rng.integers(SEEDS))
+        draws = self._draw(node, size, parameters, np.random.default_rng(seed))
+        return [Value((generator.array,), has_rows=False), draws]
 
     def _draw(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
-        ragged = any(isinstance(value.array, list) for value in parameters)
-        if draws_in_batches(node.op) and not (size.rows or ragged):
+        same_shapes = not size.has_rows and not any(parameter.ragged for parameter in parameters)
+        if draws_in_batches(node.op) and same_shapes:
             # One invalid parameter makes NumPy refuse all rows.
             with suppress(ValueError):
-                return self._draw_at_once(node, size, parameters, rng)
-        rows = (self._row(node.inputs[1:], [size, *parameters], row) for row in range(self._size))
-        varying = any(value.rows for value in parameters)
-        return _stacked([self._draw_one(node, row, given, rng, varying) for row, given in enumerate(rows)])
+                return self._draw_at_once(node.op, size.array, parameters, rng)
+        return self._draw_row_by_row(node, size, parameters, rng)
 
-    def _draw_one(self, node: Any, row: int, given: list[Any], rng: np.random.Generator, varying: bool) -> np.ndarray:
-        """Draw for one row. Unless the parameters are ``varying`` from row to row, invalid ones are an error."""
+    def _draw_at_once(self, op: Any, size: Any, parameters: list[Value], rng: np.random.Generator) -> Value:
+        # Samplers take their batch axes first, so the rows move there.
+        arrays = [np.moveaxis(parameter.with_row_axis(), -1, 0) for parameter in parameters]
+        batch_shapes = _batch_shapes(op, [array.shape[1:] for array in arrays])
+        if size is None:
+            size = np.broadcast_shapes(*batch_shapes)
+        arguments = []
+        for array, batch_shape in zip(arrays, batch_shapes, strict=True):
+            lacking = len(size) - len(batch_shape)
+            padded = np.expand_dims(array, tuple(range(1, 1 + lacking)))
+            # SciPy's samplers want arrays that they may write to.
+            arguments.append(np.array(padded))
+        draws = np.asarray(op.rng_fn(rng, *arguments, (self._rows, *size)), dtype=op.dtype)
+        return Value(np.moveaxis(draws, 0, -1), has_rows=True)
+
+    def _draw_row_by_row(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
         op = node.op
-        size, *parameters = given
-        try:
-            return np.asarray(op.rng_fn(rng, *parameters, None if size is None else tuple(size)), dtype=op.dtype)
-        except ValueError:
-            if not varying:
-                raise
-        self.refused[row] = True
-        shapes = [np.shape(parameter) for parameter in parameters]
-        batches = [shape[: len(shape) - core] for shape, core in zip(shapes, op.ndims_params, strict=True)]
-        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
-        support = support_shape(op, parameters)
-        return np.full((*batch, *support), np.nan if np.dtype(op.dtype).kind == "f" else 0, dtype=op.dtype)
-
-    def _draw_at_once(self, node: Any, size: Value, parameters: list[Value], rng: np.random.Generator) -> Value:
-        op = node.op
-        arrays = [np.moveaxis(_spread(value), -1, 0) for value in parameters]
-        batches = [array.shape[1 : array.ndim - core] for array, core in zip(arrays, op.ndims_params, strict=True)]
-        batch = np.broadcast_shapes(*batches) if size.array is None else tuple(size.array)
-        arrays = [
-            np.expand_dims(x, tuple(range(1, 1 + len(batch) - len(own))))
-            for x, own in zip(arrays, batches, strict=True)
-        ]
-        # SciPy's samplers want arrays that they may write to.
-        drawn = np.asarray(op.rng_fn(rng, *map(np.array, arrays), (self._size, *batch)), dtype=op.dtype)
-        return Value(np.moveaxis(drawn, 0, -1), True)
-
-    def _at_once(self, node: Any, values: list[Value]) -> np.ndarray | None:
-        """Return the output for all rows, where one call of NumPy gives it."""
-        op, name, size = node.op, type(node.op).__name__, self._size
-        if len(node.outputs) > 1:
-            return None
-        first, rest = values[0].array, [value.array for value in values[1:]]
-        if isinstance(op, Elemwise | ps.ScalarOp):
-            dtype = node.outputs[0].dtype
-            # NumPy would take the logarithm of a small integer in half precision.
-            arrays = [
-                x.astype(dtype) if x.dtype.kind != "f" == np.dtype(dtype).kind else x for x in map(_spread, values)
-            ]
-            return np.asarray(_function_of(getattr(op, "scalar_op", op), dtype)(*arrays))
-        if isinstance(op, CheckAndRaise):
-            return _spread(values[0]) if all(np.all(condition) for condition in rest) else None
-        if name == "MakeVector":
-            return np.stack([_spread(value, size) for value in values])
-        if name == "Join":
-            axis, parts = (op.axis, values) if hasattr(op, "axis") else (int(first), values[1:])
-            return np.concatenate([_spread(part, size) for part in parts], axis % node.outputs[0].ndim)
-        if name == "Dot":
-            left, right = ("ij"[2 - node.inputs[0].ndim :], "jk"[: node.inputs[1].ndim])
-            labels = [f"{axes}{'n' * value.rows}" for axes, value in zip((left, right), values, strict=True)]
-            return np.einsum(f"{labels[0]},{labels[1]}->{left[:-1]}{right[1:]}n", first, rest[0], optimize=True)
-        if name == "Blockwise" and type(op.core_op).__name__ == "Dot" and min(map(len, op.inputs_sig)) == 2:
-            return np.moveaxis(np.matmul(*(np.moveaxis(_spread(value), -1, 0) for value in values)), 0, -1)
-        if name.endswith(("IncSubtensor", "IncSubtensor1")) and not any(value.rows for value in values[2:]):
-            return np.asarray(perform(node, [_spread(values[0], size).copy(), _spread(values[1], size), *rest[1:]])[0])
-        if any(value.rows for value in values[1:]):
-            return None
-        if name in UNCHANGING:
-            return first
-        if name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1") or (
-            name == "CumOp" and op.axis is not None
-        ):
-            return np.asarray(perform(node, [first, *rest])[0])
-        if (
-            isinstance(op, CAReduce)
-            and isinstance(function := getattr(op, "ufunc", None), np.ufunc)
-            and "O" not in function.types[0]
-        ):
-            axes = range(first.ndim - 1) if op.axis is None else op.axis
-            return function.reduce(first, tuple(axes), dtype=op.acc_dtype or node.outputs[0].dtype)
-        if name in ("Softmax", "LogSoftmax"):
-            axes = tuple(range(first.ndim - 1)) if op.axis is None else np.mod(op.axis, first.ndim - 1)
-            return (special.softmax if name == "Softmax" else special.log_softmax)(first, tuple(np.ravel(axes)))
-        if name == "ExtractDiag":
-            return np.swapaxes(first.diagonal(op.offset, op.axis1, op.axis2), -1, -2)
-        if name == "DimShuffle":
-            kept = [axis for axis in op.new_order if axis != "x"]
-            order = kept + [axis for axis in range(first.ndim) if axis not in kept]
-            return first.transpose(order).reshape(
-                *(1 if axis == "x" else first.shape[axis] for axis in op.new_order), size
-            )
-        if name == "Reshape":
-            return first.reshape(*rest[0], size)
-        return np.broadcast_to(first, (*map(int, rest), size)) if name == "Alloc" else None
+        draws = []
+        for row in range(self._rows):
+            shape, *arguments = self._operands_in_row(node.inputs[1:], [size, *parameters], row)
+            shape = None if shape is None else tuple(shape)
+            try:
+                draws.append(np.asarray(op.rng_fn(rng, *arguments, shape), dtype=op.dtype))
+            except ValueError:
+                # Invalid parameters that are the same in every row are a fault of the model.
+                if not any(parameter.has_rows for parameter in parameters):
+                    raise
+                self.refused[row] = True
+                draws.append(_refused_draw(op, shape, arguments))
+        return _stacked(draws)

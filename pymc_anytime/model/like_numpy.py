@@ -15,7 +15,7 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 
-from pymc_anytime.model.rewriting import rebuilt, with_nodes_replaced
+from pymc_anytime.model.editing import rebuilt, with_nodes_replaced
 from pymc_anytime.model.subscripts import OutOfRange, indices_of
 
 OUT_OF_RANGE = (

@@ -23,8 +23,8 @@ from scipy.special import gammaln, logsumexp, softmax
 from pymc_anytime.compat.pymc_model import default_transform, has_own_transform
 from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.editing import frozen, substitute
 from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import frozen, substitute
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
 from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.model.rewriting import stabilised

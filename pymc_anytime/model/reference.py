@@ -19,13 +19,11 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_anytime.model.rewriting import rebuilt
+from pymc_anytime.model.editing import rebuilt
+from pymc_anytime.model.op_kinds import op_name
 
-# Two evaluators agree within this share of a number, or of 1, by its precision. They add up in different orders.
-_TOLERANCES = {4: 1e-3, 8: 1e-7}
 _MOST_OPERANDS = 31  # of an Elemwise that PyTensor can compute without compiling
-# The scalar Ops that can leave the range of floating point.
-_SCALING = {"Exp", "Exp2", "Pow", "Sqr", "Mul", "TrueDiv", "Reciprocal", "Sigmoid", "Softplus", "Cosh", "Sinh", "Erfc"}
+_REMEMBERED_SCANS = 8  # enough for one model's graphs, which are evaluated at several points in a row
 
 
 def without_c() -> Any:
@@ -33,13 +31,14 @@ def without_c() -> Any:
     return pytensor.config.change_flags(cxx="")
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_REMEMBERED_SCANS)
 def _in_python(scan: Scan, node: Any) -> Scan:
     """Return a Scan whose steps are not compiled either."""
     inputs = {inner: inner.type() for inner in scan.inner_inputs}
-    copy = Scan(list(inputs.values()), rebuilt(scan.inner_outputs, inputs), scan.info, mode=Mode("py", None))
-    # A Scan learns the ranks of its inputs when it makes a node.
+    outputs = rebuilt(scan.inner_outputs, inputs)
+    copy = Scan(list(inputs.values()), outputs, scan.info, mode=Mode(linker="py", optimizer=None))
     with without_c():
+        # A Scan learns the ranks of its inputs when it makes a node, and links its steps when `fn` is first read.
         made = copy.make_node(*node.inputs)
         made.op.fn  # noqa: B018
     return made.op
@@ -50,13 +49,16 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, OpFromGraph):
         return perform_graph(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-    if type(op).__name__ == "IfElse":
-        return list(inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :])
+    if op_name(node) == "IfElse":
+        condition, *branches = inputs
+        return branches[: op.n_outs] if condition else branches[op.n_outs :]
     if isinstance(op, AllocEmpty):
+        # Zeros make the result repeatable.
         return [np.zeros([int(length) for length in inputs], op.dtype)]
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Add | ps.Mul) and len(inputs) > _MOST_OPERANDS:
         operation = np.add if isinstance(op.scalar_op, ps.Add) else np.multiply
-        return [np.asarray(reduce(operation, (np.asarray(entry, node.outputs[0].dtype) for entry in inputs)))]
+        operands = (np.asarray(entry, node.outputs[0].dtype) for entry in inputs)
+        return [np.asarray(reduce(operation, operands))]
     if isinstance(op, Scan):
         op = _in_python(op, node)
     cells: list[list[Any]] = [[None] for _ in node.outputs]
@@ -78,30 +80,6 @@ def perform_graph(outputs: Sequence[Any], given: dict[Any, Any]) -> list[Any]:
         return value_of(variable) if isinstance(variable, Constant | SharedVariable) else values[variable]
 
     for node in toposort(outputs):
-        values.update(zip(node.outputs, perform(node, [read(entry) for entry in node.inputs]), strict=True))
+        results = perform(node, [read(entry) for entry in node.inputs])
+        values.update(zip(node.outputs, results, strict=True))
     return [read(output) for output in outputs]
-
-
-def leaves_the_range(outputs: Sequence[Any], given: dict[Any, Any]) -> bool:
-    """Whether graphs make an infinity or a zero of numbers that are neither: an overflow or an underflow."""
-    nodes = [n for n in toposort(outputs) if isinstance(n.op, Elemwise) and type(n.op.scalar_op).__name__ in _SCALING]
-    variables = [variable for node in nodes for variable in (*node.inputs, *node.outputs)]
-    with np.errstate(all="ignore"):
-        usual = {x: np.isfinite(v) & (v != 0) for x, v in zip(variables, perform_graph(variables, given), strict=True)}
-    return any(
-        np.any(reduce(np.logical_and, [usual[x] for x in node.inputs], ~usual[node.outputs[0]])) for node in nodes
-    )
-
-
-def agree(ours: Any, theirs: Any, single: bool, slack: Any = 0.0) -> np.ndarray:
-    """Return where numbers differ by no more than rounding, in ``single`` or double precision, and some ``slack``."""
-    ours, theirs, tolerance = np.asarray(ours, float), np.asarray(theirs, float), _TOLERANCES[4 if single else 8]
-    with np.errstate(invalid="ignore"):
-        near = np.isfinite(theirs) & (abs(ours - theirs) <= tolerance * (1 + abs(theirs)) + slack)
-    return np.asarray(near | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)))
-
-
-def in_single_precision(outputs: Sequence[Any]) -> bool:
-    """Whether graphs compute anything in less than double precision."""
-    dtypes = {getattr(output.type, "dtype", "") for node in toposort(outputs) for output in node.outputs}
-    return bool(dtypes & {"float32", "float16"})

@@ -1,27 +1,21 @@
 """Models whose log density is not what it seems, and that no sampler here can take."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compat.pymc_model import draws_in_batches
 from pymc_anytime.model.layout import is_discrete
+from pymc_anytime.model.op_kinds import ops_in
 
 # Parts of the names of Ops that put mass on single values.
 _WITH_ATOMS = ("Censored", "DiracDelta", "Hurdle")
 # Two draws may be equal by chance in single precision, but three are not.
 _TIE = 3
-
-
-def ops_in(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> Iterator[Any]:
-    """Yield the Ops of graphs and of their inner graphs."""
-    for node in toposort(outputs, blockers=blockers):
-        yield node.op
-        yield from ops_in(getattr(node.op, "inner_outputs", []))
 
 
 def refuse_minibatches(model: pm.Model) -> None:

@@ -5,11 +5,11 @@ are still part of the graph, so they come before the data are taken out or anyth
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -18,6 +18,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.extra_ops import CumOp
 
+from pymc_anytime.model.editing import rebuilt, with_nodes_replaced
 from pymc_anytime.model.vectorise import use_vector_math
 
 # The place in PyTensor's sequence of rewrites after which it only fuses loops and reuses memory.
@@ -29,101 +30,74 @@ _SHORTENING_SCANS = (
     "scan_reduce_trace_no_prealloc",
     "scan_sit_sot_to_untraced",
 )
-# Rewriting a graph takes about 50 ms, and a model has several. Those of the last few models are remembered.
+# Rewriting a graph takes about 50 ms, and a model has several. So many, those of the last few models, are remembered.
 _REMEMBERED = 32
-_rewritten: dict[Any, tuple[list[Any], list[Any]]] = {}
 
 
-def rebuilt(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """Return a copy of graphs from other ``inputs`` on. It suits inner graphs too, which cannot be cloned."""
-    copies = {old: old.type.filter_variable(new) for old, new in inputs.items()}
-    for node in toposort(outputs, blockers=list(inputs)):
-        copy = Apply(node.op, [copies.get(entry, entry) for entry in node.inputs], [out.type() for out in node.outputs])
-        for old, new in zip(node.outputs, copy.outputs, strict=True):
-            copies.setdefault(old, new)
-    return [copies.get(output, output) for output in outputs]
+class _Rewritten(NamedTuple):
+    """Rewritten graphs, on ``inputs`` of their own that belong to no model."""
+
+    inputs: list[Any]
+    outputs: list[Any]
 
 
-def _remade(node: Any, inputs: list[Any]) -> Any:
-    try:
-        return node.clone_with_new_inputs(inputs, strict=False)
-    except TypeError:  # The Op takes only the types that it had.
-        pairs = zip(inputs, node.inputs, strict=True)
-        return node.clone_with_new_inputs(
-            [new if new.type == old.type else new.astype(old.dtype) for new, old in pairs]
-        )
+# By the kind of rewrite and the graph's structure, with the one used last at the end.
+_remembered: dict[Any, _Rewritten] = {}
 
 
-def with_nodes_replaced(outputs: Sequence[Any], rule: Callable[[Any], Sequence[Any] | None]) -> list[Any]:
-    """Return graphs in which ``rule(node)``, where it is not None, stands for the node's outputs. Types may change."""
-    copies: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        copy = node
-        if any(entry in copies for entry in node.inputs):
-            copy = _remade(node, [copies.get(entry, entry) for entry in node.inputs])
-        if (results := rule(copy)) is not None or copy is not node:
-            copies.update(zip(node.outputs, copy.outputs if results is None else results, strict=True))
-    return [copies.get(output, output) for output in outputs]
-
-
-def merged(outputs: Sequence[Any]) -> list[Any]:
-    """Return graphs in which nodes with the same Op and the very same inputs are one."""
-    known: dict[Any, list[Any]] = {}
-
-    def earlier_outputs(node: Any) -> Any:
-        # A user's Op need not be hashable.
-        alike = known.setdefault((type(node.op), *node.inputs), [])
-        for earlier in alike:
-            if earlier.op == node.op:
-                return earlier.outputs
-        alike.append(node)
+def _widen_running_sum(node: Any) -> list[Any] | None:
+    """Widen a running sum of booleans or small integers. PyTensor gives it their type, but computes it in 64 bits."""
+    if not isinstance(node.op, CumOp):
         return None
-
-    return with_nodes_replaced(outputs, earlier_outputs)
-
-
-def _widened(node: Any) -> list[Any] | None:
-    """A running sum of booleans or small integers has their type by PyTensor's account, but holds 64-bit numbers."""
-    if isinstance(node.op, CumOp) and (kind := np.dtype(node.inputs[0].dtype)).kind in "biu" and kind.itemsize < 8:
+    dtype = np.dtype(node.inputs[0].dtype)
+    if dtype.kind in "biu" and dtype.itemsize < np.dtype("int64").itemsize:
         return [node.op(node.inputs[0].astype("int64"))]
     return None
 
 
 def _structure(outputs: Sequence[Any], inputs: Sequence[Any]) -> Any:
     """Return a key that equal graphs share within this process."""
-    places = {variable: place for place, variable in enumerate(inputs)}
+    numbers = {variable: number for number, variable in enumerate(inputs)}
 
     def label(variable: Any) -> Any:
-        return variable.signature() if isinstance(variable, Constant) else places.setdefault(variable, len(places))
+        if isinstance(variable, Constant):
+            return variable.signature()
+        return numbers.setdefault(variable, len(numbers))
 
     nodes = tuple((node.op, *map(label, [*node.inputs, *node.outputs])) for node in toposort(outputs))
     return tuple(variable.type for variable in inputs), nodes, tuple(map(label, outputs))
 
 
-def _rewrite(outputs: Sequence[Any], name: Any, rewrite: Callable[[FunctionGraph], Any]) -> list[Any]:
+def _rewrite(outputs: Sequence[Any], kind: Any, rewrite: Callable[[FunctionGraph], Any]) -> list[Any]:
+    """Return a rewritten copy of graphs, from memory if they have been through this ``kind`` of rewrite lately."""
     inputs = [variable for variable in graph_inputs(outputs) if not isinstance(variable, Constant)]
     try:
-        known = _rewritten.pop(key := (name, _structure(outputs, inputs)), None)
+        key = (kind, _structure(outputs, inputs))
+        known = _remembered.pop(key, None)
     except TypeError:  # A user's Op or constant need not be hashable.
-        known = key = None
+        key = None
+        known = None
     if known is None:
         stand_ins = [variable.type() for variable in inputs]
-        copies = with_nodes_replaced(rebuilt(outputs, dict(zip(inputs, stand_ins, strict=True))), _widened)
-        rewrite(graph := FunctionGraph(stand_ins, copies, clone=False))
-        known = stand_ins, list(graph.outputs)
-    _rewritten[key] = known
-    if len(_rewritten) > _REMEMBERED:
-        del _rewritten[next(iter(_rewritten))]
-    return rebuilt(known[1], dict(zip(known[0], inputs, strict=True)))
+        copies = rebuilt(outputs, dict(zip(inputs, stand_ins, strict=True)))
+        graph = FunctionGraph(stand_ins, with_nodes_replaced(copies, _widen_running_sum), clone=False)
+        rewrite(graph)
+        known = _Rewritten(stand_ins, list(graph.outputs))
+    _remembered[key] = known
+    if len(_remembered) > _REMEMBERED:
+        oldest = next(iter(_remembered))
+        del _remembered[oldest]
+    return rebuilt(known.outputs, dict(zip(known.inputs, inputs, strict=True)))
 
 
 def _check_rule(checks: bool) -> str:
+    """Name PyMC's rewrite that turns its checks of parameters into -inf, or the one that drops them."""
     return "local_check_parameter_to_ninf_switch" if checks else "local_remove_check_parameter"
 
 
 def stabilised(outputs: Sequence[Any], checks: bool = True) -> list[Any]:
-    """Return graphs in the form that PyMC differentiates. Parameters out of range give -inf, if it ``checks`` them."""
-    include = "merge", "canonicalize", "stabilize", _check_rule(checks)
+    """Return graphs in the form that PyMC differentiates. With ``checks``, parameters out of range give -inf."""
+    include = ("merge", "canonicalize", "stabilize", _check_rule(checks))
     return _rewrite(outputs, include, lambda graph: rewrite_graph(graph, include=include))
 
 
@@ -134,21 +108,27 @@ def stabilised_as_written(outputs: Sequence[Any]) -> list[Any]:
         MergeOptimizer().rewrite(graph)
         rewrite_graph(graph, include=("stabilize",))
 
-    return _sharing(outputs, _rewrite(outputs, "as written", rewrite))
+    return _with_originals_restored(outputs, _rewrite(outputs, "as written", rewrite))
 
 
-def _sharing(originals: Sequence[Any], copies: Sequence[Any]) -> list[Any]:
+def _with_originals_restored(originals: Sequence[Any], copies: Sequence[Any]) -> list[Any]:
     """Return rewritten graphs in which whatever has not changed is the original variable."""
 
     def key(node: Any) -> Any:
-        return type(node.op), *(x.signature() if isinstance(x, Constant) else x for x in node.inputs)
+        operands = [entry.signature() if isinstance(entry, Constant) else entry for entry in node.inputs]
+        return type(node.op), *operands
 
     known: dict[Any, list[Any]] = {}
     for node in toposort(originals):
         known.setdefault(key(node), []).append(node)
-    return with_nodes_replaced(
-        copies, lambda node: next((old.outputs for old in known.get(key(node), []) if old.op == node.op), None)
-    )
+
+    def original_outputs(node: Any) -> Any:
+        for original in known.get(key(node), []):
+            if original.op == node.op:
+                return original.outputs
+        return None
+
+    return with_nodes_replaced(copies, original_outputs)
 
 
 def simplified(outputs: Sequence[Any], checks: bool, vector_math: bool = False) -> list[Any]:

@@ -20,9 +20,10 @@ from pytensor.tensor.math import All
 
 from pymc_anytime.compat.pymc_model import has_own_transform
 from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.editing import with_nodes_replaced
 from pymc_anytime.model.functions import evaluate, evaluate_many
 from pymc_anytime.model.layout import is_discrete
-from pymc_anytime.model.rewriting import stabilised, with_nodes_replaced
+from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.units import MIXED, NONE, unit_labels
 
 _log = logging.getLogger("pymc.anytime")

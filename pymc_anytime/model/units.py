@@ -16,7 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from pymc_anytime.model.interpreter import UNCHANGING
+from pymc_anytime.model.op_kinds import UNCHANGING
 from pymc_anytime.model.reference import perform, perform_graph
 
 # The labels of an element that depends on no unit, and on several.

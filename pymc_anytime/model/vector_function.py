@@ -21,7 +21,8 @@ from pymc_anytime.model.codegen.separation import Separated, separate
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import GraphFunction, python_only_ops, uses_numba
 from pymc_anytime.model.graphs import FlatModel, Flattening, NoGradient
-from pymc_anytime.model.reference import leaves_the_range, perform_graph
+from pymc_anytime.model.precision import leaves_the_range
+from pymc_anytime.model.reference import perform_graph
 from pymc_anytime.model.rewriting import simplified, stabilised
 from pymc_anytime.model.signature import SIGNATURE, call_at
 from pymc_anytime.model.subscripts import OutOfRange

@@ -19,7 +19,7 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.functions import uses_jax
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.refusals import ops_in
+from pymc_anytime.model.op_kinds import ops_in
 from pymc_anytime.model.signature import SIGNATURE, call_density
 from pymc_anytime.model.vector_function import VectorFunction
 from pymc_anytime.statespace.filters import tuning

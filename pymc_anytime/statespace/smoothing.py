@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_anytime.compiled.linking import link_time_optimisation
 from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.graphs import frozen, substitute
+from pymc_anytime.model.editing import frozen, substitute
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.statespace.each_draw import EachDraw

@@ -12,7 +12,8 @@ from numba.core.environment import lookup_environment
 from pymc_anytime.model.codegen import routine
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.interpreter import Interpreter, Value, is_interpretable
+from pymc_anytime.model.interpreter import Interpreter, is_interpretable
+from pymc_anytime.model.numpy_rules import Value
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.vector_function import VectorFunction

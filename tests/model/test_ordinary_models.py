@@ -12,8 +12,8 @@ from support import assert_evidence, assert_moments, black_box_model, fit
 
 import pymc_anytime as pma
 from pymc_anytime import SamplingWarning
-from pymc_anytime.model import interpreter, vector_function
-from pymc_anytime.model.codegen import routine, scalars
+from pymc_anytime.model import numpy_rules, vector_function
+from pymc_anytime.model.codegen import routine, scalar_rules
 
 
 def integral(log_density, low, high):
@@ -59,7 +59,7 @@ def faulty_code(monkeypatch, tmp_path):
     """Generated code, and the interpreter, double the arctangent of numbers above a limit."""
 
     def install(limit):
-        monkeypatch.setitem(scalars._LIBRARY, ps.ArcTan, numba.njit(lambda x: np.arctan(x) * (1 + (x > limit))))
+        monkeypatch.setitem(scalar_rules._LIBRARY, ps.ArcTan, numba.njit(lambda x: np.arctan(x) * (1 + (x > limit))))
         monkeypatch.setattr(routine, "source_digest", lambda _: f"doubled above {limit}")
         monkeypatch.setattr(vector_function, "cache_folder", lambda: tmp_path)
 
@@ -93,7 +93,7 @@ def test_code_that_is_wrong_at_the_final_draws_is_named_and_not_used_again(fault
 
 
 def test_an_output_that_the_interpreter_gets_wrong_is_compiled(monkeypatch, caplog):
-    monkeypatch.setitem(interpreter._FUNCTIONS, ps.Cosh, np.cos)
+    monkeypatch.setitem(numpy_rules._FUNCTIONS, ps.Cosh, np.cos)
     with pm.Model() as model:
         pm.Deterministic("d", pt.cosh(pm.Normal("x")))
     with caplog.at_level("INFO", "pymc"):

@@ -1,4 +1,8 @@
-"""Parts a graph's structure from its data, so that one compilation serves any data and hyperparameters of a shape."""
+"""Parts a graph's structure from its data, so that one compilation serves any data and hyperparameters of a shape.
+
+All that depends on no parameter is computed at once. Each such value then either stays in the graph as a constant, if
+the code depends on it, or becomes an input.
+"""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -16,17 +20,17 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_anytime.model.codegen import Unfit
-from pymc_anytime.model.interpreter import is_plain
+from pymc_anytime.model.editing import rebuilt
+from pymc_anytime.model.op_kinds import is_plain, joined_parts, op_name
 from pymc_anytime.model.reference import perform, value_of
-from pymc_anytime.model.rewriting import rebuilt
 from pymc_anytime.model.subscripts import indices_of, subscript_of
 
 # Rewrites look for these numbers, as in x ** 2 and log(1 + x), so they stay in the graph.
 _LITERALS = np.array([-np.inf, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 4, np.inf])
-# So few whole numbers may be a shape, which must be known.
-_LONGEST_SHAPE = 8
-# Ops by name. These only compute with their inputs, and these with their first, while the others give a shape.
+_LONGEST_SHAPE = 8  # axes; a longer array of whole numbers is taken for data, and not for a shape
+# The Ops that only compute with their inputs.
 _COMPUTING = {"DimShuffle", "Dot", "MakeVector", "CumOp", "ScalarFromTensor", "TensorFromScalar", "ExtractDiag"}
+# The Ops that compute with their first input, and take a shape from the others.
 _SHAPING = {"Alloc", "Reshape", "SpecifyShape"}
 
 
@@ -39,13 +43,20 @@ class Separated(NamedTuple):
     key: str
 
 
+def _describe_op(op: Op) -> str:
+    library = type(op).__module__.split(".")[0]
+    # No text can stand for what a user's code does.
+    if library not in ("pytensor", "pymc") or "FromFunction" in type(op).__name__:
+        raise Unfit(f"the Op {op}")
+    inner_graph = _digest(op.inner_outputs, op.inner_inputs) if hasattr(op, "inner_outputs") else ""
+    properties = [getattr(op, name) for name in getattr(op, "__props__", None) or ()]
+    return f"{type(op)}{op}{_describe(properties)}{getattr(op, 'info', '')}{inner_graph}"
+
+
 def _describe(thing: Any) -> str:
+    """Return text that identifies an Op, one of its properties, or a constant, in any process."""
     if isinstance(thing, Op):
-        if type(thing).__module__.split(".")[0] not in ("pytensor", "pymc") or "FromFunction" in type(thing).__name__:
-            raise Unfit(f"the Op {thing}")
-        inner = _structure(thing.inner_outputs, thing.inner_inputs) if hasattr(thing, "inner_outputs") else ""
-        properties = [getattr(thing, name) for name in getattr(thing, "__props__", None) or ()]
-        return f"{type(thing)}{thing}{_describe(properties)}{getattr(thing, 'info', '')}{inner}"
+        return _describe_op(thing)
     if isinstance(thing, list | tuple):
         return str([_describe(entry) for entry in thing])
     if isinstance(thing, np.ndarray):
@@ -53,29 +64,33 @@ def _describe(thing: Any) -> str:
     return str(thing)
 
 
-def _structure(outputs: Sequence[Any], inputs: Sequence[Any]) -> str:
+def _digest(outputs: Sequence[Any], inputs: Sequence[Any]) -> str:
+    """Return a hash of graphs, in which variables are numbered in the order of their first use."""
     labels = {variable: f"{place}{variable.type!r}" for place, variable in enumerate(inputs)}
 
     def label(variable: Any) -> str:
         if variable not in labels:
-            own = _describe(variable.data) if isinstance(variable, Constant) else len(labels)
-            labels[variable] = f"{own}{variable.type!r}"
+            name = _describe(variable.data) if isinstance(variable, Constant) else len(labels)
+            labels[variable] = f"{name}{variable.type!r}"
         return labels[variable]
 
-    lines = [f"{_describe(node.op)}{[*map(label, [*node.inputs, *node.outputs])]}" for node in toposort(outputs)]
-    return sha256(str([*lines, *map(label, outputs)]).encode()).hexdigest()
+    lines = []
+    for node in toposort(outputs):
+        variables = [label(variable) for variable in (*node.inputs, *node.outputs)]
+        lines.append(f"{_describe(node.op)}{variables}")
+    lines += [label(output) for output in outputs]
+    return sha256(str(lines).encode()).hexdigest()
 
 
 def _plain_inputs(node: Any) -> Sequence[Any]:
     """Return the inputs that a node only computes with. Its code is the same whatever they hold."""
-    op, name = node.op, type(node.op).__name__
-    if isinstance(op, Elemwise | ps.ScalarOp | CAReduce | CheckAndRaise) or name in _COMPUTING:
-        return list(node.inputs)
+    name = op_name(node)
+    if isinstance(node.op, Elemwise | ps.ScalarOp | CAReduce | CheckAndRaise) or name in _COMPUTING:
+        return node.inputs
     if name in _SHAPING:
-        return list(node.inputs[:1])
+        return node.inputs[:1]
     if name == "Join":
-        # Older versions of PyTensor pass the axis first.
-        return list(node.inputs if hasattr(op, "axis") else node.inputs[1:])
+        return joined_parts(node, node.inputs)
     if "Subtensor" in name:
         arrays = node.inputs[:2] if "Inc" in name else node.inputs[:1]
         return [*arrays, *(index for _, index in indices_of(node))]
@@ -89,6 +104,7 @@ def _deciding_shapes(nodes: Sequence[Any]) -> set[Any]:
         if isinstance(node.op, Shape | Shape_i):
             continue
         inputs = list(node.inputs)
+        # If the node's own result decides a shape, so does each of its inputs.
         if deciding.isdisjoint(node.outputs):
             for plain in _plain_inputs(node):
                 inputs.remove(plain)
@@ -108,9 +124,10 @@ def _settable(nodes: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
 def _as_literal(value: np.ndarray) -> Any:
     """Return the graph of an array that holds just one of the numbers that rewrites look for, or else None."""
     first = np.asarray(value.flat[0])
-    if (first in _LITERALS or np.isnan(value).all()) and np.array_equal(value, np.full_like(value, first), True):
-        return pt.alloc(pt.constant(first), *value.shape) if value.size > 1 else pt.constant(value)
-    return None
+    is_literal = np.isnan(value).all() or (first in _LITERALS and (value == first).all())
+    if not is_literal:
+        return None
+    return pt.alloc(pt.constant(first), *value.shape) if value.size > 1 else pt.constant(value)
 
 
 class _Roles:
@@ -128,8 +145,9 @@ class _Roles:
             return variable.type.make_constant(value)
         value = np.asarray(value, dtype=variable.dtype)
         is_subscript = variable in self._subscripts
+        is_mask = is_subscript and value.dtype == bool
         may_be_shape = variable in self._deciding and value.size <= _LONGEST_SHAPE
-        if value.size == 0 or may_be_shape or (is_subscript and value.dtype == bool):
+        if value.size == 0 or may_be_shape or is_mask:
             return pt.constant(value)
         if variable in self._settable:
             return None
@@ -146,7 +164,8 @@ def _known_values(nodes: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Any
     read = list(outputs)
     for node in nodes:
         if all(entry in known for entry in node.inputs):
-            known.update(zip(node.outputs, perform(node, [known[entry] for entry in node.inputs]), strict=True))
+            results = perform(node, [known[entry] for entry in node.inputs])
+            known.update(zip(node.outputs, results, strict=True))
         else:
             read += node.inputs
     return {variable: known[variable] for variable in read if variable in known}
@@ -160,7 +179,9 @@ def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
         if not is_plain(node, random=False):
             raise Unfit(f"the Op {node.op}")
     roles = _Roles(nodes, outputs)
-    replacements, inputs, data = {}, [], []
+    replacements = {}
+    inputs = []
+    data = []
     for variable, value in _known_values(nodes, outputs).items():
         stand_in = roles.structure(variable, value)
         if stand_in is None:
@@ -171,5 +192,5 @@ def separate(outputs: Sequence[Any], parameters: Sequence[Any]) -> Separated:
             is_constant = isinstance(stand_in, Constant)
             stand_in = variable.type.make_constant(value) if is_constant else pt.scalar_from_tensor(stand_in)
         replacements[variable] = stand_in
-    fresh = rebuilt(outputs, replacements)
-    return Separated(fresh, inputs, data, _structure(fresh, [*parameters, *inputs]))
+    separated = rebuilt(outputs, replacements)
+    return Separated(separated, inputs, data, _digest(separated, [*parameters, *inputs]))

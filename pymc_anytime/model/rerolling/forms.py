@@ -14,7 +14,7 @@ from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
 
-from pymc_anytime.model.interpreter import UNCHANGING
+from pymc_anytime.model.op_kinds import UNCHANGING
 from pymc_anytime.model.rerolling.shapes import shapes_in
 
 # The Ops that read a part of an array.

@@ -11,9 +11,9 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
+from pymc_anytime.model.editing import merged, rebuilt
 from pymc_anytime.model.reference import perform_graph
 from pymc_anytime.model.rerolling.forms import Forms, Kind, Step
-from pymc_anytime.model.rewriting import merged, rebuilt
 
 # Fewer like terms compile quickly enough, and long ones run faster apart, where no operand has to be repeated.
 FEWEST_TERMS = 12

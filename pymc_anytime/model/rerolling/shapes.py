@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_anytime.model.interpreter import UNCHANGING
+from pymc_anytime.model.op_kinds import UNCHANGING
 from pymc_anytime.model.reference import perform, value_of
 
 Shapes = dict[Any, tuple[int, ...]]

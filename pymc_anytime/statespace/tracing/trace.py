@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_anytime.model.comparison import points_to_compare
 from pymc_anytime.model.distributions import with_exact_draws
+from pymc_anytime.model.editing import substitute
 from pymc_anytime.model.functions import evaluate_many
-from pymc_anytime.model.graphs import substitute
 from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.processes.series import Grid, Times

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_anytime.model.graphs import substitute
+from pymc_anytime.model.editing import substitute
 from pymc_anytime.model.indices import Lookup, describe_fault, first_fault, lookups_in
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.rewriting import stabilised_as_written
