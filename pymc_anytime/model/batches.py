@@ -13,11 +13,12 @@ from pymc_anytime.model.numpy_rules import Value
 
 _log = logging.getLogger("pymc.anytime")
 
-# The interpreter takes this many rows at once that its largest array has about this many numbers.
+# The interpreter takes so many rows at once that its largest array has about this many numbers. That is 2 MB, which
+# still fits in a cache.
 _NUMBERS_AT_ONCE = 2**18
 
 
-class _Compiled:
+class _CompiledRows:
     """Calls a compiled function for each row."""
 
     def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
@@ -30,21 +31,25 @@ class _Compiled:
 
     def link(self, example: np.ndarray) -> None:
         """Finish compiling, or load from the disk cache."""
-        function = self._function
-        if not function.obstacle and self._loop is None:
-            streams = "".join(f"stream{index + 1}, " for index in range(len(function.generators)))
-            updated = "".join(f"stream{index}, " for _, index in sorted(function.updates.items()))
-            source = (
-                f"def apply_to_rows(rows, out, {streams}):\n"
-                "    for i in range(len(out)):\n"
-                f"        values, {updated} = function(rows[i], {streams})\n"
-                "        for j in range(len(values)):\n"
-                "            out[i, j] = values[j]\n"
-            )
-            self._loop = from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
+        if not self._function.obstacle and self._loop is None:
+            self._loop = self._loop_over_rows()
         with python_only_ops(), link_time_optimisation():
-            self._width = self._width or len(function(example)[0])
+            self._width = self._width or len(self._function(example)[0])
             self(np.array([example]), np.random.default_rng(0))
+
+    def _loop_over_rows(self) -> Any:
+        """Return a Numba function that calls the graph for each row, and hands its random streams from call to call."""
+        function = self._function
+        streams = "".join(f"stream{index + 1}, " for index in range(len(function.generators)))
+        updated = "".join(f"stream{index}, " for _, index in sorted(function.updates.items()))
+        source = (
+            f"def apply_to_rows(rows, out, {streams}):\n"
+            "    for i in range(len(out)):\n"
+            f"        values, {updated} = function(rows[i], {streams})\n"
+            "        for j in range(len(values)):\n"
+            "            out[i, j] = values[j]\n"
+        )
+        return from_source(source, "apply_to_rows", {"function": function.jitted}, function.key, nogil=False)
 
     def __call__(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return one row of results for each row."""
@@ -63,11 +68,13 @@ class BatchFunction:
     """Applies a graph from a vector to a vector to many rows. It may be random."""
 
     def __init__(self, vector: Any, output: Any, compile_kwargs: dict[str, Any]) -> None:
-        self._vector, self._output, self._compile_kwargs = vector, output, compile_kwargs
-        self._compiled = None if is_interpretable([output]) else _Compiled(vector, output, compile_kwargs)
-        self._rows_at_once = self._width = 0
-        # Whether it needs no Python call for each row.
-        self.quick = True
+        self._vector = vector
+        self._output = output
+        self._compile_kwargs = compile_kwargs
+        self._compiled = None if is_interpretable([output]) else _CompiledRows(vector, output, compile_kwargs)
+        self._rows_at_once = 0
+        self._width = 0  # the length of a result, once it is known
+        self.quick = True  # whether it needs no Python call for each row
 
     @property
     def vectorised(self) -> bool:
@@ -99,12 +106,14 @@ class BatchFunction:
             _log.info(
                 "PyTensor's Numba linker computes %s, since this package gets another result for %s.", what, culprit
             )
-            self._compiled, self.quick = _Compiled(self._vector, self._output, self._compile_kwargs), True
+            self._compiled = _CompiledRows(self._vector, self._output, self._compile_kwargs)
+            self.quick = True
             self.link(rows[0])
 
     def _interpret(self, interpreter: Interpreter, rows: np.ndarray) -> np.ndarray:
-        (result,) = interpreter.run([self._output], {self._vector: Value(np.ascontiguousarray(rows.T), True)})
-        if isinstance(result.array, list) or len(result.array) != (self._width or len(result.array)):
+        vector = Value(np.ascontiguousarray(rows.T), has_rows=True)
+        (result,) = interpreter.run([self._output], {self._vector: vector})
+        if result.ragged or (self._width and len(result.array) != self._width):
             raise ValueError(
                 "The shape of a Deterministic changes from draw to draw, so no array can hold it. Use pt.switch in "
                 "place of a mask, or leave it out with var_names."
@@ -116,7 +125,7 @@ class BatchFunction:
         return self.with_refusals(rows, rng)[0]
 
     def with_refusals(self, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Also return which rows had a draw with invalid parameters. Compiled draws do not check theirs."""
+        """Return the results, and which rows had a draw with invalid parameters. Compiled draws do not check theirs."""
         rows = np.array(rows, dtype=float, order="C")
         refused = np.zeros(len(rows), dtype=bool)
         if self._compiled:

@@ -17,30 +17,34 @@ class BlackBoxOp(Op):
     """Calls a user's function of arrays. It has no gradient."""
 
     def __init__(self, name: str, function: Callable[..., Any], vectorized: bool) -> None:
-        self.name, self._function, self.vectorized = name, function, vectorized
+        self.name = name
+        self._function = function
+        self.vectorized = vectorized
 
     def __str__(self) -> str:
         return f"BlackBox {self.name!r}"
 
     def make_node(self, *inputs: Any) -> Apply:
         """Apply the Op."""
-        return Apply(
-            self, [as_plain_tensor(x) if isinstance(x, Variable) else pt.as_tensor(x) for x in inputs], [pt.dscalar()]
-        )
+        tensors = [as_plain_tensor(entry) if isinstance(entry, Variable) else pt.as_tensor(entry) for entry in inputs]
+        return Apply(self, tensors, [pt.dscalar()])
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
-        """Say no: the function may be slow."""
+        """Keep PyTensor from calling the function while it compiles, since a call may be slow."""
         return False
 
     def _numbers(self, result: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the function's result in the ``shape`` that it should have, or say what is wrong with it."""
         values = np.asarray(result)
         if values.dtype.kind not in "fiu":
             raise TypeError(f"The function of {self} must return the log-likelihood as a number, not {result!r}.")
         if values.size != math.prod(shape):
             wanted = f"one value for each of its {shape[0]} points" if shape else "one value"
+            advice = "Sum over the data"
+            if shape:
+                advice += ", and not over the points, which are the first axis"
             raise ValueError(
-                f"The function of {self} must return {wanted}, but returned shape {values.shape}. Sum over the data"
-                + (", and not over the points, which are the first axis." if shape else ".")
+                f"The function of {self} must return {wanted}, but returned shape {values.shape}. {advice}."
             )
         return values.astype(float).reshape(shape)
 

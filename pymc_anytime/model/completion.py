@@ -13,7 +13,7 @@ from pymc_anytime.model.prior import unconstrained
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.vector_function import VectorFunction
 
-_JUDGED = 200  # draws that show whether a sum is cut short
+_DRAWS_TO_JUDGE = 200  # about so many show whether a sum is cut short; each gives an exact chance, so few suffice
 _NEGLIGIBLE = 1e-4  # the chance that a sum's last term may have, since tens of such terms make a tail
 
 
@@ -37,16 +37,16 @@ def _predictions(completed: FlatModel) -> BatchFunction:
 
 
 class Completion:
-    """It takes the model that is ``completed``. If all variables have coordinates, it changes nothing."""
+    """Turns positions into those of the ``completed`` model. If all variables have coordinates, it changes nothing."""
 
     def __init__(self, completed: FlatModel, compile_kwargs: dict[str, Any]) -> None:
-        self._example = np.nan_to_num(completed.layout.join(completed.example))
+        self._example = completed.example_position()
         self._sums = []
         for summed in completed.summed:
             name = summed.rv.name
             slot = completed.layout.slots[summed.value.name]
             function = VectorFunction(completed, [summed.distribution_function()], compile_kwargs, f"draws of {name!r}")
-            self._sums.append(_Sum(name, summed.candidates, summed.cut, slice(slot.start, slot.stop), function))
+            self._sums.append(_Sum(name, summed.candidates, summed.cut, slot.span, function))
         self._predictions = _predictions(completed) if completed.predicted else None
 
     def link(self) -> None:
@@ -66,7 +66,7 @@ class Completion:
             self._predictions.verify(self(positions, np.random.default_rng(0)), "the predictions")
 
     def _with_sums_drawn(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Also return each variable's expected number of units at its last candidate."""
+        """Return positions with the summed variables drawn, and each one's mean number of units at its last value."""
         # Compiled functions take rows, which have two places for the densities.
         rows = np.tile(np.append(self._example, [0, 0]), (len(positions), 1))
         rows[:, : positions.shape[1]] = positions
@@ -95,7 +95,7 @@ class Completion:
         """Return a warning for each count that reaches the end of its sum at some draws of the posterior."""
         if not any(summed.cut for summed in self._sums):
             return []
-        at_the_end = self._with_sums_drawn(draws[:: 1 + len(draws) // _JUDGED], np.random.default_rng(0))[1]
+        at_the_end = self._with_sums_drawn(draws[:: 1 + len(draws) // _DRAWS_TO_JUDGE], np.random.default_rng(0))[1]
         return [
             f"{summed.name!r} was summed over 0 to {summed.candidates[-1]}, and the posterior reaches beyond that, so "
             "the result lacks a tail. Give it a larger bound with pm.Truncated(..., upper=...), or a prior that rules "

@@ -26,36 +26,44 @@ _RANGE = 100.0
 AT_A_WALL = _RANGE / 2 - 2
 # Below this, softplus is the exponential to within rounding.
 _EXPONENTIAL = -36.0
-# A variable that the data say little about gets a flat top, which a Student-t fits badly. In more dimensions
-# than these, that costs more than is gained: for a BlackBox, which can have copulas, and for other models.
-_MOST_FOR_A_BOX, _MOST_DIMENSIONS = 32, 9
+# Between walls, a variable that the data say little about has a flat top, which a Student-t fits badly. In more
+# dimensions than this, that costs more than the walls gain.
+_MOST_DIMENSIONS = 9
+# The same limit for a model with a BlackBox. It is higher, since its proposals can be copulas, which fit flat tops.
+_MOST_DIMENSIONS_WITH_A_BLACK_BOX = 32
 
 
 def with_walls(model: pm.Model, dim: int) -> list[str]:
     """Name the value variables that get walls. A hyperparameter keeps its logit, along which its funnel is straight."""
+    has_black_box = any(isinstance(op, BlackBoxOp) for op in ops_in(model.potentials))
+    if dim > (_MOST_DIMENSIONS_WITH_A_BLACK_BOX if has_black_box else _MOST_DIMENSIONS):
+        return []
     parents = set(ancestors([entry for rv in model.free_RVs for entry in rv.owner.inputs]))
     uniform = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Uniform) and rv not in parents]
-    usual = [rv for rv in uniform if model.rvs_to_transforms[rv] is not None and not has_own_transform(model, rv)]
-    boxed = any(isinstance(op, BlackBoxOp) for op in ops_in(model.potentials))
-    return [model.rvs_to_values[rv].name for rv in usual if dim <= (_MOST_FOR_A_BOX if boxed else _MOST_DIMENSIONS)]
+    logits = [rv for rv in uniform if model.rvs_to_transforms[rv] is not None and not has_own_transform(model, rv)]
+    return [model.rvs_to_values[rv].name for rv in logits]
 
 
 def _logit(coordinate: Any, xp: Any) -> Any:
-    """``xp`` is NumPy, or ``pytensor.tensor``."""
-    inside = _RANGE / 2 - abs(coordinate)
-    share = xp.log1p(xp.exp(xp.maximum(inside, _EXPONENTIAL))) / _RANGE
-    return xp.sign(coordinate) * (xp.log1p(-share) - xp.log(share) - xp.minimum(inside - _EXPONENTIAL, 0))
+    """Return PyMC's logit of a variable from its coordinate. ``xp`` is NumPy, or ``pytensor.tensor``."""
+    inside = _RANGE / 2 - abs(coordinate)  # how far from the nearer wall
+    share = xp.log1p(xp.exp(xp.maximum(inside, _EXPONENTIAL))) / _RANGE  # of the range, up to the nearer bound
+    # Far beyond a wall the share would underflow, and the logit goes on linearly.
+    far_beyond = xp.minimum(inside - _EXPONENTIAL, 0)
+    return xp.sign(coordinate) * (xp.log1p(-share) - xp.log(share) - far_beyond)
 
 
 def _coordinate(value: Any, xp: Any) -> Any:
-    near = xp.minimum(abs(value), np.log(_RANGE) - _EXPONENTIAL)
-    inside = xp.log(xp.expm1(_RANGE / (1 + xp.exp(near))))
-    return xp.sign(value) * (_RANGE / 2 - inside + abs(value) - near)
+    """Return the coordinate of a variable from PyMC's logit. It is the inverse of ``_logit``."""
+    capped = xp.minimum(abs(value), np.log(_RANGE) - _EXPONENTIAL)
+    inside = xp.log(xp.expm1(_RANGE / (1 + xp.exp(capped))))
+    return xp.sign(value) * (_RANGE / 2 - inside + abs(value) - capped)
 
 
 def half_turn(coordinates: np.ndarray) -> np.ndarray:
     """Return the coordinates that lie half of the range away."""
-    return np.asarray(_coordinate(logit((expit(_logit(coordinates, np)) + 1 / 2) % 1), np))
+    shares = expit(_logit(coordinates, np))
+    return np.asarray(_coordinate(logit((shares + 1 / 2) % 1), np))
 
 
 def stretch(value: Any) -> Any:
@@ -73,9 +81,11 @@ class Coordinates(Layout):
 
     def split(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
         """Return the value variables at some positions."""
-        vectors = np.array(vectors, dtype=float) if self.walled else vectors
-        for start, stop, *_ in (self.slots[name] for name in self.walled):
-            vectors[..., start:stop] = _logit(vectors[..., start:stop], np)
+        if self.walled:
+            vectors = np.array(vectors, dtype=float)
+        for name in self.walled:
+            span = self.slots[name].span
+            vectors[..., span] = _logit(vectors[..., span], np)
         return super().split(vectors)
 
     def join(self, arrays: Mapping[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray:

@@ -14,10 +14,12 @@ from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.model.particles import Particles
 from pymc_anytime.model.signature import SIGNATURE, call_at
 
+# The densities that compiled code calls back, by their handles.
 _IN_PYTHON: WeakValueDictionary[int, "Density"] = WeakValueDictionary()
 
 
 def _dispatch(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+    # The handle zero serves only to compile the way into Python.
     if not handle:
         return
     if len(gradient):
@@ -37,20 +39,20 @@ _compiled_call_python = cached(_call_python, nogil=False)
 class Density:
     """A density in Python. Compiled loops reach it through ``address`` and ``handle``."""
 
-    dim: int
-    discrete = 0  # The first coordinates are those of discrete variables.
-    carried = 0
-    noisy = False
-    filtered = False  # Whether it runs particle filters.
+    dim: int  # the number of coordinates of a position
+    discrete = 0  # how many of the first coordinates are those of discrete variables
+    carried = 0  # how many numbers follow the two log densities in a row
+    noisy = False  # whether the likelihood is a random estimate
+    filtered = False  # whether it runs particle filters
     differentiable = False
-    vectorized = False  # Whether `rows_at` is quicker for many positions at once.
-    block = 1  # Rows that `evaluate_block` fills in lockstep.
+    vectorized = False  # whether `rows_at` is quicker for many positions at once
+    block = 1  # how many rows `evaluate_block` fills in lockstep
     evaluations = 0  # of the likelihood, in this process
-    obstacle = ""
-    interruptible = False  # Whether an evaluation runs the user's Python code, which can be abandoned.
-    # An evaluation that is still running then may give up: its particle will be dropped.
+    obstacle = ""  # why an evaluation needs Python, if it does
+    interruptible = False  # whether an evaluation runs the user's Python code, which can be abandoned
+    # An evaluation that is still running at this time may give up, since its particle will be dropped.
     abandon_at = math.inf
-    address = 0
+    address = 0  # of the compiled function, once it is linked
     shared_between_chains = True
 
     @property
@@ -79,7 +81,8 @@ class Density:
 
     def at(self, position: np.ndarray) -> Particles:
         """Evaluate one position."""
-        self.evaluate(row := self.blank(position))
+        row = self.blank(position)
+        self.evaluate(row)
         return self.parts(row)
 
     def rows_at(self, positions: np.ndarray) -> np.ndarray:

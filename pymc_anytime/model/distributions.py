@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV, normal, uniform
-from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.editing import with_nodes_replaced
 from pymc_anytime.model.functions import evaluate, evaluate_many
+from pymc_anytime.model.op_kinds import is_random, op_name
 
-# A scale that is negative with a chance of 1% shows in this many draws, all but always.
+# A scale that is negative with a chance of 1% is so in one of this many draws, with a chance above 99%.
 _SIGN_DRAWS = 500
 
 
 def _kind(node: Any) -> str:
-    return type(node.op).__name__ if type(node.op).__module__.startswith(("pymc.", "pytensor.")) else ""
+    """Return the name of a node's Op if it is PyMC's or PyTensor's own, and otherwise nothing."""
+    return op_name(node) if type(node.op).__module__.startswith(("pymc.", "pytensor.")) else ""
 
 
 def _draw(op: Any, rng: Any, shape: Any, *parameters: Any) -> tuple[Any, Any]:
@@ -38,7 +38,8 @@ def _draw(op: Any, rng: Any, shape: Any, *parameters: Any) -> tuple[Any, Any]:
 
 
 def _log_gamma_draws(rng: Any, shape: Any, concentration: Any) -> tuple[Any, Any]:
-    """Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a, whose logarithm cannot underflow."""
+    """Return the next generator, and the logarithms of gamma draws."""
+    # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a, whose logarithm cannot underflow.
     rng, boosted = _draw(GammaRV(), rng, shape, concentration + 1, 1.0)
     rng, fraction = _draw(uniform, rng, shape, 0.0, 1.0)
     return rng, pt.log(boosted) + pt.log1p(-fraction) / concentration
@@ -50,10 +51,11 @@ def _shape(rv: Any) -> list[Any]:
 
 def _batch(node: Any) -> list[Any]:
     """Return the batch shape of a ``RandomVariable``, without a reference to its draws."""
-    size, parameters = node.inputs[1], zip(node.inputs[2:], node.op.ndims_params, strict=True)
+    _, size, *parameters = node.inputs
     if hasattr(size.type, "dtype"):
         return [size[axis] for axis in range(node.op.batch_ndim(node))]
-    shapes = [_shape(parameter)[: parameter.ndim - core] for parameter, core in parameters]
+    pairs = zip(parameters, node.op.ndims_params, strict=True)
+    shapes = [_shape(parameter)[: parameter.ndim - core_ndim] for parameter, core_ndim in pairs]
     return list(pt.broadcast_shape(*shapes, arrays_are_shapes=True))
 
 
@@ -67,12 +69,14 @@ def _stick_breaking_draws(node: Any) -> tuple[Any, Any]:
     rng, _, concentration, sticks = node.inputs
     rng, fractions = _draw(uniform, rng, [*_batch(node), sticks.squeeze()], 0.0, 1.0)
     # What is left after a break of Beta(1, a) is a uniform to the power 1 / a.
-    kept, zero = pt.log1p(-fractions) / concentration[..., None], pt.zeros([*_batch(node), 1])
-    taken = pt.concatenate([pt.log1mexp(kept), zero], axis=-1)
-    return rng, pt.exp(taken + pt.concatenate([zero, pt.cumsum(kept, axis=-1)], axis=-1))
+    log_kept = pt.log1p(-fractions) / concentration[..., None]
+    zero = pt.zeros([*_batch(node), 1])
+    log_taken = pt.concatenate([pt.log1mexp(log_kept), zero], axis=-1)
+    log_left_before = pt.concatenate([zero, pt.cumsum(log_kept, axis=-1)], axis=-1)
+    return rng, pt.exp(log_taken + log_left_before)
 
 
-def _whole(variable: Any) -> int:
+def _as_int(variable: Any) -> int:
     return int(evaluate([variable], {})[0].item())
 
 
@@ -88,16 +92,18 @@ def _lkj_factor(rng: Any, batch: list[Any], n: int, eta: Any) -> tuple[Any, Any]
 
 
 def _lkj_covariance_draws(node: Any) -> tuple[Any, Any]:
-    rng, n, eta, scales = node.inputs
-    rng, factor = _lkj_factor(rng, _shape(scales)[:-1], n := _whole(n), eta)
+    rng, order, eta, scales = node.inputs
+    n = _as_int(order)
+    rng, factor = _lkj_factor(rng, _shape(scales)[:-1], n, eta)
     packed = (scales[..., None] * factor)[..., *np.tril_indices(n)]
     return rng, packed[0] if packed.ndim > node.outputs[1].ndim else packed
 
 
 def _lkj_correlation_draws(node: Any) -> tuple[Any, Any]:
-    rng, size, n, eta = node.inputs
+    rng, size, order, eta = node.inputs
+    n = _as_int(order)
     batch = [size[axis] for axis in range(node.outputs[1].ndim - node.op.ndim_supp)]
-    rng, factor = _lkj_factor(rng, batch, n := _whole(n), eta)
+    rng, factor = _lkj_factor(rng, batch, n, eta)
     if node.op.ndim_supp == 2:
         return rng, factor
     # Older releases hold the correlations above the diagonal.
@@ -112,18 +118,20 @@ def _log_lkj_constant(n: int, eta: Any) -> Any:
 
 
 def _lkj_covariance_density(rv: Any, value: Any) -> Any:
-    _, n, eta, scale_distribution = rv.owner.inputs
-    rows, columns = np.tril_indices(n := _whole(n))
+    _, order, eta, scale_distribution = rv.owner.inputs
+    n = _as_int(order)
+    rows, columns = np.tril_indices(n)
     log_scales = pt.log(pt.zeros(n)[rows].inc(pt.sqr(value))) / 2
     log_diagonal = pt.log(value[np.flatnonzero(rows == columns)]) - log_scales
     # The density of the correlations' factor, and the Jacobian of parting the scales from it.
-    shape = ((2 * eta - 2 + n - np.arange(n)) * log_diagonal - np.arange(n) * log_scales).sum()
-    return _log_lkj_constant(n, eta) + shape + pm.logp(scale_distribution, pt.exp(log_scales)).sum()
+    correlations = ((2 * eta - 2 + n - np.arange(n)) * log_diagonal - np.arange(n) * log_scales).sum()
+    return _log_lkj_constant(n, eta) + correlations + pm.logp(scale_distribution, pt.exp(log_scales)).sum()
 
 
 def _lkj_correlation_density(rv: Any, value: Any) -> Any:
-    """At the identity matrix, PyMC's log density is its own constant."""
-    n, eta = _whole(rv.owner.inputs[2]), rv.owner.inputs[3].squeeze()
+    """Return PyMC's log density with its constant, which is its value at the identity matrix, replaced."""
+    n = _as_int(rv.owner.inputs[2])
+    eta = rv.owner.inputs[3].squeeze()
     identity = np.eye(n) if rv.owner.op.ndim_supp == 2 else np.zeros(n * (n - 1) // 2)
     distribution = rv.owner.op.rv_op(n, eta)
     return pm.logp(rv, value) - pm.logp(distribution, identity) + _log_lkj_constant(n, eta)
@@ -151,12 +159,17 @@ def _car_draws(node: Any) -> tuple[Any, Any]:
 
 def _car_density(rv: Any, value: Any) -> Any:
     _, _, mean, _, alpha, tau, valid = rv.owner.inputs
-    neighbours, alpha, tau, offsets = _neighbours(rv.owner), alpha.squeeze(), tau.squeeze(), value - mean
-    degrees, (first, second) = neighbours.sum(axis=0), np.nonzero(neighbours)
+    neighbours = _neighbours(rv.owner)
+    alpha = alpha.squeeze()
+    tau = tau.squeeze()
+    offsets = value - mean
+    degrees = neighbours.sum(axis=0)
+    first, second = np.nonzero(neighbours)
     across = (neighbours[first, second] * offsets[..., first] * offsets[..., second]).sum(axis=-1)
-    square = tau * ((degrees * pt.sqr(offsets)).sum(axis=-1) - alpha * across)
-    volume = pt.log(tau * degrees * (1 - alpha * _spectrum(neighbours)[0]) / (2 * np.pi)).sum()
-    return pt.switch((abs(alpha) < 1) & (tau > 0) & valid.all(), (volume - square) / 2, -np.inf)
+    quadratic_form = tau * ((degrees * pt.sqr(offsets)).sum(axis=-1) - alpha * across)
+    eigenvalues, _ = _spectrum(neighbours)
+    log_determinant = pt.log(tau * degrees * (1 - alpha * eigenvalues) / (2 * np.pi)).sum()
+    return pt.switch((abs(alpha) < 1) & (tau > 0) & valid.all(), (log_determinant - quadratic_form) / 2, -np.inf)
 
 
 # By the name of the Op's class.
@@ -175,7 +188,7 @@ _DENSITIES: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def _has_random_neighbours(node: Any) -> bool:
-    return _kind(node) == "CARRV" and any(isinstance(x.type, RandomType) for x in ancestors([node.inputs[3]]))
+    return _kind(node) == "CARRV" and is_random([node.inputs[3]])
 
 
 def with_exact_draws(outputs: Sequence[Any]) -> list[Any]:
@@ -194,7 +207,8 @@ def exact_log_density(model: pm.Model, rv: Any) -> Any:
     """Return a variable's term of the model's log density, or None where PyMC's own serves."""
     if _kind(rv.owner) not in _DENSITIES or _has_random_neighbours(rv.owner):
         return None
-    value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+    value = model.rvs_to_values[rv]
+    transform = model.rvs_to_transforms[rv]
     constrained = value if transform is None else transform.backward(value, *rv.owner.inputs)
     term = _DENSITIES[_kind(rv.owner)](rv, constrained).sum()
     if transform is not None:

@@ -18,8 +18,21 @@ from pymc_anytime.model.layout import concatenated
 
 # No coordinate saturates nearer to zero than this, even in single precision.
 FAR_OUT = 10.0
-# An exponential tail is taken to fall at least so fast.
+# An exponential tail is taken to fall by at least this many nats a unit, so that a flat one still gives a finite draw.
 _LEAST_RATE = 1e-4
+
+
+def _bounds_of_walls(flat: FlatModel) -> np.ndarray:
+    """Return the lower and upper bounds of each coordinate that has walls, and zeros for the others."""
+    model = flat.model
+    example = {value: flat.example[value.name] for value in model.value_vars}
+    walls = np.zeros((2, flat.layout.size))
+    for rv, value in zip(flat.free, flat.values, strict=True):
+        if value.name in flat.layout.walled:
+            slot = flat.layout.slots[value.name]
+            bounds = evaluate(model.replace_rvs_by_values(rv.owner.op.dist_params(rv.owner)), example)
+            walls[:, slot.span] = [np.broadcast_to(bound, slot.shape).ravel() for bound in bounds]
+    return walls
 
 
 class Edges:
@@ -28,22 +41,14 @@ class Edges:
     def __init__(self, flat: FlatModel) -> None:
         model = flat.model
         bounded = [rv for rv in flat.free if model.rvs_to_transforms[rv] is not None]
-        self._vector, self._size = flat.vector, flat.layout.size
+        self._vector = flat.vector
+        self._size = flat.layout.size
         absent = [model.rvs_to_values[rv] for rv in flat.drawn_afterwards]
         fixed = {value: flat.example[value.name] for value in absent}
         (self._values,) = flat.on_vector(substitute(model.replace_rvs_by_values([concatenated(bounded)]), fixed))
         self.transformed = np.zeros(self._size, dtype=bool)
-        for rv in bounded:
-            self.transformed[slice(*flat.layout.slots[model.rvs_to_values[rv].name][:2])] = True
-
-        # The bounds of each coordinate that has walls, and zeros for the others.
-        self.walls = np.zeros((2, self._size))
-        for rv, value in zip(flat.free, flat.values, strict=True):
-            if value.name in flat.layout.walled:
-                start, stop, shape, _ = flat.layout.slots[value.name]
-                graphs = model.replace_rvs_by_values(rv.owner.op.dist_params(rv.owner))
-                bounds = evaluate(graphs, {each: flat.example[each.name] for each in model.value_vars})
-                self.walls[:, start:stop] = [np.broadcast_to(bound, shape).ravel() for bound in bounds]
+        self.transformed[flat.layout.places([model.rvs_to_values[rv].name for rv in bounded])] = True
+        self.walls = _bounds_of_walls(flat)
 
     @cached_property
     def _function(self) -> Any:
@@ -52,6 +57,7 @@ class Edges:
         return function
 
     def _unmoved(self, positions: np.ndarray) -> np.ndarray:
+        """Return, for each position, which values stay the same after a step further out."""
         rng = np.random.default_rng(0)
         further = positions + np.copysign(1 + rng.random(self._size), positions)
         return np.asarray(self._function(positions, rng) == self._function(further, rng))
@@ -60,7 +66,8 @@ class Edges:
         """Return where a step further out leaves a value as it is, unless that value is a constant."""
         if not self.transformed.any():
             return np.zeros(len(positions), dtype=bool)
-        return np.asarray((self._unmoved(positions) & ~self._unmoved(np.zeros((1, self._size)))).any(axis=1))
+        is_constant = self._unmoved(np.zeros((1, self._size)))
+        return np.asarray((self._unmoved(positions) & ~is_constant).any(axis=1))
 
 
 def redraw_infinite(
@@ -70,10 +77,20 @@ def redraw_infinite(
 
     A power law at a bound is an exponential tail of the coordinate, whose rate is the slope of the log density.
     """
-    for row in np.nonzero(np.isinf(draws).any(axis=1) & ~np.isnan(draws).any(axis=1))[0]:
-        draw, signs = draws[row], np.sign(draws[row]) * np.isinf(draws[row])
-        draw[:] = np.where(signs, np.where(signs > 0, limits[1], limits[0]), draw)
+    low, high = limits
+    for row in np.flatnonzero(np.isinf(draws).any(axis=1) & ~np.isnan(draws).any(axis=1)):
+        draw = draws[row]
+        infinite = np.flatnonzero(np.isinf(draw))
+        signs = np.sign(draw[infinite])
+        draw[infinite] = np.where(signs > 0, high[infinite], low[infinite])
         height = base(draw)
-        falls = {j: height - base(draw + signs * (np.arange(len(draw)) == j)) for j in np.nonzero(signs)[0]}
-        for j, fall in falls.items():
-            draw[j] += signs[j] * rng.exponential(1 / max(fall, _LEAST_RATE)) if np.isfinite(fall) else np.nan
+        rates = []
+        for place, sign in zip(infinite, signs, strict=True):
+            further = draw.copy()
+            further[place] += sign
+            rates.append(height - base(further))
+        for place, sign, rate in zip(infinite, signs, rates, strict=True):
+            if np.isfinite(rate):
+                draw[place] += sign * rng.exponential(1 / max(rate, _LEAST_RATE))
+            else:
+                draw[place] = np.nan

@@ -10,16 +10,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compat.disk_cache import cache_key
 from pymc_anytime.compat.pytensor_internals import jitted_part
 from pymc_anytime.compiled.jit import cache_of_this_processor
-from pymc_anytime.model.interpreter import Interpreter, is_interpretable
+from pymc_anytime.model.interpreter import SEEDS, Interpreter, is_interpretable
 from pymc_anytime.model.like_numpy import like_numpy
 from pymc_anytime.model.numpy_rules import Value
+from pymc_anytime.model.op_kinds import is_random
 from pymc_anytime.model.reference import perform_graph, without_c
 from pymc_anytime.model.vectorise import with_vector_math
 from pymc_anytime.runtime.silence import silenced
@@ -52,20 +52,20 @@ def evaluate_many(
     if not is_interpretable(outputs):
         function = interpret(list(given), outputs)
         return [np.array(arrays) for arrays in zip(*(function(*given.values()) for _ in range(size)), strict=True)]
-    inputs = {variable: Value(array, False) for variable, array in given.items()}
+    inputs = {variable: Value(array, has_rows=False) for variable, array in given.items()}
     interpreter = Interpreter(size, np.random.default_rng(0))
     values = interpreter.run(outputs, inputs)
     if strict and interpreter.refused.any():
         raise ValueError("Some draws had invalid parameters.")
-    return [np.moveaxis(array, -1, 0) if rows else np.asarray(array)[None] for array, rows in values]
+    return [np.moveaxis(array, -1, 0) if has_rows else np.asarray(array)[None] for array, has_rows in values]
 
 
 def evaluate(outputs: Sequence[Any], given: dict[Any, np.ndarray]) -> list[np.ndarray]:
     """Return the seeded values of graphs that run once."""
-    if any(isinstance(variable.type, RandomType) for variable in graph_inputs(outputs)):
+    if is_random(outputs):
         return [array[0, ...] for array in evaluate_many(outputs, given, 1)]
     with np.errstate(all="ignore"):
-        return [np.asarray(x) if np.isscalar(x) else x for x in perform_graph(outputs, given)]
+        return [np.asarray(value) if np.isscalar(value) else value for value in perform_graph(outputs, given)]
 
 
 def uses_jax(compile_kwargs: dict[str, Any]) -> bool:
@@ -130,7 +130,7 @@ class GraphFunction:
     def reseed(self, rng: np.random.Generator) -> None:
         """Give the function new random streams."""
         for cell in self.generators:
-            stream = np.random.default_rng(rng.integers(2**63))
+            stream = np.random.default_rng(rng.integers(SEEDS))
             if isinstance(cell.storage[0], dict):
                 from pytensor.link.jax.dispatch import jax_typify
 

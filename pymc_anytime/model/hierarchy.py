@@ -20,12 +20,19 @@ from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.functions import evaluate
 from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import concatenated
+from pymc_anytime.model.op_kinds import op_name
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.sparsity import sparsity_of
 
+_NO_TRANSFORM = type(None).__name__  # transforms are told by the names of their classes
 # The families whose last two parameters are a location and a scale, with the transform under which they are.
-_LOCATION_SCALE = dict.fromkeys(("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV"), "NoneType") | {
-    "LogNormalRV": "LogTransform"
+_LOCATION_SCALE = {
+    "NormalRV": _NO_TRANSFORM,
+    "StudentTRV": _NO_TRANSFORM,
+    "CauchyRV": _NO_TRANSFORM,
+    "LaplaceRV": _NO_TRANSFORM,
+    "LogisticRV": _NO_TRANSFORM,
+    "LogNormalRV": "LogTransform",
 }
 _STEP = 1e-4  # of a finite difference, in the coordinates' own units
 
@@ -35,7 +42,7 @@ class Conditional(NamedTuple):
 
     members: np.ndarray  # its coordinates
     serial: bool  # whether it has lags
-    standardised: bool
+    standardised: bool  # whether the user wrote it in the non-centred form
     offsets: np.ndarray
     slopes: Any
 
@@ -44,123 +51,183 @@ class Conditional(NamedTuple):
         return np.split(self.offsets + (self.slopes @ positions.T).T, 3, axis=1)
 
 
-def _series(first: Any, later: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[Any, ...] | None:
-    """Describe a series along the last axis, from the distribution of its ``first`` element."""
-    if type(first.owner.op).__name__ not in _LOCATION_SCALE:
+class _Parameters(NamedTuple):
+    """The graphs of a variable's location and scale, and for a series those of its lags."""
+
+    location: Any
+    scale: Any
+    lag: Any = None
+
+
+class _LevelKind(NamedTuple):
+    """What the variables of one level have in common, as in ``Conditional``."""
+
+    serial: bool
+    standardised: bool
+
+
+class _Member(NamedTuple):
+    """A variable that may belong to a level."""
+
+    value: Any
+    kind: _LevelKind
+    graphs: list[Any]  # its locations, log scales and lags, each in its own shape
+
+
+class _Use(NamedTuple):
+    """The ``result`` of a sum or a product of some variable with one ``other`` operand."""
+
+    result: Any
+    other: Any
+
+
+def _series(first: Any, later: _Parameters, shape: tuple[int, ...]) -> _Parameters | None:
+    """Describe a series along the last axis, from the distribution of its ``first`` element and the ``later`` ones."""
+    if op_name(first.owner) not in _LOCATION_SCALE:
         return None
-    starts = (*first.owner.inputs[-2:], 0.0)
-    heads = (pt.broadcast_to(x, first.shape).reshape((*shape[:-1], -1))[..., :1] for x in starts)
-    tails = (pt.broadcast_to(x, (*shape[:-1], shape[-1] - 1)) for x in later)
-    return tuple(
-        pt.concatenate([pt.broadcast_to(head, (*shape[:-1], 1)), tail], axis=-1)
-        for head, tail in zip(heads, tails, strict=True)
-    )
+    *batch_shape, length = shape
+    location, scale = first.owner.inputs[-2:]
+    parameters = []
+    for of_first, of_later in zip(_Parameters(location, scale, lag=0.0), later, strict=True):
+        head = pt.broadcast_to(of_first, first.shape).reshape((*batch_shape, -1))[..., :1]
+        tail = pt.broadcast_to(of_later, (*batch_shape, length - 1))
+        parameters.append(pt.concatenate([pt.broadcast_to(head, (*batch_shape, 1)), tail], axis=-1))
+    return _Parameters(*parameters)
 
 
-def _description(rv: Any, transform: str, shape: tuple[int, ...]) -> tuple[Any, ...] | None:
+def _centred(rv: Any, transform: str, shape: tuple[int, ...]) -> _Parameters | None:
     """Return a variable's location and scale, and the lag of a series, if its family has them."""
-    family, inputs = type(rv.owner.op).__name__, rv.owner.inputs
+    op = rv.owner.op
+    family = op_name(rv.owner)
+    inputs = rv.owner.inputs
     if _LOCATION_SCALE.get(family) == transform:
-        return tuple(inputs[-2:])
-    if (family, transform) == ("ZeroSumNormalRV", "ZeroSumTransform"):
-        return 0.0, inputs[2]
-    if transform != "NoneType":
+        return _Parameters(*inputs[-2:])
+    if family == "ZeroSumNormalRV" and transform == "ZeroSumTransform":
+        return _Parameters(location=0.0, scale=inputs[2])
+    if transform != _NO_TRANSFORM:
         return None
     if family == "MvNormalRV":
-        return inputs[-2], pt.sqrt(pt.diagonal(inputs[-1], axis1=-2, axis2=-1))
-    if family == "RandomWalkRV" and type(inputs[1].owner.op).__name__ == "NormalRV":
-        return _series(inputs[0], (*inputs[1].owner.inputs[-2:], 1.0), shape)
-    if family == "AutoRegressiveRV" and rv.owner.op.ar_order == 1:
-        constant = inputs[0][..., :1] if rv.owner.op.constant_term else 0.0
-        return _series(inputs[2], (constant, pt.shape_padright(inputs[1]), inputs[0][..., -1:]), shape)
+        mean, covariance = inputs[-2:]
+        return _Parameters(mean, pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1)))
+    if family == "RandomWalkRV" and op_name(inputs[1].owner) == "NormalRV":
+        first, innovation = inputs[:2]
+        drift, scale = innovation.owner.inputs[-2:]
+        return _series(first, _Parameters(drift, scale, lag=1.0), shape)
+    if family == "AutoRegressiveRV" and op.ar_order == 1:
+        coefficients, scale, first = inputs[:3]
+        constant = coefficients[..., :1] if op.constant_term else 0.0
+        return _series(first, _Parameters(constant, pt.shape_padright(scale), coefficients[..., -1:]), shape)
     return None
 
 
-def _use_of(value: Any, clients: dict[Any, list[Any]], operation: type) -> tuple[Any, list[Any]] | None:
-    """Return the one sum or product that uses a value, with its other operands, unless those are larger."""
-    if len(nodes := clients.get(value, [])) != 1 or not isinstance(getattr(nodes[0].op, "scalar_op", None), operation):
+def _only_use(variable: Any, readers: dict[Any, list[Any]], operation: type) -> _Use | None:
+    """Return the sum or product that alone reads a variable, if it has one other operand that is no larger."""
+    nodes = readers.get(variable, [])
+    if len(nodes) != 1 or not isinstance(getattr(nodes[0].op, "scalar_op", None), operation):
         return None
-    result, others = nodes[0].outputs[0], [entry for entry in nodes[0].inputs if entry is not value]
-    return (result, others) if result.broadcastable == value.broadcastable and len(others) == 1 else None
+    result = nodes[0].outputs[0]
+    others = [entry for entry in nodes[0].inputs if entry is not variable]
+    if result.broadcastable != variable.broadcastable or len(others) != 1:
+        return None
+    return _Use(result, others[0])
 
 
-def _non_centred(rv: Any, clients: dict[Any, list[Any]]) -> tuple[Any, ...] | None:
+def _has_standard_parameters(normal: Any) -> bool:
+    parameters = normal.owner.inputs[-2:]
+    if not all(isinstance(source, Constant) for source in graph_inputs(parameters)):
+        return False
+    location, scale = evaluate(parameters, {})
+    return bool(np.all(location == 0) and np.all(scale == 1))
+
+
+def _non_centred(rv: Any, readers: dict[Any, list[Any]]) -> _Parameters | None:
     """Return the location and scale of ``location + scale * rv``, if that is all the use of a standard normal."""
-    if type(rv.owner.op).__name__ != "NormalRV" or not (product := _use_of(rv, clients, ps.Mul)):
+    if op_name(rv.owner) != "NormalRV":
         return None
-    if any(not isinstance(x, Constant) for x in graph_inputs(rv.owner.inputs[-2:])):
+    product = _only_use(rv, readers, ps.Mul)
+    if product is None or not _has_standard_parameters(rv):
         return None
-    if not all(np.all(x == wanted) for x, wanted in zip(evaluate(rv.owner.inputs[-2:], {}), (0, 1), strict=True)):
-        return None
-    total = _use_of(product[0], clients, ps.Add)
-    # A sum of two such terms could not have each as the other's parent.
-    shifted = total and all(x.ndim < 1 or x.broadcastable[0] for x in total[1])
-    return total[1][0] if total and shifted else 0.0, abs(product[1][0])
+    location = 0.0
+    shift = _only_use(product.result, readers, ps.Add)
+    # Only what the elements share is a location. In a sum of two such products, each would be the other's parent.
+    if shift is not None and (shift.other.ndim == 0 or shift.other.broadcastable[0]):
+        location = shift.other
+    return _Parameters(location, abs(product.other))
 
 
-def _described(flat: FlatModel) -> Iterator[tuple[Any, tuple[bool, bool], list[Any]]]:
-    """Yield the value variables that belong to levels, whether each is serial and standardised, and its graphs.
-
-    The graphs are of the random variables.
-    """
-    model, clients = flat.model, dict[Any, list[Any]]()
+def _members(flat: FlatModel) -> Iterator[_Member]:
+    """Yield the arrays that have a location and a scale. Their graphs are of the random variables."""
+    model = flat.model
+    readers: dict[Any, list[Any]] = {}
     for node in toposort(model.basic_RVs + model.potentials):
         for entry in node.inputs:
-            clients.setdefault(entry, []).append(node)
+            readers.setdefault(entry, []).append(node)
     for rv, value in zip(flat.free, flat.values, strict=True):
-        shape, transform = flat.layout.slots[value.name].shape, type(model.rvs_to_transforms[rv]).__name__
+        shape = flat.layout.slots[value.name].shape
         if hasattr(value.type, "dims") or math.prod(shape) < 2:
             continue
-        written = _non_centred(rv, clients) if transform == "NoneType" else None
-        if parts := written or _description(rv, transform, shape):
-            location, scale, lag = (*parts, 0.0)[:3]
-            graphs = [pt.broadcast_to(x, shape) for x in (location, pt.log(pt.cast(scale, "float64")), lag)]
-            yield value, (len(parts) == 3, bool(written)), graphs
+        transform = type(model.rvs_to_transforms[rv]).__name__
+        non_centred = _non_centred(rv, readers) if transform == _NO_TRANSFORM else None
+        parameters = non_centred or _centred(rv, transform, shape)
+        if parameters is None:
+            continue
+        kind = _LevelKind(serial=parameters.lag is not None, standardised=non_centred is not None)
+        log_scale = pt.log(pt.cast(parameters.scale, "float64"))
+        lag = parameters.lag if kind.serial else 0.0
+        yield _Member(value, kind, [pt.broadcast_to(part, shape) for part in (parameters.location, log_scale, lag)])
 
 
-def _levels(flat: FlatModel) -> Iterator[tuple[tuple[bool, bool], list[Any], list[Any]]]:
-    """Yield each level after those of its parents: its kind, its variables, and their three graphs."""
-    described = list(_described(flat))
-    kinds = {value: kind for value, kind, _ in described}
-    # One call for all, since each call goes through all the model's variables.
-    replaced = flat.model.replace_rvs_by_values([graph for *_, own in described for graph in own]) if described else []
-    graphs = {value: replaced[3 * place : 3 * place + 3] for place, value in enumerate(kinds)}
-    everything = set(flat.model.value_vars)
-    parents = {value: everything.intersection(graph_inputs(own)) for value, own in graphs.items()}
-    moved = set(flat.values)
-    waiting = [value for value, (serial, _) in kinds.items() if (parents[value] or serial) and parents[value] <= moved]
+def _on_values(flat: FlatModel, members: list[_Member]) -> list[_Member]:
+    """Return members whose graphs are of the value variables."""
+    if not members:
+        return []
+    # One call serves all, since each call goes through all the model's variables.
+    replaced = iter(flat.model.replace_rvs_by_values([graph for member in members for graph in member.graphs]))
+    return [member._replace(graphs=[next(replaced) for _ in member.graphs]) for member in members]
+
+
+def _levels(flat: FlatModel) -> Iterator[list[_Member]]:
+    """Yield the members of each level, after those of its parents."""
+    members = _on_values(flat, list(_members(flat)))
+    all_values = set(flat.model.value_vars)
+    with_coordinates = set(flat.values)
+    parents = {}
+    waiting = []
+    for member in members:
+        own_parents = all_values.intersection(graph_inputs(member.graphs))
+        parents[member.value] = own_parents
+        if (own_parents or member.kind.serial) and own_parents <= with_coordinates:
+            waiting.append(member)
     while waiting:
-        unplaced = set(waiting)
-        ready = [value for value in waiting if parents[value].isdisjoint(unplaced)]
+        unplaced = {member.value for member in waiting}
+        ready = [member for member in waiting if parents[member.value].isdisjoint(unplaced)]
         if not ready:
             return
-        waiting = [value for value in waiting if not parents[value].isdisjoint(unplaced)]
-        for kind in sorted({kinds[value] for value in ready}):
-            own = [value for value in ready if kinds[value] == kind]
-            yield kind, own, [graphs[value][part] for part in range(3) for value in own]
+        waiting = [member for member in waiting if not parents[member.value].isdisjoint(unplaced)]
+        for kind in sorted({member.kind for member in ready}):
+            yield [member for member in ready if member.kind == kind]
 
 
-def _coordinates(flat: FlatModel, values: Any) -> np.ndarray:
-    return np.array([place for value in values for place in range(*flat.layout.slots[value.name][:2])], dtype=int)
-
-
-class _Level:
+class _LevelGraphs:
     """Differentiates a level's graphs. Parents that share no child are nudged together."""
 
-    def __init__(self, flat: FlatModel, kind: tuple[bool, bool], values: list[Any], graphs: list[Any]) -> None:
-        self._kind = kind
-        self._members = _coordinates(flat, values)
+    def __init__(self, flat: FlatModel, members: list[_Member]) -> None:
+        self._kind = members[0].kind
+        self._coordinates = flat.layout.places([member.value.name for member in members])
+        locations, log_scales, lags = zip(*(member.graphs for member in members), strict=True)
+        graphs = [*locations, *log_scales, *lags]
         (output,) = flat.on_vector(stabilised([concatenated(graphs)]))
         self.function = BatchFunction(flat.vector, output, {})
         # No slope is zero by accident at a random point.
         offsets = np.random.default_rng(0).uniform(0.1, 0.2, flat.layout.size)
-        point = np.nan_to_num(flat.layout.join(flat.example)) + offsets
+        point = flat.example_position() + offsets
         self.function.link(point)
         inputs = set(graph_inputs(graphs))
-        parents = _coordinates(flat, [value for value in flat.values if value in inputs])
+        parents = flat.layout.places([value.name for value in flat.values if value in inputs])
         self.sparsity = sparsity_of(lambda nudges: self._differences(point, nudges)[1], parents, len(point))
 
     def _differences(self, position: np.ndarray, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the graphs' values at a position, and their derivatives along each row of ``nudges``."""
         with np.errstate(all="ignore"):
             values = self.function(np.vstack([position, position + _STEP * nudges]), np.random.default_rng(0))
             return values[0], np.nan_to_num((values[1:] - values[0]) / _STEP, posinf=0, neginf=0)
@@ -169,21 +236,22 @@ class _Level:
         """Return the linear approximation about a position. It is exact for most models."""
         assert self.sparsity is not None
         rows, columns, colours = self.sparsity
-        values, changes = self._differences(position, np.arange(colours.max() + 1)[:, None] == colours)
+        one_nudge_a_colour = np.arange(colours.max() + 1)[:, None] == colours
+        values, changes = self._differences(position, one_nudge_a_colour)
         entries = changes[colours[columns], rows]
         slopes = sparse.csc_array((entries, (rows, columns)), shape=(len(values), len(position)))
         offsets = np.nan_to_num(values, posinf=0, neginf=0) - slopes @ position
-        return Conditional(self._members, *self._kind, offsets, slopes)
+        return Conditional(self._coordinates, self._kind.serial, self._kind.standardised, offsets, slopes)
 
 
 class Hierarchy:
     """A model's levels. It pickles, and must then be linked again."""
 
     def __init__(self, flat: FlatModel) -> None:
-        levels = (_Level(flat, *level) for level in _levels(flat))
+        levels = (_LevelGraphs(flat, members) for members in _levels(flat))
         # A level with too many slopes would cost more than it gains, and keeps the model's own coordinates.
         self._levels = [level for level in levels if level.sparsity is not None]
-        self.example = np.nan_to_num(flat.layout.join(flat.example))
+        self.example = flat.example_position()
 
     def link(self) -> None:
         """Finish compiling in this process."""

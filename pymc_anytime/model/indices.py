@@ -45,6 +45,14 @@ class Lookup(NamedTuple):
         return self._replace(subscript=vectorize_graph(pt.as_tensor(self.subscript), dict(batches)))
 
 
+class IndexFault(NamedTuple):
+    """A ``lookup`` that is out of range, with its ``furthest`` index and the ``length`` of its axis."""
+
+    lookup: Lookup
+    furthest: int
+    length: int
+
+
 def lookups_in(outputs: Sequence[Any]) -> Iterator[Lookup]:
     """Yield the lookups of graphs and of their inner graphs, each after those that it depends on."""
     for node in toposort(outputs):
@@ -96,8 +104,8 @@ def _inferred_lengths(lookups: Sequence[Lookup], example: Mapping[Any, Any]) -> 
     return list(infer_static_shape(rebuilt(lengths, constants))[1])
 
 
-def first_fault(lookups: Sequence[Lookup], example: Mapping[Any, Any]) -> tuple[Lookup, int, int] | None:
-    """Return a lookup by data that is out of range, with its furthest index and the length of its axis.
+def first_fault(lookups: Sequence[Lookup], example: Mapping[Any, Any]) -> IndexFault | None:
+    """Return the fault of a lookup by data that is out of range, or None.
 
     ``example`` has a value for each input that is no data.
     """
@@ -123,11 +131,11 @@ def first_fault(lookups: Sequence[Lookup], example: Mapping[Any, Any]) -> tuple[
     return None
 
 
-def _fault(lookup: Lookup, values: np.ndarray, length: int) -> tuple[Lookup, int, int] | None:
+def _fault(lookup: Lookup, values: np.ndarray, length: int) -> IndexFault | None:
     if values.max() >= length:
-        return lookup, int(values.max()), length
+        return IndexFault(lookup, int(values.max()), length)
     if values.min() < -length:
-        return lookup, int(values.min()), length
+        return IndexFault(lookup, int(values.min()), length)
     return None
 
 
@@ -167,7 +175,7 @@ def require_indices_in_range(
 ) -> None:
     """Raise if an index of some named graphs is out of range. ``data`` has graphs for variables that are observed."""
 
-    def fault_among(outputs: Sequence[Any]) -> tuple[Lookup, int, int] | None:
+    def fault_among(outputs: Sequence[Any]) -> IndexFault | None:
         lookups = list(lookups_in(_lowered(outputs)))
         if not data.keys().isdisjoint(ancestors([lookup.subscript for lookup in lookups])):
             indices = rebuilt([lookup.subscript for lookup in lookups], dict(data))

@@ -16,6 +16,11 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
+    @property
+    def span(self) -> slice:
+        """The entries of the vector that hold the array."""
+        return slice(self.start, self.stop)
+
 
 def is_discrete(dtype: Any) -> bool:
     """Whether values of this type are whole numbers."""
@@ -38,7 +43,9 @@ class Layout:
         arrays = {}
         for name, (start, stop, shape, dtype) in self.slots.items():
             part = vectors[..., start:stop].reshape(vectors.shape[:-1] + shape)
-            arrays[name] = np.array(np.floor(part + 0.5) if is_discrete(dtype) else part, dtype=dtype)
+            if is_discrete(dtype):
+                part = np.floor(part + 0.5)
+            arrays[name] = np.array(part, dtype=dtype)
         return arrays
 
     def join(self, arrays: Mapping[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray:
@@ -49,7 +56,7 @@ class Layout:
     def reordered(self, vectors: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Return vectors in this layout, from ones whose arrays lie in the order of ``names``."""
         other = Layout({name: np.empty(self.slots[name].shape, dtype=bool) for name in names}).slots
-        return np.concatenate([vectors[..., other[name].start : other[name].stop] for name in self.slots], axis=-1)
+        return np.concatenate([vectors[..., other[name].span] for name in self.slots], axis=-1)
 
     def part(self, vector: Any, name: str) -> Any:
         """Return the entries of a symbolic vector that hold one array, in its shape."""
@@ -61,8 +68,16 @@ class Layout:
 
     def symbolic(self, vector: Any, name: str) -> Any:
         """Return one array of a symbolic vector."""
-        part, dtype = self.part(vector, name), self.slots[name].dtype
-        return (pt.floor(part + 0.5) if is_discrete(dtype) else part).astype(dtype.name)
+        part = self.part(vector, name)
+        dtype = self.slots[name].dtype
+        if is_discrete(dtype):
+            part = pt.floor(part + 0.5)
+        return part.astype(dtype.name)
+
+    def places(self, names: Sequence[str]) -> np.ndarray:
+        """Return the indices of the entries that hold some arrays."""
+        slots = [self.slots[name] for name in names]
+        return np.array([place for slot in slots for place in range(slot.start, slot.stop)], dtype=np.int64)
 
 
 def as_plain_tensor(variable: Any) -> Any:

@@ -42,7 +42,10 @@ def _nan_unless_finite(node: Any) -> list[Any]:
     identity = pt.eye(matrix.shape[-2], matrix.shape[-1], dtype=matrix.dtype)
     harmless = pt.switch(finite[..., None, None], matrix, identity)
     results = node.op.make_node(matrix.type.filter_variable(harmless)).outputs
-    return [pt.switch(pt.shape_padright(finite, x.ndim - finite.ndim), x, np.array(np.nan, x.dtype)) for x in results]
+    return [
+        pt.switch(pt.shape_padright(finite, result.ndim - finite.ndim), result, np.array(np.nan, result.dtype))
+        for result in results
+    ]
 
 
 def _with_checked_indices(node: Any) -> list[Any] | None:
@@ -50,9 +53,8 @@ def _with_checked_indices(node: Any) -> list[Any] | None:
     for axis, index in indices_of(node):
         if not isinstance(index, Constant):
             length = node.inputs[0].shape[axis]
-            checked[index] = CheckAndRaise(OutOfRange, OUT_OF_RANGE)(
-                checked.get(index, index), pt.all((index >= -length) & (index < length))
-            )
+            in_range = pt.all((index >= -length) & (index < length))
+            checked[index] = CheckAndRaise(OutOfRange, OUT_OF_RANGE)(checked.get(index, index), in_range)
     if not checked:
         return None
     return list(node.clone_with_new_inputs([checked.get(entry, entry) for entry in node.inputs]).outputs)

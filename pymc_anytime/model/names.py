@@ -29,8 +29,9 @@ def describe(model: Any, layout: Layout, position: np.ndarray) -> str:
     values = layout.split(position)
     given = {value: values[value.name] for value in model.value_vars if value.name in values}
     # What depends on a variable that is summed out has no value.
-    graphs = dict(zip(model.free_RVs, model.replace_rvs_by_values(model.free_RVs), strict=True))
-    graphs = {rv: x for rv, x in graphs.items() if set(graph_inputs([x])) & set(model.value_vars) <= given.keys()}
+    without_value = set(model.value_vars) - given.keys()
+    pairs = zip(model.free_RVs, model.replace_rvs_by_values(model.free_RVs), strict=True)
+    graphs = {rv: graph for rv, graph in pairs if without_value.isdisjoint(graph_inputs([graph]))}
     with np.errstate(all="ignore"):
         arrays = evaluate([as_plain_tensor(graph) for graph in graphs.values()], given)
     texts = (" ".join(np.array2string(array, precision=6, separator=", ", threshold=40).split()) for array in arrays)

@@ -15,13 +15,17 @@ from pymc_anytime.model.rewriting import simplified
 from pymc_anytime.model.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
-# Outputs are deferred from this many numbers a draw on, and this many more for each coordinate.
-_BULKY, _FOR_A_COORDINATE = 1000, 4
+# Outputs are deferred if a draw has more numbers than this, since they would then be slow to pass between processes.
+_MOST_NUMBERS = 1000
+# That limit grows by this many for each coordinate, so that the variables themselves never reach it.
+_NUMBERS_A_COORDINATE = 4
+_FEWEST_DRAWS = 2  # of a chain, whose deferred outputs are made however late it is; a variance needs two
 
 Groups = dict[str, dict[str, np.ndarray]]
 
 
 def _selected(option: Any, group: str, candidates: Sequence[Any]) -> list[Any]:
+    """Return the variables that an entry of ``idata_kwargs`` asks for: all, none, or some by name."""
     if option is None or isinstance(option, bool):
         return list(candidates) if option else []
     names = [option] if isinstance(option, str) else list(option)
@@ -32,13 +36,27 @@ def _selected(option: Any, group: str, candidates: Sequence[Any]) -> list[Any]:
 
 
 def _traced(model: Any, var_names: Any) -> list[Any]:
+    """Return the graphs of the variables and Deterministics that the posterior group holds."""
     variables = model.unobserved_value_vars
     if var_names is None:
         return list(variables)
-    names, known = [var_names] if isinstance(var_names, str) else list(var_names), [entry.name for entry in variables]
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    known = [variable.name for variable in variables]
     if not names or not set(names) <= set(known):
         raise ValueError(f"var_names must list some of the model's unobserved variables, {known}, not {names}.")
     return [variable for variable in variables if variable.name in names]
+
+
+def _graphs(flat: FlatModel, idata_kwargs: Mapping[str, Any], var_names: Any) -> dict[str, Any]:
+    """Return the graph of each output, under the key "group/name"."""
+    model = flat.model
+    graphs = {f"posterior/{variable.name}": variable for variable in _traced(model, var_names)}
+    observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]
+    for group, candidates in zip(DENSITY_GROUPS, (observed, model.free_RVs), strict=True):
+        if rvs := _selected(idata_kwargs.get(group), group, candidates):
+            terms = model.logp(vars=rvs, jacobian=False, sum=False)
+            graphs |= {f"{group}/{rv.name}": term for rv, term in zip(rvs, terms, strict=True)}
+    return graphs
 
 
 class Outputs:
@@ -51,30 +69,30 @@ class Outputs:
     def __init__(
         self, flat: FlatModel, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any], var_names: Any = None
     ) -> None:
-        model, self.dim = flat.model, flat.layout.size
-        graphs = {f"posterior/{variable.name}": variable for variable in _traced(model, var_names)}
-        observed = [rv for rv in model.observed_RVs if rv not in flat.omitted]
-        for group, candidates in zip(DENSITY_GROUPS, (observed, model.free_RVs), strict=True):
-            if rvs := _selected(idata_kwargs.get(group), group, candidates):
-                terms = model.logp(vars=rvs, jacobian=False, sum=False)
-                graphs |= {f"{group}/{rv.name}": term for rv, term in zip(rvs, terms, strict=True)}
-        plain = [as_plain_tensor(graph) for graph in graphs.values()]
-        self.example, flat = np.nan_to_num(flat.layout.join(flat.example)), flat.completed()
-        self.completion = Completion(flat, compile_kwargs)
-        self._whole_example = np.nan_to_num(flat.layout.join(flat.example))
-        outputs = flat.on_vector(simplified(plain, model.check_bounds))
+        self.dim = flat.layout.size
+        self.example = flat.example_position()
+        graphs = _graphs(flat, idata_kwargs, var_names)
+        tensors = [as_plain_tensor(graph) for graph in graphs.values()]
+
+        # The outputs may read variables that have no coordinates, so they are functions of a completed position.
+        completed = flat.completed()
+        self.completion = Completion(completed, compile_kwargs)
+        self._completed_example = completed.example_position()
+        outputs = completed.on_vector(simplified(tensors, flat.model.check_bounds))
         with np.errstate(all="ignore"):
-            self.layout = Layout(dict(zip(graphs, evaluate(outputs, {flat.vector: self._whole_example}), strict=True)))
-        self.function = BatchFunction(flat.vector, concatenated(outputs), compile_kwargs)
-        self.deferred = self.layout.size > _BULKY + _FOR_A_COORDINATE * flat.layout.size
-        # This many numbers repay their compilation.
-        self._bulk = VectorFunction(flat, plain, compile_kwargs, "the outputs") if self.deferred else None
-        self.width = self.dim + self.layout.size * (not self.deferred)
+            examples = evaluate(outputs, {completed.vector: self._completed_example})
+        self.layout = Layout(dict(zip(graphs, examples, strict=True)))
+        self.function = BatchFunction(completed.vector, concatenated(outputs), compile_kwargs)
+
+        self.deferred = self.layout.size > _MOST_NUMBERS + _NUMBERS_A_COORDINATE * completed.layout.size
+        # Deferred outputs are so many that they repay their compilation.
+        self._bulk = VectorFunction(completed, tensors, compile_kwargs, "the outputs") if self.deferred else None
+        self.width = self.dim if self.deferred else self.dim + self.layout.size  # the length of a draw
 
     def link(self) -> None:
         """Finish compiling in this process."""
         self.completion.link()
-        self.function.link(self._whole_example)
+        self.function.link(self._completed_example)
         if self._bulk:
             self._bulk.link()
 
@@ -82,7 +100,7 @@ class Outputs:
         """Leave to PyTensor's linker whatever differs from PyTensor's result at some points."""
         self.completion.verify(points)
         points = self.completion(points, np.random.default_rng(0))
-        self.function.verify(points[: 1 if self.deferred else None], "the outputs")
+        self.function.verify(points[:1] if self.deferred else points, "the outputs")
         if self._bulk and first_difference(self._bulk, points, log_density=False) is not None:
             self._bulk.distrust()
 
@@ -104,28 +122,31 @@ class Outputs:
 
     def placeholders(self, chains: int, size: int, rng: np.random.Generator) -> Groups:
         """Return arrays of noise in the shapes of ``size`` draws, which take no memory for their further axes."""
-        noise = rng.random(chains * size)
-        return _grouped(
-            {
-                key: np.broadcast_to(noise.reshape(chains, size, *[1] * len(slot.shape)), (chains, size, *slot.shape))
-                for key, slot in self.layout.slots.items()
-            }
-        )
+        noise = rng.random((chains, size))
+        arrays = {}
+        for key, slot in self.layout.slots.items():
+            padded = noise.reshape(chains, size, *[1] * len(slot.shape))
+            arrays[key] = np.broadcast_to(padded, (chains, size, *slot.shape))
+        return _grouped(arrays)
 
     def of_draws(self, draws: np.ndarray, going_on: Callable[[], bool] = lambda: True) -> Groups:
         """Return the arrays of draws with the axes chain and draw. Deferred ones are made only while ``going_on()``."""
         if self._bulk is None:
             return self.groups(draws[..., self.dim :])
-        (chains, size, _), row, made = draws.shape, np.empty(self.layout.size), 0
-        self._bulk.reseed(rng := np.random.default_rng(0))
+        chains, size, _ = draws.shape
+        rng = np.random.default_rng(0)
+        self._bulk.reseed(rng)
         # With the draw as the first axis in memory, the arrays can be cut short in place.
         arrays = {key: np.empty((size, chains, *slot.shape), slot.dtype) for key, slot in self.layout.slots.items()}
-        while made < size and (made < 2 or going_on()):
+        values = np.empty(self.layout.size)
+        made = 0
+        while made < size and (made < _FEWEST_DRAWS or going_on()):
             for chain in range(chains):
                 with np.errstate(all="ignore"):
-                    self._bulk.fill(np.ascontiguousarray(self.completion(draws[chain, made, None], rng)[0]), row)
-                for array, slot in zip(arrays.values(), self.layout.slots.values(), strict=True):
-                    array[made, chain] = row[slot.start : slot.stop].reshape(slot.shape)
+                    (position,) = self.completion(draws[chain, made, None], rng)
+                    self._bulk.fill(np.ascontiguousarray(position), values)
+                for key, slot in self.layout.slots.items():
+                    arrays[key][made, chain] = values[slot.span].reshape(slot.shape)
             made += 1
         for array in arrays.values():
             array.resize((made, *array.shape[1:]), refcheck=False)

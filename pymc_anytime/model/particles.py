@@ -23,7 +23,8 @@ class Particles:
 
     def __init__(self, rows: np.ndarray, dim: int) -> None:
         self.positions = rows[..., :dim]
-        self.base, self.likelihood = rows[..., dim], rows[..., dim + 1]
+        self.base = rows[..., dim]
+        self.likelihood = rows[..., dim + 1]
         self.densities = rows[..., dim : dim + 2]
         self.bare = rows[..., : dim + 2]  # without what they carry
 
@@ -34,5 +35,5 @@ class Particles:
 
     @property
     def alive(self) -> np.ndarray:
-        """Which have a finite density."""
+        """Whether each particle has a finite density."""
         return np.isfinite(self.base + self.likelihood)

@@ -23,22 +23,18 @@ from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.rounding import guarded
 from pymc_anytime.runtime.silence import silenced
 
-_PILOT_DRAWS = 64
+_PILOT_DRAWS = 64  # that place a stand-in, which need only roughly cover its variable
 
 
 class Origin(NamedTuple):
-    """Graphs of the first target: its log density, what beta multiplies, and one draw as a vector.
+    """The graphs of the first target, and of the likelihood that leads from it to the posterior."""
 
-    The likelihood is also given as the terms of ``BlackBox`` and the rest. ``errors`` are those of the base and of that
-    rest, as in ``model.rounding``.
-    """
-
-    base: Any
-    likelihood: Any
-    draw: Any
-    boxes: list[Any]
-    unboxed: Any
-    errors: tuple[Any, Any]
+    base: Any  # the first target's log density
+    likelihood: Any  # the log density that beta multiplies
+    draw: Any  # one draw of the first target as a position, or None
+    boxes: list[Any]  # the likelihood's terms that come from a BlackBox
+    unboxed: Any  # the sum of its other terms
+    errors: tuple[Any, Any]  # the rounding errors of base and unboxed, as ``guarded`` gives them
 
 
 def unconstrained(model: pm.Model, rv: Any, value: Any) -> Any:
@@ -69,6 +65,7 @@ def _stand_in(model: pm.Model, rv: Any) -> Any:
     """Return a Student-t that roughly covers the variable on its unconstrained scale."""
     candidates = [rv]
     if rv.ndim and not hasattr(rv.type, "dims"):
+        # A transform that orders its variable takes only sorted draws.
         candidates += [pt.sort(rv, axis=-1), pt.sort(rv, axis=-1)[..., ::-1]]
     graphs = with_exact_draws([as_plain_tensor(unconstrained(model, rv, candidate)) for candidate in candidates])
     with np.errstate(all="ignore"), silenced():
@@ -77,6 +74,12 @@ def _stand_in(model: pm.Model, rv: Any) -> Any:
         low, middle, high = np.nanquantile(np.where(np.isfinite(best), best, np.nan), [0.16, 0.5, 0.84], axis=0)
     scale = np.where(high > low, (high - low) / 2, 1.0)
     return pm.StudentT.dist(nu=4, mu=np.nan_to_num(middle), sigma=scale)
+
+
+def _guarded_total(flat: FlatModel, terms: list[Any]) -> tuple[Any, Any]:
+    """Return the sum of some log densities, which is -inf where it is rounding noise, and its rounding error."""
+    (log_density,) = stabilised([flat.total(terms)], flat.model.check_bounds)
+    return guarded(log_density, flat.values)
 
 
 def origin(flat: FlatModel, drawn: bool) -> Origin:
@@ -96,7 +99,8 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
             parts = replace_rvs(model, parts, values)
         (draw,) = frozen(stabilised(with_exact_draws([flat.position(parts)])))
 
-    base, likelihood = [], list(flat.data_terms)
+    base = []
+    likelihood = list(flat.data_terms)
     for rv, term in flat.prior_terms.items():
         if rv in stand_ins:
             reference = total([pm.logp(stand_ins[rv], as_plain_tensor(model.rvs_to_values[rv]))])
@@ -105,8 +109,7 @@ def origin(flat: FlatModel, drawn: bool) -> Origin:
         else:
             base.append(term)
     boxes = [term for term in likelihood if term.owner and isinstance(term.owner.op, BlackBoxOp)]
-    sums = flat.total(base), flat.total([term for term in likelihood if term not in boxes])
-    (prior, prior_error), (unboxed, error) = (
-        guarded(stabilised([part], model.check_bounds)[0], flat.values) for part in sums
-    )
-    return Origin(prior, total([unboxed, *boxes]) if boxes else unboxed, draw, boxes, unboxed, (prior_error, error))
+    prior, prior_error = _guarded_total(flat, base)
+    unboxed, unboxed_error = _guarded_total(flat, [term for term in likelihood if term not in boxes])
+    whole_likelihood = total([unboxed, *boxes]) if boxes else unboxed
+    return Origin(prior, whole_likelihood, draw, boxes, unboxed, (prior_error, unboxed_error))

@@ -87,7 +87,7 @@ def _as_cut(model: pm.Model, rv: Any) -> _Cut | None:
     return _Cut(rv, steps, ordering)
 
 
-class _Draws:
+class _ForwardDraws:
     """Joint forward draws of some graphs."""
 
     def __init__(self, graphs: Sequence[Any]) -> None:
@@ -116,7 +116,7 @@ def _log_mass_by_symmetry(cut: _Cut) -> float | None:
     rotated = pt.roll(rv, 1, axis=-1)
     swapped = pt.concatenate([rv[..., 1:2], rv[..., :1], rv[..., 2:]], axis=-1)
     log_densities = [pm.logp(rv, value, warn_rvs=False).sum() for value in (rv, rotated, swapped)]
-    values, own, *permuted = _Draws([rv, *log_densities]).arrays(_PILOT_DRAWS)
+    values, own, *permuted = _ForwardDraws([rv, *log_densities]).arrays(_PILOT_DRAWS)
     if not all(np.allclose(other, own, rtol=1e-9, atol=1e-9, equal_nan=True) for other in permuted):
         return None
     *rows, length = values.shape[1:]
@@ -128,7 +128,7 @@ def _grid(cut: _Cut) -> np.ndarray:
     if cut.ordering is None:
         return np.reshape([-np.inf, np.inf], (2, *[1] * cut.rv.ndim))
     scaled = Chain(cut.elementwise).forward(cut.rv, *cut.rv.owner.inputs) if cut.elementwise else cut.rv
-    (draws,) = _Draws([scaled]).arrays(_PILOT_DRAWS)
+    (draws,) = _ForwardDraws([scaled]).arrays(_PILOT_DRAWS)
     draws = np.nan_to_num(draws, posinf=0, neginf=0)
     quantiles = np.quantile(draws, np.linspace(0, 1, _PILOT_DRAWS), axis=(0, -1))
     # Where the prior's means are out of order, the mass lies between them, where there are few draws.
@@ -181,7 +181,7 @@ def _is_within_range(model: pm.Model, rv: Any) -> Any:
 def _count(model: pm.Model, counted: list[Any], parents: list[Any]) -> tuple[float, float, np.ndarray, Layout]:
     """Return the log share of draws with all ``counted`` variables in range, its error, and their ``parents``."""
     flags = [_is_within_range(model, rv) for rv in counted]
-    draws = _Draws([*parents, pt.all(pt.stack([np.True_, *flags]))])
+    draws = _ForwardDraws([*parents, pt.all(pt.stack([np.True_, *flags]))])
     numbers = draws.layout.size + sum(map(np.size, evaluate([as_plain_tensor(rv) for rv in counted], {})))
     most = min(_MOST_DRAWS, _MOST_NUMBERS // numbers)
     size = min(_FIRST_DRAWS, most)

@@ -5,7 +5,8 @@ import numpy as np
 
 from pymc_anytime.compiled.jit import cached, caller
 
-# (handle, row, gradient, beta). The gradient is of the stage's target, and is empty when not wanted.
+# The arguments are (handle, row, gradient, beta). The handle tells the function where its own data lie. The gradient is
+# that of the stage's target, and is empty when it is not wanted.
 SIGNATURE = numba.void(numba.int64, numba.float64[::1], numba.float64[::1], numba.float64)
 call_density = caller(SIGNATURE)
 
@@ -20,4 +21,5 @@ def _call_for_each(address: int, handle: int, rows: np.ndarray, out: np.ndarray)
 
 
 # The same call from Python, for one row and for many.
-call_at, call_for_each = cached(_call_at, nogil=False), cached(_call_for_each, nogil=False)
+call_at = cached(_call_at, nogil=False)
+call_for_each = cached(_call_for_each, nogil=False)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A pattern is dense if it has more entries than this, and this many more for each output.
-_MOST_ENTRIES = 2**22
-_ENTRIES_AN_OUTPUT = 16
+_MOST_ENTRIES = 2**22  # a pattern with more counts as dense; their indices and values then take 100 MB
+_ENTRIES_AN_OUTPUT = 16  # that limit grows by so many for each output, since a large model may still be sparse
 _PARTS = 8  # into which a block is split; more take more evaluations, and fewer take more colourings
 _NUMBERS_AT_ONCE = 2**22  # in the nudges of one call, or in its results: 32 MB
 
@@ -24,15 +23,16 @@ class Sparsity(NamedTuple):
     colours: np.ndarray
 
 
-class _Block(NamedTuple):
+class _InputBlock(NamedTuple):
     """Some ``inputs``, and the ``outputs`` that they may change."""
 
     inputs: np.ndarray
     outputs: np.ndarray
 
 
-def _greedy_colours(blocks: Sequence[_Block], outputs: int) -> list[int]:
-    taken: list[np.ndarray] = []
+def _greedy_colours(blocks: Sequence[_InputBlock], outputs: int) -> list[int]:
+    """Give each block the first colour that no block with a common output has."""
+    taken: list[np.ndarray] = []  # for each colour, which outputs its blocks change
     colours = []
     for block in blocks:
         colour = next((place for place, used in enumerate(taken) if not used[block.outputs].any()), len(taken))
@@ -43,12 +43,12 @@ def _greedy_colours(blocks: Sequence[_Block], outputs: int) -> list[int]:
     return colours
 
 
-def _split(blocks: Sequence[_Block], outputs: int) -> list[list[_Block]]:
+def _split(blocks: Sequence[_InputBlock], outputs: int) -> list[list[_InputBlock]]:
     """Return the parts of some blocks, in groups that share no output."""
-    groups: dict[tuple[int, int], list[_Block]] = {}
+    groups: dict[tuple[int, int], list[_InputBlock]] = {}
     for block, colour in zip(blocks, _greedy_colours(blocks, outputs), strict=True):
         for place, inputs in enumerate(np.array_split(block.inputs, min(_PARTS, len(block.inputs)))):
-            groups.setdefault((colour, place), []).append(_Block(inputs, block.outputs))
+            groups.setdefault((colour, place), []).append(_InputBlock(inputs, block.outputs))
     return list(groups.values())
 
 
@@ -61,8 +61,8 @@ def sparsity_of(changes: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray,
     sizes = np.random.default_rng(0).uniform(1, 2, dim)
     outputs = changes(np.zeros((1, dim))).shape[1]
     at_once = 1 + _NUMBERS_AT_ONCE // max(dim, outputs)
-    blocks = [_Block(inputs, np.arange(outputs))] if len(inputs) else []
-    single: list[_Block] = []
+    blocks = [_InputBlock(inputs, np.arange(outputs))] if len(inputs) else []
+    single: list[_InputBlock] = []  # the blocks of one input, which are split no further
     while blocks:
         groups = _split(blocks, outputs)
         blocks = []
@@ -75,16 +75,20 @@ def sparsity_of(changes: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray,
                 nudge[nudged] = sizes[nudged]
             for change, group in zip(changes(nudges), batch, strict=True):
                 for block in group:
-                    narrowed = _Block(block.inputs, block.outputs[change[block.outputs] != 0])
+                    narrowed = _InputBlock(block.inputs, block.outputs[change[block.outputs] != 0])
                     entries += len(narrowed.outputs)
-                    if len(narrowed.outputs):
-                        (single if len(block.inputs) == 1 else blocks).append(narrowed)
+                    if not len(narrowed.outputs):
+                        continue
+                    if len(block.inputs) == 1:
+                        single.append(narrowed)
+                    else:
+                        blocks.append(narrowed)
             if entries > _MOST_ENTRIES + _ENTRIES_AN_OUTPUT * outputs:
                 return None
     return _pattern(sorted(single, key=lambda block: block.inputs[0]), dim, outputs)
 
 
-def _pattern(single: Sequence[_Block], dim: int, outputs: int) -> Sparsity:
+def _pattern(single: Sequence[_InputBlock], dim: int, outputs: int) -> Sparsity:
     inputs = np.array([block.inputs[0] for block in single], dtype=int)
     colours = np.full(dim, -1)
     colours[inputs] = _greedy_colours(single, outputs)

@@ -5,15 +5,10 @@ from typing import Any
 from pytensor.graph.basic import Variable
 from pytensor.tensor.subtensor import indices_from_subtensor
 
+from pymc_anytime.model.op_kinds import READING_A_PART, WRITING_A_PART, op_name
+
 # The first input that belongs to the subscript, by the name of the Op.
-_FIRST_INPUT = {
-    "Subtensor": 1,
-    "AdvancedSubtensor": 1,
-    "AdvancedSubtensor1": 1,
-    "IncSubtensor": 2,
-    "AdvancedIncSubtensor": 2,
-    "AdvancedIncSubtensor1": 2,
-}
+_FIRST_INPUT = dict.fromkeys(READING_A_PART, 1) | dict.fromkeys(WRITING_A_PART, 2)
 
 
 class OutOfRange(IndexError):
@@ -22,7 +17,7 @@ class OutOfRange(IndexError):
 
 def subscript_of(node: Any) -> list[Any]:
     """Return the slices and variables between the brackets of an indexing node, and nothing for any other node."""
-    first = _FIRST_INPUT.get(type(node.op).__name__)
+    first = _FIRST_INPUT.get(op_name(node))
     if first is None:
         return []
     pattern = getattr(node.op, "idx_list", None)
@@ -30,7 +25,7 @@ def subscript_of(node: Any) -> list[Any]:
 
 
 def indices_of(node: Any) -> list[tuple[int, Any]]:
-    """Return each whole number or array of them by which a node indexes its first input, after its axis."""
+    """Return each whole number or array of them by which a node indexes its first input, as (axis, index)."""
     indices = []
     axis = 0
     for entry in subscript_of(node):

@@ -14,9 +14,10 @@ from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.comparison import points_to_compare
 from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence, with_exact_draws
 from pymc_anytime.model.edges import Edges, redraw_infinite
+from pymc_anytime.model.flattening import NoGradient
 from pymc_anytime.model.functions import evaluate_many, python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel, NoGradient
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.particles import within_cells
@@ -24,14 +25,13 @@ from pymc_anytime.model.prior import Origin, unconstrained, why_no_draws
 from pymc_anytime.model.prior_mass import PriorMass, prior_mass
 from pymc_anytime.model.refusals import check_point_masses, has_point_masses
 
-# The prior is first looked at through this many draws, or fewer if they would hold more than this many numbers.
-_SURVEY_DRAWS, _SURVEY_NUMBERS = 4096, 2**18
-# Draws that need a Python call each are this much fewer.
-_SLOW_SURVEY = 8
-# This many rows show whether an Op works on many at once as it does on one.
-_FEW_DRAWS = 3
-# Rounding errors are found in batches of this many draws, for this many seconds.
-_BATCH, _SECONDS = 64, 0.02
+# The *survey* is a first sample of the prior, which shows its point masses, its extremes and its rounding errors.
+_SURVEY_DRAWS = 4096  # enough to show what has a chance of a thousandth
+_SURVEY_NUMBERS = 2**18  # the most numbers in the survey, so that a large model has fewer draws: 2 MB
+_SLOW_SURVEY = 8  # the factor by which the survey is smaller if each draw needs a Python call
+_FEW_DRAWS = 3  # rows; enough to show whether an Op works on many at once as it does on one
+_ROUNDING_SECONDS = 0.02  # for finding rounding errors, which must not add noticeably to the wait
+_ROUNDING_BATCH = 64  # positions whose rounding errors are found between two looks at the clock
 _STARTS_TRIED = 256  # draws of the prior; they hold a possible one if a fiftieth of the prior is
 
 
@@ -40,7 +40,9 @@ def _suspects(flat: FlatModel) -> dict[str, np.ndarray]:
     model = flat.model
     suspects = [rv for rv in flat.free if (has_point_masses(model, rv) or is_custom(rv)) and not why_no_draws([rv])]
     graphs = with_exact_draws([as_plain_tensor(unconstrained(model, rv, rv)) for rv in suspects])
-    draws = evaluate_many(graphs, {}, _SURVEY_DRAWS // _SLOW_SURVEY) if suspects else []
+    if not suspects:
+        return {}
+    draws = evaluate_many(graphs, {}, _SURVEY_DRAWS // _SLOW_SURVEY)
     return {model.rvs_to_values[rv].name: array for rv, array in zip(suspects, draws, strict=True)}
 
 
@@ -56,23 +58,31 @@ class Target:
         compile_kwargs: dict[str, Any],
         evidence: bool = True,
     ) -> None:
-        self.layout, self.edges = flat.layout, Edges(flat)
+        self.layout = flat.layout
+        self.edges = Edges(flat)
+        # Whether the first target is known to integrate to one.
         self.normalised = start.draw is not None and all(follows_its_draws(flat.model, rv) for rv in flat.free)
+        # Why the model has no evidence, if it has none.
         self.no_evidence = next(filter(None, map(why_no_evidence, flat.model.basic_RVs)), "")
         self.prior_mass = prior_mass(flat.model) if evidence else PriorMass()
+        # Whether the likelihood depends on any coordinate.
         self.informed = not set(flat.values).isdisjoint(graph_inputs([start.likelihood]))
         self.density = GraphDensity(flat, start, gradients, compile_kwargs)
         self.outputs = outputs
         self._prior = None if start.draw is None else BatchFunction(flat.vector, start.draw, {})
-        self.has_prior, survey = self._prior is not None, self._survey()
+        self.has_prior = self._prior is not None
+
+        survey = self._survey()
         self.warnings = check_point_masses(flat.model, flat.layout.split(survey) if len(survey) else _suspects(flat))
         self._compares_density = False
         # Without draws of the prior, a model is looked at about its initial point.
         about = outputs.example + np.random.default_rng(0).standard_normal((_FEW_DRAWS, self.layout.size))
+        # The draws at which the next link compares the compiled code with PyTensor.
         self._unchecked: np.ndarray | None = survey if len(survey) else about
         self.comparing_time = 0.0  # the seconds that ``differences`` may take
         self.prior_errors = np.zeros(1)  # of rounding, at draws of the prior
         finite = np.where(np.isfinite(survey), survey, 0)
+        # The lowest and the highest finite value of each coordinate.
         self._limits = np.array([finite.min(axis=0, initial=0), finite.max(axis=0, initial=0)])
 
     def _survey(self) -> np.ndarray:
@@ -81,7 +91,9 @@ class Target:
         with compiling("draws of the prior"):
             self._prior.link(np.empty(0))
             self._prior.verify(np.empty((_FEW_DRAWS, 0)), "the draws of the prior")
-        size = min(_SURVEY_DRAWS, _SURVEY_NUMBERS // self.layout.size) // (1 if self._prior.quick else _SLOW_SURVEY)
+        size = min(_SURVEY_DRAWS, _SURVEY_NUMBERS // self.layout.size)
+        if not self._prior.quick:
+            size //= _SLOW_SURVEY
         return self._prior(np.empty((size + 1, 0)), np.random.default_rng(0))
 
     def link(self) -> None:
@@ -109,7 +121,8 @@ class Target:
 
     def _verify(self, draws: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result among some draws of the prior."""
-        points, began = points_to_compare(draws, self.density.discrete), current_clock().glance()
+        points = points_to_compare(draws, self.density.discrete)
+        began = current_clock().glance()
         differences = list(self.density.differences(points))
         self._compares_density = True
         self.comparing_time = current_clock().glance() - began
@@ -118,25 +131,30 @@ class Target:
                 function.distrust()
         self.density.link_values()
         self.density.link_gradient()
-        if len(possible := points[np.isfinite(self.density.bases(points))]):
+        possible = points[np.isfinite(self.density.bases(points))]
+        if len(possible):
             self.outputs.verify(possible)
         self.prior_errors = self.rounding_errors(draws[np.isfinite(draws).all(axis=1)])
 
     def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
-        """Return the errors of ``model.rounding`` at as many of some positions as a moment allows."""
-        end, errors = Clock().now() + _SECONDS, []
-        for start in range(0, len(positions) * self.density.cancels, _BATCH):
-            errors.append(self.density.rounding_errors(positions[start : start + _BATCH]))
+        """Return the density's rounding errors at as many of some positions as a moment allows."""
+        if not (self.density.cancels and len(positions)):
+            return np.zeros(1)
+        end = Clock().now() + _ROUNDING_SECONDS
+        errors = []
+        for start in range(0, len(positions), _ROUNDING_BATCH):
+            errors.append(self.density.rounding_errors(positions[start : start + _ROUNDING_BATCH]))
             if Clock().now() > end:
                 break
-        return np.concatenate(errors or [np.zeros(1)])
+        return np.concatenate(errors)
 
     def differences(self, draws: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """Yield what differs from PyTensor's result among some final draws, and where. Later calls will avoid it."""
         points = points_to_compare(draws, self.density.discrete, beyond=False)
-        for function, point in self.density.differences(points) if self._compares_density else ():
-            function.distrust_in_future()
-            yield function.name, point
+        if self._compares_density:
+            for function, point in self.density.differences(points):
+                function.distrust_in_future()
+                yield function.name, point
         if not self.outputs.deferred and (culprit := self.outputs.mismatch(points[:2])):
             yield f"{culprit} of a Deterministic", points[0]
 

@@ -14,88 +14,127 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
-from pytensor.tensor.subtensor import indices_from_subtensor
 
-from pymc_anytime.model.op_kinds import UNCHANGING
+from pymc_anytime.model.op_kinds import JOINING, READING_A_PART, UNCHANGING, joined_parts, op_name
 from pymc_anytime.model.reference import perform, perform_graph
+from pymc_anytime.model.subscripts import subscript_of
 
-# The labels of an element that depends on no unit, and on several.
-NONE, MIXED = -1, -2
-# Ops that only move the elements of their first input, and Ops that only gather those of all.
-_MOVING, _JOINING = ("DimShuffle", "Reshape", "Alloc"), ("Join", "MakeVector")
-_INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+NONE = -1  # the label of an element that depends on no unit; those of units count from zero
+MIXED = -2  # the label of an element that depends on several units
+# The Ops that only move the elements of their first input.
+_MOVING = ("DimShuffle", "Reshape", "Alloc")
 
 
 def _merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.where((first == NONE) | (first == second), second, np.where(second == NONE, first, MIXED))
+    """Return the labels of elements that depend on those of two arrays."""
+    first_or_mixed = np.where(second == NONE, first, MIXED)
+    return np.where((first == NONE) | (first == second), second, first_or_mixed)
 
 
 def _merged_along(labels: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """The axes stay, with length one."""
+    """Return the labels of elements that each depend on all along some axes. Those axes stay, with length one."""
     highest = labels.max(tuple(axes), keepdims=True, initial=NONE)
-    return np.where(((labels == highest) | (labels == NONE)).all(tuple(axes), keepdims=True), highest, MIXED)
+    has_one_unit = ((labels == highest) | (labels == NONE)).all(tuple(axes), keepdims=True)
+    return np.where(has_one_unit, highest, MIXED)
 
 
-class _Walk:
-    """The ``values`` of a graph's variables at one point, and which of them vary from point to point."""
+class _Labelling:
+    """Passes labels through a graph, node by node. It has the ``values`` of all variables at one point."""
 
     def __init__(self, values: dict[Any, Any], varying: set[Any], labels: dict[Any, np.ndarray]) -> None:
-        self.values, self.varying, self.labels = values, varying, labels
+        self._values = values
+        self._varying = varying  # the variables whose values differ from point to point
+        self._labels = labels  # of the variables that depend on any unit
 
     def of(self, variable: Any) -> np.ndarray:
         """Return a variable's labels."""
-        return self.labels.get(variable, np.full(np.shape(self.values[variable]), NONE))
+        return self._labels.get(variable, np.full(np.shape(self._values[variable]), NONE))
 
-    def _moved(self, node: Any, data: Sequence[Any]) -> np.ndarray | None:
-        if any(entry in self.varying for entry in node.inputs if entry not in data):
-            return None
-        arrays = [self.of(entry) if entry in data else self.values[entry] for entry in node.inputs]
-        inputs = [pt.constant(x) if entry in data else entry for entry, x in zip(node.inputs, arrays, strict=True)]
-        op = type(node.op)("int64") if type(node.op).__name__ == "MakeVector" else node.op
-        return np.asarray(perform(op.make_node(*inputs), arrays)[0])
+    def visit(self, node: Any) -> None:
+        """Label a node's outputs. Its inputs must have been visited."""
+        if op_name(node) in ("Shape", "Shape_i") or self._varying.isdisjoint(node.inputs):
+            return
+        self._varying.update(node.outputs)
+        if self._has_labels(node.inputs):
+            labels = self._of_result(node) if len(node.outputs) == 1 else None
+            for output in node.outputs:
+                shape = np.shape(self._values[output])
+                self._labels[output] = np.broadcast_to(MIXED if labels is None else labels, shape)
 
-    def _indexed(self, node: Any) -> np.ndarray | None:
-        """An element depends on its index, and on whatever an index that varies might choose."""
-        pattern, array = getattr(node.op, "idx_list", None), self.of(node.inputs[0])
-        entries = indices_from_subtensor(node.inputs[1:], pattern) if pattern else node.inputs[1:]
-        index, moving = list[Any](), dict[int, np.ndarray]()
-        for axis, entry in enumerate(entries):
-            if isinstance(entry, slice):
-                if self.varying & (bounds := {entry.start, entry.stop, entry.step}):
-                    return None
-                known = {bound: self.values.get(bound, bound) for bound in bounds}
-                index.append(slice(known[entry.start], known[entry.stop], known[entry.step]))
-                continue
-            index.append(self.values[entry])
-            if index[-1] is None or getattr(index[-1], "dtype", None) == np.dtype(bool):
-                return None
-            if entry in self.varying:
-                moving[axis] = self.of(entry)
-        parts = [np.broadcast_to(_merged_along(array, list(moving)), array.shape)[tuple(index)]]
-        for axis, labels in moving.items():
-            # In an array that holds its own index along this axis, the labels pick themselves.
-            own = np.arange(MIXED, labels.max(initial=0) + 1).reshape(-1, *[1] * (array.ndim - axis - 1))
-            table = np.broadcast_to(own, (*array.shape[:axis], len(own), *array.shape[axis + 1 :]))
-            parts.append(table[(*index[:axis], labels - MIXED, *index[axis + 1 :])])
-        return np.asarray(reduce(_merged, parts))
+    def _has_labels(self, variables: Sequence[Any]) -> bool:
+        return any(variable in self._labels for variable in variables)
 
-    def through(self, node: Any) -> np.ndarray | None:
+    def _of_result(self, node: Any) -> np.ndarray | None:
         """Return the labels of a node's one output, or None if it may mix the units."""
-        op, name = node.op, type(node.op).__name__
+        op = node.op
+        name = op_name(node)
         if isinstance(op, Elemwise | ps.ScalarOp):
             return np.asarray(reduce(_merged, map(self.of, node.inputs)))
         if isinstance(op, CAReduce) or name == "LogSumExp":
             labels = self.of(node.inputs[0])
             axes = range(labels.ndim) if op.axis is None else op.axis
             return _merged_along(labels, axes).squeeze(tuple(axes))
-        if name in UNCHANGING or (isinstance(op, CheckAndRaise) and not any(x in self.labels for x in node.inputs[1:])):
+        if name in UNCHANGING or (isinstance(op, CheckAndRaise) and not self._has_labels(node.inputs[1:])):
             return self.of(node.inputs[0])
         if name in _MOVING:
             return self._moved(node, node.inputs[:1])
-        if name in _JOINING:
-            # Older versions of PyTensor pass the axis first.
-            return self._moved(node, node.inputs[name == "Join" and not hasattr(op, "axis") :])
-        return self._indexed(node) if name in _INDEXING else None
+        if name in JOINING:
+            return self._moved(node, joined_parts(node, node.inputs))
+        if name in READING_A_PART:
+            return self._indexed(node)
+        return None
+
+    def _moved(self, node: Any, moved: Sequence[Any]) -> np.ndarray | None:
+        """Apply an Op to the labels of the inputs whose elements it moves, unless its other inputs vary."""
+        variables = []
+        arrays = []
+        for entry in node.inputs:
+            if entry in moved:
+                variables.append(pt.constant(self.of(entry)))
+                arrays.append(self.of(entry))
+            elif entry in self._varying:
+                return None
+            else:
+                variables.append(entry)
+                arrays.append(self._values[entry])
+        op = type(node.op)("int64") if op_name(node) == "MakeVector" else node.op
+        return np.asarray(perform(op.make_node(*variables), arrays)[0])
+
+    def _subscript(self, entries: Sequence[Any]) -> list[Any] | None:
+        """Return the value of a subscript, or None if it has a slice that varies, a new axis or a mask."""
+        subscript = []
+        for entry in entries:
+            if isinstance(entry, slice):
+                bounds = (entry.start, entry.stop, entry.step)
+                if not self._varying.isdisjoint(bounds):
+                    return None
+                subscript.append(slice(*(self._values.get(bound, bound) for bound in bounds)))
+                continue
+            value = self._values[entry]
+            if value is None or getattr(value, "dtype", None) == np.dtype(bool):
+                return None
+            subscript.append(value)
+        return subscript
+
+    def _indexed(self, node: Any) -> np.ndarray | None:
+        """Label a part of an array. An element depends on its index, and on all that a varying index might choose."""
+        entries = subscript_of(node)
+        subscript = self._subscript(entries)
+        if subscript is None:
+            return None
+        array = self.of(node.inputs[0])
+        varying_axes = [
+            axis for axis, entry in enumerate(entries) if not isinstance(entry, slice) and entry in self._varying
+        ]
+        parts = [np.broadcast_to(_merged_along(array, varying_axes), array.shape)[tuple(subscript)]]
+        for axis in varying_axes:
+            # The index's labels must take the shape of the result. So they index a table that lists all labels along
+            # this axis, in which each picks itself.
+            labels = self.of(entries[axis])
+            all_labels = np.arange(MIXED, labels.max(initial=0) + 1).reshape(-1, *[1] * (array.ndim - axis - 1))
+            table = np.broadcast_to(all_labels, (*array.shape[:axis], len(all_labels), *array.shape[axis + 1 :]))
+            parts.append(table[(*subscript[:axis], labels - MIXED, *subscript[axis + 1 :])])
+        return np.asarray(reduce(_merged, parts))
 
 
 def unit_labels(terms: Sequence[Any], variable: Any, point: dict[Any, np.ndarray]) -> list[np.ndarray]:
@@ -104,13 +143,8 @@ def unit_labels(terms: Sequence[Any], variable: Any, point: dict[Any, np.ndarray
     everything = list({*terms, *(entry for node in nodes for entry in (*node.inputs, *node.outputs))})
     with np.errstate(all="ignore"):
         values = dict(zip(everything, perform_graph(everything, point), strict=True))
-    walk = _Walk(values, set(point), {variable: np.arange(point[variable].size).reshape(point[variable].shape)})
+    units = np.arange(point[variable].size).reshape(point[variable].shape)
+    labelling = _Labelling(values, set(point), {variable: units})
     for node in nodes:
-        if type(node.op).__name__ in ("Shape", "Shape_i") or walk.varying.isdisjoint(node.inputs):
-            continue
-        walk.varying.update(node.outputs)
-        if any(entry in walk.labels for entry in node.inputs):
-            labels = walk.through(node) if len(node.outputs) == 1 else None
-            for output in node.outputs:
-                walk.labels[output] = np.broadcast_to(MIXED if labels is None else labels, np.shape(values[output]))
-    return [walk.of(term) for term in terms]
+        labelling.visit(node)
+    return [labelling.of(term) for term in terms]

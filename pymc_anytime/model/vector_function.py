@@ -19,8 +19,9 @@ from pymc_anytime.model.codegen import Unfit
 from pymc_anytime.model.codegen.routine import Routine
 from pymc_anytime.model.codegen.separation import Separated, separate
 from pymc_anytime.model.density import Density
+from pymc_anytime.model.flattening import Flattening, NoGradient
 from pymc_anytime.model.functions import GraphFunction, python_only_ops, uses_numba
-from pymc_anytime.model.graphs import FlatModel, Flattening, NoGradient
+from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.precision import leaves_the_range
 from pymc_anytime.model.reference import perform_graph
 from pymc_anytime.model.rewriting import simplified, stabilised
@@ -34,7 +35,7 @@ def fill(handle, row, out, beta):
     for j, value in enumerate(function(row)[0]):
         out[j] = value
 """
-# What a graph's structure has that no code can be written for, by its key. Finding that out takes a while.
+# Why no code can be written for a graph, by the key of its structure. Finding that out takes a while.
 _unfit: dict[str, str] = {}
 
 
@@ -43,11 +44,15 @@ def _cause(error: Exception) -> str:
 
 
 def _finish(flattening: Flattening, gradient: bool, checks: bool, outputs: Sequence[Any]) -> tuple[Any, Any]:
-    return flattening.vector, simplified([flattening.joined(outputs, gradient)], checks, vector_math=True)[0]
+    """Return the symbolic vector that a routine reads, and the one that it writes."""
+    (output,) = simplified([flattening.joined(outputs, gradient)], checks, vector_math=True)
+    return flattening.vector, output
 
 
 class VectorFunction(Density):
-    """Graphs of a model's value variables, end to end. It is called as a density is, and comes in the gradient's place.
+    """Graphs of a model's value variables, compiled into one function that lays their results end to end.
+
+    Compiled code calls it as it does a density, and gets the result in the place of the gradient.
 
     With ``gradient``, the graphs are base and likelihood, stabilised, and the gradient of a stage's target follows
     them. ``name`` says in the log what they are.
@@ -56,16 +61,25 @@ class VectorFunction(Density):
     def __init__(
         self, flat: FlatModel, outputs: Sequence[Any], compile_kwargs: dict[str, Any], name: str, gradient: bool = False
     ) -> None:
-        self._flattening, self._gradient, self.name = flat.flattening, gradient, name
-        self._compile_kwargs, self._checks = compile_kwargs, flat.model.check_bounds
+        self.name = name
+        self._flattening = flat.flattening
+        self._gradient = gradient
+        self._compile_kwargs = compile_kwargs
+        self._checks = flat.model.check_bounds
         self._separated: Separated | None = None
         self._function: GraphFunction | None = None
         self._code: Any = None
         self._reason = ""  # why PyTensor compiles it, unless the user chose that
-        ours = uses_numba(compile_kwargs) and not compile_kwargs.keys() - {"mode"}
+        # Any other option is one of PyTensor's compiler, which the user then expects to be used.
+        may_generate = uses_numba(compile_kwargs) and compile_kwargs.keys() <= {"mode"}
         outputs = flat.flattening.with_lists_gathered(outputs)
-        self.outputs = list(outputs) if gradient else (simplified if ours else stabilised)(outputs, self._checks)
-        if ours:
+        if gradient:
+            self.outputs = list(outputs)
+        elif may_generate:
+            self.outputs = simplified(outputs, self._checks)
+        else:
+            self.outputs = stabilised(outputs, self._checks)
+        if may_generate:
             try:
                 self._separated = separate(self.outputs, [*flat.values, flat.vector])
             except Exception as error:
@@ -105,7 +119,11 @@ class VectorFunction(Density):
         return self._mismatches / digest.hexdigest()
 
     def _give_up(self, reason: str) -> None:
-        self._separated, self._code, self.address, self._reason = None, None, 0, reason
+        """Forget the generated code, so that the next link leaves the graphs to PyTensor."""
+        self._separated = None
+        self._code = None
+        self.address = 0
+        self._reason = reason
 
     def link(self) -> None:
         """Finish compiling in this process, or load from the disk cache."""
@@ -165,8 +183,10 @@ class VectorFunction(Density):
         try:
             with python_only_ops():
                 self.address = address_of(self._code, SIGNATURE)
-        except NumbaError as error:
-            raise (NoGradient() if self._gradient else error) from None
+        except NumbaError:
+            if self._gradient:
+                raise NoGradient from None
+            raise
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give a noisy function new random streams."""
@@ -191,7 +211,7 @@ class VectorFunction(Density):
         return np.concatenate([np.ravel(part) for part in parts], dtype=float)
 
     def overflows(self, position: np.ndarray) -> bool:
-        """Whether that result passes through an overflow or an underflow."""
+        """Whether PyTensor's own result passes through an overflow or an underflow."""
         return leaves_the_range(self.outputs, self._given(position))
 
     def differentiate(self, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:

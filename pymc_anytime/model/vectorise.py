@@ -21,7 +21,9 @@ from pymc_anytime.compat.pytensor_internals import register_with_numba
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import source_digest
 
-_SHORTEST_LOOP = 16
+_SHORTEST_LOOP = 16  # elements; a shorter loop fills too few vectors to beat the C library
+_REWRITE_POSITION = 48.9  # in PyTensor's sequence of rewrites, just before it fuses loops at 49
+_MERGE_POSITION = 48.95  # just after the rewrite, which makes equal nodes
 
 
 class VectorMath(ps.UnaryScalarOp):
@@ -103,4 +105,5 @@ def use_vector_math(graph: Any) -> None:
 
 def with_vector_math(mode: Mode) -> Mode:
     """Add the rewrite to a Numba mode, after the algebra and before loops are fused."""
-    return mode.register((in2out(_use_vector_math, name="vector_math"), 48.9), (MergeOptimizer(), 48.95))
+    rewrite = in2out(_use_vector_math, name="vector_math")
+    return mode.register((rewrite, _REWRITE_POSITION), (MergeOptimizer(), _MERGE_POSITION))

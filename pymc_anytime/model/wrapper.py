@@ -8,16 +8,29 @@ from pymc_anytime.model.density import Density
 
 # A class attribute would hide the inner density's value, so each of these is passed on by a property.
 _PASSED_ON = (
-    *("discrete", "carried", "noisy", "filtered", "differentiable", "vectorized", "interruptible", "obstacle"),
-    *("evaluations", "abandon_at", "working_memory", "write_on", "reseed", "close"),
+    "discrete",
+    "carried",
+    "noisy",
+    "filtered",
+    "differentiable",
+    "vectorized",
+    "interruptible",
+    "obstacle",
+    "evaluations",
+    "abandon_at",
+    "working_memory",
+    "write_on",
+    "reseed",
+    "close",
 )
 
 
 class Wrapper(Density):
-    """Whatever it does not define is that of the ``inner`` density."""
+    """A density that passes on to the ``inner`` one every attribute that it does not define."""
 
     def __init__(self, inner: Density) -> None:
-        self.inner, self.dim = inner, inner.dim
+        self.inner = inner
+        self.dim = inner.dim
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("_"):

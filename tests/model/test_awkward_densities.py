@@ -91,10 +91,12 @@ def test_a_likelihood_that_is_secretly_random(ticks):
 
 @pytest.mark.slow
 def test_a_likelihood_that_sometimes_reads_another_calls_parameters():
-    rng, file = np.random.default_rng(0), [0.0]
+    rng = np.random.default_rng(0)
+    file = [0.0]
 
     def through_a_file(x):
-        read, file[0] = file[0] if rng.random() < 0.2 else x, x
+        read = file[0] if rng.random() < 0.2 else x
+        file[0] = x
         return -10 * read**2
 
     with pytest.warns(SamplingWarning, match="not a function of its parameters.*cores=1"):
@@ -102,7 +104,8 @@ def test_a_likelihood_that_sometimes_reads_another_calls_parameters():
 
 
 def test_counts_by_group_compile_without_a_logged_error():
-    index, counts = np.arange(90) % 3, np.random.default_rng(0).poisson(4, 90)
+    index = np.arange(90) % 3
+    counts = np.random.default_rng(0).poisson(4, 90)
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=3)[index], observed=counts)
     shapes = 2 + np.bincount(index, counts)

@@ -31,7 +31,8 @@ def test_the_prior_is_flat_between_the_walls_and_has_its_gradient():
     parts = [total(list(flat.prior_terms.values())), total(flat.data_terms)]
     function = VectorFunction(flat, parts, {}, "a test", gradient=True)
     function.link()
-    grid, rows = np.linspace(-80, 80, 3201), np.empty((3201, 3))
+    grid = np.linspace(-80, 80, 3201)
+    rows = np.empty((3201, 3))
     for place, row in zip(grid, rows, strict=True):
         function.fill(np.array([place, 0, 1.0]), row)
     assert trapezoid(np.exp(rows[:, 0]), grid) == pytest.approx(1, abs=1e-9)

@@ -21,7 +21,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.fixture(scope="module")
 def flat():
     with pm.Model() as model:
-        pm.Normal("m", shape=SHAPE), pm.Normal("v", shape=SHAPE[1]), pm.Normal("s"), pm.Poisson("k", 3, shape=(2, 1))
+        pm.Normal("m", shape=SHAPE)
+        pm.Normal("v", shape=SHAPE[1])
+        pm.Normal("s")
+        pm.Poisson("k", 3, shape=(2, 1))
     return FlatModel(model)
 
 
@@ -60,7 +63,8 @@ def test_generated_code(flat, seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_interpreter(flat, seed):
-    graphs, points = stabilised_as_written(random_graphs(flat.values, seed)), points_of(flat, seed)
+    graphs = stabilised_as_written(random_graphs(flat.values, seed))
+    points = points_of(flat, seed)
     function = BatchFunction(flat.vector, flat.flattening.joined(graphs, False), {})
     function.link(points[0])
     assert_nearly_all_close(function(points, None), [at(flat, graphs, point) for point in points], graphs)
@@ -68,7 +72,8 @@ def test_interpreter(flat, seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_tracer(flat, seed):
-    graphs, points = stabilised_as_written(random_graphs(flat.values, seed)), points_of(flat, seed)
+    graphs = stabilised_as_written(random_graphs(flat.values, seed))
+    points = points_of(flat, seed)
     slots = flat.layout.slots
     given = {x: inputs("x", slots[x.name].shape, VARYING, slots[x.name].start) for x in flat.values}
     lowering = Lowering(given, theta := Theta(), {}, Draws(), [])

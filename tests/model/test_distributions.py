@@ -15,8 +15,11 @@ from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.vector_function import VectorFunction
 
-COV, NORMAL, ZEROS = np.array([[1, 0.3], [0.3, 2]]), pm.Normal.dist, np.zeros(2)
-GRID, CHAIN = np.linspace(0, 2, 9), np.eye(3, k=1) + np.eye(3, k=-1)
+COV = np.array([[1, 0.3], [0.3, 2]])
+NORMAL = pm.Normal.dist
+ZEROS = np.zeros(2)
+GRID = np.linspace(0, 2, 9)
+CHAIN = np.eye(3, k=1) + np.eye(3, k=-1)
 CONTINUOUS = {
     "AsymmetricLaplace": dict(kappa=2, mu=1, b=1.5),
     "Beta": dict(alpha=2, beta=3),
@@ -109,7 +112,7 @@ OBSERVED = {
 OTHERS = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable", "Flat", "HalfFlat", "ICAR", "Lognormal"}
 OTHERS |= {"CustomDist", "DensityDist", "Simulator", "PolyaGamma", "Wishart", "WishartBartlett"}
 GROUPS = {"continuous": CONTINUOUS, "discrete": DISCRETE, "joint": JOINT, "looping": LOOPING, "python": IN_PYTHON}
-SIZE = 4000
+SIZE = 4000  # draws of each distribution
 
 
 @cache
@@ -154,7 +157,9 @@ def test_generated_code_gives_pytensors_densities(group):
 def test_each_density_is_normalised_and_is_that_of_the_draws(group):
     """With q fitted to the draws, p / (p + q) over draws of q and q / (p + q) over draws of p have one mean."""
     flat, draws, function = compiled(group)
-    rng, draws, proposed = np.random.default_rng(1), draws.copy(), draws.copy()
+    rng = np.random.default_rng(1)
+    draws = draws.copy()
+    proposed = draws.copy()
     draws[:, : flat.discrete] += within_cells((SIZE, flat.discrete), rng)
     fits = {}
     for rv in flat.prior_terms:
@@ -163,13 +168,16 @@ def test_each_density_is_normalised_and_is_that_of_the_draws(group):
         shape = np.atleast_2d(np.corrcoef(stats.rankdata(draws[:, own], axis=0).T)) * np.outer(*[(high - low) / 2] * 2)
         fits[rv.name] = own, stats.multivariate_t(middle, shape, df=2, seed=rng)
         proposed[:, own] = fits[rv.name][1].rvs(SIZE).reshape(SIZE, -1)
-    at_draws, at_proposed = densities(function, draws).T, densities(function, proposed).T
+    at_draws = densities(function, draws).T
+    at_proposed = densities(function, proposed).T
     for (name, (own, fit)), inner, outer in zip(fits.items(), at_draws, at_proposed, strict=True):
-        weights, shares = outer - fit.logpdf(proposed[:, own]), special.expit(fit.logpdf(draws[:, own]) - inner)
+        weights = outer - fit.logpdf(proposed[:, own])
+        shares = special.expit(fit.logpdf(draws[:, own]) - inner)
         assert np.exp(weights).mean() == pytest.approx(1, abs=4.5 * np.exp(weights).std() / SIZE**0.5), name
         for power in (0, 1, 2):
             first, second = (np.tanh(x[:, own] - fit.loc) ** power for x in (draws, proposed))
-            first, second = first * shares[:, None], second * special.expit(weights)[:, None]
+            first = first * shares[:, None]
+            second = second * special.expit(weights)[:, None]
             error = np.sqrt((first.var(axis=0) + second.var(axis=0)) / SIZE)
             assert (abs(first.mean(axis=0) - second.mean(axis=0)) < 4.5 * error).all(), name
 

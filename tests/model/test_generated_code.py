@@ -18,7 +18,8 @@ from pymc_anytime.model.prior import origin
 from pymc_anytime.model.reference import without_c
 from pymc_anytime.model.vector_function import VectorFunction
 
-DATA, INDEX = np.random.default_rng(0).normal(size=(5, 3)), np.array([2, 0, 0, -1, 1])
+DATA = np.random.default_rng(0).normal(size=(5, 3))
+INDEX = np.array([2, 0, 0, -1, 1])
 
 
 def recursion(x, m):
@@ -30,7 +31,8 @@ def recursion(x, m):
 
 def matrices(x, m):
     square = m.T @ m + np.eye(3)
-    lower, upper = pt.linalg.cholesky(square), pt.linalg.cholesky(pt.stack([square, square**2]), lower=False)
+    lower = pt.linalg.cholesky(square)
+    upper = pt.linalg.cholesky(pt.stack([square, square**2]), lower=False)
     solutions = pt.linalg.solve_triangular(lower, x, lower=True), pt.linalg.solve_triangular(upper, m.T, b_ndim=2)
     return [lower, upper, *solutions, pt.diagonal(m, 1), pt.diag(x)]
 
@@ -56,8 +58,10 @@ GRAPHS = {
 @pytest.mark.parametrize("name", GRAPHS)
 def test_values_and_gradients(name):
     with pm.Model() as model:
-        pm.Normal("x", shape=3), pm.Normal("m", shape=(2, 3))
-    flat, rng = FlatModel(model), np.random.default_rng(1)
+        pm.Normal("x", shape=3)
+        pm.Normal("m", shape=(2, 3))
+    flat = FlatModel(model)
+    rng = np.random.default_rng(1)
     x, m = model.value_vars
     values = pt.concatenate([part.ravel() for part in GRAPHS[name](x, m)])
     total = pt.sin(values).sum()

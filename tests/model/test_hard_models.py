@@ -76,7 +76,8 @@ def test_transforms_that_cut_the_support_of_parents():
 
 
 def test_cauchy_dirichlet_and_a_shape_of_one():
-    counts, alpha = np.array([7, 1, 2]), np.array([0.5, 1, 2])
+    counts = np.array([7, 1, 2])
+    alpha = np.array([0.5, 1, 2])
     with pm.Model() as model:
         pm.Normal("y", pm.Cauchy("x", 0, 1, shape=(1,)), 1, observed=[4.0])
         pm.Multinomial("counts", 10, pm.Dirichlet("p", alpha), observed=counts)
@@ -92,7 +93,9 @@ def test_cauchy_dirichlet_and_a_shape_of_one():
 
 
 def test_a_categorical_used_as_an_index_in_likelihood_and_prior():
-    centres, y, p = np.array([-2.0, 0, 3]), np.array([-1.0, 1.6, 0.2, 2.5]), np.array([0.2, 0.5, 0.3])
+    centres = np.array([-2.0, 0, 3])
+    y = np.array([-1.0, 1.6, 0.2, 2.5])
+    p = np.array([0.2, 0.5, 0.3])
     with pm.Model() as model:
         z = pm.Categorical("z", p, shape=4)
         pm.Normal("y", pt.constant(centres)[z], 1, observed=y)
@@ -115,8 +118,10 @@ def test_lkj():
         pm.MvNormal("y", np.zeros(2), chol=chol, observed=y)
     idata = fit(model)
     rng = np.random.default_rng(0)
-    rho, sds = 2 * rng.beta(2, 2, 400_000) - 1, rng.lognormal(0, 0.4, (2, 400_000))
-    a, b = y[:, :1] / sds[0], y[:, 1:] / sds[1]
+    rho = 2 * rng.beta(2, 2, 400_000) - 1
+    sds = rng.lognormal(0, 0.4, (2, 400_000))
+    a = y[:, :1] / sds[0]
+    b = y[:, 1:] / sds[1]
     terms = -(a * a - 2 * rho * a * b + b * b) / (2 * (1 - rho**2)) - np.log(
         2 * np.pi * sds.prod(0) * np.sqrt(1 - rho**2)
     )

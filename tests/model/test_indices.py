@@ -116,7 +116,8 @@ def test_generated_code_raises_for_bad_data_and_serves_good_ones():
 def test_a_mismatch_is_remembered_only_for_its_data(monkeypatch, tmp_path):
     monkeypatch.setattr(vector_function, "cache_folder", lambda: tmp_path)
     lookup_function(CODES - 1).distrust_in_future()
-    same, other = lookup_function(CODES - 1), lookup_function(4 - CODES)
+    same = lookup_function(CODES - 1)
+    other = lookup_function(4 - CODES)
     same.link()
     other.link()
     assert not same.generated

@@ -15,7 +15,8 @@ from pymc_anytime.model.vector_function import VectorFunction
 
 def test_the_counts_of_an_ab_test():
     with pm.Model() as model:
-        trials, successes = pm.Data("trials", np.array([40, 50])), pm.Data("successes", np.array([7, 11]))
+        trials = pm.Data("trials", np.array([40, 50]))
+        successes = pm.Data("successes", np.array([7, 11]))
         pm.Binomial("y", trials, pm.Beta("rate", 1, 1, shape=2), observed=successes)
         fit(model)
         compiled = len(routine._compiled)

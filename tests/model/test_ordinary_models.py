@@ -152,7 +152,8 @@ def test_rounding_noise_is_left_out(caplog):
 
 @pytest.mark.slow
 def test_priors_that_pymc_does_not_normalise_from_a_cold_and_a_warm_start():
-    chain, y = np.eye(3, k=1) + np.eye(3, k=-1), np.array([1.0, -1, 2])
+    chain = np.eye(3, k=1) + np.eye(3, k=-1)
+    y = np.array([1.0, -1, 2])
     with pm.Model() as model:
         pm.LKJCholeskyCov("factor", n=2, eta=1.0, sd_dist=pm.HalfNormal.dist(shape=2))
         pm.LKJCorr("correlation", n=2, eta=2.0)
@@ -175,7 +176,8 @@ def test_the_evidence_is_withheld_for_a_density_that_cannot_be_normalised():
 
 
 def test_a_sparse_simplex_has_no_undefined_draws():
-    counts, weights = np.array([7, 0, 0, 1]), np.full(4, 0.04)
+    counts = np.array([7, 0, 0, 1])
+    weights = np.full(4, 0.04)
     with pm.Model() as model:
         pm.Multinomial("y", 8, pm.Dirichlet("p", weights), observed=counts)
     assert_evidence(fit(model, ticks=300_000), stats.dirichlet_multinomial.logpmf(counts, weights, 8))

@@ -16,11 +16,12 @@ from pymc_anytime.model.reference import perform_graph
 from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.model.vector_function import VectorFunction
 
-GROUPS = 14
+GROUPS = 14  # just enough like terms to be joined
 
 
 def centred(rng):
-    mean, spread = pm.Normal("mean"), pm.HalfNormal("spread")
+    mean = pm.Normal("mean")
+    spread = pm.HalfNormal("spread")
     for g in range(GROUPS):
         pm.Normal(f"y{g}", pm.Normal(f"a{g}", mean, spread), pm.HalfNormal(f"s{g}"), observed=rng.normal(size=2 + g))
 
@@ -71,7 +72,8 @@ def shared_coefficients(rng):
 
 def counts(rng):
     for g in range(GROUPS):
-        mean, size = pm.Gamma(f"a{g}", 2, 1), pm.Exponential(f"b{g}", 1)
+        mean = pm.Gamma(f"a{g}", 2, 1)
+        size = pm.Exponential(f"b{g}", 1)
         pm.NegativeBinomial(f"y{g}", mu=mean, alpha=size, observed=rng.poisson(2, size=2 + g))
         pm.Binomial(f"z{g}", 9, pm.Beta(f"c{g}", 2, 3), observed=g % 9)
         pm.LogNormal(f"w{g}", pm.Uniform(f"d{g}", -1, 2), observed=rng.random(2))
@@ -109,7 +111,8 @@ def test_the_density_is_the_same(build):
         build(rng)
     flat = FlatModel(model)
     terms = [*flat.prior_terms.values(), *flat.data_terms]
-    joined, apart = flat.total(terms), total(terms)
+    joined = flat.total(terms)
+    apart = total(terms)
     if build in JOINED:
         assert elementwise_nodes(joined) < elementwise_nodes(apart) / 4
     graphs = [stabilised([graph])[0] for graph in (joined, apart)]

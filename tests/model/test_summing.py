@@ -69,7 +69,8 @@ def flat_of(build, sums=True):
     ],
 )
 def test_the_sum_is_that_over_all_joint_values_and_has_a_gradient(build):
-    flat, rng = flat_of(build), np.random.default_rng(0)
+    flat = flat_of(build)
+    rng = np.random.default_rng(0)
     assert not flat.discrete and flat.summed
     function = VectorFunction(flat, origin(flat, drawn=False)[:2], {}, "the gradient", gradient=True)
     function.link()
@@ -79,7 +80,8 @@ def test_the_sum_is_that_over_all_joint_values_and_has_a_gradient(build):
         function.fill(np.append(position + step * direction, [0, 1]), out)
     np.testing.assert_allclose(np.diff(outputs[:, :2].sum(axis=1)) / 1e-6, outputs[0, 2:] @ direction, atol=1e-4)
 
-    joint, point = flat.model.compile_logp(mode="FAST_COMPILE"), flat.layout.split(position)
+    joint = flat.model.compile_logp(mode="FAST_COMPILE")
+    point = flat.layout.split(position)
     grids = [list(product(each.candidates, repeat=5)) for each in flat.summed]
     names = [each.value.name for each in flat.summed]
     with np.errstate(all="ignore"):
@@ -119,7 +121,8 @@ def abundance(y, rate):
 
 
 def test_counts_come_back_with_the_evidence_and_survive_a_checkpoint(tmp_path):
-    y, p = np.random.default_rng(0).poisson(3, 12), (np.arange(2000) + 0.5) / 2000
+    y = np.random.default_rng(0).poisson(3, 12)
+    p = (np.arange(2000) + 0.5) / 2000
     logs = stats.poisson.logpmf(y, 8 * p[:, None]).sum(axis=1) + stats.beta.logpdf(p, 4, 4)
     unseen = 8 * (1 - p)
     mean = special.softmax(logs) @ unseen

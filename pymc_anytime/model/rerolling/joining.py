@@ -13,7 +13,7 @@ from pytensor.tensor.math import Sum
 
 from pymc_anytime.model.editing import merged, rebuilt
 from pymc_anytime.model.reference import perform_graph
-from pymc_anytime.model.rerolling.forms import Forms, Kind, Step
+from pymc_anytime.model.rerolling.forms import Forms, Operation, OperationKind
 
 # Fewer like terms compile quickly enough, and long ones run faster apart, where no operand has to be repeated.
 FEWEST_TERMS = 12
@@ -53,31 +53,33 @@ class _Joiner:
         return self._joined[members]
 
     def _operands(self, members: Members) -> list[Members]:
-        return list(zip(*(self._forms.steps[member].operands for member in members), strict=True))
+        return list(zip(*(self._forms.operations[member].operands for member in members), strict=True))
 
     def _needs(self, members: Members) -> list[Members]:
-        step = self._forms.steps.get(members[0])
-        if step is None:
+        """Return what must be joined before some members can be."""
+        operation = self._forms.operations.get(members[0])
+        if operation is None:
             return []
         operands = self._operands(members)
         # Many members may read parts of one long array, which must not be repeated for each.
-        return [_distinct(operands[0])] if step.kind is Kind.PART else operands
+        return [_distinct(operands[0])] if operation.kind is OperationKind.PART else operands
 
     def _made(self, members: Members) -> Any:
-        step = self._forms.steps.get(members[0])
-        if step is None:
+        """Return the elements of like variables whose operands have been joined."""
+        operation = self._forms.operations.get(members[0])
+        if operation is None:
             return self._laid_out(members)
         operands = self._operands(members)
-        if step.kind is Kind.KEEPS:
+        if operation.kind is OperationKind.KEEPS:
             return self._joined[operands[0]]
-        if step.kind is Kind.ELEMENTWISE:
-            return step.function(*(self._broadcast(operand, members) for operand in operands))
-        if step.kind is Kind.ALL:
+        if operation.kind is OperationKind.ELEMENTWISE:
+            return operation.function(*(self._broadcast(operand, members) for operand in operands))
+        if operation.kind is OperationKind.ALL:
             return reduce(pt.and_, map(self._all_of_each, operands))
-        if step.kind is Kind.ROWS:
-            return step.function(self._rows(operands[0], step.width), axis=1)
-        if step.kind is Kind.PRODUCT:
-            return self._products(step, *operands)
+        if operation.kind is OperationKind.ROWS:
+            return operation.function(self._rows(operands[0], operation.width), axis=1)
+        if operation.kind is OperationKind.PRODUCT:
+            return self._products(operation, *operands)
         return self._parts(members, operands[0])
 
     def _places(self, members: Members) -> list[np.ndarray]:
@@ -92,7 +94,8 @@ class _Joiner:
 
     def _broadcast(self, operands: Members, results: Members) -> Any:
         """Return the elements of operands, each repeated to the shape of its result."""
-        joined, forms = self._joined[operands], self._forms
+        joined = self._joined[operands]
+        forms = self._forms
         if joined.ndim == 0 or list(map(forms.size, operands)) == list(map(forms.size, results)):
             return joined
         pairs = zip(self._places(operands), results, strict=True)
@@ -119,14 +122,15 @@ class _Joiner:
             return pt.exp(joined.owner.inputs[0].reshape(shape))
         return joined.reshape(shape)
 
-    def _products(self, step: Step, matrices: Members, vectors: Members) -> Any:
+    def _products(self, operation: Operation, matrices: Members, vectors: Members) -> Any:
         if len(_distinct(vectors)) == 1:
-            return self._rows(matrices, step.width) @ self._rows(vectors, step.width)[0]
-        heights = [self._forms.size(matrix) // step.width for matrix in matrices]
+            return self._rows(matrices, operation.width) @ self._rows(vectors, operation.width)[0]
+        heights = [self._forms.size(matrix) // operation.width for matrix in matrices]
         owners = np.repeat(np.arange(len(matrices)), heights)
-        return (self._rows(matrices, step.width) * self._rows(vectors, step.width)[owners]).sum(axis=1)
+        return (self._rows(matrices, operation.width) * self._rows(vectors, operation.width)[owners]).sum(axis=1)
 
     def _parts(self, members: Members, arrays: Members) -> Any:
+        """Return the parts that members read of their ``arrays``."""
         distinct = _distinct(arrays)
         joined = self._joined[distinct]
         if joined.ndim == 0:
@@ -134,18 +138,21 @@ class _Joiner:
         places = dict(zip(distinct, self._places(distinct), strict=True))
         read = []
         for member, array in zip(members, arrays, strict=True):
+            # Applied to the places of an array's elements, the subscript tells which it reads.
             stand_in = array.type()
             (part,) = perform_graph(rebuilt([member], {array: stand_in}), {stand_in: places[array]})
             read.append(np.ravel(part))
         return joined[np.concatenate(read).astype("int64")]
 
     def _laid_out(self, members: Members) -> Any:
+        """Return the elements of variables that no known operation makes, such as constants and inputs."""
         first = members[0]
         if isinstance(first, Constant):
             values = np.concatenate([np.ravel(member.data) for member in members])
             return pt.constant(values[0] if (values == values[0]).all() else values, dtype=first.dtype)
         if len(_distinct(members)) == 1:
-            elements, size = pt.as_tensor(first).ravel(), self._forms.size(first)
+            elements = pt.as_tensor(first).ravel()
+            size = self._forms.size(first)
             if size == 1:
                 return elements[0]
             return elements if len(members) == 1 else elements[np.tile(np.arange(size), len(members))]
@@ -172,7 +179,7 @@ def _summands(terms: Sequence[Any]) -> list[Any]:
 def rerolled(terms: Sequence[Any], example: Mapping[Any, Any], checks: bool) -> list[Any]:
     """Return fewer arrays whose elements have the same sum as those of some log densities.
 
-    ``example`` has a value for each value variable. Parameters out of range give -inf, if it ``checks`` them.
+    ``example`` has a value for each value variable. With ``checks``, parameters out of range give -inf.
     """
     if len(terms) < FEWEST_TERMS:
         return list(terms)

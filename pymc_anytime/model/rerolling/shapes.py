@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_anytime.model.op_kinds import UNCHANGING
+from pymc_anytime.model.op_kinds import UNCHANGING, op_name
 from pymc_anytime.model.reference import perform, value_of
 
 Shapes = dict[Any, tuple[int, ...]]
@@ -42,8 +42,8 @@ def _broadcast_shape(shapes: Sequence[Any]) -> tuple[int, ...] | None:
 
 
 def _derived_shape(node: Any, shapes: Shapes, lengths: Mapping[Any, Any]) -> tuple[int, ...] | None:
-    op, name = node.op, type(node.op).__name__
-    if isinstance(op, CheckAndRaise) or name in UNCHANGING:
+    op = node.op
+    if isinstance(op, CheckAndRaise) or op_name(node) in UNCHANGING:
         return shapes.get(node.inputs[0])
     own: list[Any] = [shapes.get(entry) for entry in node.inputs]
     if None in own:
@@ -65,15 +65,18 @@ def _derived_lengths(node: Any, shapes: Shapes, lengths: Mapping[Any, Any]) -> A
     op = node.op
     if isinstance(op, Shape | Shape_i):
         shape = shapes.get(node.inputs[0])
-        return None if shape is None else np.array(shape, "int64")[getattr(op, "i", ...)]
-    is_arithmetic = isinstance(op, Elemwise | DimShuffle | MakeVector | Subtensor) or type(op).__name__ in UNCHANGING
+        if shape is None:
+            return None
+        whole_shape = np.array(shape, "int64")
+        return whole_shape[op.i] if isinstance(op, Shape_i) else whole_shape
+    is_arithmetic = isinstance(op, Elemwise | DimShuffle | MakeVector | Subtensor) or op_name(node) in UNCHANGING
     if is_arithmetic and node.outputs[0].dtype.startswith("int") and all(entry in lengths for entry in node.inputs):
         return perform(node, [lengths[entry] for entry in node.inputs])[0]
     return None
 
 
 def shapes_in(outputs: Sequence[Any], example: Mapping[Any, Any]) -> Shapes:
-    """Return the shapes of those variables of some graphs that it can. ``example`` has values for some inputs."""
+    """Return the shapes of the variables of some graphs, where known. ``example`` has values for some inputs."""
     shapes: Shapes = {}
     lengths = {}  # the values of the variables that may be part of a shape
     for source in graph_inputs(outputs):
