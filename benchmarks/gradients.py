@@ -9,9 +9,9 @@ import pymc as pm
 
 from benchmarks.harness import evidence, fit, median_times, print_table, warnings_in
 from benchmarks.problems import data_of, model_of
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.signature import call_for_each
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 
 POINTS = 200

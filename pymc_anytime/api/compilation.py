@@ -21,10 +21,10 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
 from pymc_anytime.engines.registry import ENGINES
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.reference import without_c
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import Origin, origin, why_no_draws
-from pymc_anytime.model.reference import without_c
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.target import Target
 from pymc_anytime.statespace.backends import with_filters
 from pymc_anytime.statespace.density import host_keywords

@@ -15,7 +15,7 @@ from pymc_anytime.api.collector import Collector
 from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.checks import notes_of, warnings_of
 from pymc_anytime.diagnostics.likelihood import SLOW_REMEDY, slow_message
-from pymc_anytime.model.rounding import mass_left_out
+from pymc_anytime.model.guards.rounding import mass_left_out
 from pymc_anytime.passes.draws import DrawTable, evenly_spaced
 from pymc_anytime.results.assemble import Assembler, annotate
 from pymc_anytime.results.final_states import keeping_final_states

@@ -16,7 +16,7 @@ from pymc_anytime.compat.pymc_steps import flatten_steps
 from pymc_anytime.core.budget import Budget, Duration, as_budget, seconds_until
 from pymc_anytime.core.validation import count
 from pymc_anytime.kernels.steps import Step
-from pymc_anytime.model.functions import uses_numba
+from pymc_anytime.model.evaluation.functions import uses_numba
 from pymc_anytime.passes.options import Options
 from pymc_anytime.results.progress import Stopwatch, read_theme
 from pymc_anytime.storage.checkpoint import Checkpoint

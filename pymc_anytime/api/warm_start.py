@@ -10,14 +10,14 @@ import xarray as xr
 from pymc.backends.base import MultiTrace
 
 from pymc_anytime.compat.versions import get_group
-from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.distributions import with_exact_draws
-from pymc_anytime.model.editing import frozen, substitute
-from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.editing import frozen, substitute
+from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.model.evaluation.rewriting import stabilised
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.prior import unconstrained, why_no_draws
-from pymc_anytime.model.rewriting import stabilised
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.storage.result_files import opened
 
 _log = logging.getLogger("pymc.anytime")

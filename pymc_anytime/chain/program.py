@@ -19,8 +19,8 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.from_reference import FromReference
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import FlatModel, total
+from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.model.target import Target
 from pymc_anytime.statespace.density import FilteredDensity, Term
 from pymc_anytime.workers.agreement import nudged, value_within

@@ -12,7 +12,7 @@ from pymc_anytime.diagnostics.record import Probes
 from pymc_anytime.fitted.mixture import coarsened
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.edges import FAR_OUT
+from pymc_anytime.model.structure.edges import FAR_OUT
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator

@@ -20,8 +20,8 @@ from pymc_anytime.diagnostics.finding import Context, Finding
 from pymc_anytime.diagnostics.precision import precision
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance, seconds_between_stages
 from pymc_anytime.passes.evaluator import Evaluator

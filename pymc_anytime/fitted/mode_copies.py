@@ -9,7 +9,7 @@ from pymc_anytime.fitted.mixture import UNEXPLAINED_RATIO, Mixture
 from pymc_anytime.fitted.reference import Prior
 from pymc_anytime.fitted.regions import MOST_REGIONS, NEGLIGIBLE, Region, log_density_of
 from pymc_anytime.fitted.symmetry import LogDensity, Symmetry, holding_at, prior_symmetries
-from pymc_anytime.model.coordinates import AT_A_WALL
+from pymc_anytime.model.structure.coordinates import AT_A_WALL
 
 _TOUCHING = NEGLIGIBLE / 2  # nats below a fit's top; a wall that is higher up than this cuts off a part that matters
 _TEST_POINTS = 3  # at which a symmetry must hold; at one alone, some coordinates may happen not to matter

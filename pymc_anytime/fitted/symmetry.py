@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_anytime.fitted.mixture import Mixture, root_of_product
-from pymc_anytime.model.coordinates import half_turn
+from pymc_anytime.model.structure.coordinates import half_turn
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 

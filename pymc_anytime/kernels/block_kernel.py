@@ -13,8 +13,8 @@ from pymc.smc.kernels import SMC_KERNEL
 from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.kernels.python_kernel import PythonKernel
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import python_only_ops
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.functions import python_only_ops
+from pymc_anytime.model.structure.flat_model import FlatModel
 
 _LEAST_BLOCK = 64  # particles; a smaller block would wait less at a deadline, but pay Python's overhead more often
 _BLOCK_A_DIMENSION = 8  # particles for each dimension, if that gives more; the kernel may fit its proposal to a block

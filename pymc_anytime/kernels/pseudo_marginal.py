@@ -11,12 +11,12 @@ from pymc.step_methods.compound import BlockedStep
 from pymc_anytime.compat.pymc_sampling import step_generator
 from pymc_anytime.core.validation import SamplingWarning
 from pymc_anytime.kernels.kernel import WALK_SCALE
-from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.functions import python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.statespace.backends import with_filters
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords
 from pymc_anytime.statespace.filters import tuning

@@ -25,10 +25,10 @@ from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.kernels.python_kernel import PythonKernel
 from pymc_anytime.kernels.steps import Step, complete, independent_copy
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import python_only_ops
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.functions import python_only_ops
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 
 _BEST_WALK_SCALE = 2.38  # standard deviations; the best random walk on a normal (Gelman, Roberts and Gilks, 1996)
 _ACCEPTANCE_IN_ONE = 0.44  # that walk's rate in one dimension, which suits Metropolis, as it moves one at a time

@@ -23,7 +23,7 @@ from pymc_anytime.compat.pymc_steps import (
 )
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.kernels.pseudo_marginal import PseudoMarginal
-from pymc_anytime.model.graphs import is_noisy
+from pymc_anytime.model.structure.flat_model import is_noisy
 from pymc_anytime.statespace.variable import state_spaces
 
 Step: TypeAlias = BlockedStep | CompoundStep

@@ -13,7 +13,7 @@ from pymc_anytime.core.validation import count
 from pymc_anytime.kernels.steps import Step
 from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
 from pymc_anytime.mcmc.step import whole_step
-from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.evaluation.functions import interpret
 
 _SLICE = 0.01
 

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.comparison import first_difference
-from pymc_anytime.model.editing import frozen
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.comparison import first_difference
+from pymc_anytime.model.evaluation.editing import frozen
+from pymc_anytime.model.evaluation.rewriting import stabilised
 from pymc_anytime.model.layout import concatenated
 from pymc_anytime.model.prior import unconstrained
-from pymc_anytime.model.rewriting import stabilised
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 
 _DRAWS_TO_JUDGE = 200  # about so many show whether a sum is cut short; each gives an exact chance, so few suffice

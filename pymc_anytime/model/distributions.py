@@ -18,9 +18,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import GammaRV, normal, uniform
 
 from pymc_anytime.compat.pymc_model import is_custom
-from pymc_anytime.model.editing import with_nodes_replaced
-from pymc_anytime.model.functions import evaluate, evaluate_many
-from pymc_anytime.model.op_kinds import is_random, op_name
+from pymc_anytime.model.evaluation.editing import with_nodes_replaced
+from pymc_anytime.model.evaluation.functions import evaluate, evaluate_many
+from pymc_anytime.model.evaluation.op_kinds import is_random, op_name
 
 # A scale that is negative with a chance of 1% is so in one of this many draws, with a chance above 99%.
 _SIGN_DRAWS = 500

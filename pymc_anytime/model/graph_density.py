@@ -9,13 +9,13 @@ import numpy as np
 from pymc_anytime.compiled.jit import address_of, cached
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.alarm import discard_if_stopped
-from pymc_anytime.model.boxed import BlackBoxTerms
-from pymc_anytime.model.comparison import first_difference, first_difference_with_gradient
+from pymc_anytime.model.black_box_terms import BlackBoxTerms
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.flattening import NoGradient
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.comparison import first_difference, first_difference_with_gradient
 from pymc_anytime.model.prior import Origin
 from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
+from pymc_anytime.model.structure.flat_model import FlatModel
+from pymc_anytime.model.structure.flattening import NoGradient
 from pymc_anytime.model.vector_function import VectorFunction
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 
 

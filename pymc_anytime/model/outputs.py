@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.comparison import first_difference
 from pymc_anytime.model.completion import Completion
-from pymc_anytime.model.functions import evaluate
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.comparison import first_difference
+from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.model.evaluation.rewriting import simplified
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
-from pymc_anytime.model.rewriting import simplified
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")

@@ -15,12 +15,12 @@ import pytensor.tensor as pt
 from pymc_anytime.compat.pymc_model import has_own_transform, replace_rvs
 from pymc_anytime.model.black_box import BlackBoxOp
 from pymc_anytime.model.distributions import with_exact_draws
-from pymc_anytime.model.editing import frozen
-from pymc_anytime.model.functions import evaluate, evaluate_many
-from pymc_anytime.model.graphs import FlatModel, total
+from pymc_anytime.model.evaluation.editing import frozen
+from pymc_anytime.model.evaluation.functions import evaluate, evaluate_many
+from pymc_anytime.model.evaluation.rewriting import stabilised
+from pymc_anytime.model.guards.rounding import guarded
 from pymc_anytime.model.layout import as_plain_tensor
-from pymc_anytime.model.rewriting import stabilised
-from pymc_anytime.model.rounding import guarded
+from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.runtime.silence import silenced
 
 _PILOT_DRAWS = 64  # that place a stand-in, which need only roughly cover its variable

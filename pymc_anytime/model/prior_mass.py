@@ -21,13 +21,13 @@ from pytensor.graph.traversal import ancestors
 from scipy.special import gammaln, logsumexp, softmax
 
 from pymc_anytime.compat.pymc_model import default_transform, has_own_transform
-from pymc_anytime.model.batches import BatchFunction
 from pymc_anytime.model.distributions import with_exact_draws
-from pymc_anytime.model.editing import frozen, substitute
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.editing import frozen, substitute
+from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.model.evaluation.rewriting import stabilised
 from pymc_anytime.model.layout import Layout, as_plain_tensor, concatenated
 from pymc_anytime.model.prior import why_no_draws
-from pymc_anytime.model.rewriting import stabilised
 
 _MONOTONE = (LogTransform, LogOddsTransform, IntervalTransform)  # these map an interval of each element to the line
 # These draws test the symmetry, and place the quadrature's points. Its error is then about 0.001 nats, or 0.03 for an

@@ -10,20 +10,20 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.compiled.waiting import compiling
 from pymc_anytime.core.clock import Clock, current_clock
-from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.comparison import points_to_compare
 from pymc_anytime.model.distributions import follows_its_draws, why_no_evidence, with_exact_draws
-from pymc_anytime.model.edges import Edges, redraw_infinite
-from pymc_anytime.model.flattening import NoGradient
-from pymc_anytime.model.functions import evaluate_many, python_only_ops
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.comparison import points_to_compare
+from pymc_anytime.model.evaluation.functions import evaluate_many, python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.guards.refusals import check_point_masses, has_point_masses
 from pymc_anytime.model.layout import Layout, as_plain_tensor
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import Origin, unconstrained, why_no_draws
 from pymc_anytime.model.prior_mass import PriorMass, prior_mass
-from pymc_anytime.model.refusals import check_point_masses, has_point_masses
+from pymc_anytime.model.structure.edges import Edges, redraw_infinite
+from pymc_anytime.model.structure.flat_model import FlatModel
+from pymc_anytime.model.structure.flattening import NoGradient
 
 # The *survey* is a first sample of the prior, which shows its point masses, its extremes and its rounding errors.
 _SURVEY_DRAWS = 4096  # enough to show what has a chance of a thousandth

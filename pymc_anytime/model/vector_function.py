@@ -15,18 +15,18 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from pymc_anytime.compiled.jit import address_of, cache_folder, from_source, source_digest
-from pymc_anytime.model.codegen import Unfit
-from pymc_anytime.model.codegen.routine import Routine
-from pymc_anytime.model.codegen.separation import Separated, separate
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.flattening import Flattening, NoGradient
-from pymc_anytime.model.functions import GraphFunction, python_only_ops, uses_numba
-from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.precision import leaves_the_range
-from pymc_anytime.model.reference import perform_graph
-from pymc_anytime.model.rewriting import simplified, stabilised
+from pymc_anytime.model.evaluation.codegen import Unfit
+from pymc_anytime.model.evaluation.codegen.routine import Routine
+from pymc_anytime.model.evaluation.codegen.separation import Separated, separate
+from pymc_anytime.model.evaluation.functions import GraphFunction, python_only_ops, uses_numba
+from pymc_anytime.model.evaluation.precision import leaves_the_range
+from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.rewriting import simplified, stabilised
+from pymc_anytime.model.evaluation.subscripts import OutOfRange
 from pymc_anytime.model.signature import SIGNATURE, call_at
-from pymc_anytime.model.subscripts import OutOfRange
+from pymc_anytime.model.structure.flat_model import FlatModel
+from pymc_anytime.model.structure.flattening import Flattening, NoGradient
 
 _log = logging.getLogger("pymc.anytime")
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pymc_anytime.model.functions import uses_jax
+from pymc_anytime.model.evaluation.functions import uses_jax
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.statespace.density import FilteredDensity, host_keywords
 from pymc_anytime.statespace.variable import state_spaces
 

@@ -16,11 +16,11 @@ from pymc_anytime.compiled.jit import address_of, cached, inlined
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import uses_jax
+from pymc_anytime.model.evaluation.functions import uses_jax
+from pymc_anytime.model.evaluation.op_kinds import ops_in
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.op_kinds import ops_in
 from pymc_anytime.model.signature import SIGNATURE, call_density
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.filters.choosing import CHECKED_SIZE, WITNESS_SIZE

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.validation import count, warn
-from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.evaluation.functions import interpret
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate

@@ -12,10 +12,10 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_anytime.compiled.linking import link_time_optimisation
-from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.editing import frozen, substitute
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.editing import frozen, substitute
+from pymc_anytime.model.evaluation.rewriting import stabilised
 from pymc_anytime.model.layout import Layout
-from pymc_anytime.model.rewriting import stabilised
 from pymc_anytime.statespace.each_draw import EachDraw
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter, shortfall, too_low_message

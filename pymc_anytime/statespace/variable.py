@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pymc_anytime.compat.pymc_model import register_distribution, require_own_distributions
 from pymc_anytime.compat.pymc_steps import step_assignment_is_hooked
 from pymc_anytime.core.validation import count, warn
-from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.evaluation.functions import interpret
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator

@@ -19,7 +19,7 @@ from scipy import stats
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.statespace.variable import state_spaces

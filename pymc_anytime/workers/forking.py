@@ -14,7 +14,7 @@ import pymc as pm
 
 from pymc_anytime.compat.jax_internals import jax_has_started
 from pymc_anytime.core.alarm import raise_in
-from pymc_anytime.model.op_kinds import ops_in
+from pymc_anytime.model.evaluation.op_kinds import ops_in
 
 
 class _Settled(BaseException):

@@ -7,7 +7,7 @@ from typing import Any
 
 from pymc_anytime.compat.pymc_sampling import process_context
 from pymc_anytime.core.validation import count, optional_import
-from pymc_anytime.model.functions import uses_jax
+from pymc_anytime.model.evaluation.functions import uses_jax
 from pymc_anytime.workers.devices import share_devices
 from pymc_anytime.workers.limits import available_cores, memory
 

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.compat.pymc_model import symbolic_shapes
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.workers.limits import memory
 from pymc_anytime.workers.resources import Resources
 

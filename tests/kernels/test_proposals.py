@@ -18,8 +18,8 @@ from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.kernels.workspace import FUNNEL, INDEPENDENT, KINDS, PARTIAL, compiled_fill_stretches
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 
 DIM, SIZE = 3, 40_000
 

@@ -8,11 +8,11 @@ import pytest
 from scipy import special, stats
 
 from pymc_anytime.compat.versions import PYMC_6
-from pymc_anytime.model.batches import BatchFunction
-from pymc_anytime.model.comparison import points_to_compare
-from pymc_anytime.model.graphs import FlatModel, total
+from pymc_anytime.model.evaluation.batches import BatchFunction
+from pymc_anytime.model.evaluation.comparison import points_to_compare
 from pymc_anytime.model.particles import within_cells
 from pymc_anytime.model.prior import origin
+from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.model.vector_function import VectorFunction
 
 COV = np.array([[1, 0.3], [0.3, 2]])

@@ -12,8 +12,9 @@ from support import assert_evidence, assert_moments, black_box_model, fit
 
 import pymc_anytime as pma
 from pymc_anytime import SamplingWarning
-from pymc_anytime.model import numpy_rules, vector_function
-from pymc_anytime.model.codegen import routine, scalar_rules
+from pymc_anytime.model import vector_function
+from pymc_anytime.model.evaluation import numpy_rules
+from pymc_anytime.model.evaluation.codegen import routine, scalar_rules
 
 
 def integral(log_density, low, high):

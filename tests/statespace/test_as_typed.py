@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_anytime as pma
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.processes.series import read_times
 from pymc_anytime.statespace.tracing.pieces import OBSERVE
 

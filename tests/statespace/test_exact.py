@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.processes.series import read_times
 

@@ -19,7 +19,7 @@ from statespace.high_precision import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.processes.series import read_times
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_anytime as pma
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.processes.series import read_times
 from pymc_anytime.statespace.tracing.pieces import OBSERVE
 from pymc_anytime.statespace.variable import data_of

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_anytime as pma
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.processes.series import read_times
 
 # Its clocks went forward on 29 March 2026, and back on 25 October.

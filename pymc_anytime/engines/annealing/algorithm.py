@@ -21,7 +21,7 @@ from pymc_anytime.kernels.nuts.chains import NUTSSettings
 from pymc_anytime.kernels.nuts.first_points import jittered
 from pymc_anytime.kernels.nuts.tuning import MOST_FITTED
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.hierarchy import Hierarchy
+from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.draws import DrawTable, joined

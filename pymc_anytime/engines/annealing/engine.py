@@ -15,7 +15,7 @@ from pymc_anytime.engines.mcmc.driver import settings_of
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
-from pymc_anytime.model.hierarchy import Hierarchy
+from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.sample import Sample, Summary
 

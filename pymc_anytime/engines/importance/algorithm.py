@@ -26,8 +26,8 @@ from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.engines.importance.surrogate import Effort
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference
-from pymc_anytime.model.coordinates import AT_A_WALL
 from pymc_anytime.model.density import Density
+from pymc_anytime.model.structure.coordinates import AT_A_WALL
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.evaluator import Evaluator

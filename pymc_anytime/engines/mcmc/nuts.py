@@ -16,7 +16,7 @@ from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
 from pymc_anytime.kernels.nuts.first_points import jittered
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.hierarchy import Hierarchy
+from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.passes.draws import DrawTable
 
 _AMPLE_TUNING = 400  # moves of each chain, after which the coordinates gain little from more

@@ -18,7 +18,7 @@ from pymc_anytime.kernels.steps import Step, independent_copy
 from pymc_anytime.mcmc.anytime_chains import starting_points
 from pymc_anytime.mcmc.jump_process import Interleaved, Point
 from pymc_anytime.mcmc.step import whole_step
-from pymc_anytime.model.functions import python_only_ops
+from pymc_anytime.model.evaluation.functions import python_only_ops
 from pymc_anytime.model.layout import Layout
 from pymc_anytime.passes.draws import DrawTable
 

@@ -17,8 +17,8 @@ from pymc_anytime.kernels.lockstep import LockstepKernel
 from pymc_anytime.kernels.step_kernel import StepKernel
 from pymc_anytime.kernels.steps import Step
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import Origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 
 _log = logging.getLogger("pymc.anytime")
 

@@ -25,7 +25,7 @@ from scipy import sparse
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.compiled.pointers import loader
-from pymc_anytime.model.hierarchy import Conditional
+from pymc_anytime.model.structure.hierarchy import Conditional
 
 # The rows of a level's table, which has a column for each element.
 _VARIANCE = 0  # of the prior

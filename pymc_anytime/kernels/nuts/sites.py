@@ -7,7 +7,7 @@ import numpy as np
 from pymc_anytime.kernels.nuts.levels import Sites
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.hierarchy import Conditional
+from pymc_anytime.model.structure.hierarchy import Conditional
 
 # Returns a density's values and gradients at some points, with NaN for those that the time did not allow.
 Gradients = Callable[[Density, np.ndarray], tuple[np.ndarray, np.ndarray]]

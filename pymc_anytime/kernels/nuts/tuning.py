@@ -15,7 +15,7 @@ from pymc_anytime.kernels.nuts.levels import LevelMap, Sites, level_of
 from pymc_anytime.kernels.nuts.sites import Gradients, measure_sites
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.hierarchy import Hierarchy
+from pymc_anytime.model.structure.hierarchy import Hierarchy
 
 _FIRST_WINDOW = 16  # moves of all chains; it is short, since the first coordinates are poor and their moves are slow
 _LEAST_MOVES_A_CHAIN = 2  # in a window, so that a fit sees more than where the chains started

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.processes.calendar import DAY, days_or_duration
 from pymc_anytime.statespace.processes.labelled import Labelled, labelled, matching
 from pymc_anytime.statespace.processes.series import Times, labels_of

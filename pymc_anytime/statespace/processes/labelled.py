@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.evaluation.functions import interpret
 
 
 class Labelled(NamedTuple):

@@ -23,11 +23,11 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_anytime.compat.pytensor_internals import inlined_outputs
-from pymc_anytime.model.editing import substitute
-from pymc_anytime.model.functions import interpret
+from pymc_anytime.model.evaluation.editing import substitute
+from pymc_anytime.model.evaluation.functions import interpret
+from pymc_anytime.model.evaluation.op_kinds import UNCHANGING
+from pymc_anytime.model.evaluation.reference import perform
 from pymc_anytime.model.layout import is_discrete
-from pymc_anytime.model.op_kinds import UNCHANGING
-from pymc_anytime.model.reference import perform
 from pymc_anytime.statespace.tracing import algebra
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.scalars import FIXED, apply, as_number, each, inputs, maximum, select

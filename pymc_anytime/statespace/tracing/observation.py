@@ -10,9 +10,9 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_anytime.compat.pymc_model import is_custom
-from pymc_anytime.model.functions import evaluate
+from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.model.evaluation.rewriting import stabilised_as_written
 from pymc_anytime.model.layout import is_discrete
-from pymc_anytime.model.rewriting import stabilised_as_written
 from pymc_anytime.statespace.tracing.algebra import masked_normal_density
 from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Observed

@@ -14,10 +14,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pymc_anytime.model.comparison import points_to_compare
 from pymc_anytime.model.distributions import with_exact_draws
-from pymc_anytime.model.editing import substitute
-from pymc_anytime.model.functions import evaluate_many
+from pymc_anytime.model.evaluation.comparison import points_to_compare
+from pymc_anytime.model.evaluation.editing import substitute
+from pymc_anytime.model.evaluation.functions import evaluate_many
 from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.processes.series import Grid, Times
@@ -293,6 +293,6 @@ def _trace_with(tracer: Tracer, definition: Definition, times: Times, units: int
         pieces.choices,
     )
     theta = pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
-    # ``model.indices`` checks these again at each call, since pm.set_data may have changed them.
+    # ``model.guards.indices`` checks these again at each call, since pm.set_data may have changed them.
     theta.tag.lookups = tracer.lookups
     return dynamics, theta

@@ -13,11 +13,11 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_anytime.model.editing import substitute
-from pymc_anytime.model.indices import Lookup, describe_fault, first_fault, lookups_in
+from pymc_anytime.model.evaluation.editing import substitute
+from pymc_anytime.model.evaluation.rewriting import stabilised_as_written
+from pymc_anytime.model.evaluation.subscripts import OutOfRange, indices_of
+from pymc_anytime.model.guards.indices import Lookup, describe_fault, first_fault, lookups_in
 from pymc_anytime.model.layout import as_plain_tensor
-from pymc_anytime.model.rewriting import stabilised_as_written
-from pymc_anytime.model.subscripts import OutOfRange, indices_of
 from pymc_anytime.statespace.processes.covariates import Span, watching_covariates
 from pymc_anytime.statespace.processes.series import Times
 from pymc_anytime.statespace.tracing.draws import Draws

@@ -12,9 +12,9 @@ from pymc_anytime.fitted.low_rank import fit_whitening
 from pymc_anytime.kernels.nuts.chains import NUTSChains
 from pymc_anytime.kernels.nuts.tuning import Tuner
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
-from pymc_anytime.model.hierarchy import Hierarchy
 from pymc_anytime.model.prior import origin
+from pymc_anytime.model.structure.flat_model import FlatModel
+from pymc_anytime.model.structure.hierarchy import Hierarchy
 
 START = pm.Normal.dist(1, 2)
 LEVELS = {

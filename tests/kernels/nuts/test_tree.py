@@ -16,8 +16,8 @@ from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.graph_density import GraphDensity
-from pymc_anytime.model.graphs import FlatModel
 from pymc_anytime.model.prior import origin
+from pymc_anytime.model.structure.flat_model import FlatModel
 
 
 @cache
