@@ -1,4 +1,8 @@
-"""State-space models as users write them."""
+"""State-space models as users write them.
+
+A process only keeps its arguments, as a ``Definition``. It is traced when it meets its times: in ``StateSpace``,
+``simulate`` or ``loglik``.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,12 +25,12 @@ from pymc_anytime.statespace.filters import tuning
 from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.processes.series import Times, read_times
+from pymc_anytime.statespace.tracing.definition import Definition
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
-from pymc_anytime.statespace.tracing.trace import Definition, trace
+from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import as_tensor
 
-# Gaps within this ratio are even, as months are.
-_EVEN = 1.15
+_EVEN_RATIO = 1.15  # of the longest gap to the shortest, below which they count as even; months have 31 / 28
 
 
 def new_generator() -> Any:
@@ -34,15 +38,19 @@ def new_generator() -> Any:
     return pytensor.shared(np.random.default_rng())
 
 
-def _function(value: Any, name: str) -> Callable[..., Any]:
-    if isinstance(value, Variable) or not callable(value):
+def _is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, Variable)
+
+
+def _read_function(value: Any, name: str) -> Callable[..., Any]:
+    if not _is_function(value):
         raise TypeError(
             f"{name} must be a function of the state and the time, such as lambda x, t: ..., not {value!r}."
         )
     return value
 
 
-def _step_length(dt: Any) -> float:
+def _read_step(dt: Any) -> float:
     if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
         raise ValueError(f"dt must be a positive number, not {dt!r}.")
     return float(dt)
@@ -87,9 +95,9 @@ class MarkovProcess:
     ) -> None:
         self._definition = Definition(
             initial=initial,
-            transition=_function(transition, "transition"),
-            observation=_function(observation, "observation"),
-            dt=None if dt is None else _step_length(dt),
+            transition=_read_function(transition, "transition"),
+            observation=_read_function(observation, "observation"),
+            dt=None if dt is None else _read_step(dt),
             t0=t0,
             accumulators=accumulators,
         )
@@ -100,8 +108,11 @@ class MarkovProcess:
         return traced
 
     def _gap_warnings(self, times: Times) -> list[str]:
+        """Return a warning if the times are uneven, and the transition cannot know it."""
         gaps = np.diff(times.knots(self._definition.t0))
-        if self._definition.dt or self._definition.takes_step or not len(gaps) or gaps.max() < _EVEN * gaps.min():
+        if self._definition.dt or self._definition.takes_step:
+            return []
+        if not len(gaps) or gaps.max() < _EVEN_RATIO * gaps.min():
             return []
         return [
             f"The gaps between the times range from {gaps.min():g} to {gaps.max():g}, and each gap is one step, "
@@ -150,36 +161,42 @@ class MarkovProcess:
         process has an exact filter. Otherwise it runs its pilot now, at a draw of the parameters. If they are plain
         inputs, it takes the twisted filter where that applies.
         """
-        size, times = count(n_particles, "n_particles"), read_times(times, observed, time_unit)
-        dynamics, theta = self._trace(times)
+        size = count(n_particles, "n_particles")
+        dynamics, theta = self._trace(read_times(times, observed, time_unit))
         data = dynamics.read(observed)
         engines = tuning.candidates(dynamics, tuning.preferred(dynamics, method), dtype)
-        # Without a pilot, a twisted filter looks for several explanations.
-        chosen = len(engines) - 1
-        if method == "auto" and chosen:
+        # Without a pilot the last is taken, which is the twisted filter that looks for several explanations.
+        engine = engines[-1]
+        if method == "auto" and len(engines) > 1:
             with suppress(MissingInputError, NotImplementedError):
-                probes, trial = [Probe(*interpret([], [theta])())], Trial(data, np.random.default_rng(0))
-                chosen = choose_filter(engines, tuning.witnesses_for(engines), probes, trial)
+                (drawn_theta,) = interpret([], [theta])()
+                trial = Trial(data, np.random.default_rng(0))
+                engine = engines[choose_filter(engines, tuning.witnesses_for(engines), [Probe(drawn_theta)], trial)]
         value = observed.reshape(data.shape) if isinstance(observed, Variable) else data
-        return LogLikelihood(engines[chosen], size, method == "auto")(
-            new_generator() if rng is None else rng, theta, value
-        )[1]
+        if rng is None:
+            rng = new_generator()
+        _, estimate = LogLikelihood(engine, size, method == "auto")(rng, theta, value)
+        return estimate
+
+
+def _array_with_noise(x: Any, diffusion: Any, step: Any) -> Any:
+    scale = as_tensor(diffusion, "diffusion") * pt.sqrt(step)
+    if scale.ndim == 2 and x.ndim == 1:
+        return x + scale @ pm.Normal.dist(shape=scale.shape[1])
+    return x + scale * pm.Normal.dist(shape=x.type.shape)
 
 
 def _with_noise(x: Any, diffusion: Any, step: Any) -> Any:
     """Return a state after the Wiener increment of a step."""
     if not isinstance(x, Mapping):
-        scale = as_tensor(diffusion, "diffusion") * pt.sqrt(step)
-        if scale.ndim == 2 and x.ndim == 1:
-            return x + scale @ pm.Normal.dist(shape=scale.shape[1])
-        return x + scale * pm.Normal.dist(shape=x.type.shape)
+        return _array_with_noise(x, diffusion, step)
     if isinstance(diffusion, Mapping):
-        return x | {name: _with_noise(x[name], scale, step) for name, scale in diffusion.items()}  # type: ignore[operator]
+        return {**x, **{name: _array_with_noise(x[name], scale, step) for name, scale in diffusion.items()}}
+    # One diffusion for a state of named parts applies to their numbers side by side.
     edges = np.cumsum([0, *(math.prod(part.type.shape) for part in x.values())]).tolist()
-    flat = _with_noise(
-        pt.specify_shape(pt.concatenate([part.ravel() for part in x.values()]), edges[-1]), diffusion, step
-    )
-    return {name: flat[edges[i] : edges[i + 1]].reshape(part.type.shape) for i, (name, part) in enumerate(x.items())}
+    flat = pt.specify_shape(pt.concatenate([part.ravel() for part in x.values()]), edges[-1])
+    noisy = _array_with_noise(flat, diffusion, step)
+    return {name: noisy[edges[i] : edges[i + 1]].reshape(part.type.shape) for i, (name, part) in enumerate(x.items())}
 
 
 class SDE(MarkovProcess):
@@ -214,11 +231,14 @@ class SDE(MarkovProcess):
         accumulators: Sequence[str | int] = (),
     ) -> None:
         def add_noise(x: Any, t: Any, step: Any) -> Any:
-            varies = callable(diffusion) and not isinstance(diffusion, Variable)
-            return _with_noise(x, diffusion(copy(x) if isinstance(x, Mapping) else x, t) if varies else diffusion, step)
+            scale = diffusion
+            if _is_function(diffusion):
+                # The user's function may change the dict that it gets.
+                scale = diffusion(copy(x) if isinstance(x, Mapping) else x, t)
+            return _with_noise(x, scale, step)
 
-        super().__init__(initial, add_noise, observation, dt=_step_length(dt), t0=t0, accumulators=accumulators)
-        self._definition = replace(self._definition, drift=_function(drift, "drift"))
+        super().__init__(initial, add_noise, observation, dt=_read_step(dt), t0=t0, accumulators=accumulators)
+        self._definition = replace(self._definition, drift=_read_function(drift, "drift"))
 
 
 class JumpProcess(MarkovProcess):
@@ -248,9 +268,9 @@ class JumpProcess(MarkovProcess):
     ) -> None:
         self._definition = Definition(
             initial=initial,
-            rates=_function(rates, "rates"),
+            rates=_read_function(rates, "rates"),
             changes=changes,
-            observation=_function(observation, "observation"),
+            observation=_read_function(observation, "observation"),
             t0=t0,
             accumulators=accumulators,
         )
@@ -279,13 +299,13 @@ class SimulatedProcess(MarkovProcess):
         *,
         t0: Any = None,
     ) -> None:
-        if isinstance(step, Variable) or not callable(step):
+        if not _is_function(step):
             raise TypeError(f"step must be a function of (states, start, end, parameters, rng), not {step!r}.")
         self._definition = Definition(
             initial=initial,
             simulator=step,
             parameters=[] if parameters is None else parameters,
-            observation=_function(observation, "observation"),
+            observation=_read_function(observation, "observation"),
             t0=t0,
         )
 
@@ -313,13 +333,14 @@ def lorenz96(
     dt : float
         The step between Wiener increments.
     """
-    dim, observed = count(dim, "dim", 4), np.array(list(observe))
+    dim = count(dim, "dim", least=4)
+    observed = np.array(list(observe))
     if observed.dtype.kind not in "iu" or observed.ndim != 1 or not ((observed >= 0) & (observed < dim)).all():
         raise ValueError(f"observe must list components from 0 to {dim - 1}, not {observe!r}.")
     return SDE(
-        pm.Normal.dist(0, sigma, shape=dim),
-        lambda x, t: pt.roll(x, 1) * (pt.roll(x, -1) - pt.roll(x, 2)) - x + F,
-        sigma,
-        lambda x, t: pm.Normal.dist(x[observed], obs_sigma),
-        dt,
+        initial=pm.Normal.dist(0, sigma, shape=dim),
+        drift=lambda x, t: pt.roll(x, 1) * (pt.roll(x, -1) - pt.roll(x, 2)) - x + F,
+        diffusion=sigma,
+        observation=lambda x, t: pm.Normal.dist(x[observed], obs_sigma),
+        dt=dt,
     )

@@ -1,4 +1,8 @@
-"""``StateSpace``: the observed variable of a model whose states a particle filter integrates out."""
+"""``StateSpace``: the observed variable of a model whose states a particle filter integrates out.
+
+The process is traced once, when the variable is made. The variable's only parameter is then theta, the flat vector of
+all that the process reads from the model. Its density is a filter's estimate, and its draws are simulations.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,11 +26,12 @@ from pymc_anytime.statespace.processes.covariates import symbolic_unit
 from pymc_anytime.statespace.processes.labelled import Labelled
 from pymc_anytime.statespace.processes.series import Times, read_times
 from pymc_anytime.statespace.processes.streams import arranged, with_unit_second
+from pymc_anytime.statespace.tracing.advice import advising
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
-from pymc_anytime.statespace.tracing.tracer import advising
 
-# The particles of model.logp() where n_particles is "auto". The samplers choose their own number.
+# The particles of model.logp() where n_particles is "auto". The samplers choose their own number. Here nothing can be
+# measured first, so it is a compromise between the estimate's noise and its time.
 _PARTICLES_IN_GRAPHS = 512
 _NEEDS_A_STEP = (
     "With this version of PyMC, pm.sample without a time budget chooses steps that are not exact for a StateSpace. "
@@ -66,10 +71,12 @@ class StateSpaceRV(SymbolicRandomVariable):
 
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
-    engine = tuning.candidates(given.dynamics, given.method_if(True), given.dtype)[
-        -1 if given.method == "twisted" else 0
-    ]
-    return LogLikelihood(engine, given.size or _PARTICLES_IN_GRAPHS)(new_generator(), theta, values[0])[1]
+    engines = tuning.candidates(given.dynamics, given.method_if(free=True), given.dtype)
+    # Of the twisted filters, the last looks for several explanations of the data, which is safest without a pilot.
+    engine = engines[-1] if given.method == "twisted" else engines[0]
+    size = _PARTICLES_IN_GRAPHS if given.size is None else given.size
+    _next_rng, estimate = LogLikelihood(engine, size)(new_generator(), theta, values[0])
+    return estimate
 
 
 def _support_point(_op: StateSpaceRV, rv: Any, *_: Any) -> Any:
@@ -87,7 +94,8 @@ def _check_that_pymc_fits() -> None:
 
 def state_spaces(model: pm.Model) -> list[Any]:
     """Return the model's ``StateSpace`` variables, all of which must have data."""
-    if unobserved := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, StateSpaceRV)]:
+    unobserved = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, StateSpaceRV)]
+    if unobserved:
         raise ValueError(
             f"The StateSpace {unobserved[0]!r} has no data, so it serves only for prior draws. Give observed=."
         )
@@ -99,13 +107,20 @@ def data_of(model: pm.Model, rv: Any) -> np.ndarray:
     return np.asarray(rv.owner.op.specification.dynamics.read(model.rvs_to_values[rv]))
 
 
+def read_particles(n_particles: Any) -> int | None:
+    """Check the argument ``n_particles``, and return None for "auto"."""
+    if isinstance(n_particles, str) and n_particles == "auto":
+        return None
+    return count(n_particles, "n_particles")
+
+
 def _length_of(model: pm.Model, dim: str) -> int:
     return int(interpret([], [model.dim_lengths[dim]])()[0])
 
 
 def _read_dims(name: str, dims: Any, dynamics: Dynamics, units: Any) -> tuple[str, ...]:
     """Return the variable's dims, checked."""
-    shape = dynamics.shapes[1]
+    _, shape = dynamics.shapes
     if dims is None:
         dims = [f"{name}_time", *(f"{name}_dim_{axis}" for axis in range(1, len(shape)))]
         if dynamics.units:
@@ -121,7 +136,7 @@ def _read_data(model: pm.Model, observed: Any, dynamics: Dynamics, dims: tuple[s
     coords = [model.coords.get(dim) for dim in dims[1:]]
     if isinstance(units, str):
         coords[0] = model.coords[units]
-    leading = 2 if dynamics.units else 1
+    leading = dynamics.leading_axes
     data = arranged(observed, dynamics.observation.streams, leading, coords)
     own_dims = model.named_vars_to_dims.get(observed.name) if isinstance(observed, Variable) else None
     if own_dims and None not in own_dims:
@@ -139,7 +154,7 @@ def _read_data(model: pm.Model, observed: Any, dynamics: Dynamics, dims: tuple[s
 
 def _add_dims(model: pm.Model, dims: tuple[str, ...], dynamics: Dynamics, data: Labelled | None) -> None:
     """Add the dims that the model lacks, labelled by the times, the streams and the data. Check the others."""
-    shape = dynamics.shapes[1]
+    _, shape = dynamics.shapes
     labels: list[Any] = [range(length) for length in shape]
     if data is not None and data.values.shape == shape:
         labels = [plain if own is None else own for plain, own in zip(labels, data.labels, strict=True)]
@@ -238,12 +253,13 @@ def StateSpace(
     """
     _check_that_pymc_fits()
     model = pm.modelcontext(None)
-    unit, number = _read_units(model, units)
+    unit, unit_count = _read_units(model, units)
     process = _read_process(process, unit)
     if isinstance(units, str):
         observed = with_unit_second(observed, units)
-    size = None if isinstance(n_particles, str) and n_particles == "auto" else count(n_particles, "n_particles")
-    dynamics, theta = process._trace(read_times(times, observed, time_unit), unit, number)
+    size = read_particles(n_particles)
+    dynamics, theta = process._trace(read_times(times, observed, time_unit), unit, unit_count)
+    # This raises now, and not when sampling starts, if the method or the precision does not suit the process.
     tuning.candidates(dynamics, method, dtype)
     dims = _read_dims(name, dims, dynamics, units)
     data = None
@@ -256,9 +272,9 @@ def StateSpace(
 
     rng = new_generator()
     inputs = [rng.type(), theta.type()]
-    following, _, observations = Simulate(tuning.simulator_for(dynamics, dtype))(*inputs)
+    next_rng, _, observations = Simulate(tuning.simulator_for(dynamics, dtype))(*inputs)
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
-    op = StateSpaceRV(inputs, [following, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
+    op = StateSpaceRV(inputs, [next_rng, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
     op.specification = Specification(process, dynamics, size, method, dtype, unit)
     _add_dims(model, dims, dynamics, data)
     return model.register_rv(op(rng, theta), name, observed=value, dims=dims)

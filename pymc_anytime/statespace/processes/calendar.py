@@ -1,4 +1,8 @@
-"""Units of time: fixed durations, and days, weeks, months, quarters and years, which count as equal steps."""
+"""Units of time: fixed durations, and days, weeks, months, quarters and years, which count as equal steps.
+
+Each unit turns dates into the numbers that a process sees (``elapsed``), and continues a series of dates for a forecast
+(``steps_after``). A *reading* is a date without its zone, as the local clock shows it.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -11,6 +15,7 @@ from pandas.tseries.frequencies import to_offset
 DAY = pd.Timedelta(days=1)
 # The months in each of pandas' calendar frequencies, by the first letter of its name.
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
+# The frequencies of pandas that count in months.
 _OF_MONTHS = (
     pd.offsets.MonthBegin,
     pd.offsets.MonthEnd,
@@ -47,7 +52,7 @@ def in_zone_of(dates: pd.Index, origin: Any) -> pd.Index:
 
 
 @dataclass(frozen=True)
-class Duration:
+class ElapsedTime:
     """A unit of elapsed time."""
 
     length: pd.Timedelta
@@ -71,6 +76,7 @@ class Days:
     def _place(self, dates: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, np.ndarray]:
         """Return the day of each date, and the share of that day's true length that has passed."""
         days = _on_the_clock(dates).normalize()
+        # A date before the time at which days begin belongs to the day before.
         days = days.where(dates >= self._start(days, dates.tz), days - DAY)
         start = self._start(days, dates.tz)
         end = self._start(days + DAY, dates.tz)
@@ -107,18 +113,20 @@ class Months:
         readings = _on_the_clock(labels)
         first = readings[0]
         if (readings.day == readings.days_in_month).all():
-            days = 1
+            days_to_the_first = 1
         elif first.day <= _LAST_COMMON_DAY:
-            days = 1 - first.day
+            days_to_the_first = 1 - first.day
         else:
-            days = 0
-        return cls(count, days * DAY - (first - first.normalize()))
+            days_to_the_first = 0
+        time_of_day = first - first.normalize()
+        return cls(count, days_to_the_first * DAY - time_of_day)
 
     def _place(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Return the units from the year 0 to each date."""
         shifted = _on_the_clock(dates) + self.shift
         days = shifted.day - 1 + (shifted - shifted.normalize()) / DAY
-        return np.asarray(12 * shifted.year + shifted.month + days / shifted.days_in_month, dtype=float) / self.count
+        months = 12 * shifted.year + shifted.month + days / shifted.days_in_month
+        return np.asarray(months, dtype=float) / self.count
 
     def elapsed(self, dates: pd.Index, origin: Any) -> np.ndarray:
         """Return the units from an origin to each date."""
@@ -131,7 +139,7 @@ class Months:
         return _in_zone(pd.DatetimeIndex(readings), last.tz)
 
 
-Unit: TypeAlias = Duration | Days | Months
+Unit: TypeAlias = ElapsedTime | Days | Months
 
 
 def _are_whole(unit: Unit, labels: pd.Index) -> bool:
@@ -145,19 +153,21 @@ def days_or_duration(length: pd.Timedelta, labels: pd.Index) -> Unit:
     They do not if a day has several, or if they keep to 24 hours while the local clock changes.
     """
     if length % DAY or not isinstance(labels, pd.DatetimeIndex) or labels.tz is None:
-        return Duration(length)
+        return ElapsedTime(length)
     readings = _on_the_clock(labels)
     days = readings.normalize()
     if not days.is_unique:
-        return Duration(length)
-    calendar = Days(length // DAY, pd.Series(readings - days).mode()[0])
+        return ElapsedTime(length)
+    usual_time_of_day = pd.Series(readings - days).mode()[0]
+    calendar = Days(length // DAY, usual_time_of_day)
     whole_on_the_calendar = _are_whole(replace(calendar, count=1), labels)
-    if _are_whole(Duration(DAY), labels) and not whole_on_the_calendar:
-        return Duration(length)
+    if _are_whole(ElapsedTime(DAY), labels) and not whole_on_the_calendar:
+        return ElapsedTime(length)
     return calendar
 
 
 def _months_of(offset: Any, labels: pd.Index) -> Months | None:
+    """Return the unit for a frequency of pandas, or None unless that counts in months."""
     if isinstance(offset, _OF_MONTHS) and offset.n > 0 and isinstance(labels, pd.DatetimeIndex):
         return Months.over(offset.n * _MONTHS[offset.rule_code[0]], labels)
     return None
@@ -166,7 +176,10 @@ def _months_of(offset: Any, labels: pd.Index) -> Months | None:
 def _implied(labels: pd.Index, periods: pd.PeriodIndex | None) -> Unit:
     """Return the unit of a ``PeriodIndex``, or of dates that are whole months apart."""
     if periods is not None:
-        return _months_of(periods.freq, labels) or Duration((periods[0] + 1).start_time - periods[0].start_time)
+        months = _months_of(periods.freq, labels)
+        if months is not None:
+            return months
+        return ElapsedTime((periods[0] + 1).start_time - periods[0].start_time)
     if isinstance(labels, pd.DatetimeIndex) and len(labels) > 2:
         gaps = np.diff(Months.over(1, labels).elapsed(labels, labels[0]))
         for count in _MONTHS.values():
@@ -188,6 +201,7 @@ def _frequency(unit: Any) -> Any:
 
 
 def _length(unit: Any, frequency: Any) -> pd.Timedelta:
+    """Return the duration of a ``time_unit`` that does not count in months."""
     if isinstance(frequency, pd.offsets.Week):
         length = 7 * frequency.n * DAY
     else:
@@ -216,5 +230,5 @@ def read_unit(unit: Any, labels: pd.Index, periods: pd.PeriodIndex | None = None
     length = _length(unit, frequency)
     # As in pandas, "24h" is elapsed time and "1D" is a day of the calendar.
     if frequency is not None and not isinstance(frequency, pd.offsets.Day | pd.offsets.Week):
-        return Duration(length)
+        return ElapsedTime(length)
     return days_or_duration(length, labels)

@@ -8,6 +8,21 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+_IMPOSSIBLE_CHANCE = -1.0  # a probability out of range, which gives the particle zero weight
+
+
+def _rate_of_each_way(rates: Any) -> list[Any]:
+    """Return a sequence or a tensor of rates as a list of tensors."""
+    if not isinstance(rates, list | tuple):
+        tensor = pt.atleast_1d(rates if isinstance(rates, Variable) else pt.as_tensor(rates))
+        length = tensor.type.shape[0]
+        if length is None:
+            raise ValueError("The number of rates is not known. Give them as a list, with one entry for each way.")
+        rates = [tensor[place] for place in range(length)]
+    if not rates:
+        raise ValueError("euler_multinomial needs the rate of at least one way.")
+    return [pt.as_tensor(rate).astype("float64") for rate in rates]
+
 
 def euler_multinomial(n: Any, rates: Any, dt: Any) -> Any:
     """Draw how many of ``n`` leave by each of several competing ways within a time ``dt``.
@@ -32,19 +47,15 @@ def euler_multinomial(n: Any, rates: Any, dt: Any) -> Any:
     if isinstance(rates, Mapping):
         counts = euler_multinomial(n, list(rates.values()), dt)
         return {name: counts[place] for place, name in enumerate(rates)}
-    if not isinstance(rates, list | tuple):
-        rates = pt.atleast_1d(rates if isinstance(rates, Variable) else pt.as_tensor(rates))
-        if (length := rates.type.shape[0]) is None:
-            raise ValueError("The number of rates is not known. Give them as a list, with one entry for each way.")
-        rates = [rates[place] for place in range(length)]
-    if not rates:
-        raise ValueError("euler_multinomial needs the rate of at least one way.")
-    ways = [pt.as_tensor(rate).astype("float64") for rate in rates]
+    ways = _rate_of_each_way(rates)
     valid = reduce(pt.and_, [rate >= 0 for rate in ways])
-    left = pm.Binomial.dist(pt.as_tensor(n).astype("int64"), pt.switch(valid, -pt.expm1(-sum(ways) * dt), -1.0))
+    chance_of_leaving = pt.switch(valid, -pt.expm1(-sum(ways) * dt), _IMPOSSIBLE_CHANCE)
+    unassigned = pm.Binomial.dist(pt.as_tensor(n).astype("int64"), chance_of_leaving)
+    # Each way takes its share of those who have not taken an earlier one, and the last takes the rest.
     drawn = []
     for place, rate in enumerate(ways[:-1]):
-        rest = sum(ways[place:])
-        drawn.append(pm.Binomial.dist(left, pt.switch(rest > 0, pt.minimum(rate / rest, 1), 0.0)))
-        left = left - drawn[-1]
-    return pt.stack([*drawn, left])
+        remaining_rate = sum(ways[place:])
+        share = pt.switch(remaining_rate > 0, pt.minimum(rate / remaining_rate, 1), 0.0)
+        drawn.append(pm.Binomial.dist(unassigned, share))
+        unassigned = unassigned - drawn[-1]
+    return pt.stack([*drawn, unassigned])

@@ -1,4 +1,8 @@
-"""``covariate``: a known quantity that changes with the time."""
+"""``covariate``: a known quantity that changes with the time.
+
+A covariate is made before the times of its process are known. While the process is traced, a context variable tells it
+those times, so that it can turn its dates into numbers, and collects where it is read, so that its range is checked.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,8 +20,7 @@ from pymc_anytime.statespace.processes.calendar import DAY, days_or_duration
 from pymc_anytime.statespace.processes.labelled import Labelled, labelled, matching
 from pymc_anytime.statespace.processes.series import Times, labels_of
 
-# Times within this share of a gap of each other differ by rounding.
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # times within this share of a gap of each other differ only by rounding
 
 
 class Span(NamedTuple):
@@ -37,20 +40,20 @@ class Span(NamedTuple):
             )
 
 
-class _Tracing(NamedTuple):
+class _TracedProcess(NamedTuple):
     """The times of the process whose function is being traced, and where it has read covariates so far."""
 
     times: Times
     spans: list[Span]
 
 
-_tracing: ContextVar[_Tracing | None] = ContextVar("covariates", default=None)
+_tracing: ContextVar[_TracedProcess | None] = ContextVar("covariates", default=None)
 
 
 @contextmanager
 def watching_covariates(times: Times) -> Iterator[list[Span]]:
     """Let covariates with dates know the process's times, and collect where they are read."""
-    tracing = _Tracing(times, [])
+    tracing = _TracedProcess(times, [])
     token = _tracing.set(tracing)
     try:
         yield tracing.spans
@@ -73,7 +76,7 @@ def _place_of_unit(key: Any, labels: pd.Index | None) -> Any:
     return key if places is None else pt.as_tensor(np.array(places))[key]
 
 
-class _Row(TensorVariable):
+class _LabelledTensor(TensorVariable):
     """A tensor whose last axes have the labels ``tag.labels``, by which it can also be indexed."""
 
     def __getitem__(self, key: Any) -> Any:
@@ -82,14 +85,17 @@ class _Row(TensorVariable):
             return self._named(key, names)
         labels = self.tag.labels
         keys = key if isinstance(key, tuple) else (key,)
-        if len(labels) != self.ndim or len(keys) > self.ndim or any(own is None or own is ... for own in keys):
+        one_key_an_axis = len(keys) <= self.ndim and not any(own is None or own is ... for own in keys)
+        if len(labels) != self.ndim or not one_key_an_axis:
             return super().__getitem__(key)
         value = super().__getitem__(tuple(map(_place_of_unit, keys, labels)))
         remaining = labels[len(keys) :]
         return _with_labels(value, remaining) if value.ndim == len(remaining) else value
 
     def _named(self, key: str | list[str], names: list[str]) -> Any:
+        """Return the columns of these names, from the last axis that has the first of them."""
         labels = list(self.tag.labels)
+        # Axes count from the end, since a tensor of several times has more of them in front.
         columns = {axis: list(labels[axis]) for axis in range(-1, -len(labels) - 1, -1) if labels[axis] is not None}
         axis = max(columns, key=lambda axis: names[0] in columns[axis])
         unknown = [name for name in names if name not in columns[axis]]
@@ -105,8 +111,9 @@ class _Row(TensorVariable):
 
 
 def _with_labels(value: Any, labels: list[pd.Index | None]) -> Any:
+    """Return a tensor that can be indexed by the ``labels`` of its last axes."""
     if any(own is not None for own in labels):
-        value.__class__ = _Row
+        value.__class__ = _LabelledTensor
         value.tag.labels = labels
     return value
 
@@ -130,7 +137,7 @@ def _read(values: Any, times: Any) -> tuple[Labelled, pd.Index]:
     return table, labels
 
 
-def _as_numbers(labels: pd.Index, t: Any, tracing: _Tracing | None) -> tuple[np.ndarray, Any]:
+def _as_numbers(labels: pd.Index, t: Any, tracing: _TracedProcess | None) -> tuple[np.ndarray, Any]:
     """Return a covariate's times, and one at which it is read, as numbers in one unit."""
     if labels.dtype.kind in "iuf":
         return labels.to_numpy(float), t
@@ -141,14 +148,18 @@ def _as_numbers(labels: pd.Index, t: Any, tracing: _Tracing | None) -> tuple[np.
     else:
         times = Times(np.zeros(1), labels, days_or_duration(DAY, labels))
     knots = times.value_of(labels, "The times of a covariate")
-    return knots, t if isinstance(t, Variable) else times.value_of(t, "t")
+    if not isinstance(t, Variable):
+        t = times.value_of(t, "t")
+    return knots, t
 
 
 def _bracket(knots: np.ndarray, time: Any, constants: dict[bytes, Any]) -> tuple[Any, Any]:
     """Return the row before a symbolic time, and the share of the way from there to the next."""
     last = len(knots) - 1
     spacing = np.ptp(knots) / last
-    if np.allclose(knots, knots[0] + spacing * np.arange(len(knots)), rtol=0, atol=_ROUNDING * spacing):
+    even_knots = knots[0] + spacing * np.arange(len(knots))
+    if np.allclose(knots, even_knots, rtol=0, atol=_ROUNDING * spacing):
+        # Even times need no search.
         place = pt.clip((time - knots[0]) / spacing, 0, last)
         row = pt.minimum(pt.floor(place), last - 1).astype("int64")
         return row, place - row

@@ -94,6 +94,7 @@ def as_sequence(data: Any) -> Any:
 
 
 def _numbers(data: Any, what: str) -> np.ndarray:
+    """Return data as floats, with NaN for every library's form of a missing value."""
     try:
         column = as_sequence(data)
         array = np.ma.asarray(column.to_numpy() if isinstance(column, pd.Series | pd.DataFrame) else column)
@@ -127,7 +128,8 @@ def labelled(data: Any, what: str) -> Labelled:
     for axis in range(1, len(next(iter(shapes.values())))):
         parts = in_one_order(parts, axis, None, what)
     times, *others = shared_labels(parts)
-    return Labelled(np.stack([part.values for part in parts.values()], axis=1), [times, pd.Index(list(parts)), *others])
+    values = np.stack([part.values for part in parts.values()], axis=1)
+    return Labelled(values, [times, pd.Index(list(parts)), *others])
 
 
 def labelled_alike(columns: Mapping[Any, Any], what: str) -> dict[Any, Labelled]:
@@ -136,7 +138,8 @@ def labelled_alike(columns: Mapping[Any, Any], what: str) -> dict[Any, Labelled]
     dims: tuple[Any, ...] = ()
     for name, column in columns.items():
         if isinstance(column, xr.DataArray):
-            dims = dims or time_first(column).dims
+            if not dims:
+                dims = time_first(column).dims
             column = column.transpose(*dims, ..., missing_dims="ignore")
         parts[name] = labelled(column, f"{what} (in {name!r})")
     indexes = [part.labels[0] for part in parts.values() if part.labels and part.labels[0] is not None]
@@ -157,13 +160,14 @@ def shared_labels(parts: Mapping[Any, Labelled]) -> list[pd.Index | None]:
 
 def in_one_order(parts: Mapping[Any, Labelled], axis: int, wanted: Any, what: str) -> dict[Any, Labelled]:
     """Return parts with one axis in the order of the ``wanted`` labels, or else in that of the first part."""
-    wanted = _first_labels(parts, axis) if wanted is None else wanted
-    return {
-        name: part.reordered(axis, matching(part.labels[axis], wanted, f"{what} (in {name!r})"))
-        if axis < part.values.ndim
-        else part
-        for name, part in parts.items()
-    }
+    if wanted is None:
+        wanted = _first_labels(parts, axis)
+    ordered = dict(parts)
+    for name, part in parts.items():
+        if axis < part.values.ndim:
+            places = matching(part.labels[axis], wanted, f"{what} (in {name!r})")
+            ordered[name] = part.reordered(axis, places)
+    return ordered
 
 
 def _is_numbering(names: list[str]) -> bool:
@@ -185,13 +189,18 @@ def matching(found: Any, wanted: Sequence[Any] | None, what: str, related: bool 
         return None
     places = {name: place for place, name in enumerate(found_names)}
     lacking = [name for name in wanted_names if name not in places]
-    if not lacking and len(places) < len(found_names):
-        raise ValueError(f"{what} has a label twice among {found_names}. Give each entry a name of its own.")
-    if not lacking and (is_text(found) or len(found_names) == len(wanted_names)):
-        return [places[name] for name in wanted_names]
-    if not lacking or _is_numbering(found_names) or _is_numbering(wanted_names):
+    if not lacking:
+        if len(places) < len(found_names):
+            raise ValueError(f"{what} has a label twice among {found_names}. Give each entry a name of its own.")
+        # Names may pick some entries from many. Numbers may only reorder them, since they may be mere positions.
+        if is_text(found) or len(found_names) == len(wanted_names):
+            return [places[name] for name in wanted_names]
         return None
-    if len(lacking) == len(wanted_names) and not (related and is_text(found) == is_text(wanted)):
+    if _is_numbering(found_names) or _is_numbering(wanted_names):
+        return None
+    none_in_common = len(lacking) == len(wanted_names)
+    should_agree = related and is_text(found) == is_text(wanted)
+    if none_in_common and not should_agree:
         return None
     raise ValueError(
         f"{what} is matched by name, but lacks {lacking} and has {found_names}. Rename them, or give a plain array."

@@ -14,9 +14,9 @@ from pymc_anytime.statespace.processes.calendar import Unit, in_zone_of, read_un
 from pymc_anytime.statespace.processes.labelled import as_sequence, index_of, labelled
 from pymc_anytime.statespace.processes.streams import arranged
 
-_MOST_STEPS = 10**8  # more would fill the memory, and come from a wrong unit
+_MOST_STEPS = 10**8  # of a process; more would fill the memory, and come from a wrong unit
 _ROUNDING = 1e-6  # times within this share of a step of each other differ by rounding
-_PRECISION = 4e-16  # the relative error of a difference of two times
+_PRECISION = 4e-16  # the relative error of a difference of two times: about twice that of a double
 
 
 class Grid(NamedTuple):
@@ -54,7 +54,8 @@ class Times:
             times = last + np.arange(1, steps + 1) if self.unit is None else self.unit.steps_after(last, steps)
         later = labels_of(times)
         if _are_dates(later) != _are_dates(self.labels):
-            raise ValueError(f"times must be {'numbers' if self.unit is None else 'dates'}, as those of the data are.")
+            kind = "numbers" if self.unit is None else "dates"
+            raise ValueError(f"times must be {kind}, as those of the data are.")
         later = in_zone_of(later, last)
         if not later[0] > last:
             raise ValueError(f"times must follow the last observation, at {last}, but begin at {later[0]}.")
@@ -92,10 +93,16 @@ class Times:
 
     def grid(self, t0: Any, dt: float | None) -> Grid:
         """Return one step for each gap or, with ``dt``, as few equal ones as are no longer than that."""
-        longest = dt or math.inf
+        longest = math.inf if dt is None else dt
         _refuse_too_many_steps(self.knots(t0), longest)
         rounding = _rounding(self.values, longest)
-        return self.even_grid(t0, lambda gaps: np.maximum(np.ceil(gaps / longest * (1 - _ROUNDING) - rounding), 1))
+
+        def steps_in(gaps: np.ndarray) -> np.ndarray:
+            # A gap that is a whole number of steps, but for rounding, gets no step more.
+            steps = np.ceil(gaps / longest * (1 - _ROUNDING) - rounding)
+            return np.maximum(steps, 1)
+
+        return self.even_grid(t0, steps_in)
 
     def regular_grid(self, t0: Any, dt: float) -> Grid:
         """Return steps of the length ``dt``, cut at times that lie between them."""
@@ -119,6 +126,7 @@ def _are_dates(labels: pd.Index) -> bool:
 
 
 def _periods(times: Any) -> pd.PeriodIndex | None:
+    """Return times as an index of periods, or None if they are something else."""
     if np.ndim(times) == 1 and isinstance(next(iter(times), None), pd.Period):
         return pd.PeriodIndex(times)
     return None

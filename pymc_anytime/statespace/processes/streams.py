@@ -1,4 +1,7 @@
-"""Matches the data to the named streams of an observation, and to the units of a panel."""
+"""Matches the data to the named streams of an observation, and to the units of a panel.
+
+A *stream* is one entry of the dict that an observation returns, and has one or several numbers at each time.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,7 +23,7 @@ from pymc_anytime.statespace.processes.labelled import (
     time_first,
 )
 
-_UNIT_AXIS = 1
+_UNIT_AXIS = 1  # of a panel's data, after that of the time
 
 
 def _numbered(name: str, size: int) -> list[str]:
@@ -71,6 +74,7 @@ def _pick(columns: Mapping[Any, Any], streams: Mapping[str, int]) -> tuple[dict[
 
 
 def _side_by_side(columns: Mapping[Any, Any], streams: Mapping[str, int], leading: int, units: Any) -> Labelled:
+    """Join the streams' columns along a last axis. In a panel, they take the order of the labels ``units``."""
     picked, sizes = _pick(columns, streams)
     parts = labelled_alike(picked, "observed")
     if leading > _UNIT_AXIS:
@@ -94,7 +98,8 @@ def arranged(observed: Any, streams: Mapping[str, int], leading: int, coords: Se
     panel = leading > _UNIT_AXIS
     columns = _split(observed, streams, leading) if streams else None
     if columns is not None:
-        return _side_by_side(columns, streams, leading, coords[0] if panel and coords else None)
+        units = coords[0] if panel and coords else None
+        return _side_by_side(columns, streams, leading, units)
     if isinstance(observed, Mapping) and not panel:
         raise TypeError("observed has named streams, so the observation must return a dict with those names.")
     data = labelled(observed, "observed")

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.scalars import VARYING, Code, Scalar, write_code
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
 
+# The distributions with a finite list of values, by the name of their RandomVariable.
 _FINITE = ("categorical", "bernoulli", "binomial", "discrete_uniform")
 
 
@@ -18,27 +19,30 @@ class Choices(NamedTuple):
     draws: list[tuple[str, int]]  # the name of each one's distribution, and the number of its parameters
 
 
-class Chosen(Draws):
-    """Makes each draw an input. ``others`` names the distributions that have no finite list of values."""
+class DrawsAsInputs(SymbolicDraws):
+    """Makes the outcome of each draw an input of the code, so that all outcomes can be listed."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._made: list[tuple[str, list[Any]]] = []
+        self._made: list[tuple[str, list[Any]]] = []  # the distribution and the parameters of each draw
         self.samplers |= {name: partial(self._choose, name) for name in _FINITE}
-        self.others: list[str] = []
+        self._all_finite = True
 
     def _choose(self, name: str, *parameters: Any) -> Scalar:
-        self._made.append((name, [number for each in parameters for number in np.ravel(each)]))
+        numbers = [number for parameter in parameters for number in np.ravel(parameter)]
+        self._made.append((name, numbers))
         return Scalar(f"k[{len(self._made) - 1}]", VARYING)
 
     def sample(self, op: Any, size: tuple[int, ...] | None, parameters: list[np.ndarray]) -> np.ndarray:
         """Return inputs that stand for draws of a RandomVariable."""
-        self.others += [op.name] * (op.name not in _FINITE)
+        if op.name not in _FINITE:
+            self._all_finite = False
         return super().sample(op, size, parameters)
 
     def choices(self, state: Any) -> Choices | None:
         """Return the code of a state that was lowered with these draws, if all of them are finite."""
-        if self.others:
+        if not self._all_finite:
             return None
         numbers = [*state, *(number for _, parameters in self._made for number in parameters)]
-        return Choices(write_code(numbers, limited=False), [(name, len(own)) for name, own in self._made])
+        draws = [(name, len(parameters)) for name, parameters in self._made]
+        return Choices(write_code(numbers, limited=False), draws)

@@ -1,4 +1,7 @@
-"""A process over given times, as code that any backend can run."""
+"""A process over given times, as code that any backend can run.
+
+The code reads all that it needs of the model's parameters and data from one flat vector, theta.
+"""
 
 import math
 import re
@@ -13,9 +16,9 @@ from pymc_anytime.statespace.tracing.choices import Choices
 from pymc_anytime.statespace.tracing.parts import Parts
 from pymc_anytime.statespace.tracing.pieces import INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import DRAWS, Code
-from pymc_anytime.statespace.tracing.verification import Comparison
+from pymc_anytime.statespace.tracing.verification import TraceComparison
 
-# A particle that needs more jumps from one time of the data to the next has exploded.
+# Jumps of a particle from one time of the data to the next. One that needs more has exploded, and would stall the rest.
 MOST_JUMPS = 2**19
 
 
@@ -35,7 +38,10 @@ class Observed:
     @property
     def labels(self) -> list[str]:
         """A name for each number of named streams."""
-        return [f"{name}[{i}]" if size > 1 else name for name, size in self.streams.items() for i in range(size)]
+        labels = []
+        for name, size in self.streams.items():
+            labels += [name] if size == 1 else [f"{name}[{place}]" for place in range(size)]
+        return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class Dynamics:
     A panel has several ``units``, which share the code. The first number of theta is then the unit.
     """
 
-    codes: dict[int, Code]
+    codes: dict[int, Code]  # by the numbers of ``pieces``
     normals: dict[int, int]  # the normal draws of each piece
     parameters: int  # the length of theta
     times: Times
@@ -55,8 +61,8 @@ class Dynamics:
     accumulators: np.ndarray  # their places in the state
     # The user's own step, and the parts of its parameters.
     simulator: tuple[Callable[..., Any], Parts] | None = None
-    units: int = 0
-    comparison: Comparison = field(default_factory=lambda: Comparison([], {}, None, 0))
+    units: int = 0  # zero unless it is a panel
+    comparison: TraceComparison = field(default_factory=TraceComparison.empty)
     # The pieces whose draws are all finite. That of JUMP has the changes of its events, and then their rates.
     choices: dict[int, Choices | None] = field(default_factory=dict)
 
@@ -72,13 +78,19 @@ class Dynamics:
 
     @property
     def unit(self) -> "Dynamics":
-        """Those of one unit."""
+        """The dynamics of one unit."""
         return replace(self, units=0)
+
+    @property
+    def leading_axes(self) -> int:
+        """The number of axes before those of one state or observation: the time and, in a panel, the unit."""
+        return 2 if self.units else 1
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
         """The shapes of the states and of the observations at all times."""
-        leading = len(self.grid.ends), *[self.units] * bool(self.units)
+        times = len(self.grid.ends)
+        leading = (times, self.units) if self.units else (times,)
         return (*leading, *self.state.shape), (*leading, *self.observation.shape)
 
     @property
@@ -94,7 +106,10 @@ class Dynamics:
     @property
     def most_jumps(self) -> int:
         """The jumps that a particle may make in one step, or 0 if the process has none."""
-        return MOST_JUMPS // int(np.diff(self.grid.ends, prepend=0).max(initial=1)) if JUMP in self.codes else 0
+        if JUMP not in self.codes:
+            return 0
+        most_steps_of_a_gap = int(np.diff(self.grid.ends, prepend=0).max(initial=1))
+        return MOST_JUMPS // most_steps_of_a_gap
 
     def draws_in(self, *pieces: int) -> bool:
         """Whether some pieces have other draws than normal ones."""
@@ -103,16 +118,21 @@ class Dynamics:
     @property
     def untwistable(self) -> str:
         """Why the twisted filter does not apply, or nothing."""
-        if self.simulator or JUMP in self.codes:
-            return "its steps are the user's own code" if self.simulator else "it jumps"
+        if self.simulator:
+            return "its steps are the user's own code"
+        if JUMP in self.codes:
+            return "it jumps"
         if self.state.any_whole:
             return "its state is discrete"
-        return "its noise is not Gaussian" if not self.noises or self.draws_in(INITIAL, TRANSITION) else ""
+        if not self.noises or self.draws_in(INITIAL, TRANSITION):
+            return "its noise is not Gaussian"
+        return ""
 
     @property
     def watched(self) -> np.ndarray:
         """The components of the state that the observation depends on."""
-        return np.unique(np.array(re.findall(r"\bx\[(\d+)]", str(self.codes[OBSERVE])), dtype=np.int64))
+        places = re.findall(r"\bx\[(\d+)]", str(self.codes[OBSERVE]))
+        return np.unique(np.array(places, dtype=np.int64))
 
     def require_emission(self) -> None:
         """Raise unless observations can be drawn."""
@@ -124,16 +144,25 @@ class Dynamics:
 
     def read(self, given: Any) -> np.ndarray:
         """Return the user's data as an array, unless the observation cannot have produced them by its type."""
-        ordered = in_order(given, self.observation.streams, 1 + bool(self.units))
-        observed = read_observed(ordered, self.times, self.shapes[1][1:])
+        _, shape = self.shapes
+        ordered = in_order(given, self.observation.streams, self.leading_axes)
+        observed = read_observed(ordered, self.times, shape[1:])
         rows = observed.reshape(len(observed), -1, self.seen)
         missing = np.isnan(rows)
-        if (wrong := ~missing & (rows != np.rint(rows)) & self.observation.whole).any():
-            time = self.times.labels[np.nonzero(wrong)[0][0]]
-            raise ValueError(f"The observation is discrete, but observed has {rows[wrong][0]} at time {time}.")
-        if self.observation.joint and (partial := missing.any(axis=2) & ~missing.all(axis=2)).any():
+        fractional = ~missing & (rows != np.rint(rows)) & self.observation.whole
+        if fractional.any():
             raise ValueError(
-                f"observed is partly missing at time {self.times.labels[np.nonzero(partial)[0][0]]}, and a part of "
+                f"The observation is discrete, but observed has {rows[fractional][0]} at time "
+                f"{self._first_time(fractional)}."
+            )
+        partly_missing = missing.any(axis=2) & ~missing.all(axis=2)
+        if self.observation.joint and partly_missing.any():
+            raise ValueError(
+                f"observed is partly missing at time {self._first_time(partly_missing)}, and a part of "
                 f"{self.observation.joint} has no density of its own here. Mark the whole row as missing."
             )
         return observed
+
+    def _first_time(self, marked: np.ndarray) -> Any:
+        """Return the label of the first time at which an entry is marked."""
+        return self.times.labels[np.nonzero(marked)[0][0]]

@@ -6,18 +6,16 @@ the rest of a short step, and happens with the ratio of the true rate to that.
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.statespace.tracing.scalars import VARYING, Scalar, apply, maximum, minimum, select
 
-# Where rates follow the time, a gap is cut into this many steps. Within one, the rates must stay below this multiple of
-# the larger of their totals at its two ends.
-STEPS_A_GAP, _HEADROOM = 16, 1.25
-# The end of a step belongs to the next, so rates are read no later than this share of it.
-LAST_MOMENT = 1 - 1e-7
+# Where rates follow the time:
+STEPS_A_GAP = 16  # between two times of the data; more follow sharper peaks, but each costs every particle a draw
+_HEADROOM = 1.25  # the bound over the larger total rate at a step's two ends; more allows a peak, but wastes proposals
+LAST_MOMENT = 1 - 1e-7  # the share of a step at which rates are last read, since its end belongs to the next step
 
 
 def jump(
@@ -25,21 +23,34 @@ def jump(
 ) -> list[Any]:
     """Return the state after the next event within a step, if there is one, and then the time elapsed in the step.
 
-    A rate that is negative or not finite gives NaN.
+    The rates are ``timed`` if they follow the time. ``changes`` has a row for each event. A rate that is negative or
+    not finite gives NaN.
     """
     elapsed = Scalar("elapsed", VARYING)
 
-    def after(time: Any) -> np.ndarray:
+    def rates_after(time: Any) -> np.ndarray:
         return rates_at(began + apply("wide", minimum(time, LAST_MOMENT * length)))
 
-    rates = after(elapsed)
-    bound = _HEADROOM * maximum(sum(rates), sum(after(length))) if timed else sum(rates)
-    valid = reduce(lambda first, second: first & second, [rate >= 0 for rate in rates], apply("<", bound, math.inf))
-    arrival = elapsed + apply("/", -apply("log1p", -apply("uniform")), abs(bound))
-    edges = np.cumsum(after(arrival) if timed else rates)
-    pick, moved = apply("uniform") * maximum(bound, edges[-1]), x
+    rates = rates_after(elapsed)
+    bound = sum(rates)
+    if timed:
+        bound = _HEADROOM * maximum(bound, sum(rates_after(length)))
+    valid = apply("<", bound, math.inf)
+    for rate in rates:
+        valid = valid & (rate >= 0)
+
+    exponential = -apply("log1p", -apply("uniform"))
+    arrival = elapsed + apply("/", exponential, abs(bound))
+    within_step = arrival < length
+    # Each event owns an interval as long as its rate. A pick beyond them all is a proposal that was thinned out.
+    edges = np.cumsum(rates_after(arrival) if timed else rates)
+    pick = apply("uniform") * maximum(bound, edges[-1])
+    moved = x
     for low, high, change in zip([0.0, *edges], edges, changes, strict=False):
-        moved = moved + change * select((arrival < length) & (pick >= low) & (pick < high), 1.0, 0.0)
-    # A lane that has arrived is left as it is, whatever its rates have become.
+        happens = within_step & (pick >= low) & (pick < high)
+        moved = moved + change * select(happens, 1.0, 0.0)
+
+    # A particle that has reached the step's end is left as it is, whatever its rates have become.
     valid = valid | (elapsed >= length)
-    return [*(select(valid, value, math.nan) for value in moved), select(valid & (arrival < length), arrival, length)]
+    state = [select(valid, value, math.nan) for value in moved]
+    return [*state, select(valid & within_step, arrival, length)]

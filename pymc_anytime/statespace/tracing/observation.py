@@ -1,113 +1,206 @@
-"""The log density of the data, and their draws."""
+"""The log density of the data, and their draws.
+
+An observation consists of one or more streams, each with a distribution of its own. Missing data are NaN, and add
+nothing to the density.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_anytime.compat.pymc_model import is_custom
 from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.evaluation.rewriting import stabilised_as_written
 from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.tracing.algebra import masked_normal_density
-from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.dynamics import Observed
 from pymc_anytime.statespace.tracing.lowering import Lowering
 from pymc_anytime.statespace.tracing.reports import is_rounded, report_density
 from pymc_anytime.statespace.tracing.scalars import TIMED, Code, each, inputs, select, write_code
-from pymc_anytime.statespace.tracing.tracer import Tracer, is_random
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
+from pymc_anytime.statespace.tracing.tracer import Tracer, draws_within
 
 # The place of the scale among the parameters of a distribution.
-_SCALES = dict.fromkeys(["normal", "lognormal", "laplace", "cauchy", "logistic", "gumbel", "truncated_normal"], 1)
-_SCALES |= {"t": 2, "multivariate_normal": 1}
+_PLACE_OF_SCALE = {
+    "normal": 1,
+    "lognormal": 1,
+    "laplace": 1,
+    "cauchy": 1,
+    "logistic": 1,
+    "gumbel": 1,
+    "truncated_normal": 1,
+    "multivariate_normal": 1,
+    "t": 2,
+}
+_IN_PLACE_OF_MISSING = 1.0  # a value within most supports, at which a density is evaluated and then dropped
 
 
-def _has_zero_noise(observation: Any) -> bool:
-    """Whether a draw has a scale of zero, or a real-valued observation has no draw at all."""
-    for node in {variable.owner for variable in ancestors([observation]) if is_random(variable)}:
-        if (place := _SCALES.get(name := getattr(node.op, "name", ""))) is None:
-            continue
-        scale = node.op.dist_params(node)[place]
-        if all(isinstance(entry, Constant | SharedVariable) for entry in graph_inputs([scale])):
-            (values,) = evaluate([scale], {})
-            if not (values.diagonal(0, -2, -1) if name == "multivariate_normal" else values).all():
-                return True
-    return not is_discrete(observation.dtype) and not any(map(is_random, ancestors([observation])))
+class _Streams(NamedTuple):
+    """The graphs of an observation's independent streams, and how the user gave them."""
+
+    graphs: list[Any]
+    names: list[str]  # empty unless they came as a dict
+    has_axis: bool  # whether the data have an axis along which the graphs lie
 
 
-def _log_density(observation: Any, y: Any) -> Any:
+def _is_zero_scale(node: Any) -> bool:
+    """Whether a draw's scale is known to be zero in some component."""
+    name = getattr(node.op, "name", "")
+    if name not in _PLACE_OF_SCALE:
+        return False
+    scale = node.op.dist_params(node)[_PLACE_OF_SCALE[name]]
+    if not all(isinstance(entry, Constant | SharedVariable) for entry in graph_inputs([scale])):
+        return False
+    (values,) = evaluate([scale], {})
+    if name == "multivariate_normal":
+        values = values.diagonal(axis1=-2, axis2=-1)
+    return not values.all()
+
+
+def _has_zero_noise(stream: Any) -> bool:
+    """Whether a draw has a scale of zero, or a real-valued stream has no draw at all."""
+    nodes = {draw.owner for draw in draws_within([stream])}
+    if not nodes:
+        return not is_discrete(stream.dtype)
+    return any(map(_is_zero_scale, nodes))
+
+
+def _log_density(stream: Any, y: Any) -> Any:
     try:
-        return report_density(observation, y)
+        return report_density(stream, y)
     except (NotImplementedError, RuntimeError, AttributeError) as error:
+        if draws_within([stream]):
+            reason = "and PyMC can derive none for this expression. Give one with pm.CustomDist.dist(..., logp=...)"
+        else:
+            reason = "since no particle can match data that have zero noise"
         raise TypeError(
-            "The observation must be a distribution with a density, such as pm.Normal.dist(x, 1), "
-            + (
-                "and PyMC can derive none for this expression. Give one with pm.CustomDist.dist(..., logp=...)"
-                if any(map(is_random, ancestors([observation])))
-                else "since no particle can match data that have zero noise"
-            )
-            + f" ({error})."
+            f"The observation must be a distribution with a density, such as pm.Normal.dist(x, 1), {reason} ({error})."
         ) from error
 
 
-def _independent(streams: list[Any]) -> bool:
-    draws = [variable for stream in streams for variable in set(ancestors([stream])) if is_random(variable)]
+def _are_independent(streams: list[Any]) -> bool:
+    """Whether no draw occurs in two streams."""
+    draws = [draw for stream in streams for draw in draws_within([stream])]
     return len(draws) == len(set(draws))
 
 
-def _term(lowering: Lowering, stream: Any, y: Any, data: np.ndarray) -> tuple[Any, str]:
+def _is_present(data: np.ndarray) -> np.ndarray:
+    # Only NaN differs from itself.
+    return each("==", data, data)
+
+
+def _stream_density(lowering: Lowering, stream: Any, y: Any, data: np.ndarray) -> tuple[Any, str]:
     """Return the log density of what is present of a stream's data, and its name if no part of it may be missing."""
     if _has_zero_noise(stream):
         # Given the state it has no density. Only the Kalman filter takes such data, and it reads their draws.
         return -np.inf, ""
-    node, present = stream.owner, each("==", data, data)
+    node = stream.owner
+    present = _is_present(data)
     if data.ndim == 1 and node and getattr(node.op, "name", "") == "multivariate_normal":
         mean, covariance = map(lowering.value, stabilised_as_written(node.op.dist_params(node)))
         return masked_normal_density(mean, covariance, data, present), ""
-    terms = lowering.value(*stabilised_as_written([_log_density(stream, y)]))
+    (log_density,) = stabilised_as_written([_log_density(stream, y)])
+    terms = lowering.value(log_density)
+    # A multivariate distribution has one term for several numbers, which are present or missing together.
     joint = "" if terms.shape == data.shape else str(getattr(node.op, "name", node.op))
-    return sum(each(select, present.reshape(*terms.shape, -1)[..., 0], terms, 0.0).flat), joint
+    term_is_present = present.reshape(*terms.shape, -1)[..., 0]
+    return sum(each(select, term_is_present, terms, 0.0).flat), joint
+
+
+def _read_streams(tracer: Tracer, observation: Callable[[], Any]) -> _Streams:
+    """Call the observation, which gives one distribution, a list of them, or a dict that names them."""
+    returned: Any = None
+
+    def call() -> list[Any]:
+        nonlocal returned
+        returned = observation()
+        if isinstance(returned, Mapping):
+            return list(returned.values())
+        return list(returned) if isinstance(returned, list | tuple) else [returned]
+
+    graphs = tracer.graphs("observation", call)
+    if not graphs:
+        raise ValueError("The observation gives no distribution.")
+    names = list(returned) if isinstance(returned, Mapping) else []
+    if not _are_independent(graphs):
+        # Streams that share a draw have only a joint density.
+        return _Streams([pt.stack(graphs)], names, has_axis=False)
+    return _Streams(graphs, names, has_axis=isinstance(returned, Mapping | list | tuple))
+
+
+def _data_shape(streams: _Streams, drawn: list[np.ndarray]) -> tuple[int, ...]:
+    """Return the shape of one time's data. Streams that are named, or differ in shape, lie flat side by side."""
+    if streams.names or len({value.shape for value in drawn}) > 1:
+        return (sum(value.size for value in drawn),)
+    return (len(drawn), *drawn[0].shape) if streams.has_axis else drawn[0].shape
+
+
+def _sizes_by_name(names: list[str], sizes: list[int]) -> dict[str, int]:
+    """Return the numbers in each named stream, from the ``sizes`` of the graphs."""
+    if len(names) > len(sizes):
+        # They were stacked into one graph, so they are all alike.
+        return dict.fromkeys(names, sizes[0] // len(names))
+    return dict(zip(names, sizes, strict=False))
+
+
+def _trace_density(
+    tracer: Tracer, streams: list[Any], drawn: list[np.ndarray], given: dict[Any, Any], times: np.ndarray
+) -> tuple[Code, str]:
+    """Return the code of all streams' log density, and the name of a distribution that cannot be partly missing."""
+    data = {}
+    start = 0
+    for stream, value in zip(streams, drawn, strict=True):
+        y = pt.tensor(shape=value.shape, dtype=stream.dtype)
+        data[y] = inputs("y", value.shape, TIMED, start)
+        start += value.size
+    filled = {y: each(select, _is_present(numbers), numbers, _IN_PLACE_OF_MISSING) for y, numbers in data.items()}
+    terms = []
+    joint_names = []
+    with tracer.lowering("observation", given | filled, SymbolicDraws(), times) as lowering:
+        for stream, y in zip(streams, data, strict=True):
+            term, joint_name = _stream_density(lowering, stream, y, data[y])
+            terms.append(term)
+            joint_names.append(joint_name)
+    # Any name sorts after the empty one.
+    return write_code([sum(terms)]), max(joint_names)
+
+
+class TracedObservation(NamedTuple):
+    """The code of an observation, and what is known of it."""
+
+    density: Code
+    emission: Code  # which draws data
+    normals: int  # the standard normal draws of the emission
+    observed: Observed
 
 
 def trace_observation(
     tracer: Tracer, observation: Callable[[], Any], given: dict[Any, Any], times: np.ndarray
-) -> tuple[Code, Code, int, Observed]:
-    """Return the code of the density and of a draw, the normal draws of that, and what is known of the observation.
-
-    A list holds streams of data, each with a distribution of its own. A dict names them.
-    """
-    listed, names = False, list[str]()
-
-    def call() -> list[Any]:
-        nonlocal listed
-        if isinstance(value := observation(), Mapping):
-            names[:], value = value, list(value.values())
-        listed = isinstance(value, list | tuple)
-        return list(value) if listed else [value]
-
-    streams, draws = tracer.graphs("observation", call), Draws(optional=True)
-    if not streams:
-        raise ValueError("The observation gives no distribution.")
-    if stacked := not _independent(streams):
-        streams, listed = [pt.stack(streams)], False
+) -> TracedObservation:
+    """Trace an observation at the ``times`` of the data. ``given`` has the values of the symbolic state and time."""
+    streams = _read_streams(tracer, observation)
+    graphs = streams.graphs
+    draws = SymbolicDraws(optional=True)
     with tracer.lowering("observation", given, draws, times) as lowering:
-        drawn = [lowering.value(stream) for stream in stabilised_as_written(streams)]
-    sizes, shapes = [value.size for value in drawn], {value.shape for value in drawn}
-    shape = (*[len(drawn)] * listed, *drawn[0].shape) if len(shapes) == 1 and not names else (sum(sizes),)
-    named = dict(zip(names, [sizes[0] // max(len(names), 1)] * len(names) if stacked else sizes, strict=False))
-    data = [inputs("y", value.shape, TIMED, sum(sizes[:place])) for place, value in enumerate(drawn)]
-    ys = [pt.tensor(shape=value.shape, dtype=stream.dtype) for value, stream in zip(drawn, streams, strict=True)]
-    known = {y: each(select, each("==", own, own), own, 1.0) for y, own in zip(ys, data, strict=True)}
-    noiseless = any(map(_has_zero_noise, streams))
-    with tracer.lowering("observation", given | known, Draws(), times) as lowering:
-        terms, joints = zip(*map(_term, [lowering] * len(ys), streams, ys, data), strict=True)
-    whole = tuple(np.repeat([is_discrete(stream.dtype) or is_rounded(stream) for stream in streams], sizes).tolist())
-    dtype = str(np.result_type(*(stream.dtype for stream in streams)))
+        drawn = [lowering.value(graph) for graph in stabilised_as_written(graphs)]
+    density, joint = _trace_density(tracer, graphs, drawn, given, times)
     emission = write_code(number for value in drawn for number in value.flat)
-    custom = any(is_custom(variable) for variable in ancestors(streams) if is_random(variable))
-    observed = Observed(shape, dtype, whole, max(joints), draws.lacking, named, custom, noiseless)
-    return write_code([sum(terms)]), emission, draws.normals, observed
+
+    sizes = [value.size for value in drawn]
+    are_counts = [is_discrete(graph.dtype) or is_rounded(graph) for graph in graphs]
+    observed = Observed(
+        shape=_data_shape(streams, drawn),
+        dtype=str(np.result_type(*(graph.dtype for graph in graphs))),
+        whole=tuple(np.repeat(are_counts, sizes).tolist()),
+        joint=joint,
+        undrawn=draws.lacking,
+        streams=_sizes_by_name(streams.names, sizes),
+        custom=any(map(is_custom, draws_within(graphs))),
+        noiseless=any(map(_has_zero_noise, graphs)),
+    )
+    return TracedObservation(density, emission, draws.normals, observed)

@@ -25,7 +25,7 @@ class Parts:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the whole, in results."""
+        """The shape of the whole state in results, where several parts lie flat side by side."""
         return (self.size,) if self.kind else next(iter(self.shapes.values()))
 
     @property
@@ -35,26 +35,28 @@ class Parts:
 
     @property
     def dtype(self) -> str:
-        """That of the whole, in results."""
+        """The type of the whole state in results."""
         return "int64" if all(map(is_discrete, self.dtypes.values())) else "float64"
 
     @property
     def labels(self) -> list[str]:
         """A name for each number of named parts."""
-        indices = ((name, index) for name, shape in self.shapes.items() for index in np.ndindex(shape))
-        return [f"{name}{list(index) if index else ''}" for name, index in indices]
+        labels = []
+        for name, shape in self.shapes.items():
+            labels += [f"{name}{list(index)}" for index in np.ndindex(shape)] if shape else [str(name)]
+        return labels
 
     def split(self, flat: np.ndarray) -> list[np.ndarray]:
         """Return the parts in the last axis of an array."""
-        pieces = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1], axis=-1)
-        return [
-            piece.reshape(flat.shape[:-1] + shape) for piece, shape in zip(pieces, self.shapes.values(), strict=True)
-        ]
+        shapes = self.shapes.values()
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        pieces = np.split(flat, ends[:-1], axis=-1)
+        return [piece.reshape(flat.shape[:-1] + shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
     def packed(self, parts: Sequence[Any]) -> Any:
         """Return a value for each part in the form that the user's functions see."""
         if self.kind is dict:
-            return _Named(zip(self.shapes, parts, strict=True))
+            return _NamedParts(zip(self.shapes, parts, strict=True))
         return list(parts) if self.kind else parts[0]
 
     def unpacked(self, value: Any, role: str, missing: Any = None) -> list[Any]:
@@ -67,27 +69,33 @@ class Parts:
             raise TypeError(
                 f"The state has the names {list(self.shapes)}, so the {role} must give a dict, not {value!r}."
             )
-        if unknown := [name for name in value if name not in self.shapes]:
+        unknown = [name for name in value if name not in self.shapes]
+        if unknown:
             raise ValueError(f"The {role} gives {unknown}, but the state has only {list(self.shapes)}.")
-        if missing is None and (lacking := [name for name in self.shapes if name not in value]):
+        lacking = [name for name in self.shapes if name not in value]
+        if lacking and missing is None:
             raise ValueError(f"The {role} lacks {lacking}. It must give every part of the state.")
         return [value.get(name, missing) for name in self.shapes]
 
     def places(self, accumulators: Any) -> np.ndarray:
         """Return where the accumulators lie: named parts, or else components."""
-        given, places = (
-            [accumulators] if isinstance(accumulators, str | int) else list(accumulators),
-            np.arange(self.size),
-        )
-        known = dict(zip(self.shapes, self.split(places), strict=True)) if self.kind else dict(enumerate(places))
-        known |= {} if self.kind else {place - self.size: place for place in places.tolist()}
-        if unknown := [entry for entry in given if entry not in known]:
-            allowed = f"among {list(self.shapes)}" if self.kind else f"components from 0 to {self.size - 1}"
+        given = [accumulators] if isinstance(accumulators, str | int) else list(accumulators)
+        places = np.arange(self.size)
+        if self.kind:
+            known = dict(zip(self.shapes, self.split(places), strict=True))
+            allowed = f"among {list(self.shapes)}"
+        else:
+            known = {component: places[component] for component in range(-self.size, self.size)}
+            allowed = f"components from 0 to {self.size - 1}"
+        unknown = [entry for entry in given if entry not in known]
+        if unknown:
             raise ValueError(f"accumulators must be {allowed}, not {unknown}.")
-        return np.concatenate([places[:0], *(np.ravel(known[entry]) for entry in given)])
+        return np.array([place for entry in given for place in np.ravel(known[entry])], dtype=places.dtype)
 
 
-class _Named(dict[Any, Any]):
+class _NamedParts(dict[Any, Any]):
+    """A dict that lists its names when a user's function asks for another."""
+
     def __missing__(self, name: Any) -> Any:
         raise KeyError(f"There is no {name!r}, only {list(self)}.")
 
@@ -96,4 +104,6 @@ def entries_of(value: Any, lists: bool = False) -> tuple[dict[Any, Any], type | 
     """Return the parts of what a user gave, and their ``kind``. A list is one array, unless ``lists`` have parts."""
     if isinstance(value, Mapping):
         return dict(value), dict
-    return (dict(enumerate(value)), list) if lists and isinstance(value, list | tuple) else ({"": value}, None)
+    if lists and isinstance(value, list | tuple):
+        return dict(enumerate(value)), list
+    return {"": value}, None

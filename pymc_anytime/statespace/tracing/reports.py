@@ -3,86 +3,124 @@
 Each of those steps is monotone, so the draws that give a report form an interval, whose probability is the density.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_anytime.model.layout import is_discrete
-from pymc_anytime.statespace.tracing.tracer import is_random
+from pymc_anytime.statespace.tracing.tracer import draws_within
 
-# The draws that each kind of rounding takes to a whole number begin this far from it.
+# The draws that each kind of rounding takes to a whole number begin this far from it, and span one unit.
 _ROUNDINGS = {"RoundHalfToEven": -0.5, "RoundHalfAwayFromZero": -0.5, "Floor": 0.0, "Ceil": -1.0}
 _LIMITS = ("Maximum", "Minimum", "Clip")
 
 
-def _has_noise(variable: Any) -> bool:
-    return any(map(is_random, ancestors([variable])))
+class _Alteration(NamedTuple):
+    """One step from the draw to the report: a rounding, a limit or a cast."""
+
+    kind: str  # the name of the scalar Op
+    operands: list[Any]  # other than the draw
+
+    def limits(self) -> list[Any]:
+        """Return the least and the largest value that a limit lets through."""
+        if self.kind == "Maximum":
+            return [*self.operands, np.inf]
+        if self.kind == "Minimum":
+            return [-np.inf, *self.operands]
+        return self.operands
 
 
-def _peeled(report: Any) -> tuple[Any, list[tuple[str, list[Any]]]]:
-    """Return the draw within a report, and the steps that were applied to it, the last first, with their limits."""
-    steps: list[tuple[str, list[Any]]] = []
-    while (node := report.owner) and isinstance(node.op, Elemwise):
+def _peeled(report: Any) -> tuple[Any, list[_Alteration]]:
+    """Return the draw within a report, and the steps that were applied to it, the last first."""
+    steps = []
+    while report.owner and isinstance(report.owner.op, Elemwise):
+        node = report.owner
         kind = type(node.op.scalar_op).__name__.removeprefix("Scalar")
-        noisy = [entry for entry in node.inputs if _has_noise(entry)]
+        noisy = [entry for entry in node.inputs if draws_within([entry])]
         if kind not in (*_ROUNDINGS, *_LIMITS, "Cast") or len(noisy) != 1:
             break
-        if kind == "Clip" and noisy[0] is not node.inputs[0]:
+        (inner,) = noisy
+        if kind == "Clip" and inner is not node.inputs[0]:
             break
         # A cast to whole numbers rounds toward zero, unless they are whole already.
-        if kind == "Cast" and is_discrete(report.dtype) and not (is_discrete(noisy[0].dtype) or is_rounded(noisy[0])):
+        if kind == "Cast" and is_discrete(report.dtype) and not (is_discrete(inner.dtype) or is_rounded(inner)):
             break
-        steps.append((kind, [entry for entry in node.inputs if entry is not noisy[0]]))
-        report = noisy[0]
+        steps.append(_Alteration(kind, [entry for entry in node.inputs if entry is not inner]))
+        report = inner
     return report, steps
 
 
 def is_rounded(report: Any) -> bool:
     """Whether a report is a draw that has been rounded to whole numbers."""
-    return any(kind in _ROUNDINGS for kind, _ in _peeled(report)[1])
+    _, steps = _peeled(report)
+    return any(step.kind in _ROUNDINGS for step in steps)
 
 
-def _bounds(kind: str, limits: list[Any]) -> list[Any]:
-    return {"Maximum": [*limits, np.inf], "Minimum": [-np.inf, *limits]}.get(kind, limits)
+def _log_cdf(draw: Any, edge: Any) -> Any:
+    """Return the log probability that a draw lies below an edge, which may be infinite."""
+    finite = abs(edge) < np.inf
+    # Both sides of a switch are computed, so the distribution is given a harmless value in place of an infinite one.
+    at_finite_edge = pm.logcdf(draw, pt.switch(finite, edge, 1.0))
+    at_infinite_edge = pt.minimum(edge, 0)
+    return pt.switch(finite, at_finite_edge, at_infinite_edge)
+
+
+def _toward_the_left_tail(normal: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """Return a centred normal and an interval of equal probability, where the distribution function is precise."""
+    mean, sd = normal.owner.op.dist_params(normal.owner)
+    mirrored = low - mean > mean - high
+    centred_low = pt.switch(mirrored, mean - high, low - mean)
+    centred_high = pt.switch(mirrored, mean - low, high - mean)
+    return pm.Normal.dist(0, sd, shape=low.shape), centred_low, centred_high
 
 
 def _log_mass(draw: Any, low: Any, high: Any) -> Any:
     """Return the log probability that a continuous draw lies between two values, which may be infinite."""
     if draw.owner and getattr(draw.owner.op, "name", "") == "normal":
-        # Mirrored toward the left tail, where the distribution function is precise.
-        mean, sd = draw.owner.op.dist_params(draw.owner)
-        mirrored, draw = low - mean > mean - high, pm.Normal.dist(0, sd, shape=low.shape)
-        low, high = pt.switch(mirrored, mean - high, low - mean), pt.switch(mirrored, mean - low, high - mean)
-    lower, upper = (
-        pt.switch(abs(edge) < np.inf, pm.logcdf(draw, pt.switch(abs(edge) < np.inf, edge, 1.0)), pt.minimum(edge, 0))
-        for edge in (low, high)
-    )
-    return pt.switch((low < high) & (upper > -np.inf), upper + pt.log1mexp(pt.minimum(lower - upper, 0)), -np.inf)
+        draw, low, high = _toward_the_left_tail(draw, low, high)
+    lower = _log_cdf(draw, low)
+    upper = _log_cdf(draw, high)
+    log_difference = upper + pt.log1mexp(pt.minimum(lower - upper, 0))
+    return pt.switch((low < high) & (upper > -np.inf), log_difference, -np.inf)
+
+
+def _censored_density(draw: Any, steps: list[_Alteration], y: Any) -> Any:
+    """Return the log density of a draw that is only limited. PyMC knows a clipped draw as a censored one."""
+    for step in reversed(steps):
+        if step.kind in _LIMITS:
+            draw = pt.clip(draw, *step.limits())
+    return pm.logp(draw, y.astype(draw.dtype))
+
+
+def _rounded_density(draw: Any, steps: list[_Alteration], y: Any) -> Any:
+    """Return the log probability of a rounded report, by undoing its steps on the interval from ``y`` to ``y``."""
+    low = y.astype("float64")
+    high = low
+    possible = pt.ones_like(y, dtype=bool)
+    rounding_is_undone = False
+    for step in steps:
+        if step.kind in _LIMITS:
+            least, most = step.limits()
+            possible &= (high >= least) & (low <= most)
+            low = pt.switch(low <= least, -np.inf, low)
+            high = pt.switch(high >= most, np.inf, high)
+        elif step.kind in _ROUNDINGS:
+            if rounding_is_undone:
+                raise NotImplementedError("it is rounded twice")
+            low = pt.ceil(low) + _ROUNDINGS[step.kind]
+            high = pt.floor(high) + _ROUNDINGS[step.kind] + 1
+            rounding_is_undone = True
+    return pt.switch(possible, _log_mass(draw, low, high), -np.inf)
 
 
 def report_density(report: Any, y: Any) -> Any:
     """Return the log density of any observation at the data ``y``."""
     draw, steps = _peeled(report)
-    if not any(kind in ("Maximum", "Minimum", *_ROUNDINGS) for kind, _ in steps):
+    if all(step.kind in ("Clip", "Cast") for step in steps):
         return pm.logp(report, y)
     if is_discrete(draw.dtype) or not is_rounded(report):
-        # PyMC knows a clipped draw as a censored one.
-        for kind, limits in reversed(steps):
-            draw = pt.clip(draw, *_bounds(kind, limits)) if kind in _LIMITS else draw
-        return pm.logp(draw, y.astype(draw.dtype))
-    low = high = y.astype("float64")
-    possible, whole = pt.ones_like(y, dtype=bool), True
-    for kind, limits in steps:
-        if kind in _LIMITS:
-            least, most = _bounds(kind, limits)
-            possible &= (high >= least) & (low <= most)
-            low, high = pt.switch(low <= least, -np.inf, low), pt.switch(high >= most, np.inf, high)
-        elif kind in _ROUNDINGS and whole:
-            low, high, whole = pt.ceil(low) + _ROUNDINGS[kind], pt.floor(high) + _ROUNDINGS[kind] + 1, False
-        elif kind in _ROUNDINGS:
-            raise NotImplementedError("it is rounded twice")
-    return pt.switch(possible, _log_mass(draw, low, high), -np.inf)
+        return _censored_density(draw, steps, y)
+    return _rounded_density(draw, steps, y)

@@ -1,13 +1,33 @@
-"""Indexing of arrays of symbolic numbers, by indices that may be symbolic themselves."""
+"""Indexing of arrays of symbolic numbers, by indices that may be symbolic themselves.
+
+An element's place in the flat array is a known start plus a symbolic offset. A table that lies in theta is read at that
+place. Any other array consists of separate variables, so the code compares the offset with each value that it can take.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_anytime.statespace.tracing.scalars import Scalar, apply, each, select
+
+
+class IndexBound(NamedTuple):
+    """A symbolic index, and the length of the axis that it must lie within."""
+
+    value: Any
+    length: int
+
+
+class _Places(NamedTuple):
+    """The flat place of each element of ``array[index]``, as a known start plus an offset that may be symbolic."""
+
+    starts: Any
+    offsets: Any  # NaN where an index is out of range
+    possible_offsets: list[int]
+    bounds: list[IndexBound]
 
 
 def is_known(array: Any) -> bool:
@@ -34,36 +54,54 @@ def index_tuple(node: Any, first: int, values: list[Any]) -> tuple[Any, ...]:
             raise NotImplementedError("a mask that varies (use pt.switch in its place)")
         return value
 
-    entries = getattr(node.op, "idx_list", None)
-    return tuple(map(convert, indices_from_subtensor(node.inputs[first:], entries) if entries else node.inputs[first:]))
+    entries = node.inputs[first:]
+    structure = getattr(node.op, "idx_list", None)
+    if structure:
+        entries = indices_from_subtensor(entries, structure)
+    return tuple(map(convert, entries))
 
 
-def _places(shape: tuple[int, ...], index: tuple[Any, ...], bounds: list[tuple[Any, int]]) -> tuple[Any, Any, Any]:
-    """Split the flat places of ``array[index]`` into a known part and a symbolic one, NaN where out of range.
+def _wrapped(index: Any, length: int) -> Any:
+    """Return an index counted from the start of its axis, or NaN if it is out of range."""
+    in_range = (index >= -length) & (index < length)
+    return select(in_range, select(index < 0, index + length, index), math.nan)
 
-    Also return the values that the symbolic part can take. Each symbolic index joins ``bounds`` with its limit.
+
+def _entries_used(shape: tuple[int, ...], axis: int, index: list[Any], place: int) -> np.ndarray:
+    """Return which entry of ``index[place]`` each element of the result uses on the array's ``axis``.
+
+    NumPy itself shows it, by indexing an array that holds the entries' numbers along that axis.
     """
+    numbers = np.arange(index[place].size)
+    later_axes = shape[axis + 1 :]
+    along_the_axis = numbers.reshape(-1, *[1] * len(later_axes))
+    probe = np.broadcast_to(along_the_axis, (*shape[:axis], len(numbers), *later_axes))
+    return probe[(*index[:place], numbers.reshape(index[place].shape), *index[place + 1 :])]
+
+
+def _places(shape: tuple[int, ...], index: tuple[Any, ...]) -> _Places:
+    """Return the flat places of ``array[index]``, for an array of this shape."""
     symbolic = [place for place, entry in enumerate(index) if getattr(entry, "dtype", None) == np.dtype(object)]
-    plain = [np.zeros(entry.shape, int) if place in symbolic else entry for place, entry in enumerate(index)]
-    starts = np.arange(math.prod(shape)).reshape(shape)[tuple(plain)]
-    offsets, possible = np.zeros(np.shape(starts), dtype=object), [0]
+    at_zero = [np.zeros(entry.shape, int) if place in symbolic else entry for place, entry in enumerate(index)]
+    starts = np.arange(math.prod(shape)).reshape(shape)[tuple(at_zero)]
+    offsets = np.zeros(np.shape(starts), dtype=object)
+    possible = [0]
+    bounds = []
     for place in symbolic:
-        axis = sum(entry is not None for entry in index[:place])
-        entries, length, stride = index[place], shape[axis], math.prod(shape[axis + 1 :])
-        bounds += [(entry, length) for entry in entries.flat]
-        wrapped = [select((i >= -length) & (i < length), select(i < 0, i + length, i), math.nan) for i in entries.flat]
-        # NumPy itself shows which element of the index each element of the result uses.
-        along = np.arange(entries.size).reshape(-1, *[1] * (len(shape) - axis - 1))
-        probe = np.broadcast_to(along, (*shape[:axis], entries.size, *shape[axis + 1 :]))
-        used = probe[(*plain[:place], np.arange(entries.size).reshape(entries.shape), *plain[place + 1 :])]
-        offsets = offsets + stride * np.array(wrapped, dtype=object)[used]
+        # None adds an axis to the result, and uses none of the array's.
+        axis = len([entry for entry in index[:place] if entry is not None])
+        length = shape[axis]
+        stride = math.prod(shape[axis + 1 :])
+        bounds += [IndexBound(entry, length) for entry in index[place].flat]
+        wrapped = np.array([_wrapped(entry, length) for entry in index[place].flat], dtype=object)
+        offsets = offsets + stride * wrapped[_entries_used(shape, axis, at_zero, place)]
         possible = [before + stride * step for before in possible for step in range(length)]
-    return starts, offsets, possible
+    return _Places(starts, offsets, possible, bounds)
 
 
-def take(array: np.ndarray, index: tuple[Any, ...], table: int | None, bounds: list[tuple[Any, int]]) -> np.ndarray:
-    """Return ``array[index]``. The array is a copy of ``theta[table:]`` unless ``table`` is None."""
-    starts, offsets, possible = _places(array.shape, index, bounds)
+def take(array: np.ndarray, index: tuple[Any, ...], table: int | None) -> tuple[np.ndarray, list[IndexBound]]:
+    """Return ``array[index]`` and its symbolic indices. With a ``table``, the array lies at ``theta[table:]``."""
+    places = _places(array.shape, index)
 
     def pick(start: int, offset: Any) -> Any:
         if not isinstance(offset, Scalar):
@@ -71,19 +109,20 @@ def take(array: np.ndarray, index: tuple[Any, ...], table: int | None, bounds: l
         if table is not None:
             return apply("gather", offset + (table + start))
         value = math.nan
-        for candidate in possible:
+        for candidate in places.possible_offsets:
             value = select(apply("==", offset, candidate), array.flat[start + candidate], value)
         return value
 
-    return each(pick, starts, offsets)
+    return each(pick, places.starts, places.offsets), places.bounds
 
 
 def put(array: np.ndarray, index: tuple[Any, ...], values: np.ndarray, add: bool) -> np.ndarray:
     """Return a copy of ``array`` with ``values`` added at, or written to, ``index``."""
-    starts, offsets, possible = _places(array.shape, index, [])
+    places = _places(array.shape, index)
     result = array.flatten()
-    for start, offset, value in np.broadcast(starts, np.asarray(offsets, dtype=object), values):
-        for candidate in possible:
+    for start, offset, value in np.broadcast(places.starts, np.asarray(places.offsets, dtype=object), values):
+        for candidate in places.possible_offsets:
             before = result[start + candidate]
-            result[start + candidate] = select(apply("==", offset, candidate), before + value if add else value, before)
+            after = before + value if add else value
+            result[start + candidate] = select(apply("==", offset, candidate), after, before)
     return result.reshape(array.shape)

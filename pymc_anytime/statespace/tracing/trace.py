@@ -1,10 +1,13 @@
-"""Traces a process over given times."""
+"""Traces a process over given times.
 
-import inspect
+Each of the user's functions becomes one or two pieces of code. The result is then compared with PyTensor's. An Op that
+differs is left to PyTensor, and the process is traced again.
+"""
+
 import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,9 +25,9 @@ from pymc_anytime.model.layout import concatenated, is_discrete
 from pymc_anytime.model.prior import why_no_draws
 from pymc_anytime.statespace.processes.series import Grid, Times
 from pymc_anytime.statespace.tracing import jumps
-from pymc_anytime.statespace.tracing.choices import Choices, Chosen
-from pymc_anytime.statespace.tracing.draws import Draws
-from pymc_anytime.statespace.tracing.dynamics import Dynamics
+from pymc_anytime.statespace.tracing.choices import Choices, DrawsAsInputs
+from pymc_anytime.statespace.tracing.definition import Definition
+from pymc_anytime.statespace.tracing.dynamics import Dynamics, Observed
 from pymc_anytime.statespace.tracing.integrator import LAST_STAGE, attempt
 from pymc_anytime.statespace.tracing.lowering import shape_of
 from pymc_anytime.statespace.tracing.observation import trace_observation
@@ -41,191 +44,32 @@ from pymc_anytime.statespace.tracing.pieces import (
     TRANSITION,
 )
 from pymc_anytime.statespace.tracing.scalars import TIMED, VARYING, Code, Scalar, inputs, write_code
-from pymc_anytime.statespace.tracing.tracer import Tracer, is_random, model_variables
-from pymc_anytime.statespace.tracing.verification import Comparison
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
+from pymc_anytime.statespace.tracing.tracer import Tracer, draws_within, model_variables
+from pymc_anytime.statespace.tracing.verification import TraceComparison
 
 _log = logging.getLogger("pymc.anytime")
 
-# The traced arithmetic is compared with PyTensor's among this many draws of the parameters.
-_PRIOR_DRAWS = 20
-_NOW, _LENGTH = Scalar("t", TIMED), Scalar("dt", TIMED)
+_PRIOR_DRAWS = 20  # of the parameters, among which the points of the comparison are chosen; more reach further out
+_COMPARED_POINTS = 3  # a usual draw and the most extreme on either side, each of which performs every Op again
+
+# The inputs of the code that hold a step's time and its length.
+_NOW = Scalar("t", TIMED)
+_LENGTH = Scalar("dt", TIMED)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Definition:
-    """A process as the user wrote it. A step follows any ``drift`` or ``rates``, and then makes the ``transition``."""
-
-    initial: Any
-    observation: Callable[..., Any]
-    transition: Callable[..., Any] = lambda x, t, dt: x
-    dt: float | None = None
-    t0: Any = None
-    accumulators: Any = ()
-    drift: Callable[..., Any] | None = None
-    rates: Callable[..., Any] | None = None
-    changes: Any = None
-    simulator: Callable[..., Any] | None = None
-    parameters: Any = None  # of the simulator
-
-    @property
-    def takes_step(self) -> bool:
-        """Whether the transition is told the length of its step."""
-        parameters = inspect.signature(self.transition).parameters.values()
-        positional = [entry for entry in parameters if entry.kind <= entry.POSITIONAL_OR_KEYWORD]
-        # With sub-steps, a default for the third argument is not what the user means to use.
-        told = self.dt is not None and [entry.name for entry in positional[2:3]] == ["dt"]
-        return told or sum(entry.default is entry.empty for entry in positional) == 3
+def _symbolic_time(times: np.ndarray) -> Any:
+    """Return the ``t`` of a user's function. It is an integer if all times are whole, so that it can be an index."""
+    are_whole = (times == np.rint(times)).all()
+    return pt.scalar("t", dtype="int64" if are_whole else "float64")
 
 
-def _time(values: np.ndarray) -> Any:
-    return pt.scalar("t", dtype="int64" if (values == np.rint(values)).all() else "float64")
-
-
-class _Trace:
-    """Collects the pieces of one process."""
-
-    def __init__(self, definition: Definition, tracer: Tracer, start: float) -> None:
-        self._definition, self._tracer = definition, tracer
-        self.codes: dict[int, Code] = {}
-        self.normals: dict[int, int] = {}
-        self.choices: dict[int, Choices | None] = {}
-        self.state = self.read(INITIAL, "initial state", definition.initial, start)
-        if not self.state.size:
-            raise ValueError("The initial state is empty.")
-        if definition.drift:
-            self.state = replace(self.state, dtypes=dict.fromkeys(self.state.shapes, "float64"))
-        self._flat = inputs("x", (self.state.size,), VARYING)
-        self._name_the_state()
-
-    def read(self, piece: int, role: str, value: Any, time: float) -> Parts:
-        """Write the code of a value that does not depend on the state, and return its parts."""
-        entries, kind = entries_of(value, lists=piece == PARAMETERS)
-        graphs, draws = self._tracer.graphs(role, lambda: list(entries.values())), Draws()
-        with self._tracer.lowering(role, {}, draws, np.array([time])) as lowering:
-            values = [lowering.value(graph) for graph in graphs]
-        self.codes[piece], self.normals[piece] = write_code(x for array in values for x in array.flat), draws.normals
-        if piece == INITIAL and not draws.normals:
-            with self._tracer.lowering(role, {}, chosen := Chosen(), np.array([time])) as lowering:
-                self.choices[piece] = chosen.choices([x for graph in graphs for x in lowering.value(graph).flat])
-        dtypes = ["int64" if is_discrete(graph.dtype) else "float64" for graph in graphs]
-        return Parts(
-            dict(zip(entries, map(np.shape, values), strict=True)), dict(zip(entries, dtypes, strict=True)), kind
-        )
-
-    def _name_the_state(self) -> None:
-        shapes, dtypes = self.state.shapes, self.state.dtypes
-        self._parts = [pt.tensor(f"x{name and [name]}", shape=shapes[name], dtype=dtypes[name]) for name in shapes]
-
-    @property
-    def x(self) -> Any:
-        """The symbolic state. Each call of a user's function gets a dict of its own, which it may change."""
-        return self.state.packed(self._parts)
-
-    def given(self, flat: np.ndarray | None = None) -> dict[Any, Any]:
-        """Return the values of the symbolic state."""
-        return dict(zip(self._parts, self.state.split(self._flat if flat is None else flat), strict=True))
-
-    def _widen(self, graphs: list[Any]) -> bool:
-        """Make real the parts that these graphs make real, and return whether there were any."""
-        pairs = zip(self.state.dtypes.items(), graphs, strict=True)
-        dtypes = {name: dtype if is_discrete(graph.dtype) else "float64" for (name, dtype), graph in pairs}
-        if changed := dtypes != self.state.dtypes:
-            self.state = replace(self.state, dtypes=dtypes)
-            self._name_the_state()
-        return changed
-
-    def _joined(self, role: str, values: list[np.ndarray], fills: bool = False) -> np.ndarray:
-        """Return a value for each part as a flat state. If it ``fills``, one number may stand for a whole part."""
-        for (name, shape), value in zip(self.state.shapes.items(), values, strict=True):
-            if value.shape != shape and not (value.size == 1 and (fills or math.prod(shape) == 1)):
-                raise ValueError(
-                    f"The {role} has shape {value.shape}{name and f' for {name!r}'}, but the initial state has shape "
-                    f"{shape}. They must agree."
-                )
-        sizes = map(math.prod, self.state.shapes.values())
-        return np.concatenate([np.resize(value, size) for value, size in zip(values, sizes, strict=True)])
-
-    def transition(self, grid: Grid) -> None:
-        """Trace the transition. A part of the state is whole only if it starts whole and stays so."""
-        definition, t, step = self._definition, _time(grid.times[1:]), pt.dscalar("dt")
-
-        def call() -> list[Any]:
-            return self.state.unpacked(
-                definition.transition(*(self.x, t, step)[: 2 + definition.takes_step]), "transition"
-            )
-
-        while self._widen(graphs := self._tracer.graphs("transition", call)):
-            pass
-        for piece in (TRANSITION, CENTRE):
-            draws, given = Draws(centred=piece == CENTRE), self.given() | {t: _NOW, step: _LENGTH}
-            with self._tracer.lowering("transition", given, draws, grid.times[1:], grid.lengths[1:]) as lowering:
-                values = self._joined("transition", [lowering.value(graph) for graph in graphs])
-            self.codes[piece], self.normals[piece] = write_code(values), draws.normals
-        if self.choices.get(INITIAL) and not draws.normals:
-            with self._tracer.lowering(
-                "transition", given, chosen := Chosen(), grid.times[1:], grid.lengths[1:]
-            ) as low:
-                self.choices[TRANSITION] = chosen.choices(self._joined("transition", [*map(low.value, graphs)]))
-
-    def drift(self, drift: Callable[..., Any], grid: Grid) -> None:
-        """Trace the drift, and a step of its integrator."""
-        clock = pt.dscalar("t")
-        slopes = self._tracer.graphs("drift", lambda: self.state.unpacked(drift(self.x, clock), "drift"))
-        if any(map(is_random, ancestors(slopes))):
-            raise ValueError("The drift must not be random. Noise belongs in the diffusion.")
-        visited = np.concatenate([grid.times[:-1], grid.times[:-1] + LAST_STAGE * grid.lengths[1:]])
-
-        def slope_at(values: np.ndarray, time: Any) -> np.ndarray:
-            with self._tracer.lowering("drift", self.given(values) | {clock: time}, Draws(), visited) as lowering:
-                return self._joined("drift", [lowering.value(slope) for slope in slopes])
-
-        self.codes[DRIFT] = write_code(slope_at(self._flat, _NOW))
-        stepped = attempt(slope_at, self._flat, _NOW, Scalar("elapsed", VARYING), Scalar("h", VARYING))
-        self.codes[ATTEMPT] = write_code(stepped)
-
-    def jumps(self, rates: Callable[..., Any], times: Times) -> Grid:
-        """Trace the events, and return their steps."""
-        tracer, clock, (events, kind) = self._tracer, pt.dscalar("t"), _events(self._definition.changes)
-        changes = [tracer.graphs("changes", partial(self.state.unpacked, own, "changes", 0)) for own in events.values()]
-        for change in changes:
-            self._widen(change)
-
-        def call() -> list[Any]:
-            value = rates(self.x, clock)
-            if isinstance(value, Mapping) != (kind is dict) or (kind is dict and set(value) != set(events)):
-                raise ValueError("rates and changes must both be lists, or both dicts with the same names of events.")
-            return (
-                [value[name] for name in events]
-                if kind is dict
-                else list(value)
-                if isinstance(value, list | tuple)
-                else [value]
-            )
-
-        graphs = tracer.graphs("rates", call)
-        if any(map(is_random, ancestors(graphs + [graph for change in changes for graph in change]))):
-            raise ValueError("The rates and the changes must not be random. The noise is in the events themselves.")
-        timed = clock in set(ancestors(graphs))
-        grid = times.even_grid(self._definition.t0, lambda gaps: np.full(len(gaps), jumps.STEPS_A_GAP if timed else 1))
-
-        def rates_at(time: Any) -> np.ndarray:
-            with tracer.lowering(
-                "rates", self.given() | {clock: time}, Draws(), grid.times[:-1], grid.lengths[1:]
-            ) as low:
-                values = np.concatenate([low.value(graph).ravel() for graph in graphs])
-            if len(values) != len(changes):
-                raise ValueError(f"rates lists {len(values)} events, but changes lists {len(changes)}.")
-            return values
-
-        with tracer.lowering("changes", {}, Draws(), grid.times[:1]) as lowering:
-            rows = [[lowering.value(graph) for graph in change] for change in changes]
-        matrix = np.array([self._joined("change", row, fills=self.state.kind is dict) for row in rows])
-        self.codes[JUMP] = write_code(jumps.jump(rates_at, timed, matrix, self._flat, _NOW, _LENGTH))
-        self.choices[JUMP] = Choices(write_code([*matrix.flat, *rates_at(_NOW)]), [("rates", len(changes))])
-        return grid
+def _flattened(arrays: list[np.ndarray]) -> list[Any]:
+    return [number for array in arrays for number in array.flat]
 
 
 def _events(changes: Any) -> tuple[dict[Any, Any], type | None]:
+    """Return the change of each event by its name or place, and whether they came as a dict or as a list."""
     events, kind = entries_of(list(changes) if isinstance(changes, np.ndarray) else changes, lists=True)
     if kind is None or not events:
         raise TypeError(
@@ -234,65 +78,269 @@ def _events(changes: Any) -> tuple[dict[Any, Any], type | None]:
     return events, kind
 
 
-def trace(definition: Definition, times: Times, unit: Any = None, units: int = 0) -> tuple[Dynamics, Any]:
-    """Return the dynamics, and the graph of their ``theta``. A panel's definition is of a symbolic ``unit``."""
-    distrusted: list[Any] = []
-    while True:
-        dynamics, theta = _trace_with(tracer := Tracer(times, unit, units, distrusted), definition, times, units)
-        differences = map(dynamics.comparison.first_difference, _draws_of(theta))
-        if (op := next(filter(None, differences), None)) is None:
-            break
-        distrusted.append(op)
-    if tracer.foreign:
-        _log.info("PyTensor's Numba linker computes %s, one particle at a time.", ", ".join(sorted(tracer.foreign)))
+def _rates_in_order(rates: Any, events: dict[Any, Any], named: bool) -> list[Any]:
+    """Return what the user's ``rates`` gave as a list, in the order of the events."""
+    if named and isinstance(rates, Mapping) and set(rates) == set(events):
+        return [rates[name] for name in events]
+    if named or isinstance(rates, Mapping):
+        raise ValueError("rates and changes must both be lists, or both dicts with the same names of events.")
+    return list(rates) if isinstance(rates, list | tuple) else [rates]
+
+
+class _Pieces:
+    """Collects the pieces of code of one process, whose initial state is at the time ``start``."""
+
+    def __init__(self, definition: Definition, tracer: Tracer, start: float) -> None:
+        self._definition = definition
+        self._tracer = tracer
+        self._start = np.array([start])
+        self.codes: dict[int, Code] = {}
+        self.normals: dict[int, int] = {}
+        self.choices: dict[int, Choices | None] = {}
+        state = self._trace_stateless(INITIAL, "initial state", definition.initial)
+        if not state.size:
+            raise ValueError("The initial state is empty.")
+        if definition.drift:
+            state = replace(state, dtypes=dict.fromkeys(state.shapes, "float64"))
+        self._set_state(state)
+        self._flat_state = inputs("x", (state.size,), VARYING)
+
+    def _trace_stateless(self, piece: int, role: str, value: Any) -> Parts:
+        """Write the code of a value that does not depend on the state, and return its parts."""
+        entries, kind = entries_of(value, lists=piece == PARAMETERS)
+        graphs = self._tracer.graphs(role, lambda: list(entries.values()))
+
+        def lowered(draws: SymbolicDraws) -> list[np.ndarray]:
+            with self._tracer.lowering(role, {}, draws, self._start) as lowering:
+                return [lowering.value(graph) for graph in graphs]
+
+        draws = SymbolicDraws()
+        values = lowered(draws)
+        self.codes[piece] = write_code(_flattened(values))
+        self.normals[piece] = draws.normals
+        if piece == INITIAL and not draws.normals:
+            as_inputs = DrawsAsInputs()
+            self.choices[piece] = as_inputs.choices(_flattened(lowered(as_inputs)))
+
+        shapes = {name: np.shape(array) for name, array in zip(entries, values, strict=True)}
+        dtypes = ["int64" if is_discrete(graph.dtype) else "float64" for graph in graphs]
+        return Parts(shapes, dict(zip(entries, dtypes, strict=True)), kind)
+
+    def _set_state(self, state: Parts) -> None:
+        """Take the form of the state, and make a symbolic tensor for each of its parts."""
+        self.state = state
+        self._tensors = [
+            pt.tensor(f"x[{name!r}]" if name else "x", shape=shape, dtype=state.dtypes[name])
+            for name, shape in state.shapes.items()
+        ]
+
+    def _x(self) -> Any:
+        """Return the symbolic state. Each call of a user's function gets a dict of its own, which it may change."""
+        return self.state.packed(self._tensors)
+
+    def _given(self, flat_state: np.ndarray) -> dict[Any, Any]:
+        """Return the value of each symbolic tensor of the state."""
+        return dict(zip(self._tensors, self.state.split(flat_state), strict=True))
+
+    def _widen(self, graphs: list[Any]) -> bool:
+        """Make real the parts of the state whose graphs are real, and return whether that changed any."""
+        dtypes = dict(self.state.dtypes)
+        for name, graph in zip(self.state.dtypes, graphs, strict=True):
+            if not is_discrete(graph.dtype):
+                dtypes[name] = "float64"
+        if dtypes == self.state.dtypes:
+            return False
+        self._set_state(replace(self.state, dtypes=dtypes))
+        return True
+
+    def _joined(self, role: str, values: list[np.ndarray], fills: bool = False) -> np.ndarray:
+        """Return a value for each part as a flat state. If it ``fills``, one number may stand for a whole part."""
+        flat = []
+        for (name, shape), value in zip(self.state.shapes.items(), values, strict=True):
+            size = math.prod(shape)
+            is_one_number_for_all = value.size == 1 and (fills or size == 1)
+            if value.shape != shape and not is_one_number_for_all:
+                part = f" for {name!r}" if name else ""
+                raise ValueError(
+                    f"The {role} has shape {value.shape}{part}, but the initial state has shape {shape}. "
+                    "They must agree."
+                )
+            flat.append(np.resize(value, size))
+        return np.concatenate(flat)
+
+    def trace_transition(self, grid: Grid) -> None:
+        """Trace the transition. A part of the state is whole only if it starts whole and stays so."""
+        definition = self._definition
+        t = _symbolic_time(grid.times[1:])
+        dt = pt.dscalar("dt")
+
+        def call() -> list[Any]:
+            arguments = (t, dt) if definition.takes_step else (t,)
+            return self.state.unpacked(definition.transition(self._x(), *arguments), "transition")
+
+        graphs = self._tracer.graphs("transition", call)
+        # A part that has become real may make others real.
+        while self._widen(graphs):
+            graphs = self._tracer.graphs("transition", call)
+        given = self._given(self._flat_state) | {t: _NOW, dt: _LENGTH}
+
+        def lowered(draws: SymbolicDraws) -> np.ndarray:
+            with self._tracer.lowering("transition", given, draws, grid.times[1:], grid.lengths[1:]) as lowering:
+                return self._joined("transition", [lowering.value(graph) for graph in graphs])
+
+        for piece in (TRANSITION, CENTRE):
+            draws = SymbolicDraws(centred=piece == CENTRE)
+            self.codes[piece] = write_code(lowered(draws))
+            self.normals[piece] = draws.normals
+        if self.choices.get(INITIAL) and not self.normals[TRANSITION]:
+            as_inputs = DrawsAsInputs()
+            self.choices[TRANSITION] = as_inputs.choices(lowered(as_inputs))
+
+    def trace_drift(self, drift: Callable[..., Any], grid: Grid) -> None:
+        """Trace the drift, and a step of its integrator."""
+        t = pt.dscalar("t")
+        slopes = self._tracer.graphs("drift", lambda: self.state.unpacked(drift(self._x(), t), "drift"))
+        if draws_within(slopes):
+            raise ValueError("The drift must not be random. Noise belongs in the diffusion.")
+        starts = grid.times[:-1]
+        visited = np.concatenate([starts, starts + LAST_STAGE * grid.lengths[1:]])
+
+        def slope_at(state: np.ndarray, time: Any) -> np.ndarray:
+            with self._tracer.lowering("drift", self._given(state) | {t: time}, SymbolicDraws(), visited) as lowering:
+                return self._joined("drift", [lowering.value(slope) for slope in slopes])
+
+        self.codes[DRIFT] = write_code(slope_at(self._flat_state, _NOW))
+        stepped = attempt(slope_at, self._flat_state, _NOW, Scalar("elapsed", VARYING), Scalar("h", VARYING))
+        self.codes[ATTEMPT] = write_code(stepped)
+
+    def _change_graphs(self, events: dict[Any, Any]) -> list[list[Any]]:
+        """Return the graph of what each event adds to each part of the state."""
+        changes = [
+            self._tracer.graphs("changes", partial(self.state.unpacked, change, "changes", missing=0))
+            for change in events.values()
+        ]
+        for change in changes:
+            self._widen(change)
+        return changes
+
+    def _change_matrix(self, changes: list[list[Any]]) -> np.ndarray:
+        """Return what each event adds to the flat state, as a row."""
+        with self._tracer.lowering("changes", {}, SymbolicDraws(), self._start) as lowering:
+            rows = [[lowering.value(graph) for graph in change] for change in changes]
+        return np.array([self._joined("change", row, fills=self.state.kind is dict) for row in rows])
+
+    def trace_jumps(self, rates: Callable[..., Any], times: Times) -> Grid:
+        """Trace the events, and return the steps within which they are drawn."""
+        t = pt.dscalar("t")
+        events, kind = _events(self._definition.changes)
+        changes = self._change_graphs(events)
+        graphs = self._tracer.graphs("rates", lambda: _rates_in_order(rates(self._x(), t), events, kind is dict))
+        if draws_within(graphs) or any(map(draws_within, changes)):
+            raise ValueError("The rates and the changes must not be random. The noise is in the events themselves.")
+        timed = t in set(ancestors(graphs))
+        steps_a_gap = jumps.STEPS_A_GAP if timed else 1
+        grid = times.even_grid(self._definition.t0, lambda gaps: np.full(len(gaps), steps_a_gap))
+
+        def rates_at(time: Any) -> np.ndarray:
+            given = self._given(self._flat_state) | {t: time}
+            with self._tracer.lowering("rates", given, SymbolicDraws(), grid.times[:-1], grid.lengths[1:]) as lowering:
+                values = np.concatenate([lowering.value(graph).ravel() for graph in graphs])
+            if len(values) != len(changes):
+                raise ValueError(f"rates lists {len(values)} events, but changes lists {len(changes)}.")
+            return values
+
+        matrix = self._change_matrix(changes)
+        self.codes[JUMP] = write_code(jumps.jump(rates_at, timed, matrix, self._flat_state, _NOW, _LENGTH))
+        self.choices[JUMP] = Choices(write_code([*matrix.flat, *rates_at(_NOW)]), [("rates", len(changes))])
+        return grid
+
+    def trace_parameters(self) -> Parts:
+        """Trace the parameters of a user's simulator, and return their parts."""
+        return self._trace_stateless(PARAMETERS, "parameters", self._definition.parameters)
+
+    def trace_observation(self, times: Times) -> Observed:
+        """Trace the density and the draws of the data, and return what is known of them."""
+        t = _symbolic_time(times.values)
+        given = self._given(self._flat_state) | {t: _NOW}
+        traced = trace_observation(
+            self._tracer, lambda: self._definition.observation(self._x(), t), given, times.values
+        )
+        self.codes[OBSERVE] = traced.density
+        self.codes[EMIT] = traced.emission
+        self.normals[EMIT] = traced.normals
+        return traced.observed
+
+
+def _trace_once(tracer: Tracer, definition: Definition, times: Times, units: int) -> tuple[Dynamics, Any]:
+    if definition.drift and definition.dt:
+        grid = times.regular_grid(definition.t0, definition.dt)
+    else:
+        grid = times.grid(definition.t0, definition.dt)
+    pieces = _Pieces(definition, tracer, grid.times[0])
+    if definition.rates:
+        grid = pieces.trace_jumps(definition.rates, times)
+    pieces.trace_transition(grid)
+    if definition.drift:
+        pieces.trace_drift(definition.drift, grid)
+    simulator = None
+    if definition.simulator:
+        simulator = (definition.simulator, pieces.trace_parameters())
+    observed = pieces.trace_observation(times)
+
+    # One entry more, so that theta is never empty.
+    size = tracer.theta.size + 1
+    theta = pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
+    # ``model.guards.indices`` checks these again at each call, since pm.set_data may have changed them.
+    theta.tag.lookups = tracer.lookups
+    dynamics = Dynamics(
+        codes=pieces.codes,
+        normals=pieces.normals,
+        parameters=size,
+        times=times,
+        grid=grid,
+        state=pieces.state,
+        observation=observed,
+        accumulators=pieces.state.places(definition.accumulators),
+        simulator=simulator,
+        units=units,
+        comparison=TraceComparison(tracer.nodes, pieces.codes, grid, max(pieces.normals.values())),
+        choices=pieces.choices,
+    )
     return dynamics, theta
 
 
-def _draws_of(theta: Any) -> np.ndarray:
+def _thetas_to_compare(theta: Any) -> np.ndarray:
     """Return the usual and the extreme ones of some draws of theta. A parameter that has no draws is taken as 1."""
-    ones = {x: pt.ones(shape_of(x), x.dtype) for x in model_variables(theta) if why_no_draws([x])}
+    ones = {rv: pt.ones(shape_of(rv), rv.dtype) for rv in model_variables(theta) if why_no_draws([rv])}
     (theta,) = with_exact_draws(substitute([theta], ones))
-    free = [x for x in graph_inputs([theta]) if not isinstance(x, Constant | SharedVariable)]
+    plain_inputs = [entry for entry in graph_inputs([theta]) if not isinstance(entry, Constant | SharedVariable)]
     try:
-        given = {x: np.ones([length or 1 for length in x.type.shape], x.dtype) for x in free}
-        return points_to_compare(evaluate_many([theta], given, _PRIOR_DRAWS)[0], 0, beyond=False)[:3]
+        given = {entry: np.ones([length or 1 for length in entry.type.shape], entry.dtype) for entry in plain_inputs}
+        (draws,) = evaluate_many([theta], given, _PRIOR_DRAWS)
+        return points_to_compare(draws, 0, beyond=False)[:_COMPARED_POINTS]
     except Exception:  # The samplers will say what is wrong with the parameters.
         return np.empty((0, 0))
 
 
-def _trace_with(tracer: Tracer, definition: Definition, times: Times, units: int) -> tuple[Dynamics, Any]:
-    t0, dt = definition.t0, definition.dt
-    grid = times.regular_grid(t0, dt) if definition.drift and dt else times.grid(t0, dt)
-    pieces, simulator = _Trace(definition, tracer, grid.times[0]), None
-    if definition.rates:
-        grid = pieces.jumps(definition.rates, times)
-    pieces.transition(grid)
-    if definition.drift:
-        pieces.drift(definition.drift, grid)
-    if definition.simulator:
-        simulator = definition.simulator, pieces.read(PARAMETERS, "parameters", definition.parameters, grid.times[0])
-    codes, normals, t = pieces.codes, pieces.normals, _time(times.values)
-    codes[OBSERVE], codes[EMIT], normals[EMIT], observed = trace_observation(
-        tracer, lambda: definition.observation(pieces.x, t), pieces.given() | {t: _NOW}, times.values
-    )
-    # One entry more, so that theta is never empty.
-    size, accumulators = tracer.theta.size + 1, pieces.state.places(definition.accumulators)
-    comparison = Comparison([step for own in tracer.steps.values() for step in own], codes, grid, max(normals.values()))
-    dynamics = Dynamics(
-        codes,
-        normals,
-        size,
-        times,
-        grid,
-        pieces.state,
-        observed,
-        accumulators,
-        simulator,
-        units,
-        comparison,
-        pieces.choices,
-    )
-    theta = pt.specify_shape(concatenated([*tracer.theta.parts, pt.zeros(1)]), (size,))
-    # ``model.guards.indices`` checks these again at each call, since pm.set_data may have changed them.
-    theta.tag.lookups = tracer.lookups
+def _wrongly_traced_op(dynamics: Dynamics, theta: Any) -> Any:
+    """Return an Op whose traced result is not PyTensor's, or None."""
+    for point in _thetas_to_compare(theta):
+        op = dynamics.comparison.first_difference(point)
+        if op is not None:
+            return op
+    return None
+
+
+def trace(definition: Definition, times: Times, unit: Any = None, units: int = 0) -> tuple[Dynamics, Any]:
+    """Return the dynamics, and the graph of their ``theta``. A panel's definition is of a symbolic ``unit``."""
+    distrusted: list[Any] = []
+    while True:
+        tracer = Tracer(times, unit, units, distrusted)
+        dynamics, theta = _trace_once(tracer, definition, times, units)
+        op = _wrongly_traced_op(dynamics, theta)
+        if op is None:
+            break
+        distrusted.append(op)
+    if tracer.foreign:
+        _log.info("PyTensor's Numba linker computes %s, one particle at a time.", ", ".join(sorted(tracer.foreign)))
     return dynamics, theta

@@ -1,4 +1,8 @@
-"""Calls the user's functions with symbolic arguments, and lowers the graphs that they give."""
+"""Calls the user's functions with symbolic arguments, and lowers the graphs that they give.
+
+Each function has a role, such as "transition", by which errors name it. A compiled filter cannot raise, so an index or
+a covariate that depends only on the time and the unit is checked here, at all of them.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -20,51 +24,17 @@ from pymc_anytime.model.guards.indices import Lookup, describe_fault, first_faul
 from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.statespace.processes.covariates import Span, watching_covariates
 from pymc_anytime.statespace.processes.series import Times
-from pymc_anytime.statespace.tracing.draws import Draws
+from pymc_anytime.statespace.tracing.advice import advising
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, write_code
-from pymc_anytime.statespace.tracing.verification import Step
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
+from pymc_anytime.statespace.tracing.symbolic_indices import IndexBound
+from pymc_anytime.statespace.tracing.verification import TracedNode
 
-# A function is called this many times more to see that it has no noise of its own. A count may repeat a few times.
+# Further calls of a function, which show whether it draws with NumPy. One would not do: a count may repeat by chance.
 _RETRACES = 4
-# What Python, NumPy, pandas and PyTensor say when a symbolic value is taken for a number, and how to write it instead.
-_ADVICE = {
-    r"^RecursionError": (
-        "indexes a tensor by a name, or calls itself without end. Only a dict of states, and the covariate of a "
-        "DataFrame, have names"
-    ),
-    r"only integers, slices|arrays used as indices|indices must be integers or slices|array element with a sequence"
-    r"|^(\w*(Key|Index)\w*): (t|u|\w+\.\d)$|pandas": (
-        "indexes a NumPy array, a list or a table by a symbolic value. Write z = pma.covariate(z, times) once, and "
-        "then z(t). For a whole-numbered time, a unit or a state, pt.as_tensor(z)[t] also works"
-    ),
-    r"([Ii]ndex|indices) must be integer|must be integers? or boolean|Expected an integer|[Ii]ndex.* (float|integer)": (
-        "indexes a tensor by a value that is no whole number, as the time is between whole times. Write "
-        "z = pma.covariate(z, times) once, and then z(t)"
-    ),
-    r"boolean|interpreted as an integer|converted to (a )?Python|(int|float)\(\) argument|must be real number": (
-        "takes a symbolic value for a number, as if, while, range, math and the index of a list do. It is called only "
-        "once, for all particles. Write a choice with pt.switch, a table with pma.covariate, sub-steps with dt=, "
-        "events with pma.JumpProcess, and any other loop in NumPy, with pma.SimulatedProcess"
-    ),
-}
-
-
-@contextmanager
-def advising(role: str) -> Iterator[None]:
-    """Say how to write a function that has treated a symbolic value as a number."""
-    try:
-        yield
-    except Exception as error:
-        text = (
-            f"{type(error).__module__} {error}"
-            if "pandas" in type(error).__module__
-            else f"{type(error).__name__}: {error}"
-        )
-        if advice := next((advice for pattern, advice in _ADVICE.items() if re.search(pattern, text)), None):
-            kind = next((kind for kind in (IndexError, ValueError) if isinstance(error, kind)), TypeError)
-            raise kind(f"The {role} {advice}.") from error
-        raise
+# Code that matches this reads more than the time: the parameters, the state, the data or noise.
+_READS_MORE_THAN_THE_TIME = r"theta|\b[xyz]\[|\b(uniform|gamma|poisson|binomial)\("
 
 
 def is_random(variable: Any) -> bool:
@@ -72,9 +42,14 @@ def is_random(variable: Any) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
 
 
+def draws_within(graphs: list[Any]) -> list[Any]:
+    """Return the draws that some graphs are or depend on."""
+    return [variable for variable in ancestors(graphs) if is_random(variable)]
+
+
 def model_variables(graph: Any) -> list[Any]:
     """Return the named random variables that a graph reads directly."""
-    named = {variable for variable in ancestors([graph]) if variable.name and is_random(variable)}
+    named = {draw for draw in draws_within([graph]) if draw.name}
     return [variable for variable in ancestors([graph], blockers=named) if variable in named]
 
 
@@ -88,12 +63,20 @@ def as_tensor(value: Any, role: str) -> Any:
         raise TypeError(f"The {role} must be a distribution or a tensor, not {value!r}.") from error
 
 
-def _same_numbers(first: Any, second: Any) -> bool:
-    def numbers(graphs: Any) -> list[bytes]:
-        constants = (entry for entry in ancestors(graphs) if isinstance(entry, Constant) and hasattr(entry, "dtype"))
-        return [np.asarray(constant.data).tobytes() for constant in constants]
+def _constants_within(graphs: list[Any]) -> list[bytes]:
+    constants = [entry for entry in ancestors(graphs) if isinstance(entry, Constant) and hasattr(entry, "dtype")]
+    return [np.asarray(constant.data).tobytes() for constant in constants]
 
-    return numbers(first) == numbers(second)
+
+def _names_in_the_model() -> set[str]:
+    model = pm.Model.get_context(error_if_none=False)
+    return set(model.named_vars) if model else set()
+
+
+def _require_in_range(role: str, lookups: list[Lookup]) -> None:
+    fault = first_fault(lookups, {})
+    if fault:
+        raise OutOfRange(describe_fault(f"The {role}", *fault))
 
 
 def _reads_shared_data(graph: Any) -> bool:
@@ -101,68 +84,69 @@ def _reads_shared_data(graph: Any) -> bool:
 
 
 class Tracer:
-    """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and is below ``units``."""
+    """Lowers all graphs of a process with one theta. In a panel, ``unit`` is symbolic and is below ``units``.
+
+    PyTensor computes the ``distrusted`` Ops itself.
+    """
 
     def __init__(self, times: Times, unit: Any = None, units: int = 0, distrusted: Any = ()) -> None:
+        self._times = times
         self._distrusted = list(distrusted)
-        # The first lowering of each role, and the Ops that PyTensor computes.
-        self.steps: dict[str, list[Step]] = {}
-        self.foreign: set[str] = set()
-        self.theta, self._times, self._units = Theta(), times, np.arange(max(units, 1))[:, None]
+        self._units = np.arange(max(units, 1))[:, None]  # as a column, which broadcasts with the times
+        # A dummy hides each of the model's variables, so that it is not taken for the process's noise.
         self._dummies: dict[Any, Any] = {}
-        self._spans: dict[str, list[Span]] = {}
-        self._given = {}
+        self._spans: dict[str, list[Span]] = {}  # where each role reads covariates
+        self._lowered: set[tuple[str, int]] = set()
+        self.theta = Theta()
+        self.nodes: list[TracedNode] = []  # for the comparison with PyTensor
+        self.foreign: set[str] = set()  # the Ops that PyTensor computes
         self.lookups: list[Lookup] = []  # at all times and units, in terms of the model's variables
+        self._unit_value = {}  # empty unless it is a panel, whose filters write their unit to theta[0]
         if units:
-            self._given[unit] = Scalar(f"theta[{self.theta.start_of(unit, pt.zeros(1), 1)}]", FIXED)
+            place = self.theta.start_of(unit, pt.zeros(1), 1)
+            self._unit_value[unit] = Scalar(f"theta[{place}]", FIXED)
+
+    def _call(self, role: str, call: Callable[[], list[Any]]) -> tuple[list[Any], list[Span]]:
+        """Return the tensors that a call gives, and where it reads covariates."""
+        with advising(role), watching_covariates(self._times) as spans:
+            values = call()
+        return [as_tensor(value, role) for value in values], spans
 
     def graphs(self, role: str, call: Callable[[], list[Any]]) -> list[Any]:
         """Return what a call gives, with dummies for the model's variables. Unnamed random ones are noise."""
-
-        def tensors() -> tuple[list[Any], list[Span]]:
-            with advising(role), watching_covariates(self._times) as spans:
-                values = call()
-            return [as_tensor(value, role) for value in values], spans
-
-        model = pm.Model.get_context(error_if_none=False)
-        before = set(model.named_vars) if model else set()
-        outputs, spans = tensors()
-        if model and (added := set(model.named_vars) - before):
+        names_before = _names_in_the_model()
+        outputs, spans = self._call(role, call)
+        added = _names_in_the_model() - names_before
+        if added:
             raise ValueError(f"The {role} added {sorted(added)} to the model. Use .dist(), as in pm.Normal.dist(x, 1).")
-        if not all(_same_numbers(outputs, tensors()[0]) for _ in range(_RETRACES)):
-            raise ValueError(
-                f"The {role} gives other numbers at each call, as with NumPy's random draws. It is traced once, so "
-                "they would become constants. Write noise with PyMC's distributions, as in x + pm.Normal.dist(0, 1)."
-            )
-        for variable in (variable for output in outputs for variable in model_variables(output)):
-            if variable not in self._dummies:
-                self._dummies[variable] = variable.type()
+        for _ in range(_RETRACES):
+            again, _spans = self._call(role, call)
+            if _constants_within(again) != _constants_within(outputs):
+                raise ValueError(
+                    f"The {role} gives other numbers at each call, as with NumPy's random draws. It is traced once, so "
+                    "they would become constants. Write noise with PyMC's distributions, as in "
+                    "x + pm.Normal.dist(0, 1)."
+                )
+        for output in outputs:
+            for variable in model_variables(output):
+                if variable not in self._dummies:
+                    self._dummies[variable] = variable.type()
         # The indices that are the same at all times are checked before any rewrite stumbles on them.
-        if fault := first_fault(list(lookups_in(outputs)), {}):
-            raise OutOfRange(describe_fault(f"The {role}", *fault))
+        _require_in_range(role, list(lookups_in(outputs)))
         self._spans[role] = [span for span in spans if not model_variables(span.time)]
         outputs = substitute(outputs, self._dummies)
         # An observation must keep the form by which PyMC finds its density.
         return outputs if role == "observation" else stabilised_as_written(outputs)
 
-    def _values(self, number: Any, times: np.ndarray, lengths: Any) -> np.ndarray | None:
-        """Return a symbolic number for each unit and time, if it depends on nothing else."""
-        code = write_code([number])
-        if re.search(
-            r"theta|\b[xyz]\[|\b(uniform|gamma|poisson|binomial)\(",
-            str(code).replace("theta[0]", "" if self._given else "theta"),
-        ):
-            return None
-        values = code.evaluate(t=times, dt=lengths, elapsed=0.0, h=0.0, theta=[self._units])[0]
-        return np.broadcast_to(values, (len(self._units), len(times)))
+    def _stand_ins(self) -> dict[Any, Any]:
+        return {dummy: variable for variable, dummy in self._dummies.items()}
 
     @contextmanager
     def lowering(
-        self, role: str, given: dict[Any, Any], draws: Draws, times: np.ndarray, lengths: Any = 0.0
+        self, role: str, given: dict[Any, Any], draws: SymbolicDraws, times: np.ndarray, lengths: Any = 0.0
     ) -> Iterator[Lowering]:
         """Lower graphs of one role, and check that indices and covariates are in range at ``times``."""
-        stand_ins = {dummy: variable for variable, dummy in self._dummies.items()}
-        lowering = Lowering(given | self._given, self.theta, stand_ins, draws, self._distrusted)
+        lowering = Lowering(given | self._unit_value, self.theta, self._stand_ins(), draws, self._distrusted)
         try:
             yield lowering
         except NotImplementedError as error:
@@ -170,38 +154,60 @@ class Tracer:
                 f"The {role} uses {error}, which cannot be compiled across particles. It may act on parameters and "
                 "data alone, or within the NumPy code of a SimulatedProcess."
             ) from None
-        is_first = f"{role}{len(given)}" not in self.steps
-        self.steps.setdefault(f"{role}{len(given)}", lowering.steps)
         self.foreign |= set(map(str, lowering.foreign))
+        self._check_covariates(role, lowering, times, lengths)
+        self._check_bounds(role, lowering.bounds, times, lengths)
+        # The same graphs may be lowered many times, as the drift is for each stage. But the observation's draws and its
+        # density are different graphs of one role, which the number of their inputs tells apart.
+        key = (role, len(given))
+        if key not in self._lowered:
+            self._lowered.add(key)
+            self.nodes += lowering.nodes
+            self._check_lookups(role, lowering.indexed, given, times)
+
+    def _by_unit_and_time(self, number: Any, times: np.ndarray, lengths: Any) -> np.ndarray | None:
+        """Return the values of a symbolic number for each unit and time, or None if it depends on anything else."""
+        code = write_code([number])
+        text = str(code)
+        if self._unit_value:
+            text = text.replace("theta[0]", "")
+        if re.search(_READS_MORE_THAN_THE_TIME, text):
+            return None
+        (values,) = code.evaluate(t=times, dt=lengths, elapsed=0.0, h=0.0, theta=[self._units])
+        return np.broadcast_to(values, (len(self._units), len(times)))
+
+    def _check_covariates(self, role: str, lowering: Lowering, times: np.ndarray, lengths: Any) -> None:
         for span in self._spans.get(role, []):
-            values = (
-                self._values(lowering.value(span.time).item(), times, lengths) if lowering.knows(span.time) else None
-            )
+            if not lowering.knows(span.time):
+                continue
+            values = self._by_unit_and_time(lowering.value(span.time).item(), times, lengths)
             if values is not None:
                 span.require(values, f"The {role} reads")
-        for index, length in lowering.bounds:
-            values = self._values(index, times, lengths)
-            if values is not None and (wrong := (values >= length) | (values < -length)).any():
-                unit, time = np.argwhere(wrong)[0]
+
+    def _check_bounds(self, role: str, bounds: list[IndexBound], times: np.ndarray, lengths: Any) -> None:
+        for index, length in bounds:
+            values = self._by_unit_and_time(index, times, lengths)
+            if values is None:
+                continue
+            outside = (values >= length) | (values < -length)
+            if outside.any():
+                unit, time = np.argwhere(outside)[0]
+                in_unit = f" in unit {unit}" if self._unit_value else ""
                 raise IndexError(
                     f"The {role} reads element {values[unit, time]:.0f} of an array of {length}, at t = "
-                    f"{times[time]:g}{f' in unit {unit}' * bool(self._given)}. A covariate must cover all times, those "
-                    "of a forecast too."
+                    f"{times[time]:g}{in_unit}. A covariate must cover all times, those of a forecast too."
                 )
-        if is_first:
-            self._check_lookups(role, lowering.indexed, given, times)
 
     def _check_lookups(self, role: str, indexed: list[Any], given: dict[Any, Any], times: np.ndarray) -> None:
         """Check the indices that come from data, such as ``codes[t]``, and keep them for when the data change."""
-        stand_ins = {dummy: variable for variable, dummy in self._dummies.items()}
+        stand_ins = self._stand_ins()
         clocks = [variable for variable, value in given.items() if getattr(value, "operation", None) == "t"]
         batches = {clock: pt.constant(times[None].astype(clock.dtype)) for clock in clocks}
-        batches |= {unit: pt.constant(self._units.astype(unit.dtype)) for unit in self._given}
+        batches |= {unit: pt.constant(self._units.astype(unit.dtype)) for unit in self._unit_value}
         lookups = [
             Lookup(node.inputs[0], axis, index).on(stand_ins).across(batches)
             for node in indexed
             for axis, index in indices_of(node)
         ]
-        if fault := first_fault(lookups, {}):
-            raise OutOfRange(describe_fault(f"The {role}", *fault))
+        _require_in_range(role, lookups)
         self.lookups += [lookup for lookup in lookups if _reads_shared_data(lookup.subscript)]

@@ -11,9 +11,9 @@ from pymc_anytime.model.evaluation.reference import perform_graph
 from pymc_anytime.model.evaluation.rewriting import stabilised_as_written
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
-from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import VARYING, inputs, write_code
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -76,7 +76,7 @@ def test_tracer(flat, seed):
     points = points_of(flat, seed)
     slots = flat.layout.slots
     given = {x: inputs("x", slots[x.name].shape, VARYING, slots[x.name].start) for x in flat.values}
-    lowering = Lowering(given, theta := Theta(), {}, Draws(), [])
+    lowering = Lowering(given, theta := Theta(), {}, SymbolicDraws(), [])
     code = write_code(number for graph in graphs for number in lowering.value(graph).flat)
     assert not lowering.foreign
     tables = np.concatenate([[], *perform_graph(theta.parts, {})])

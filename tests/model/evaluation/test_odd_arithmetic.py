@@ -14,9 +14,9 @@ from support import assert_evidence, fit
 from pymc_anytime.model.evaluation.reference import perform_graph
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
-from pymc_anytime.statespace.tracing.draws import Draws
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta
 from pymc_anytime.statespace.tracing.scalars import VARYING, inputs, write_code
+from pymc_anytime.statespace.tracing.symbolic_draws import SymbolicDraws
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -74,7 +74,7 @@ def test_compiled_code(flat, name, generated):
 def test_the_steps_of_a_process(flat):
     graphs = elementwise(*flat.values)
     given = {value: inputs("x", (), VARYING, place) for place, value in enumerate(flat.values)}
-    lowering = Lowering(given, Theta(), {}, Draws(), [])
+    lowering = Lowering(given, Theta(), {}, SymbolicDraws(), [])
     code = write_code(number for graph in graphs for number in lowering.value(graph).flat)
     for point in itertools.product([0.0, -2.0], [0.0, -3.0]):
         np.testing.assert_allclose(
