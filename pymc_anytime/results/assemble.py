@@ -1,4 +1,8 @@
-"""Builds what PyMC returns, from arrays and without compiling."""
+"""Builds what PyMC returns, from arrays and without compiling.
+
+Building a result counts toward the budget. So one is first built from noise, in a *rehearsal*, whose time says how much
+of the budget to keep back, and how many draws can be afforded.
+"""
 
 import logging
 import math
@@ -27,37 +31,39 @@ from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 
 _log = logging.getLogger("pymc.anytime")
 
-# A result is rehearsed with at least this many draws and about this many numbers, and given this multiple of that time.
-_FEW_DRAWS, _REHEARSED_NUMBERS, _MARGIN = 100, 2e6, 1.1
+_LEAST_DRAWS = 2  # of a chain, however short the time, so that they have a spread
+_FEW_DRAWS = 100  # the least of a rehearsal, so that its time is not all overhead
+_REHEARSED_NUMBERS = 2e6  # the most of a rehearsal, beyond which the time is taken to grow in proportion
+_MARGIN = 1.1  # the factor on a rehearsal's time, since the real result may take longer
 # PyMC's own convergence checks only add to the log what the package's have found, so they get little time.
 _CHECKING_SECONDS = 0.1  # that they may always take
 _CHECKING_SHARE = 0.05  # of the budget, that they may take besides
+_LONGEST_BUDGET = 100.0  # seconds of the budget that count for that share, since their rehearsal delays the run as long
 _SECONDS_TO_CHECK_A_COORDINATE = 1e-3  # at the least, for ArviZ's R-hat and effective size
-# They look at no more than this many evenly spaced draws of a chain, which show any fault that more would.
-_CHECKED_DRAWS = 2000
-_LONGEST_BUDGET = 100.0  # seconds that count toward that, since the rehearsal takes as long, before the run starts
+_CHECKED_DRAWS = 2000  # evenly spaced ones of a chain, which show any fault that more would
 _USUAL_DRAWS = 2000  # of a chain; time for these is kept from the start, and for more only as they prove to be made
 _LARGEST_SHARE = 0.4  # of the budget, that the result may take, so that most of it goes to sampling
 _TIMING_SHARE = 0.03  # of the budget, for timing bulky outputs
 _TIMING_SECONDS = 1.0  # the most for that, which is ample for a steady figure
-# The groups that say how a run went take about as long to build as this many small ones.
-_OTHER_GROUPS = 8
+_OTHER_GROUPS = 8  # small groups, which take about as long to build as those that say how a run went
 # Whether results with checks, and without, have been built in this process. The first imports much of ArviZ.
 _rehearsed: set[bool] = set()
 
 
-def _as_text(labels: Any) -> list[str] | None:
-    """Return the labels of a ``MultiIndex``, of which PyMC keeps only the tuples, as text. Others give None."""
-    if not np.iterable(labels) or not any(isinstance(label, tuple) for label in labels):
-        return None
+def _has_tuples(labels: Any) -> bool:
+    """Whether some labels are those of a ``MultiIndex``, of which PyMC keeps only the tuples."""
+    return np.iterable(labels) and any(isinstance(label, tuple) for label in labels)
+
+
+def _as_text(labels: Any) -> list[str]:
     return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
 
 
 class ResultCost(NamedTuple):
-    """What the result takes, by the number of draws in each chain."""
+    """The time that building the result takes, by the number of draws in each chain."""
 
     most_draws: int  # that there is time and memory for
-    prepaid_draws: int
+    prepaid_draws: int  # for which time is kept from the start
     prepaid_seconds: float  # for those draws
     seconds_a_draw: float  # for each further one
 
@@ -74,15 +80,16 @@ class Assembler:
         self._outputs = outputs
         self._kwargs = {name: value for name, value in idata_kwargs.items() if name not in DENSITY_GROUPS}
         coords = dict(model.coords) | dict(self._kwargs.get("coords") or {})
-        if texts := {dim: labels for dim, values in coords.items() if (labels := _as_text(values))}:
+        texts = {dim: _as_text(labels) for dim, labels in coords.items() if _has_tuples(labels)}
+        if texts:
             _log.info("The labels of %s are tuples, which a result cannot hold. They become text.", ", ".join(texts))
             self._kwargs["coords"] = dict(self._kwargs.get("coords") or {}) | texts
         self._variables = [
             entry for entry in model.unobserved_value_vars if f"posterior/{entry.name}" in outputs.layout.slots
         ]
         self.checks = checks and any(f"posterior/{rv.name}" in outputs.layout.slots for rv in model.free_RVs)
-        # The seconds that a result takes once its arrays are there, and those that the last one's checks took.
-        self._labelling = self._checking = 0.0
+        self._labelling_seconds = 0.0  # that a result takes once its arrays are there
+        self._checking_seconds = 0.0  # that the convergence checks of the last result took
 
     @property
     def outputs(self) -> Outputs:
@@ -91,20 +98,22 @@ class Assembler:
 
     def arrays(self, draws: np.ndarray, end: float = math.inf) -> Groups:
         """Return the arrays of draws with the axes chain and draw, or of as many as fit before the ``end``."""
-        return self._outputs.of_draws(draws, lambda: current_clock().glance() < end - self._labelling)
+        return self._outputs.of_draws(draws, lambda: current_clock().glance() < end - self._labelling_seconds)
 
     def trace(self, arrays: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray] | None = None) -> MultiTrace:
         """Return the trace of the posterior's arrays, with the ``statistics`` of each draw."""
         shapes = {name: array.shape[2:] for name, array in arrays.items()}
         dtypes = {name: array.dtype for name, array in arrays.items()}
-        (chains, size), traces = next(iter(arrays.values())).shape[:2], []
+        chains, size = next(iter(arrays.values())).shape[:2]
+        traces = []
         for chain in range(chains):
             trace = NDArray(
                 self._model.name, self._model, self._variables, fn=tuple, var_shapes=shapes, var_dtypes=dtypes
             )
             trace.setup(0, chain)
             trace.samples = {name: array[chain] for name, array in arrays.items()}
-            trace.draws = trace.draw_idx = size
+            trace.draws = size
+            trace.draw_idx = size
             if statistics:
                 set_statistics(trace, {name: array[chain] for name, array in statistics.items()})
             traces.append(trace)
@@ -137,21 +146,25 @@ class Assembler:
 
     def idata(self, arrays: Groups, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
         """Return the ArviZ result of some arrays, with further ``groups``."""
-        # PyMC would copy the arrays, so it sees only one draw of bulky ones.
-        shown = {name: array[:, : 1 if self._outputs.deferred else None] for name, array in arrays["posterior"].items()}
+        bulky = self._outputs.deferred
+        for_pymc = arrays["posterior"]
+        if bulky:
+            # PyMC would copy the arrays, so it sees only one draw, and its posterior is then replaced.
+            for_pymc = {name: array[:, :1] for name, array in for_pymc.items()}
+        options = {"model": self._model, "save_warmup": False} | self._kwargs
         with few_draws_allowed():
-            idata = pm.to_inference_data(
-                self.trace(shown), **{"model": self._model, "save_warmup": False} | self._kwargs
-            )
+            idata = pm.to_inference_data(self.trace(for_pymc), **options)
             for name, own in arrays.items():
-                if name != "posterior" or self._outputs.deferred:
-                    set_group(idata, name, self.posterior(own) if name == "posterior" else self.dataset(own))
+                if name != "posterior":
+                    set_group(idata, name, self.dataset(own))
+                elif bulky:
+                    set_group(idata, name, self.posterior(own))
         for name, dataset in groups.items():
             set_group(idata, name, dataset)
         if self.checks:
             began = current_clock().glance()
             check_convergence(idata, self._model, _CHECKED_DRAWS, quiet)
-            self._checking = current_clock().glance() - began
+            self._checking_seconds = current_clock().glance() - began
         return idata
 
     def _time_a_result(self, chains: int, size: int) -> float:
@@ -181,8 +194,8 @@ class Assembler:
             self._outputs.of_draws(np.tile(self._outputs.example, (chains, size, 1)))
             return (clock.now() - began) / size
 
-        affordable = min(_TIMING_SHARE * budget, _TIMING_SECONDS) / max(seconds_for_each(2), INSTANT)
-        return seconds_for_each(int(np.clip(affordable, 2, _FEW_DRAWS)))
+        affordable = min(_TIMING_SHARE * budget, _TIMING_SECONDS) / max(seconds_for_each(_LEAST_DRAWS), INSTANT)
+        return seconds_for_each(int(np.clip(affordable, _LEAST_DRAWS, _FEW_DRAWS)))
 
     def rehearse(self, chains: int, draws: int, budget: float) -> ResultCost:
         """Build a result of noise, which loads and checks all that it needs, and return what the real one will cost.
@@ -190,27 +203,33 @@ class Assembler:
         The convergence checks are left out where they would take much of the budget.
         """
         outputs = self._outputs
-        for_checks = _CHECKING_SECONDS + _CHECKING_SHARE * min(budget, _LONGEST_BUDGET)
-        self.checks = self.checks and _SECONDS_TO_CHECK_A_COORDINATE * outputs.dim < for_checks
+        allowed_for_checks = _CHECKING_SECONDS + _CHECKING_SHARE * min(budget, _LONGEST_BUDGET)
+        if _SECONDS_TO_CHECK_A_COORDINATE * outputs.dim >= allowed_for_checks:
+            self.checks = False
         if self.checks not in _rehearsed:
             self._time_a_result(chains, _FEW_DRAWS)
             _rehearsed.add(self.checks)
+
         size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), draws))
         seconds = self._time_a_result(chains, size)
-        checking = self._checking if self.checks else 0.0
-        for_each = _MARGIN * (seconds - checking) / size
-        checking *= _MARGIN * min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS)
-        prepaid = max(size, min(draws, _USUAL_DRAWS))
-        self._labelling = for_each * prepaid + checking
-        if self.checks and checking > for_checks:
+        rehearsed_checks = self._checking_seconds if self.checks else 0.0
+        labelling_a_draw = _MARGIN * (seconds - rehearsed_checks) / size
+        checking = rehearsed_checks * (_MARGIN * min(draws, _CHECKED_DRAWS) / min(size, _CHECKED_DRAWS))
+        if self.checks and checking > allowed_for_checks:
             self.checks = False
             return self.rehearse(chains, draws, budget)
-        bulky = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
-        seconds_allowed = _LARGEST_SHARE * budget
-        in_time = min(seconds_allowed / max(bulky, INSTANT), prepaid + seconds_allowed / max(for_each + bulky, INSTANT))
-        most = int(min(draws, max(in_time, 2)))
+        prepaid = max(size, min(draws, _USUAL_DRAWS))
+        self._labelling_seconds = labelling_a_draw * prepaid + checking
+
+        computing_a_draw = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
+        seconds_a_draw = labelling_a_draw + computing_a_draw
+        allowed = _LARGEST_SHARE * budget
+        computed_in_time = allowed / max(computing_a_draw, INSTANT)
+        built_in_time = prepaid + allowed / max(seconds_a_draw, INSTANT)
+        in_time = max(min(computed_in_time, built_in_time), _LEAST_DRAWS)
+        most = int(min(draws, in_time))
         prepaid = min(prepaid, most)
-        return ResultCost(most, prepaid, self._labelling + bulky * prepaid, for_each + bulky)
+        return ResultCost(most, prepaid, self._labelling_seconds + computing_a_draw * prepaid, seconds_a_draw)
 
 
 def annotate(idata: Any, attributes: Mapping[str, Any], messages: Sequence[str]) -> None:

@@ -36,6 +36,7 @@ def padded(rows: Sequence[Any]) -> np.ndarray:
 
 
 def _numbered(variables: dict[str, Any]) -> xr.Dataset:
+    """Return pairs of dims and values as a dataset, whose labels are the numbers from zero."""
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, np.shape(values), strict=True)}
     return xr.Dataset(variables, coords={dim: np.arange(size) for dim, size in sizes.items()})
 
@@ -59,18 +60,20 @@ def stage_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Data
 
 def pass_statistics(records: Sequence[ChainRecord], mass: PriorMass) -> xr.Dataset:
     """Return what each pass of each chain estimated by itself."""
-    dims, most = ("chain", "pass"), max(len(record.passes) for record in records)
-    variables: dict[str, Any] = {
-        name: (dims, padded([[getattr(each, field) for each in record.passes] for record in records]))
+    values = {
+        name: padded([[getattr(each, field) for each in record.passes] for record in records])
         for name, field in _OF_A_PASS.items()
     }
-    estimates, errors = mass.normalise(
-        variables["log_marginal_likelihood"][1], variables["log_marginal_likelihood_se"][1]
-    )
-    variables["log_marginal_likelihood"] = dims, estimates
-    variables["log_marginal_likelihood_se"] = dims, errors
-    engines = [[each.engine for each in record.passes] + [""] * (most - len(record.passes)) for record in records]
-    return _numbered(variables | {"engine": (dims, engines), "returned": (dims[:1], [each.best for each in records])})
+    estimates, errors = mass.normalise(values["log_marginal_likelihood"], values["log_marginal_likelihood_se"])
+    values["log_marginal_likelihood"] = estimates
+    values["log_marginal_likelihood_se"] = errors
+
+    most_passes = max(len(record.passes) for record in records)
+    engines = [[each.engine for each in record.passes] for record in records]
+    variables: dict[str, Any] = {name: (("chain", "pass"), array) for name, array in values.items()}
+    variables["engine"] = (("chain", "pass"), [names + [""] * (most_passes - len(names)) for names in engines])
+    variables["returned"] = (("chain",), [record.best for record in records])
+    return _numbered(variables)
 
 
 def draw_statistics(traces: Sequence[DrawTable]) -> xr.Dataset:
@@ -84,7 +87,11 @@ def draw_statistics(traces: Sequence[DrawTable]) -> xr.Dataset:
 
 
 def check_statistics(findings: Findings, traces: Sequence[int]) -> xr.Dataset:
-    """Return whether each check passed, failed or was not run. Each finding is of a number of the result's chains."""
-    statuses = np.array([[finding.status for finding in own] for own in findings.values()]).T.repeat(traces, axis=0)
+    """Return whether each check passed, failed or was not run.
+
+    Each chain that was run has one finding of each check, and gives a number of ``traces`` to the result.
+    """
+    by_check = np.array([[finding.status for finding in own] for own in findings.values()])
+    statuses = by_check.T.repeat(traces, axis=0)
     coords = {"chain": np.arange(len(statuses)), "check": list(findings)}
     return xr.Dataset({"status": (("chain", "check"), statuses)}, coords=coords)

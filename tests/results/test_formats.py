@@ -25,24 +25,26 @@ from support import (
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 
-STORED, SECOND, THIRD = (Path(__file__).with_name(f"format_{number}") for number in (1, 2, 3))
+FIRST = Path(__file__).with_name("format_1")
+SECOND = Path(__file__).with_name("format_2")
+THIRD = Path(__file__).with_name("format_3")
 
 
 @pytest.fixture
 def checkpoint(tmp_path):
     """Chain 0 has finished, and chain 1 has not."""
-    return shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    return shutil.copytree(FIRST / "checkpoint", tmp_path / "checkpoint")
 
 
 def test_a_stored_checkpoint_resumes(checkpoint):
     idata = fit(normal_model(), ticks=20_000, draws=200, checkpoint=checkpoint)
     assert_normal_model(idata)
-    np.testing.assert_array_equal(idata.posterior["mu"][0], az.from_netcdf(STORED / "result.nc").posterior["mu"][0])
+    np.testing.assert_array_equal(idata.posterior["mu"][0], az.from_netcdf(FIRST / "result.nc").posterior["mu"][0])
     assert_same(idata, fit(normal_model(), draws=200, checkpoint=checkpoint))
 
 
 def test_a_stored_result_opens():
-    idata = az.from_netcdf(STORED / "result.nc")
+    idata = az.from_netcdf(FIRST / "result.nc")
     assert_normal_model(idata)
     assert idata.sample_stats.attrs["anytime_format"] == 1
     assert len(pma.plot_stages(idata)) == 4
@@ -57,17 +59,15 @@ def assert_drifting_model(idata):
 
 @pytest.mark.parametrize("method", ["bootstrap", "twisted"])
 def test_an_unfinished_state_space_checkpoint_resumes(method, tmp_path, caplog):
-    folder = shutil.copytree(STORED / f"state_space_unfinished_{method}", tmp_path / "checkpoint")
+    folder = shutil.copytree(FIRST / f"state_space_unfinished_{method}", tmp_path / "checkpoint")
     assert_drifting_model(fit(drifting_model(method=method), ticks=1_000_000, draws=200, chains=1, checkpoint=folder))
     assert "could not be checked" in caplog.text
 
 
 def test_a_finished_state_space_checkpoint_gives_its_result(tmp_path):
-    folder = shutil.copytree(STORED / "state_space_finished", tmp_path / "checkpoint")
-    idata, stored = (
-        fit(drifting_model(), draws=200, checkpoint=folder),
-        az.from_netcdf(STORED / "state_space_result.nc"),
-    )
+    folder = shutil.copytree(FIRST / "state_space_finished", tmp_path / "checkpoint")
+    idata = fit(drifting_model(), draws=200, checkpoint=folder)
+    stored = az.from_netcdf(FIRST / "state_space_result.nc")
     np.testing.assert_array_equal(idata.posterior["shift"], stored.posterior["shift"])
     assert_drifting_model(idata)
 
@@ -99,8 +99,15 @@ def test_an_unfinished_state_space_checkpoint_of_format_2_resumes(method, tmp_pa
 
 def skewed_fit(checkpoint):
     """Return the result of 1,200 expensive evaluations, and how many of them this call made."""
-    clock, calls = VirtualClock(), []
-    model = boxed_model(lambda x: calls.append(clock.spend(0.1)) or (3 * x - np.exp(3 * x)).sum(), dim=3)
+    clock = VirtualClock()
+    calls = []
+
+    def loglik(x):
+        clock.spend(0.1)
+        calls.append(x)
+        return (3 * x - np.exp(3 * x)).sum()
+
+    model = boxed_model(loglik, dim=3)
     return fit(model, clock=clock, anytime_budget=120, chains=1, checkpoint=checkpoint), len(calls)
 
 
