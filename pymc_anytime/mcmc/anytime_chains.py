@@ -15,18 +15,27 @@ from pymc_anytime.mcmc.jump_process import Interleaved, Point, copied
 from pymc_anytime.mcmc.step import whole_step
 from pymc_anytime.model.evaluation.functions import interpret
 
-_SLICE = 0.01
+_SLICE_SECONDS = 0.01  # of moving between two looks for a request to stop, which nobody notices as a delay
+_SEED_LIMIT = 2**30  # the seeds of the starting points lie below this, as those of pm.sample do
 
 
 def starting_points(model: pm.Model, initvals: Any, size: int, rng: np.random.Generator) -> list[Point]:
     """Return PyMC's starting points for ``size`` chains, checked. ``initvals`` may be a list with an entry for each."""
     given = initvals if isinstance(initvals, list) else [initvals] * size
-    distinct = {id(entry): entry for entry in given}
-    makers = {key: initial_point_function(model, entry) for key, entry in distinct.items()}
-    points = [makers[id(entry)](int(seed)) for entry, seed in zip(given, rng.integers(2**30, size=size), strict=True)]
-    model.check_start_vals(
-        list({id(entry): point for entry, point in zip(given[::-1], points[::-1], strict=True)}.values())
-    )
+    seeds = rng.integers(_SEED_LIMIT, size=size)
+    # Chains with the same entry share one compiled function, and only the first of their points is checked.
+    makers = {}
+    points = []
+    to_check = []
+    for entry, seed in zip(given, seeds, strict=True):
+        is_new = id(entry) not in makers
+        if is_new:
+            makers[id(entry)] = initial_point_function(model, entry)
+        point = makers[id(entry)](int(seed))
+        points.append(point)
+        if is_new:
+            to_check.append(point)
+    model.check_start_vals(to_check)
     return points
 
 
@@ -59,7 +68,8 @@ class AnytimeChains:
         model: pm.Model | None = None,
         random_seed: Any = None,
     ) -> None:
-        model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+        model = pm.modelcontext(model)
+        rng = np.random.default_rng(random_seed)
         size = count(waiting, "waiting") + 1
         self._tuning_moves = count(tune, "tune", 0) * size
         self._process = Interleaved(whole_step(model, step), starting_points(model, initvals, size, rng), rng)
@@ -67,9 +77,12 @@ class AnytimeChains:
             self._process.stop_tuning()
         self._process.warm_up()
         transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
-        self._names = [value.name for value in model.value_vars], [rv.name for rv in transformed]
+        self._value_names = [value.name for value in model.value_vars]
+        self._transformed_names = [rv.name for rv in transformed]
+        # It gives the transformed variables on their own scales, from the value variables.
         self._constrain = interpret(model.value_vars, model.replace_rvs_by_values(transformed)) if transformed else None
-        self._constraining, self._running = threading.Lock(), threading.Lock()
+        self._constraining = threading.Lock()  # that function is not safe for several threads
+        self._running = threading.Lock()
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
@@ -91,6 +104,7 @@ class AnytimeChains:
             if self.tuning:
                 return
             process.stop_tuning()
+            # The query has been set already, and the moves go on to it.
             duration = 0
         process.advance(duration)
         process.divergent.clear()
@@ -120,7 +134,7 @@ class AnytimeChains:
     def _work(self) -> None:
         try:
             while not self._stop.is_set():
-                self._advance(_SLICE)
+                self._advance(_SLICE_SECONDS)
         except BaseException as error:
             self._error = error
 
@@ -151,7 +165,8 @@ class AnytimeChains:
         if self._constrain is not None:
             with self._constraining:
                 for point in points:
-                    point.update(zip(self._names[1], self._constrain(*map(point.get, self._names[0])), strict=True))
+                    constrained = self._constrain(*(point[name] for name in self._value_names))
+                    point.update(zip(self._transformed_names, constrained, strict=True))
         return points
 
     def __enter__(self) -> "AnytimeChains":

@@ -29,16 +29,20 @@ class Interleaved:
 
     def __init__(self, step: Step, points: Sequence[Point], rng: np.random.Generator) -> None:
         self.steps = [independent_copy(step, stream) for stream in rng.spawn(len(points))]
-        for leaf in (leaf for step in self.steps for leaf in flatten_steps(step)):
-            if hasattr(leaf, "reset_tuning"):
-                leaf.reset_tuning()
+        for step in self.steps:
+            for leaf in flatten_steps(step):
+                if hasattr(leaf, "reset_tuning"):
+                    leaf.reset_tuning()
         self.points = [copied(point) for point in points]
-        self.statistics: list[list[dict[str, Any]]] = [[] for _ in points]
+        self.statistics: list[list[dict[str, Any]]] = [[] for _ in points]  # of each chain's last move
         self.rota = new_rota(0.0)
-        self.query = self.time = self._offset = 0.0
+        self.time = 0.0  # the process's own, in seconds
+        self.query = 0.0  # the process's time at which it was last asked for its state
+        self._offset = 0.0  # the clock's reading less the process's time
         self.divergent: list[dict[str, Any]] = []
+        # A move gives a dict of statistics for each step method. These are the places of those that can diverge.
         self._diverging = [place for place, names in enumerate(step.stats_dtypes) if "diverging" in names]
-        self._read = current_clock().now
+        self._read_clock = current_clock().now
         self._rotate = serial_schedule(type(self).move, type(self)._now)
 
     def warm_up(self) -> None:
@@ -50,18 +54,19 @@ class Interleaved:
         """Move one chain. The statistics of a divergence are kept in ``divergent`` until taken."""
         point, statistics = self.steps[index].step(self.points[index])
         discard_if_stopped()
-        self.points[index], self.statistics[index] = point, statistics
+        self.points[index] = point
+        self.statistics[index] = statistics
         for place in self._diverging:
             if statistics[place]["diverging"]:
                 self.divergent.append(statistics[place])
 
     def _now(self) -> float:
-        self.time = self._read() - self._offset
+        self.time = self._read_clock() - self._offset
         return self.time
 
     def advance(self, duration: float, limit: float = math.inf) -> None:
         """Run to the query that follows the last by ``duration``, or until ``limit`` moves in all are complete."""
-        self._offset = self._read() - self.time
+        self._offset = self._read_clock() - self.time
         self.query += duration
         self._rotate(self, self.rota, len(self.steps), self.query, limit)
 

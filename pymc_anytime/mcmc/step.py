@@ -24,6 +24,17 @@ def whole_step(model: pm.Model, step: Step | Sequence[Step] | None, **instantiat
     return whole
 
 
+def _default_tune_steps(step: Step) -> int | None:
+    """Return the most tuning that any part of a step asks for, or None if one leaves that to PyMC."""
+    most = 0
+    for leaf in flatten_steps(step):
+        own = getattr(leaf, "default_tune_steps", None)
+        if own is None:
+            return None
+        most = max(most, own)
+    return most
+
+
 class AnytimeStep(BlockedStep):
     """A step method for ``pm.sample`` that gives one draw for each interval of real time.
 
@@ -74,8 +85,7 @@ class AnytimeStep(BlockedStep):
         self.vars = list(model.value_vars)
         self.stats_dtypes = [*self._step.stats_dtypes, {"moves": np.int64, "lag": np.float64}]
         self.stats_dtypes_shapes = {**self._step.stats_dtypes_shapes, "moves": (np.int64, []), "lag": (np.float64, [])}
-        tuning = [getattr(leaf, "default_tune_steps", None) for leaf in flatten_steps(self._step)]
-        self.default_tune_steps = None if None in tuning else max(filter(None, tuning), default=0)
+        self.default_tune_steps = _default_tune_steps(self._step)
         self.set_rng(rng)
 
     def set_rng(self, rng: Any) -> None:
@@ -92,7 +102,7 @@ class AnytimeStep(BlockedStep):
         self.tune = True
         self._process: Interleaved | None = None
         self._divergences = 0
-        self._returned: list[tuple[str, str, bytes]] = []
+        self._returned: list[tuple[str, str, bytes]] = []  # the name, type and bytes of each value of the last draw
 
     def stop_tuning(self) -> None:
         """Stop the tuning of all hidden chains."""
@@ -100,36 +110,57 @@ class AnytimeStep(BlockedStep):
         if self._process is not None:
             self._process.stop_tuning()
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """Run for one interval, and return a waiting chain's state."""
-        process = self._process
-        if process is None:
-            process = self._process = Interleaved(self._step, [point] * (self.waiting + 1), self.rng)
-            if not self.tune:
-                process.stop_tuning()
-            process.warm_up()
-        elif any(np.asarray(point[name], dtype).tobytes() != value for name, dtype, value in self._returned):
+    def _start(self, point: Point) -> Interleaved:
+        """Return the hidden chains, which all begin at one point."""
+        process = Interleaved(self._step, [point] * (self.waiting + 1), self.rng)
+        if not self.tune:
+            process.stop_tuning()
+        process.warm_up()
+        return process
+
+    def _require_last_draw(self, point: Point) -> None:
+        if any(np.asarray(point[name], dtype).tobytes() != value for name, dtype, value in self._returned):
             raise ValueError(
                 "The point changed outside AnytimeStep, so its hidden chains are stale. It cannot be mixed with outer "
                 "steps: put them all inside, as in AnytimeStep([first, second], interval)."
             )
-        before = process.moves
-        process.advance(self.interval)
-        chain = process.waiting[0]
+
+    def _statistics(self, last_move: list[dict[str, Any]], divergent: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Return the statistics of a chain's last move, with the divergences of all hidden moves in their place."""
         # A user's step without statistics may return no entry, or an empty one, whatever it declares.
         declared = len(self._step.stats_dtypes)
-        statistics = [dict(entry) for entry in [*process.statistics[chain], *[{}] * declared][:declared]]
-        self._divergences += len(process.divergent) * (not self.tune)
+        statistics = [dict(entry) for entry in last_move[:declared]]
+        statistics += [{} for _ in range(declared - len(statistics))]
         for entry in statistics:
-            if "diverging" in entry:
-                latest = {"divergences": self._divergences, "warning": (process.divergent or [{}])[-1].get("warning")}
-                entry.update(
-                    {name: latest[name] for name in latest.keys() & entry.keys()}, diverging=bool(process.divergent)
-                )
+            if "diverging" not in entry:
+                continue
+            entry["diverging"] = bool(divergent)
+            if "divergences" in entry:
+                entry["divergences"] = self._divergences
+            if "warning" in entry:
+                entry["warning"] = divergent[-1].get("warning") if divergent else None
+        return statistics
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Run for one interval, and return a waiting chain's state."""
+        if self._process is None:
+            self._process = self._start(point)
+        else:
+            self._require_last_draw(point)
+        process = self._process
+        moves_before = process.moves
+        process.advance(self.interval)
+        chain = process.waiting[0]
+
+        if not self.tune:
+            self._divergences += len(process.divergent)
+        statistics = self._statistics(process.statistics[chain], process.divergent)
+        statistics.append({"moves": process.moves - moves_before, "lag": process.lag})
         process.divergent.clear()
+
         draw = copied(process.points[chain])
         self._returned = [(var.name, var.dtype, draw[var.name].astype(var.dtype).tobytes()) for var in self.vars]
-        return draw, [*statistics, {"moves": process.moves - before, "lag": process.lag}]
+        return draw, statistics
 
     def _progressbar_config(self, n_chains: int = 1) -> Any:
         return progress_columns(self._step, n_chains)

@@ -43,7 +43,8 @@ class SlowGamma(BlockedStep):
     """Draws Gamma(2, 1/2) afresh, in a time proportional to the state that it leaves."""
 
     def __init__(self, vars, clock):
-        self.vars, self.clock = vars, clock
+        self.vars = vars
+        self.clock = clock
 
     def step(self, point):
         self.clock.spend(float(point["x"]))
@@ -123,7 +124,9 @@ def test_snapshots_follow_the_target():
 
 
 def test_a_snapshot_does_not_wait_for_the_move_in_progress():
-    entered, release, calls = threading.Event(), threading.Event(), []
+    entered = threading.Event()
+    release = threading.Event()
+    calls = []
 
     class Stuck(BlockedStep):
         def __init__(self):
