@@ -14,19 +14,19 @@ from pymc_anytime.passes.tally import Counts
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """What both states say. Their rows are in the files that ``shards`` names."""
+    """The fields that an answer and a progress share. Their rows are in the files that ``shards`` names."""
 
     lives: int  # how often the chain had been resumed
     passes: int  # how many it had ended
     spent: float  # seconds of the run's budget
-    used: float  # those of them that were this chain's
+    used: float  # seconds of that which were this chain's
     filters: list[list[int]]  # each filter's kind and size
     shards: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SavedAnswer(State):
-    """Its rows are draws (see ``model.outputs``)."""
+    """What a chain would return if it ended now. Its rows are draws (see ``model.outputs``)."""
 
     finished: bool
     budget: float | None  # the seconds within which the run counts as finished
@@ -40,29 +40,29 @@ class SavedAnswer(State):
 
 @dataclass(frozen=True, kw_only=True)
 class SavedProgress(State):
-    """Its rows are particles (see ``model.particles``), and ``engine`` is whatever the engine needs besides."""
+    """An engine's state within a pass. Its rows are particles (see ``model.particles``)."""
 
     seconds: float  # that the pass had
     counts: Counts
-    engine: dict[str, Any]
+    engine: dict[str, Any]  # whatever the engine needs besides the rows
     cumulative: bool  # whether it outlasts its pass, as the engine goes on from it
 
 
 @dataclass(frozen=True)
 class SavedChain:
-    """Either state may be missing."""
+    """The two states of a chain, either of which may be missing."""
 
     answer: SavedAnswer | None = None
     progress: SavedProgress | None = None
 
     @property
     def states(self) -> list[State]:
-        """Those that there are."""
+        """The states that are not missing."""
         return [state for state in (self.answer, self.progress) if state]
 
 
 def plain(state: State) -> dict[str, Any]:
-    """Return a state as JSON would. The long lists at its top are not copied."""
+    """Return a state as data that JSON can hold. Its own lists, which may be long, are not copied."""
     parts = vars(state).items()
     return {name: asdict(value) if isinstance(value, ChainRecord | Counts) else value for name, value in parts}
 
@@ -79,10 +79,10 @@ def _record(fields: dict[str, Any]) -> ChainRecord:
 
 
 def read_answer(fields: dict[str, Any]) -> SavedAnswer:
-    """Undo ``plain``."""
+    """Return the answer that ``plain`` turned into these fields."""
     return SavedAnswer(**fields | {"record": _record(fields["record"])})
 
 
 def read_progress(fields: dict[str, Any]) -> SavedProgress:
-    """Undo ``plain``."""
+    """Return the progress that ``plain`` turned into these fields."""
     return SavedProgress(**fields | {"counts": Counts(**fields["counts"])})

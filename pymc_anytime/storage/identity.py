@@ -1,7 +1,8 @@
 """Recognises a model by its variables, and by what it computes at stored points.
 
 The bytes of a graph say too little, since they miss whatever happens inside Python code, and too much, since they
-change with PyMC's version and with the last bit of the data.
+change with PyMC's version and with the last bit of the data. So a checkpoint stores two descriptions. The *outline* has
+the model's variables and a summary of its data. The *portrait* has its log density and its outputs at a few points.
 """
 
 import math
@@ -25,17 +26,16 @@ from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.storage.versions import VERSIONS
 
-# Data that differ by less than this share of their size differ by rounding.
-_DATA_ROUNDING = 1e-11
-# Log densities agree within this many nats, which no posterior would show, plus the rounding of a long sum.
-_NATS = 1e-4
-_ROUNDING = {"float64": 1e-7, "float32": 1e-4}
-# A portrait has up to this many points and estimates at each, as far as this many seconds allow.
-MOST_POINTS, _MOST_REPEATS, _SECONDS = 6, 16, 1.0
-# A candidate is passed over if it takes that long and this many times the usual.
-_SLOW = 10
-# The chance that the same noisy model is taken for another.
-_FALSE_ALARM = 1e-5
+_DATA_ROUNDING = 1e-11  # data that differ by less than this share of their size differ only by rounding
+# Two log densities agree within the sum of these two.
+_NATS = 1e-4  # which no posterior would show
+_ROUNDING = {"float64": 1e-7, "float32": 1e-4}  # the share of their size by which a long sum may be rounded
+MOST_POINTS = 6  # of a portrait; a change of the model seldom spares several, and each costs an evaluation
+_MOST_REPEATS = 16  # estimates of a noisy density at each point, from which a rank test can tell a shift
+_PORTRAIT_SECONDS = 1.0  # after which a portrait takes no more points or estimates, since it delays the run
+_SLOW_FACTOR = 10  # a point is passed over once it has taken this many usual evaluations, beyond those seconds
+_FALSE_ALARM = 1e-5  # the chance that the same noisy model is taken for another, and its checkpoint refused
+_DENSITY_DIFFERS = "its log density at stored points"
 
 
 def _summary(array: Any) -> list[float]:
@@ -43,12 +43,17 @@ def _summary(array: Any) -> list[float]:
     values = np.ravel(array.toarray() if hasattr(array, "toarray") else array).astype(float)
     # The multiples of the golden ratio never repeat modulo one, so the sum also notices a change of order.
     weights = 1 + np.arange(len(values)) * (1 + math.sqrt(5)) / 2 % 1
-    finite = np.where(np.isfinite(values), values, 0)
-    return [len(values), float(weights @ (finite + ~np.isfinite(values))), float(weights @ abs(finite))]
+    finite = np.isfinite(values)
+    # A number that is missing or infinite counts as one in the sum, and as zero in the size.
+    total = weights @ np.where(finite, values, 1.0)
+    size = weights @ np.where(finite, abs(values), 0.0)
+    return [len(values), float(total), float(size)]
 
 
 def _same_summary(first: Sequence[float], second: Sequence[float], rounding: float) -> bool:
-    return first[0] == second[0] and abs(first[1] - second[1]) <= rounding * max(first[2], second[2])
+    count, total, size = first
+    other_count, other_total, other_size = second
+    return count == other_count and abs(total - other_total) <= rounding * max(size, other_size)
 
 
 def outline(model: pm.Model) -> dict[str, Any]:
@@ -67,9 +72,11 @@ def outline(model: pm.Model) -> dict[str, Any]:
 
 def outline_difference(first: dict[str, Any], second: dict[str, Any]) -> str:
     """Say how two outlines differ, or return nothing."""
-    if names := sorted({name for name, _ in first["variables"].items() ^ second["variables"].items()}):
-        return f"the variables {', '.join(names)}"
-    ours, theirs = first["data"], second["data"]
+    changed = first["variables"].items() ^ second["variables"].items()
+    if changed:
+        return f"the variables {', '.join(sorted({name for name, _ in changed}))}"
+    ours = first["data"]
+    theirs = second["data"]
     shared = ours.keys() & theirs.keys()
     names = sorted(name for name in shared if not _same_summary(ours[name], theirs[name], _DATA_ROUNDING))
     names += sorted(ours.keys() ^ theirs.keys())
@@ -95,6 +102,7 @@ def _seeded(density: Density, seed: int) -> Iterator[None]:
 
 
 def _estimate(density: Density, point: Any, seed: int) -> float:
+    """Return the log density at a point, with any noise drawn from a seed."""
     with _seeded(density, seed):
         return float(density.at(np.array(point)).target())
 
@@ -105,66 +113,105 @@ def _environment() -> dict[str, str]:
 
 
 def _outputs_at(outputs: Outputs, point: Any, seed: int = 0) -> dict[str, list[float]]:
+    """Return a summary of each variable that a result would report for a point."""
     with np.errstate(all="ignore"):
         values = outputs.groups(outputs.at(np.array([point]), np.random.default_rng(seed)))["posterior"]
     return {name: _summary(array) for name, array in values.items()}
 
 
+def _evaluate_candidates(density: Density, candidates: np.ndarray, usual: float, end: float) -> list[tuple[float, Any]]:
+    """Return the log density and the position of each candidate that could be evaluated by the ``end``."""
+    evaluated = []
+    for position in candidates[np.isfinite(candidates).all(axis=1)].tolist():
+        give_up_at = math.inf
+        if density.interruptible:
+            give_up_at = Clock().now() + _PORTRAIT_SECONDS + _SLOW_FACTOR * usual
+        with suppress(Abandoned):
+            value = abandonable(partial(_estimate, density, position, 0), Clock(), give_up_at)
+            evaluated.append((value, position))
+        if evaluated and Clock().now() > end:
+            break
+    return evaluated
+
+
 def portrait(density: Density, outputs: Outputs, candidates: np.ndarray, usual: float) -> dict[str, Any]:
     """Return what a model computes at some of these positions, as plain data. One takes about ``usual`` seconds."""
-    end, scored = Clock().now() + _SECONDS, []
-    for position in candidates[np.isfinite(candidates).all(axis=1)].tolist():
-        moment = Clock().now() + _SECONDS + _SLOW * usual if density.interruptible else math.inf
-        with suppress(Abandoned):
-            scored.append((abandonable(partial(_estimate, density, position, 0), Clock(), moment), position))
-        if scored and Clock().now() > end - _SECONDS / 2:
-            break
-    scored = scored or [(_estimate(density, outputs.example, 0), outputs.example.tolist())]
-    # The likeliest say most about the posterior.
-    scored = sorted(scored, reverse=True)[:MOST_POINTS]
-    points, rounds = [point for _, point in scored], [[value for value, _ in scored]]
-    repeatable = bool(agree(_estimate(density, points[0], 0), rounds[0][0]))
-    noisy = density.noisy or not repeatable or not agree(_estimate(density, points[0], 1), rounds[0][0])
-    while noisy and len(rounds) < _MOST_REPEATS and (len(rounds) < 2 or Clock().now() < end):
-        rounds.append([_estimate(density, point, len(rounds)) for point in points])
-    first, again = (_outputs_at(outputs, points[0], seed) for seed in (0, 1))
+    began = Clock().now()
+    # Half of the time is kept for the repeats.
+    evaluated = _evaluate_candidates(density, candidates, usual, end=began + _PORTRAIT_SECONDS / 2)
+    if not evaluated:
+        evaluated = [(_estimate(density, outputs.example, 0), outputs.example.tolist())]
+    # The likeliest points say most about the posterior.
+    likeliest = sorted(evaluated, reverse=True)[:MOST_POINTS]
+    points = [point for _, point in likeliest]
+    best_value, best_point = likeliest[0]
+
+    # There is a row of estimates for each seed, and a density without noise needs only one.
+    estimates = [[value for value, _ in likeliest]]
+    repeatable = bool(agree(_estimate(density, best_point, seed=0), best_value))
+    noisy = density.noisy or not repeatable or not agree(_estimate(density, best_point, seed=1), best_value)
+    if noisy:
+        for seed in range(1, _MOST_REPEATS):
+            estimates.append([_estimate(density, point, seed) for point in points])
+            if Clock().now() >= began + _PORTRAIT_SECONDS:
+                break
+
+    # An output that changes with the seed is a draw, and cannot be compared.
+    summaries = _outputs_at(outputs, best_point, seed=0)
+    with_other_seed = _outputs_at(outputs, best_point, seed=1)
     return {
         "points": points,
-        "estimates": rounds,
+        "estimates": estimates,
         "environment": _environment() if repeatable else None,
-        "outputs": {name: summary for name, summary in first.items() if summary == again[name]},
+        "outputs": {name: summary for name, summary in summaries.items() if summary == with_other_seed[name]},
     }
+
+
+def _noisy_difference(before: np.ndarray, now: np.ndarray, environment: Any) -> tuple[str, str]:
+    """Compare the estimates of a noisy density, by seed and point. Return what ``portrait_difference`` does."""
+    same = agree(now, before)
+    # Rounding may tip a seeded simulation onto another path now and then, but not at most points.
+    if same.all() or same[np.isfinite(before) | np.isfinite(now)].mean() > 1 / 2:
+        return "", ""
+    if environment == _environment():
+        return _DENSITY_DIFFERS, ""
+    # Elsewhere the same seeds may give other noise, so only the distributions can be compared.
+    p_values = np.nan_to_num(stats.mannwhitneyu(before, now, method="asymptotic").pvalue, nan=1.0)
+    if stats.combine_pvalues(p_values).pvalue < _FALSE_ALARM:
+        return _DENSITY_DIFFERS, ""
+    return "", "a change of the likelihood that is smaller than its noise"
 
 
 def portrait_difference(stored: dict[str, Any], density: Density, outputs: Outputs) -> tuple[str, str]:
     """Say how a model differs from a portrait, and what could not be checked. Either may be empty."""
-    points, before = stored["points"], np.array(stored["estimates"])
+    points = stored["points"]
     if len(points[0]) != density.dim:
         return "the sizes of its variables", ""
-    now = _outputs_at(outputs, points[0])
+    summaries = _outputs_at(outputs, points[0])
     rounding = _ROUNDING[pytensor.config.floatX]
-    if names := [
-        name for name, was in stored["outputs"].items() if not _same_summary(was, now.get(name, was), rounding)
-    ]:
-        return f"the values of {', '.join(names)} at stored points", ""
-    fresh = np.array([[_estimate(density, point, seed) for point in points] for seed in range(len(before))])
-    same, changed = agree(fresh, before), "its log density at stored points"
-    if len(before) == 1:
-        return "" if same.all() else changed, ""
-    # Rounding may tip a seeded simulation onto another path now and then, but not at most points.
-    if same[np.isfinite(before) | np.isfinite(fresh)].mean() > 1 / 2 or same.all():
+    changed = [
+        name
+        for name, summary in stored["outputs"].items()
+        if name in summaries and not _same_summary(summary, summaries[name], rounding)
+    ]
+    if changed:
+        return f"the values of {', '.join(changed)} at stored points", ""
+
+    before = np.array(stored["estimates"])
+    now = np.array([[_estimate(density, point, seed) for point in points] for seed in range(len(before))])
+    if len(before) > 1:
+        return _noisy_difference(before, now, stored["environment"])
+    if agree(now, before).all():
         return "", ""
-    if stored["environment"] == _environment():
-        return changed, ""
-    chances = np.nan_to_num(stats.mannwhitneyu(before, fresh, method="asymptotic").pvalue, nan=1.0)
-    if stats.combine_pvalues(chances).pvalue < _FALSE_ALARM:
-        return changed, ""
-    return "", "a change of the likelihood that is smaller than its noise"
+    return _DENSITY_DIFFERS, ""
 
 
 def witnesses_agree(rows: Sequence[Sequence[float]], density: Density) -> bool:
     """Whether stored particles, of a likelihood without noise, still have their densities."""
-    parts = density.parts(np.reshape(rows, (-1, len(rows[0]) if len(rows) else density.dim + 2)))
-    if parts.bare.shape[1] != density.dim + 2 or parts.bare.size != np.size(rows):
+    width = density.dim + 2  # a position, and the two parts of its log density
+    stored_width = len(rows[0]) if len(rows) else width
+    parts = density.parts(np.reshape(rows, (-1, stored_width)))
+    if parts.bare.shape[1] != width or parts.bare.size != np.size(rows):
         return False
-    return bool(agree([_estimate(density, position, 0) for position in parts.positions], parts.target()).all())
+    now = [_estimate(density, position, seed=0) for position in parts.positions]
+    return bool(agree(now, parts.target()).all())

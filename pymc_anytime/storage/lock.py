@@ -19,13 +19,15 @@ from filelock import FileLock, Timeout
 
 from pymc_anytime.core.subprocesses import HELPER
 
-# Seconds: of waiting for a lock that the system keeps; between renewals of one that it does not; and until that lapses.
-_PATIENCE, _RENEWAL, _LAPSE = 0.5, 2.0, 30.0
+_PATIENCE = 0.5  # seconds of waiting for a flock, which a run that has just been killed may still hold
+_RENEWAL = 2.0  # seconds between two rewritings of a lock file; a rival waits about this long to learn that it is held
+_LAPSE = 30.0  # seconds without a rewriting after which a lock file is taken; a network may delay many of them
+_READS_A_RENEWAL = 8  # of a rival, so that it soon sees a change
 # The file on which flock is tried. It is not the lock itself, which on NFS any closing of the file would release.
 PROBE = "lock.probe"
 # What flock answers where there is none. The last is Linux's own ENOTSUPP, which some file systems let through.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)
-# Mount options of Lustre and of NFS.
+# The mount options of Lustre and of NFS with which other hosts do not see a lock.
 _LOCAL_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}
 
 
@@ -65,28 +67,39 @@ def _content(path: Path) -> str | None:
     return None
 
 
+def _holder_is_dead(content: str) -> bool:
+    """Whether a lock file names a process of this host that no longer exists."""
+    words = content.split()
+    if len(words) < 2:
+        return False
+    pid, host = words[:2]
+    return host == socket.gethostname() and pid.isdigit() and not psutil.pid_exists(int(pid))
+
+
 def _wait_out(path: Path) -> None:
     """Return once the file is gone or its holder is, and raise if the holder shows that it lives."""
-    first, lapse = _content(path), time.monotonic() + _LAPSE
-    pid, host, *_ = [*(first or "").split(), "", ""]
-    dead = host == socket.gethostname() and pid.isdigit() and not psutil.pid_exists(int(pid))
-    while (now := _content(path)) is not None:
-        if now != first:
+    first = _content(path)
+    lapses_at = time.monotonic() + _LAPSE
+    dead = _holder_is_dead(first or "")
+    while (content := _content(path)) is not None:
+        if content != first:
             raise InUse
-        if dead or time.monotonic() > lapse:
+        if dead or time.monotonic() > lapses_at:
             path.unlink(missing_ok=True)
             return
-        time.sleep(_RENEWAL / 8)
+        time.sleep(_RENEWAL / _READS_A_RENEWAL)
 
 
 @contextmanager
 def _leased(path: Path) -> Iterator[None]:
+    """Hold a lock file, which a thread keeps rewriting."""
     _wait_out(path)
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
     except FileExistsError:
         raise InUse from None
-    released, holder = threading.Event(), f"{os.getpid()} {socket.gethostname()} "
+    released = threading.Event()
+    holder = f"{os.getpid()} {socket.gethostname()} "
 
     def renew() -> None:
         # A full disk must not end the renewals.
@@ -94,12 +107,12 @@ def _leased(path: Path) -> Iterator[None]:
             os.pwrite(descriptor, f"{holder}{time.time_ns()}".encode(), 0)
             os.fsync(descriptor)
 
-    def keep() -> None:
+    def keep_renewing() -> None:
         while not released.wait(_RENEWAL):
             renew()
 
     renew()
-    thread = threading.Thread(target=keep, name=HELPER, daemon=True)
+    thread = threading.Thread(target=keep_renewing, name=HELPER, daemon=True)
     thread.start()
     try:
         yield
@@ -107,6 +120,7 @@ def _leased(path: Path) -> Iterator[None]:
         released.set()
         thread.join()
         os.close(descriptor)
+        # Another run may have taken the lock while this one was suspended.
         if (_content(path) or "").startswith(holder):
             path.unlink()
 

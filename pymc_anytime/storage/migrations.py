@@ -16,14 +16,16 @@ from pymc_anytime.passes.tally import Counts
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, SavedProgress, read_answer, read_progress
 from pymc_anytime.storage.checkpoint import ANSWER, EVALUATIONS, Checkpoint
 
-# Format 1 knows only the time that a run took, which its budget may exceed by this factor and this many seconds.
-_UNRECORDED = 1.25, 1.0
+# Format 1 records the time that a run took, but not its budget. That is taken to be longer, as runs end early.
+_UNRECORDED_BUDGET_FACTOR = 1.25
+_UNRECORDED_BUDGET_SECONDS = 1.0  # added to that, for the time that was kept for the result
 # Format 3 lists each engine's measures in this order, without their names.
 _MEASURES_OF_FORMAT_3 = {
     "smc": ("smallest_ess", "hurried_from", "gap", "overlap"),
     "importance": ("beta", "pareto_k", "weakest_mode", "rise", "unsettled"),
     "annealing": ("gap", "divergent", "separated", "tuned"),
 }
+# The fields of a ledger that SMC's history still has under the same names.
 _HISTORY = [
     "stages",
     "log_evidence",
@@ -36,7 +38,10 @@ _HISTORY = [
 
 
 def _history(ledger: dict[str, Any]) -> dict[str, Any]:
-    bridge = ledger["bridge"] and [*ledger["bridge"], ledger["shortfall"], ledger.get("overlap", 1.0)]
+    """Return SMC's history of a pass."""
+    bridge = ledger["bridge"]
+    if bridge:
+        bridge = [*bridge, ledger["shortfall"], ledger.get("overlap", 1.0)]
     return {name: ledger[name] for name in _HISTORY} | {"bridge": bridge}
 
 
@@ -45,56 +50,87 @@ def _counts(ledger: dict[str, Any]) -> Counts:
     return Counts(**{"evaluations": math.nan} | known)
 
 
-def _common(state: dict[str, Any]) -> dict[str, Any]:
-    times = {"spent": state["spent"], "used": state["ledger"].get("seconds", state["spent"]) * state["done"]}
-    filters = state.get("sequence", {}).get("filters") or []
-    return times | {"lives": state["lives"], "passes": state.get("passes", 0), "filters": filters}
+def _shared_fields(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields that an answer and a progress share."""
+    seconds_of_pass = state["ledger"].get("seconds", state["spent"])
+    share_done = state["done"]
+    return {
+        "lives": state["lives"],
+        "passes": state.get("passes", 0),
+        "spent": state["spent"],
+        "used": seconds_of_pass * share_done,
+        "filters": state.get("sequence", {}).get("filters") or [],
+        "shards": state["shards"],
+    }
 
 
 def _summary(ledger: dict[str, Any], known_start: bool) -> Summary:
     summary = summarise(_history(ledger), known_start)
-    if not (archive := ledger.get("archive")):
+    # Only importance sampling kept an archive, which held its evaluations.
+    archive = ledger.get("archive")
+    if not archive:
         return summary
     measures = {"beta": archive["beta"], "pareto_k": archive["tail"], "weakest_mode": None}
     return replace(summary, engine="importance", measures=measures, overlap=1.0)
 
 
-def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
+def _other_pass(entry: dict[str, Any]) -> PassRecord:
+    """Return the record of a pass that did not give the draws. Its times were not stored."""
+    log_evidence, error = entry["evidence"]
+    return PassRecord(
+        engine="smc",
+        cumulative=False,
+        from_prior=True,
+        seconds=math.nan,
+        spent=math.nan,
+        log_evidence=log_evidence,
+        error=error,
+        effective=1 / entry["variance"],
+        sound=entry["sound"],
+        complete=True,
+        means=entry.get("means", []),
+        spreads=entry.get("spreads", []),
+    )
+
+
+def _returned_pass(state: dict[str, Any], summary: Summary) -> PassRecord:
+    """Return the record of the pass that gave the draws."""
+    ledger = state["ledger"]
+    return PassRecord(
+        engine=summary.engine,
+        cumulative=summary.engine != "smc",
+        from_prior=True,
+        seconds=ledger.get("seconds", state["spent"]),
+        spent=state["spent"],
+        log_evidence=summary.log_evidence,
+        error=summary.error,
+        effective=summary.effective,
+        sound=True,
+        complete=not ledger.get("modes_in_doubt"),
+        means=[],
+        spreads=[],
+    )
+
+
+def _answer_from_ledger(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
+    """Return the answer in a state of format 1 or 2. The whole run has ``spent`` these seconds."""
     ledger = state["ledger"]
     summary = _summary(ledger, known_start)
-    own = {"evidence": (summary.log_evidence, summary.error), "variance": 1 / summary.effective, "sound": True}
-    passes = [
-        PassRecord(
-            engine=summary.engine if each is own else "smc",
-            cumulative=each is own and summary.engine != "smc",
-            from_prior=True,
-            seconds=ledger.get("seconds", state["spent"]) if each is own else math.nan,
-            spent=state["spent"] if each is own else math.nan,
-            log_evidence=each["evidence"][0],
-            error=each["evidence"][1],
-            effective=1 / each["variance"],
-            sound=each["sound"],
-            complete=not (each is own and ledger.get("modes_in_doubt")),
-            means=each.get("means", []),
-            spreads=each.get("spreads", []),
-        )
-        for each in [*ledger.get("other_passes", []), own]
-    ]
+    passes = [*map(_other_pass, ledger.get("other_passes", [])), _returned_pass(state, summary)]
     record = ChainRecord(
         summary=summary,
         passes=passes,
         best=len(passes) - 1,
         counts=_counts(ledger),
         probes=Probes(**{name: ledger[name] for name in vars(Probes()) if name in ledger}),
-        # They made their search within the pass, and kept only whether it had left a doubt.
+        # These formats searched for modes within the pass, and kept only whether that had left a doubt.
         search=SearchProgress(modes=MANY_MODES) if ledger.get("modes_in_doubt") else SearchProgress(),
         witnesses=ledger.get("witnesses", []),
     )
     return SavedAnswer(
-        **_common(state),
-        shards=state["shards"],
+        **_shared_fields(state),
         finished=state["finished"],
-        budget=state.get("budget", _UNRECORDED[0] * spent + _UNRECORDED[1]),
+        budget=state.get("budget", _UNRECORDED_BUDGET_FACTOR * spent + _UNRECORDED_BUDGET_SECONDS),
         record=record,
         regions=[],
         outputs=state["outputs"],
@@ -103,40 +139,55 @@ def _answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnsw
     )
 
 
-def _importance(state: dict[str, Any], anchor: list[Any] | None) -> dict[str, Any]:
-    """An archive's first draws came from the ``anchor``, if it had one, and its rows hold the ratio to that."""
-    archive, stages = state["archive"], state["ledger"]["stages"]
+def _importance_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the importance engine's part of a state of format 2."""
+    archive = state["archive"]
+    iterations = archive["rounds"]
+    proposals = archive["proposals"]
+    # The "anchor" is the reference. The first draws came from it, so it becomes the proposal of iteration 0.
+    reference = state["sequence"].get("anchor")
+    if reference:
+        iterations = [iteration + 1 for iteration in iterations]
+        proposals = [[reference, [], []], *proposals]
     return {
         "engine": "importance",
-        "iterations": [each + bool(anchor) for each in archive["rounds"]],
-        "proposals": [[anchor, [], []]] * bool(anchor) + archive["proposals"],
+        "iterations": iterations,
+        "proposals": proposals,
         "clusters": archive["islands"],
-        "stages": stages,
+        "stages": state["ledger"]["stages"],
         "beta": max((beta for _, beta, _ in archive["islands"]), default=0.0),
-        "from_reference": bool(anchor),
+        "from_reference": bool(reference),
     }
 
 
-def _progress(state: dict[str, Any]) -> SavedProgress:
-    ledger, anchor = state["ledger"], state["sequence"].get("anchor")
-    smc = {
+def _smc_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the SMC engine's part of a state of format 1 or 2."""
+    reference = state["sequence"].get("anchor")
+    return {
         "engine": "smc",
         "targets": state["sequence"],
-        "history": _history(ledger),
-        "reference": anchor and [anchor, 0],
+        "history": _history(state["ledger"]),
+        "reference": [reference, 0] if reference else None,
     }
+
+
+def _progress_from_ledger(state: dict[str, Any]) -> SavedProgress:
+    """Return the progress in a state of format 1 or 2."""
+    ledger = state["ledger"]
+    is_importance = "archive" in state
+    # A pass has all the time that is left, unless it is known not to be the last.
+    seconds = ledger.get("seconds", 0.0) if state.get("last") is False else math.inf
     return SavedProgress(
-        **_common(state),
-        shards=state["shards"],
-        seconds=ledger.get("seconds", 0.0) if state.get("last") is False else math.inf,
+        **_shared_fields(state),
+        seconds=seconds,
         counts=_counts(ledger),
-        engine=_importance(state, anchor) if "archive" in state else smc,
-        cumulative="archive" in state,
+        engine=_importance_state(state) if is_importance else _smc_state(state),
+        cumulative=is_importance,
     )
 
 
 def _answer_of_format_3(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a state in format 4."""
+    """Return an answer of format 3 with the fields of format 4."""
     record = state["record"]
     engine = record["passes"][record["best"]]["engine"]
     measures = dict(zip(_MEASURES_OF_FORMAT_3[engine], record["summary"]["measures"], strict=True))
@@ -148,13 +199,13 @@ def _answer_of_format_3(state: dict[str, Any]) -> dict[str, Any]:
 
 def _any_answer(state: dict[str, Any], known_start: bool, spent: float) -> SavedAnswer:
     if "record" not in state:
-        return _answer(state, known_start, spent)
+        return _answer_from_ledger(state, known_start, spent)
     return read_answer(state if "contents" in state else _answer_of_format_3(state))
 
 
 def _any_progress(state: dict[str, Any]) -> SavedProgress:
     if "engine" not in state:
-        return _progress(state)
+        return _progress_from_ledger(state)
     return read_progress({"cumulative": state["engine"]["engine"] != "smc"} | state)
 
 
@@ -163,11 +214,12 @@ def read_chains(checkpoint: Checkpoint, chains: int, known_start: bool) -> dict[
     stored = [[checkpoint.state(f"{chain}{part}") for part in ("", ANSWER, EVALUATIONS)] for chain in range(chains)]
     spent = max((state["spent"] for own in stored for state in own if state), default=0.0)
     saved = {}
-    for chain, (latest, answered, archive) in enumerate(stored):
+    for chain, (latest, answered, evaluations) in enumerate(stored):
         if latest and latest.get("finished"):
             # Formats 1 and 2 keep a finished chain's answer in the place of its progress.
-            answered = answered if answered and "record" in answered else latest
-            latest = archive if latest["ledger"].get("archive") else None
+            if not answered or "record" not in answered:
+                answered = latest
+            latest = evaluations if latest["ledger"].get("archive") else None
         answer = _any_answer(answered, known_start, spent) if answered else None
         progress = _any_progress(latest) if latest else None
         if answer and progress and not progress.cumulative and progress.passes < answer.passes:

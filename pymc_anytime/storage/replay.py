@@ -19,12 +19,12 @@ class Recording:
 
     options: dict[str, Any]
     seeds: list[int]
-    model: dict[str, Any]  # its outline
+    model: dict[str, Any]  # its outline (see ``identity``)
     start: str
     threads: int
     filters: list[int]
     workers: list[int] = field(default_factory=list)  # of each chain
-    witnesses: list[list[float]] = field(default_factory=list)
+    witnesses: list[list[float]] = field(default_factory=list)  # particles whose densities must still be the same
     warm_start: list[Any] | None = None  # the mixture that was fitted to it, or the draws that NUTS started from
     cut: list[int] = field(default_factory=list)  # the keys of the evaluations that timed out
     returned: int = 0  # draws of each chain
@@ -52,7 +52,8 @@ class Replay(NamedTuple):
 def read_recording(replay: Any) -> Replay:
     """Read an earlier result, or its NetCDF file."""
     replay = opened(replay, "replay")
-    group, statistics = get_group(replay, "replay"), get_group(replay, "sample_stats")
+    group = get_group(replay, "replay")
+    statistics = get_group(replay, "sample_stats")
     if group is None or statistics is None or "run" not in group.attrs:
         raise ValueError('replay must be a result of sample_smc with its "replay" group, or the path of one.')
     if group.attrs["anytime_format"] > RESULT_FORMAT:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 # log_prior_mass.
 RESULT_FORMAT = 4
 VERSION = version("pymc-anytime")
-# Of all that decides the bits of a seeded run.
+# The versions of all packages on which the last digits of a seeded run depend.
 VERSIONS = {"pymc-anytime": VERSION} | {
     name: import_module(name).__version__ for name in ("pymc", "pytensor", "numba", "numpy", "scipy")
 }

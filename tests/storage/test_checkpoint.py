@@ -24,6 +24,7 @@ from support import (
 )
 
 import pymc_anytime as pma
+from pymc_anytime.core.group import Group
 from pymc_anytime.engines.smc.algorithm import _Pass
 from pymc_anytime.storage import checkpoint
 
@@ -81,7 +82,8 @@ def test_a_run_killed_in_mid_write_resumes(write, truncate, tmp_path):
 
 
 def test_smc_squared_resumes_on_another_number_of_workers(tmp_path):
-    model, options = drifting_model(method="bootstrap"), {"moves": 5, "chains": 1, "checkpoint": tmp_path}
+    model = drifting_model(method="bootstrap")
+    options = {"moves": 5, "chains": 1, "checkpoint": tmp_path}
     fit(model, moves=1, draws=500)
     assert in_child(lambda: (kill_at_write(9, True), fit(model, **options))) == -signal.SIGKILL
     idata = fit(model, cores=2, **options)
@@ -162,10 +164,14 @@ def test_a_full_disk_loses_neither_the_run_nor_the_last_checkpoint(tmp_path, mon
 
 
 def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
-    saves, save = [], checkpoint.Checkpoint.save
-    monkeypatch.setattr(
-        checkpoint.Checkpoint, "save", lambda *arguments: saves.append(arguments[2]["spent"]) or save(*arguments)
-    )
+    saves = []
+    save = checkpoint.Checkpoint.save
+
+    def save_and_note_the_time(self, chain, state, *others):
+        saves.append(state["spent"])
+        return save(self, chain, state, *others)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_note_the_time)
     assert_normal_model(
         fit(normal_model(), ticks=300, anytime_budget=400, chains=1, particles=2000, checkpoint=tmp_path)
     )
@@ -218,3 +224,22 @@ def test_no_worker_outlives_a_killed_parent(tmp_path):
     assert in_child(parent) == -signal.SIGKILL
     with FileLock(tmp_path / "held by a worker", timeout=60) as lock:
         assert lock.is_locked
+
+
+def test_no_state_is_saved_until_an_earlier_format_has_been_marked_as_the_current(tmp_path, monkeypatch):
+    write = checkpoint._write
+    write(tmp_path / "run.json", {"format": 1})
+
+    def write_all_but_the_description(path, content):
+        if path.name == "run.json":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, content)
+
+    store = checkpoint.Checkpoint(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "_write", write_all_but_the_description)
+        for _ in range(2):
+            assert "No space" in store.save(0, {}, np.zeros((1, 1)), Group())
+    assert [path.name for path in tmp_path.iterdir()] == ["run.json"]
+    assert store.save(0, {}, np.zeros((1, 1)), Group()) == ""
+    assert json.loads((tmp_path / "run.json").read_text())["content"]["format"] == checkpoint.FORMAT
