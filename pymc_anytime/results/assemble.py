@@ -26,6 +26,7 @@ from pymc_anytime.compat.versions import draws_dataset, few_draws_allowed, set_g
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
 
@@ -165,7 +166,7 @@ class Assembler:
             began = current_clock().glance()
             check_convergence(idata, self._model, _CHECKED_DRAWS, quiet)
             self._checking_seconds = current_clock().glance() - began
-        return idata
+        return saving_time_zones(idata)
 
     def _time_a_result(self, chains: int, size: int) -> float:
         """Return the seconds that a result of noise takes, once its arrays are there."""

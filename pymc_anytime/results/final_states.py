@@ -1,4 +1,7 @@
-"""Lets a result be indexed by draw, although its group ``final_states`` has only one."""
+"""Lets a result be indexed by draw, although its group ``final_states`` has only one.
+
+The classes here take the place of those of ``time_zones``, so they derive from them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_anytime.compat.versions import PYMC_6, get_group, set_group
+from pymc_anytime.results.time_zones import ZonedTree
 
 _GROUP = "final_states"
 
@@ -20,7 +24,7 @@ def _select(result: Any, method: str, indexers: Mapping[Any, Any], options: Mapp
     return keeping_final_states(selected)
 
 
-class ResultTree(xr.DataTree):
+class ResultTree(ZonedTree):
     """A ``DataTree`` whose ``isel`` and ``sel`` leave the final states as they are along the draws."""
 
     __slots__ = ()
@@ -43,7 +47,9 @@ class ResultTree(xr.DataTree):
 if not PYMC_6:
     from arviz import InferenceData
 
-    class ResultData(InferenceData):
+    from pymc_anytime.results.time_zones import ZonedData
+
+    class ResultData(ZonedData):
         """An ``InferenceData`` whose ``isel`` and ``sel`` leave the final states as they are along the draws."""
 
         def _select(self, method: str, groups: Any, filter_groups: Any, inplace: bool, options: Any) -> Any:

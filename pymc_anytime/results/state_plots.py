@@ -15,6 +15,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pymc_anytime.results.plots import ALARM, axes_for, checked_axes
+from pymc_anytime.results.time_zones import labels_in_zone
 
 # An observation stands out if its log density is below the median by more than both of these.
 _OUTLIER_QUARTILES = 10  # times the lower quartile's distance from the median, since log densities have a long tail
@@ -53,7 +54,7 @@ def _paths_of(array: xr.DataArray) -> np.ndarray:
 
 def _positions(array: xr.DataArray, dim: Any) -> np.ndarray:
     """Return the times along a dimension. Dates with a zone are as its clocks show them, not in UTC."""
-    index = array[dim].to_index()
+    index = labels_in_zone(array[dim])
     if isinstance(index, pd.DatetimeIndex):
         index = index.tz_localize(None)
     return index.to_numpy()

@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_anytime.compat.versions import get_group
 from pymc_anytime.core.validation import count, warn
+from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.statespace.each_draw import EachDraw
 from pymc_anytime.statespace.smoothing import Smoother
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -77,7 +78,7 @@ def _dataset(smoother: Smoother, arrays: dict[str, xr.DataArray], variables: lis
     """Give the smoother's warnings, and return the arrays with those and with the variables' data."""
     warn(smoother.messages)
     data = {f"{rv.name}_observed": _labelled_data(smoother.model, rv) for rv in variables}
-    return xr.Dataset(arrays, data, attrs={"warnings": "\n".join(smoother.messages)})
+    return saving_time_zones(xr.Dataset(arrays, data, attrs={"warnings": "\n".join(smoother.messages)}))
 
 
 def _chosen_variables(model: pm.Model | None, var_names: Any) -> list[Any]:
