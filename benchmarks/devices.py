@@ -18,14 +18,14 @@ _FORCING = 4.88
 def _rows(seeds):
     import jax
 
-    from pymc_anytime.statespace.filters.device.engine import BLOCK, JaxEngine
+    from pymc_anytime.statespace.filters.device.jax_filters import BLOCK, JaxBootstrapFilter
 
     y, rng = pm.draw(pma.lorenz96(_FORCING).simulate(_TIMES), random_seed=1)[1], np.random.default_rng(0)
     with pm.Model() as model:
         pma.StateSpace("y", pma.lorenz96(pm.Normal("F")), _TIMES, y)
     dynamics, rows = state_spaces(model)[0].owner.op.specification.dynamics, []
     for count, size, dtype in ((1, 2**14, "float64"), (1, 2**14, "float32"), (BLOCK, 128, "float64")):
-        ours = partial(JaxEngine(dynamics, 0, dtype).estimate_all, [np.array([_FORCING])] * count, y, size, rng)
+        ours = partial(JaxBootstrapFilter(dynamics, dtype).estimate_all, [np.array([_FORCING])] * count, y, size, rng)
         plain, own = median_times([partial(lorenz_in_numba, _FORCING, y, size, rng), ours], seeds)
         rows.append(
             {

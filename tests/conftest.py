@@ -21,7 +21,8 @@ def quick_pymc():
 def particle_filters(request, monkeypatch):
     """Particle filters are tested on linear models, whose answers are known. There "auto" would not take them."""
     if not request.node.get_closest_marker("exact_filters"):
-        monkeypatch.setattr("pymc_anytime.statespace.filters.tuning.preferred", lambda dynamics, method: method)
+        for module in ("process", "variable"):
+            monkeypatch.setattr(f"pymc_anytime.statespace.{module}.preferred", lambda dynamics, method: method)
 
 
 @pytest.fixture(autouse=True)

@@ -42,11 +42,11 @@ class Assessment:
         crowded = options.returned_chains > (1 if placement.ranks else placement.resources.cores)
         instead = ", or fewer chains" if crowded and options.budget else ""
 
-        noisy = [term for term in program.filter_terms if not term.engine.exact]
+        noisy = [term for term in program.filter_terms if not term.filter.exact]
         remedies = []
         if any(term.fixed_size for term in noisy):
             remedies.append('raise n_particles or leave it to "auto"')
-        if any(not (term.witnesses or term.engine.dynamics.untwistable) for term in noisy):
+        if any(not (term.witnesses or term.filter.dynamics.untwistable) for term in noisy):
             remedies.append('try method="auto"')
         model = self.request.problem.model
         return Context(

@@ -26,8 +26,7 @@ from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import Origin, origin, why_no_draws
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.target import Target
-from pymc_anytime.statespace.backends import with_filters
-from pymc_anytime.statespace.density import host_keywords
+from pymc_anytime.statespace.backends import host_keywords, with_filters
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import calls_jax
@@ -101,7 +100,7 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: 
     needs_density = evaluates or request.placement.checkpoint is not None
     target, density = _densities(request, resumption, flat, start, gradients, needs_density)
     loops = [loop for engine, own in candidates.items() for loop in engine.loops(own)]
-    loops += [loop for term in getattr(density, "terms", []) for each in term.engines[::-1] for loop in each.loops()]
+    loops += [loop for term in getattr(density, "terms", []) for each in term.filters[::-1] for loop in each.loops()]
     second_core = resources.cores > 1 and not request.placement.ranks
     with meanwhile(list({loop.function: loop for loop in loops}.values()), second_core):
         if needs_density:

@@ -112,7 +112,7 @@ class Outcome:
     def _traced_differences(self, position: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for term in self._program.filter_terms:
             theta = self._program.density.theta(position)[term.theta]  # type: ignore[attr-defined]
-            if op := term.engine.dynamics.comparison.first_difference(theta):
+            if op := term.filter.dynamics.comparison.first_difference(theta):
                 yield f"the Op {op} in {term.name!r}", position
 
     def _evidence_groups(self, recording: Recording) -> dict[str, xr.Dataset]:
@@ -216,7 +216,7 @@ class Outcome:
         if not self._program.target.has_prior and self._request.warm:
             attributes["improper_prior"] = 1
         if terms := list(zip(self._program.filter_terms, recording.filters, strict=False)):
-            attributes["filters"] = json.dumps({term.name: term.engines[chosen].label for term, chosen in terms})
+            attributes["filters"] = json.dumps({term.name: term.filters[chosen].label for term, chosen in terms})
         return attributes
 
     def result(

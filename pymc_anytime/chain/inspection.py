@@ -100,7 +100,7 @@ class Inspector:
         if self._inspected:
             # The pass may yet move to a new mode, whose copies it then lacks.
             return _FOR_SEARCH * seconds * self._known.symmetric
-        twisted = any(term.engine.twisted for term in getattr(self._density, "terms", []))
+        twisted = any(term.filter.steered for term in getattr(self._density, "terms", []))
         repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
         return (
             max(_FOR_PROBES * seconds, repeat)

@@ -22,7 +22,7 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.model.target import Target
-from pymc_anytime.statespace.density import FilteredDensity, Term
+from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
 from pymc_anytime.workers.agreement import nudged, value_within
 
 _LONGEST_FIRST_CALL = (

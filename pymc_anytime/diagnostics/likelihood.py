@@ -8,7 +8,7 @@ import numpy as np
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding, failed, not_run
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.passes.tally import MOST_NAMED
-from pymc_anytime.statespace.filters.choosing import too_low_message
+from pymc_anytime.statespace.filters.witnesses import too_low_message
 
 # The share of the posterior that may be too near a bound to compute.
 MOST_BEYOND = 0.03

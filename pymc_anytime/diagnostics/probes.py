@@ -17,8 +17,8 @@ from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
-from pymc_anytime.statespace.density import FilteredDensity
-from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall
+from pymc_anytime.statespace.filtered_density import FilteredDensity
+from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 
 # The share of a pass's time for evaluating draws again, and the most on each worker.
 _REPEAT_SHARE, _MOST_REPEATS = 0.01, 32
@@ -113,7 +113,7 @@ class Prober:
     def _low_filters(self, rows: np.ndarray) -> dict[str, float] | None:
         """Compare each twisted filter's value with other filters'."""
         density, evaluator = cast(FilteredDensity, self.density), self.evaluator
-        if not (twisted := [term for term in density.terms if term.engine.twisted]) or evaluator.left() <= 0:
+        if not (twisted := [term for term in density.terms if term.filter.steered]) or evaluator.left() <= 0:
             return None
         thetas = [density.theta(x) for x in self.rng.choice(density.parts(rows).positions, _FILTER_PROBES)]
 
@@ -125,7 +125,7 @@ class Prober:
         for term in twisted:
             trial = Trial(term.data, self.rng, within(_FILTER_SHARE), evaluator.group.gather, within(_SUSPICION_SHARE))
             gaps[term.name] = shortfall(
-                term.engine, term.witnesses, [Probe(each[term.theta]) for each in thetas], trial
+                term.filter, term.witnesses, [Probe(each[term.theta]) for each in thetas], trial
             )
         return {name: gap for name, gap in gaps.items() if gap}
 

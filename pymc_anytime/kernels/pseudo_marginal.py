@@ -17,10 +17,10 @@ from pymc_anytime.model.evaluation.functions import python_only_ops
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.structure.flat_model import FlatModel
-from pymc_anytime.statespace.backends import with_filters
-from pymc_anytime.statespace.density import FilteredDensity, host_keywords
-from pymc_anytime.statespace.filters import tuning
-from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall, too_low_message
+from pymc_anytime.statespace.backends import host_keywords, with_filters
+from pymc_anytime.statespace.filtered_density import FilteredDensity
+from pymc_anytime.statespace.filters import noise
+from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall, too_low_message
 from pymc_anytime.statespace.pilot import PILOT_DRAWS, run_pilot
 from pymc_anytime.statespace.variable import state_spaces
 
@@ -116,7 +116,7 @@ class PseudoMarginal(BlockedStep):
         if self.tune and isinstance(self._density, FilteredDensity):
             for term, (chosen, _) in zip(self._density.terms, self._setup, strict=True):
                 probes = [Probe(theta[term.theta]) for theta in self._thetas]
-                if gap := shortfall(term.engines[chosen], term.witnesses, probes, Trial(term.data, self.rng)):
+                if gap := shortfall(term.filters[chosen], term.witnesses, probes, Trial(term.data, self.rng)):
                     warnings.warn(too_low_message(term.name, gap), SamplingWarning, stacklevel=2)
         self.tune = False
 
@@ -173,10 +173,10 @@ class PseudoMarginal(BlockedStep):
         self._thetas = thetas
         for term, (chosen, size) in zip(density.terms, self._setup, strict=True):
             if term.fixed_size is None:
-                gaps = tuning.gaps(
-                    term.engines[chosen], [theta[term.theta] for theta in thetas], term.data, size, self.rng
+                gaps = noise.gaps(
+                    term.filters[chosen], [theta[term.theta] for theta in thetas], term.data, size, self.rng
                 )
-                excess = tuning.variance(gaps) * len(density.terms)
-                size = min(tuning.size_for(size * np.clip(excess**_DAMPING, *_RESIZING)), _MOST_PARTICLES)
+                excess = noise.variance(gaps) * len(density.terms)
+                size = min(noise.size_for(size * np.clip(excess**_DAMPING, *_RESIZING)), _MOST_PARTICLES)
             setup.append([chosen, size])
         self._setup = setup

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_anytime.core.resampling import split_evenly
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.statespace.density import FilteredDensity, Term
-from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
+from pymc_anytime.statespace.filters import noise
 
 # The best variance for moves, and the multiple of it for importance weights.
 _BEST_VARIANCE, _FOR_WEIGHTS = 0.8, 1.6
@@ -59,7 +59,7 @@ class FilterSizer:
 
     def statistics(self, arrivals: int = 0) -> dict[str, float]:
         """Return what ``sample_stats`` says of the filters."""
-        twisted = sum(term.engine.twisted for term in self._density.terms)
+        twisted = sum(term.filter.method == "twisted" for term in self._density.terms)
         return {"n_particles": int(self._sizes().sum()), "twisted": twisted, "loglik_sd": self.noise(arrivals)}
 
     def _measure(self, positions: np.ndarray, shares: np.ndarray, probes: int, rng: np.random.Generator) -> None:
@@ -69,8 +69,8 @@ class FilterSizer:
         for place in np.flatnonzero(shares):
             term = density.terms[place]
             data = term.data[: round(shares[place] * len(term.data))]
-            gaps = tuning.gaps(term.engine, [theta[term.theta] for theta in thetas], data, term.size, rng)
-            measured = tuning.variance(np.concatenate(group.gather(gaps))) * term.size / shares[place]
+            gaps = noise.gaps(term.filter, [theta[term.theta] for theta in thetas], data, term.size, rng)
+            measured = noise.variance(np.concatenate(group.gather(gaps))) * term.size / shares[place]
             remembered = min(self._unit_variances[place], _MOST_REMEMBERED * measured)
             self._unit_variances[place] = np.nanmean([measured, remembered])
 
@@ -102,10 +102,10 @@ class FilterSizer:
         shrink = (factors < _LEAST_GROWTH**-2) & (self._horizon * reached >= 1)
         # The variance of a very noisy filter does not fall as the inverse of its size, so a new size is measured again.
         self._measured_at = self._measured_at if grow.any() else level
-        if -evaluator.log.least(-sum(term.engine.resizing_time for term in density.terms))[0] > _COMPILING * seconds:
+        if -evaluator.log.least(-sum(term.filter.resizing_time for term in density.terms))[0] > _COMPILING * seconds:
             return density.setup
         return [
-            [term.chosen, tuning.size_for(term.size * factor) if change and not term.fixed_size else term.size]
+            [term.chosen, noise.size_for(term.size * factor) if change and not term.fixed_size else term.size]
             for term, factor, change in zip(density.terms, factors, grow | shrink, strict=True)
         ]
 
@@ -120,10 +120,10 @@ def explain_failure(density: FilteredDensity, positions: np.ndarray, arrivals: i
         def fails(last: int, term: Term = term) -> bool:
             data = term.data.copy()
             data[last + 1 :] = math.nan
-            data = data if term.engine.resizing_time and term.engine.twisted else data[: last + 1]
-            return all(term.engine.estimate(theta[term.theta], data, term.size, rng) == -math.inf for theta in thetas)
+            data = data if term.filter.needs_all_times else data[: last + 1]
+            return all(term.filter.estimate(theta[term.theta], data, term.size, rng) == -math.inf for theta in thetas)
 
         if thetas and times and fails(times - 1):
-            time = term.engine.dynamics.times.labels[bisect_left(range(times - 1), True, key=fails)]
+            time = term.filter.dynamics.times.labels[bisect_left(range(times - 1), True, key=fails)]
             return f": {term.name!r} at time {time} is impossible or has zero noise, or the state has blown up by then"
     return f" by time {density.arrivals[arrivals - 1]:g}" if arrivals else ""

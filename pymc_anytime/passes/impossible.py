@@ -9,7 +9,7 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import explain_failure
 from pymc_anytime.passes.sample import Interrupted
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 # No draw will be possible if this many were not, or this many in this many seconds.
 _HOPELESS, _HOPELESS_IF_SLOW, _SLOW = 100_000, 1000, 10.0

@@ -1,12 +1,26 @@
-"""Chooses between the filters of Numba and of JAX for a model's density."""
+"""Chooses between the filters of Numba and of JAX for a model's density, and how the rest of the model is compiled."""
 
 from typing import Any
 
+import pymc as pm
+
 from pymc_anytime.model.evaluation.functions import uses_jax
+from pymc_anytime.model.evaluation.op_kinds import ops_in
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.structure.flat_model import FlatModel
-from pymc_anytime.statespace.density import FilteredDensity, host_keywords
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 from pymc_anytime.statespace.variable import state_spaces
+
+
+def host_keywords(model: pm.Model, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return how to compile all but the filters. It is too little work to send to a device, unless an Op needs JAX."""
+    if not (state_spaces(model) and uses_jax(compile_kwargs)):
+        return compile_kwargs
+    modules = {type(op).__module__ for op in ops_in([*model.basic_RVs, *model.potentials])}
+    runs_anywhere = all(
+        name.startswith(("pytensor.", "pymc.", "pymc_anytime.")) and "jax" not in name for name in modules
+    )
+    return {} if runs_anywhere else compile_kwargs
 
 
 def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any], free: bool) -> FilteredDensity:
@@ -14,11 +28,11 @@ def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str
 
     Under JAX, an exact filter is taken only where it is named. It runs on the host.
     """
-    if not uses_jax(compile_kwargs) or all(
-        rv.owner.op.specification.method == "exact" for rv in state_spaces(flat.model)
-    ):
-        return FilteredDensity(flat, static, host_keywords(flat.model, compile_kwargs), free)
+    keywords = host_keywords(flat.model, compile_kwargs)
+    methods = {rv.owner.op.specification.method for rv in state_spaces(flat.model)}
+    if not uses_jax(compile_kwargs) or methods <= {"exact"}:
+        return FilteredDensity(flat, static, keywords, free)
     # JAX is optional, and slow to import.
     from pymc_anytime.statespace.device_density import DeviceDensity
 
-    return DeviceDensity(flat, static, host_keywords(flat.model, compile_kwargs))
+    return DeviceDensity(flat, static, keywords)

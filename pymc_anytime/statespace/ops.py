@@ -5,6 +5,7 @@ Each takes a random generator and returns the next one, as PyTensor's random var
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -17,8 +18,14 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_anytime.compat.pytensor_internals import generator_copier, register_with_numba
-from pymc_anytime.statespace.filters.engine import Engine, NumbaEngine, call_filter, call_simulation
-from pymc_anytime.statespace.filters.tuning import refuse_under_jax
+from pymc_anytime.statespace.filters.calling_convention import CLOCK_CELLS, call_filter, call_simulation
+from pymc_anytime.statespace.filters.filter_contract import Filter
+from pymc_anytime.statespace.filters.kinds import candidates, refuse_under_jax
+from pymc_anytime.statespace.filters.simulator_contract import Simulator
+from pymc_anytime.statespace.tracing.dynamics import Dynamics
+
+_INPLACE_POSITION = 50.9  # among PyTensor's rewrites: where it makes its own random variables work in place
+_LAST_POSITION = 100  # after all of them that may remove an Op
 
 _copy_generator = generator_copier()
 
@@ -26,8 +33,8 @@ _copy_generator = generator_copier()
 class _ProcessOp(RNGConsumerOp):
     """What both Ops share. One with a ``destroy_map`` advances its generator in place."""
 
-    def __init__(self, engine: Engine, size: int = 0, automatic: bool = False) -> None:
-        self.engine, self.size, self.automatic = engine, size, automatic
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
         self.destroy_map: dict[int, list[int]] = {}
 
     def update(self, node: Apply) -> dict[Any, Any]:
@@ -40,41 +47,61 @@ class _ProcessOp(RNGConsumerOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate from Python."""
-        rng = inputs[0] if self.destroy_map else copy.deepcopy(inputs[0])
-        for cell, value in zip(outputs, (rng, *self._draw(rng, *inputs[1:])), strict=True):
+        rng, *arrays = inputs
+        if not self.destroy_map:
+            rng = copy.deepcopy(rng)
+        for cell, value in zip(outputs, (rng, *self._draw(rng, *arrays)), strict=True):
             cell[0] = value
 
-    def _draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _draw(self, rng: np.random.Generator, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the outputs after the generator, from the inputs after it."""
         raise NotImplementedError
 
 
 class Simulate(_ProcessOp):
     """Maps (generator, theta) to (generator, states, observations)."""
 
+    def __init__(self, simulator: Simulator) -> None:
+        super().__init__(simulator.dynamics)
+        self.simulator = simulator
+
     def make_node(self, rng: Any, theta: Any) -> Apply:
         """Apply the Op."""
-        outputs = [pt.tensor(shape=shape, dtype="float64") for shape in self.engine.dynamics.shapes]
+        outputs = [pt.tensor(shape=shape, dtype="float64") for shape in self.dynamics.shapes]
         return Apply(self, [rng, theta], [rng.type(), *outputs])
 
-    def _draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        self.engine.dynamics.require_emission()
-        return self.engine.simulate(inputs[0], rng)
+    def _draw(self, rng: np.random.Generator, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        (theta,) = arrays
+        self.dynamics.require_emission()
+        return self.simulator.simulate(theta, rng)
 
 
 class LogLikelihood(_ProcessOp):
-    """Maps (generator, theta, observations) to (generator, the log of an unbiased estimate of the likelihood)."""
+    """Maps (generator, theta, observations) to (generator, the log of an unbiased estimate of the likelihood).
+
+    The filter has ``size`` particles. It is ``automatic`` unless the user named its method.
+    """
+
+    def __init__(self, chosen: Filter, size: int, automatic: bool = False) -> None:
+        super().__init__(chosen.dynamics)
+        self.filter = chosen
+        self.size = size
+        self.automatic = automatic
 
     def make_node(self, rng: Any, theta: Any, observed: Any) -> Apply:
         """Apply the Op."""
-        observed = pt.specify_shape(pt.as_tensor(observed).astype("float64"), self.engine.dynamics.shapes[1])
+        _, shape = self.dynamics.shapes
+        observed = pt.specify_shape(pt.as_tensor(observed).astype("float64"), shape)
         return Apply(self, [rng, theta, observed], [rng.type(), pt.dscalar()])
 
-    def _draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        return (np.array(self.engine.estimate(inputs[0], inputs[1], self.size, rng)),)
+    def _draw(self, rng: np.random.Generator, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        theta, observed = arrays
+        return (np.array(self.filter.estimate(theta, observed, self.size, rng)),)
 
 
 @node_rewriter([_ProcessOp], inplace=True)
 def _advance_in_place(_graph: Any, node: Apply) -> list[Any] | None:
+    """Let an Op advance the generator that it is given, which spares a copy."""
     if node.op.destroy_map:
         return None
     op = copy.copy(node.op)
@@ -87,20 +114,23 @@ optdb.register(
     in2out(_advance_in_place, ignore_newtrees=True),
     "fast_run",
     "inplace",
-    position=50.9,
+    position=_INPLACE_POSITION,
 )
 
 
-# The functions hold addresses of this process, so they have no key for the disk cache.
 @register_with_numba(Simulate)
 def _simulate_in_numba(op: Simulate, **_: Any) -> tuple[Any, None]:
-    op.engine.dynamics.require_emission()
-    (address, handle), in_place = op.engine.simulation, bool(op.destroy_map)
-    state_shape, observation_shape = op.engine.dynamics.shapes
+    """Return the Op as a Numba function. That holds addresses of this process, so it has no key for the disk cache."""
+    op.dynamics.require_emission()
+    address = op.simulator.address
+    handle = op.simulator.handle
+    in_place = bool(op.destroy_map)
+    state_shape, observation_shape = op.dynamics.shapes
 
     def simulate(rng: Any, theta: np.ndarray) -> tuple[Any, ...]:
         rng = rng if in_place else _copy_generator(rng)
-        states, observations = np.empty(state_shape), np.empty(observation_shape)
+        states = np.empty(state_shape)
+        observations = np.empty(observation_shape)
         call_simulation(address, (handle, theta.flatten(), 0, states.ravel(), observations.ravel(), rng))
         return rng, states, observations
 
@@ -109,71 +139,96 @@ def _simulate_in_numba(op: Simulate, **_: Any) -> tuple[Any, None]:
 
 @register_with_numba(LogLikelihood)
 def _log_likelihood_in_numba(op: LogLikelihood, **_: Any) -> tuple[Any, None]:
-    address, handle, in_place, size = op.engine.address, op.engine.handle, bool(op.destroy_map), op.size
+    """Return the Op as a Numba function, likewise without a key."""
+    address = op.filter.address
+    handle = op.filter.handle
+    in_place = bool(op.destroy_map)
+    size = op.size
 
     def log_likelihood(rng: Any, theta: np.ndarray, observed: np.ndarray) -> tuple[Any, ...]:
         rng = rng if in_place else _copy_generator(rng)
-        nothing, clock = np.empty(0), np.zeros(3)
-        arguments = (
-            handle,
-            theta.flatten(),
-            observed.flatten(),
-            size,
-            0,
-            len(observed),
-            nothing,
-            nothing,
-            clock,
-            math.inf,
-            rng,
+        data = observed.flatten()
+        nothing = np.empty(0)
+        clock = np.zeros(CLOCK_CELLS)
+        value = call_filter(
+            address, (handle, theta.flatten(), data, size, 0, len(observed), nothing, nothing, clock, math.inf, rng)
         )
-        return rng, np.array(call_filter(address, arguments))
+        return rng, np.array(value)
 
     return numba.njit(log_likelihood), None
 
 
+def _simulate_in_jax(op: Simulate) -> Callable[..., tuple[Any, ...]]:
+    """Return a JAX function from (key, theta) to the Op's states and observations."""
+    from pymc_anytime.statespace.filters.device.jax_steps import Steps
+
+    op.dynamics.require_emission()
+    state_shape, observation_shape = op.dynamics.shapes
+
+    def simulate(key: Any, theta: Any) -> tuple[Any, ...]:
+        states, observations = Steps(op.dynamics, op.simulator.dtype, theta).simulate(key)
+        return states.reshape(state_shape), observations.reshape(observation_shape)
+
+    return simulate
+
+
+def _exact_value_in_jax(op: LogLikelihood) -> Callable[..., tuple[Any, ...]]:
+    """Return a JAX function from (key, theta, observations) to an exact filter's value, which the host computes."""
+    import jax
+
+    def on_the_host(theta: Any, observed: Any) -> np.ndarray:
+        return np.array(op.filter.estimate(theta, observed, 1, np.random.default_rng(0)), theta.dtype)
+
+    def log_likelihood(_key: Any, theta: Any, observed: Any) -> tuple[Any, ...]:
+        scalar = jax.ShapeDtypeStruct((), theta.dtype)
+        return (jax.pure_callback(on_the_host, scalar, theta, observed, vmap_method="sequential"),)
+
+    return log_likelihood
+
+
+def _estimate_in_jax(op: LogLikelihood) -> Callable[..., tuple[Any, ...]]:
+    """Return a JAX function from (key, theta, observations) to the estimate of JAX's filter for the same method."""
+    # JAX has no backups. Where "auto" chose one, the filter that it backs up may not do, but the bootstrap filter does.
+    needs_backup = op.automatic and op.filter.backup_cost > 0
+    method = "bootstrap" if needs_backup else op.filter.method
+    jax_filter: Any = candidates(op.dynamics, method, op.filter.dtype, under_jax=True)[0]
+
+    def log_likelihood(key: Any, theta: Any, observed: Any) -> tuple[Any, ...]:
+        return (jax_filter.traced_estimate(theta, observed, op.size, key),)
+
+    return log_likelihood
+
+
+def _in_jax(op: Simulate | LogLikelihood, **_: Any) -> Callable[..., tuple[Any, ...]]:
+    """Return either Op as a JAX function. PyTensor holds a generator as a dict with a key in it."""
+    import jax
+
+    refuse_under_jax(op.dynamics)
+    if isinstance(op, Simulate):
+        draw = _simulate_in_jax(op)
+    elif op.filter.exact:
+        draw = _exact_value_in_jax(op)
+    else:
+        draw = _estimate_in_jax(op)
+
+    def with_generator(rng: dict[str, Any], *arrays: Any) -> tuple[Any, ...]:
+        following, key = jax.random.split(rng["jax_state"])
+        return rng | {"jax_state": following}, *draw(key, *arrays)
+
+    return with_generator
+
+
 @cache
 def _register_with_jax() -> None:
-    import jax
     from pytensor.link.jax.dispatch import jax_funcify
 
-    from pymc_anytime.statespace.filters.device.filter import log_likelihood
-    from pymc_anytime.statespace.filters.device.steps import Steps
-
-    def on_the_host(engine: Engine, theta: Any, observed: Any) -> Any:
-        def value(*arrays: Any) -> np.ndarray:
-            return np.array(engine.estimate(arrays[0], arrays[1], 1, np.random.default_rng(0)), theta.dtype)
-
-        return jax.pure_callback(
-            value, jax.ShapeDtypeStruct((), theta.dtype), theta, observed, vmap_method="sequential"
-        )
-
-    @jax_funcify.register(_ProcessOp)
-    def funcify(op: _ProcessOp, **_: Any) -> Any:
-        refuse_under_jax(op.engine.dynamics)
-        if isinstance(op, Simulate):
-            op.engine.dynamics.require_emission()
-        # JAX's twisted filter follows one path. Where that may not do, "auto" means the bootstrap filter.
-        engine = (
-            NumbaEngine(op.engine.dynamics, 0, op.engine.dtype) if op.automatic and op.engine.starts > 1 else op.engine
-        )
-
-        def draw(rng: dict[str, Any], theta: Any, observed: Any = None) -> tuple[Any, ...]:
-            following, key = jax.random.split(rng["jax_state"])
-            if engine.exact:
-                return rng | {"jax_state": following}, on_the_host(engine, theta, observed)
-            if observed is not None:
-                return rng | {"jax_state": following}, log_likelihood(engine, theta, observed, op.size, key)
-            arrays = Steps(engine.dynamics, engine.dtype, theta).simulate(key)
-            return rng | {"jax_state": following}, *map(jax.numpy.reshape, arrays, engine.dynamics.shapes)
-
-        return draw
+    jax_funcify.register(_ProcessOp, _in_jax)
 
 
-# JAX is optional and slow to import, so the Ops are registered when its linker first meets one.
-optdb.register(
-    "pymc_anytime_register_with_jax",
-    in2out(node_rewriter([_ProcessOp])(lambda _graph, _node: _register_with_jax())),
-    "jax",
-    position=100,
-)
+@node_rewriter([_ProcessOp])
+def _prepare_jax(_graph: Any, _node: Apply) -> None:
+    """Change nothing, but register the Ops. JAX is optional and slow to import, so that waits until it meets one."""
+    _register_with_jax()
+
+
+optdb.register("pymc_anytime_register_with_jax", in2out(_prepare_jax), "jax", position=_LAST_POSITION)

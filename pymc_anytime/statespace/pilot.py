@@ -1,53 +1,77 @@
-"""Chooses the filters of a model before it is sampled, at the likeliest of a few positions."""
+"""Chooses the filters of a model before it is sampled, at the likeliest of a few positions.
+
+Filters differ most where the posterior lies, which is not yet known. So the pilot first ranks some draws of the prior
+by a rough estimate of their density, and then tries each term's filters at the best.
+"""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_anytime.core.clock import current_clock
-from pymc_anytime.statespace.density import FilteredDensity
-from pymc_anytime.statespace.filters import tuning
-from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
+from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
+from pymc_anytime.statespace.filters.choosing import choose_filter
+from pymc_anytime.statespace.filters.noise import FIRST_SIZE
+from pymc_anytime.statespace.filters.witnesses import Probe, Trial
 
-PILOT_DRAWS = 32
-# Values are compared at this many of the likeliest positions.
-_COMPARED = 8
-# The share of the pilot's time in which it ranks the positions.
-_RANKING = 0.4
+PILOT_DRAWS = 32  # of the prior that are ranked. More would come nearer to the posterior, at the sampler's expense.
+_COMPARED = 8  # the likeliest positions at which the values of filters are compared. The others hardly matter.
+_RANKING = 0.4  # the share of the pilot's time in which it ranks the positions. The terms share the rest equally.
+_RANKING_FILTERS = 2  # kinds that estimate a position's density, so that none is passed over because one kind fails
 
 
-def run_pilot(density: FilteredDensity, positions: np.ndarray, rng: np.random.Generator, seconds: float) -> list[int]:
-    """Return each term's filter. With infinite ``seconds`` the choice depends on ``rng`` alone."""
-    terms, clock = density.terms, current_clock()
-    if all(len(term.engines) == 1 for term in terms):
-        return [0] * len(terms)
-    began, scored = clock.now(), []
+class _Ranked(NamedTuple):
+    """A position with a rough estimate of its density."""
+
+    log_density: float
+    theta: np.ndarray  # of all terms
+    log_likelihoods: list[float]  # of each term
+
+
+def _rough_estimate(term: Term, theta: np.ndarray, rng: np.random.Generator) -> float:
+    """Return the highest estimate of a term's log-likelihood by a few small filters."""
+    filters = term.witnesses[:_RANKING_FILTERS] if term.witnesses else term.filters
+    return float(np.fmax.reduce([each.estimate(theta[term.theta], term.data, FIRST_SIZE, rng) for each in filters]))
+
+
+def _likeliest(
+    density: FilteredDensity, positions: np.ndarray, rng: np.random.Generator, going_on: Callable[[], bool]
+) -> list[_Ranked]:
+    """Return the likeliest few positions, the best first. Once two are found, it looks on only while there is time."""
+    ranked = []
     for position in positions[np.isfinite(positions).all(axis=1)]:
         with np.errstate(all="ignore"):
             rest = density.without_filters(position)
         if rest > -math.inf:
             theta = density.theta(position)
-            # The better of two kinds of filter, so that no position is passed over because one fails there.
-            values = [
-                np.fmax.reduce(
-                    [
-                        e.estimate(theta[term.theta], term.data, tuning.FIRST_SIZE, rng)
-                        for e in term.witnesses[:2] or term.engines
-                    ]
-                )
-                for term in terms
-            ]
-            if (total := rest + sum(values)) > -math.inf:
-                scored.append((total, theta, values))
-        if len(scored) > 1 and clock.now() > began + _RANKING * seconds:
+            log_likelihoods = [_rough_estimate(term, theta, rng) for term in density.terms]
+            log_density = rest + sum(log_likelihoods)
+            if log_density > -math.inf:
+                ranked.append(_Ranked(log_density, theta, log_likelihoods))
+        if len(ranked) > 1 and not going_on():
             break
-    scored = sorted(scored, key=lambda entry: -entry[0])[:_COMPARED]
+    return sorted(ranked, key=lambda each: -each.log_density)[:_COMPARED]
+
+
+def run_pilot(density: FilteredDensity, positions: np.ndarray, rng: np.random.Generator, seconds: float) -> list[int]:
+    """Return the place of each term's filter. With infinite ``seconds`` the choice depends on ``rng`` alone."""
+    terms = density.terms
+    if all(len(term.filters) == 1 for term in terms):
+        return [0] * len(terms)
+    clock = current_clock()
+    began = clock.now()
+
+    def within(share: float) -> Callable[[], bool]:
+        return lambda: clock.now() < began + share * seconds
+
+    likeliest = _likeliest(density, positions, rng, within(_RANKING))
+    now = clock.now if seconds < math.inf else None
     chosen = []
     for place, term in enumerate(terms):
-        until = began + seconds * (_RANKING + (1 - _RANKING) * (place + 1) / len(terms))
-        trial = Trial(term.data, rng, lambda end=until: clock.now() < end)  # type: ignore[misc]
-        probes = [Probe(theta[term.theta], total - values[place]) for total, theta, values in scored]
-        chosen.append(
-            choose_filter(term.engines, term.witnesses, probes, trial, clock.now if seconds < math.inf else None)
-        )
+        share = _RANKING + (1 - _RANKING) * (place + 1) / len(terms)
+        trial = Trial(term.data, rng, within(share))
+        probes = [Probe(each.theta[term.theta], each.log_density - each.log_likelihoods[place]) for each in likeliest]
+        chosen.append(choose_filter(term.filters, term.witnesses, probes, trial, now))
     return chosen

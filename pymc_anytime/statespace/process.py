@@ -21,8 +21,9 @@ from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.validation import count, warn
 from pymc_anytime.model.evaluation.functions import interpret
-from pymc_anytime.statespace.filters import tuning
-from pymc_anytime.statespace.filters.choosing import Probe, Trial, choose_filter
+from pymc_anytime.statespace.filters.choosing import choose_filter
+from pymc_anytime.statespace.filters.kinds import candidates, preferred, simulator_for, witnesses_for
+from pymc_anytime.statespace.filters.witnesses import Probe, Trial
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.processes.series import Times, read_times
 from pymc_anytime.statespace.tracing.definition import Definition
@@ -140,8 +141,8 @@ class MarkovProcess:
         """
         dynamics, theta = self._trace(read_times(times, None, time_unit))
         dynamics.require_emission()
-        engine = tuning.simulator_for(dynamics, dtype)
-        _, states, observations = Simulate(engine)(new_generator() if rng is None else rng, theta)
+        simulator = simulator_for(dynamics, dtype)
+        _, states, observations = Simulate(simulator)(new_generator() if rng is None else rng, theta)
         return states.astype(dynamics.state.dtype), observations.astype(dynamics.observation.dtype)
 
     def loglik(
@@ -164,18 +165,18 @@ class MarkovProcess:
         size = count(n_particles, "n_particles")
         dynamics, theta = self._trace(read_times(times, observed, time_unit))
         data = dynamics.read(observed)
-        engines = tuning.candidates(dynamics, tuning.preferred(dynamics, method), dtype)
+        filters = candidates(dynamics, preferred(dynamics, method), dtype)
         # Without a pilot the last is taken, which is the twisted filter that looks for several explanations.
-        engine = engines[-1]
-        if method == "auto" and len(engines) > 1:
+        chosen = filters[-1]
+        if method == "auto" and len(filters) > 1:
             with suppress(MissingInputError, NotImplementedError):
                 (drawn_theta,) = interpret([], [theta])()
                 trial = Trial(data, np.random.default_rng(0))
-                engine = engines[choose_filter(engines, tuning.witnesses_for(engines), [Probe(drawn_theta)], trial)]
+                chosen = filters[choose_filter(filters, witnesses_for(filters), [Probe(drawn_theta)], trial)]
         value = observed.reshape(data.shape) if isinstance(observed, Variable) else data
         if rng is None:
             rng = new_generator()
-        _, estimate = LogLikelihood(engine, size, method == "auto")(rng, theta, value)
+        _, estimate = LogLikelihood(chosen, size, method == "auto")(rng, theta, value)
         return estimate
 
 

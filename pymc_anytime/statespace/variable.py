@@ -19,7 +19,7 @@ from pymc_anytime.compat.pymc_model import register_distribution, require_own_di
 from pymc_anytime.compat.pymc_steps import step_assignment_is_hooked
 from pymc_anytime.core.validation import count, warn
 from pymc_anytime.model.evaluation.functions import interpret
-from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.kinds import candidates, preferred, simulator_for
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
 from pymc_anytime.statespace.processes.covariates import symbolic_unit
@@ -52,7 +52,7 @@ class Specification:
 
     def method_if(self, free: bool) -> str:
         """Return the method for a sampler that is ``free`` to choose, or is not. A ``size`` asks for particles too."""
-        return tuning.preferred(self.dynamics, self.method) if free and self.size is None else self.method
+        return preferred(self.dynamics, self.method) if free and self.size is None else self.method
 
     def over(self, times: Times) -> tuple[Dynamics, Any, list[str]]:
         """Return the dynamics over other times, their theta, and any warning about the gaps."""
@@ -71,11 +71,11 @@ class StateSpaceRV(SymbolicRandomVariable):
 
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
-    engines = tuning.candidates(given.dynamics, given.method_if(free=True), given.dtype)
+    filters = candidates(given.dynamics, given.method_if(free=True), given.dtype)
     # Of the twisted filters, the last looks for several explanations of the data, which is safest without a pilot.
-    engine = engines[-1] if given.method == "twisted" else engines[0]
+    chosen = filters[0] if given.method == "auto" else filters[-1]
     size = _PARTICLES_IN_GRAPHS if given.size is None else given.size
-    _next_rng, estimate = LogLikelihood(engine, size)(new_generator(), theta, values[0])
+    _next_rng, estimate = LogLikelihood(chosen, size)(new_generator(), theta, values[0])
     return estimate
 
 
@@ -260,7 +260,7 @@ def StateSpace(
     size = read_particles(n_particles)
     dynamics, theta = process._trace(read_times(times, observed, time_unit), unit, unit_count)
     # This raises now, and not when sampling starts, if the method or the precision does not suit the process.
-    tuning.candidates(dynamics, method, dtype)
+    candidates(dynamics, method, dtype)
     dims = _read_dims(name, dims, dynamics, units)
     data = None
     value = None
@@ -272,7 +272,7 @@ def StateSpace(
 
     rng = new_generator()
     inputs = [rng.type(), theta.type()]
-    next_rng, _, observations = Simulate(tuning.simulator_for(dynamics, dtype))(*inputs)
+    next_rng, _, observations = Simulate(simulator_for(dynamics, dtype))(*inputs)
     axes = ",".join(f"axis{axis}" for axis in range(observations.ndim))
     op = StateSpaceRV(inputs, [next_rng, observations], extended_signature=f"[rng],(theta)->[rng],({axes})")
     op.specification = Specification(process, dynamics, size, method, dtype, unit)

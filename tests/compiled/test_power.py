@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from pymc_anytime.statespace.filters.cpu.functions import FUNCTIONS
+from pymc_anytime.statespace.filters.cpu.numba_functions import FUNCTIONS
 
 
 def test_the_vectorised_power_agrees_with_numpy():

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
-from pymc_anytime.statespace.filters.choosing import Probe, Trial, shortfall
+from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 
 RNG, GRID = np.random.default_rng(1), np.linspace(-25, 25, 1001)
 DISTANCES = np.hypot(4 + np.cumsum(0.3 + 0.25 * RNG.normal(size=15)), 2) + 0.1 * RNG.normal(size=15)
@@ -55,14 +55,18 @@ def test_both_explanations_count_in_the_likelihood(method):
     assert logsumexp(values) - np.log(30) == pytest.approx(exact_loglik(0.3), abs=0.25)
 
 
+def steered_filter(value):
+    return SimpleNamespace(steered=True, trusted=True, estimate=lambda *_: value())
+
+
 @pytest.mark.parametrize(("lacking", "overtime", "found"), [(0.6, 0, False), (0.6, 8, True), (0.0, 8, False)])
 def test_a_short_check_follows_up_a_suspicion(lacking, overtime, found):
-    def engine(starts, value):
-        return SimpleNamespace(starts=starts, twisted=True, estimate=lambda *_: value + rng.normal(0, 0.05))
-
-    rng, more = np.random.default_rng(0), iter([True] * overtime)
+    rng = np.random.default_rng(0)
+    checked = steered_filter(lambda: rng.normal(-lacking, 0.05))
+    witness = steered_filter(lambda: rng.normal(0, 0.05))
+    more = iter([True] * overtime)
     trial = Trial(DISTANCES, rng, lambda: False, overtime=lambda: next(more, False))
-    gap = shortfall(engine(1, -lacking), [engine(5, 0.0)], [Probe(np.zeros(1))], trial)
+    gap = shortfall(checked, [witness], [Probe(np.zeros(1))], trial)
     assert gap == pytest.approx(lacking * found, abs=0.1)
     assert next(more, False) == (not lacking)
 
@@ -70,10 +74,8 @@ def test_a_short_check_follows_up_a_suspicion(lacking, overtime, found):
 @pytest.mark.parametrize(("luck", "found"), [(4.0, False), (20.0, True)])
 def test_one_high_witness_proves_a_filter_low_only_at_full_odds(luck, found):
     seen, more = iter([luck, 0.0, 0.0, 0.0]), iter([True] * 3)
-    own, witness = (
-        SimpleNamespace(starts=starts, twisted=True, estimate=estimate)
-        for starts, estimate in ((1, lambda *_: 0.0), (5, lambda *_: next(seen)))
-    )
+    own = steered_filter(lambda: 0.0)
+    witness = steered_filter(lambda: next(seen))
     trial = Trial(DISTANCES, RNG, lambda: False, overtime=lambda: next(more, False))
     assert bool(shortfall(own, [witness], [Probe(np.zeros(1))], trial)) == found
 

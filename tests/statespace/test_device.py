@@ -18,9 +18,9 @@ from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.lockstep import LockstepKernel
 from pymc_anytime.model.density import Density
 from pymc_anytime.statespace.device_density import DeviceDensity
-from pymc_anytime.statespace.filters.device import filter
-from pymc_anytime.statespace.filters.device.engine import BLOCK, JaxEngine
-from pymc_anytime.statespace.filters.device.steps import normals
+from pymc_anytime.statespace.filters.device import jax_sweep
+from pymc_anytime.statespace.filters.device.jax_filters import BLOCK, JaxBootstrapFilter, JaxTwistedFilter
+from pymc_anytime.statespace.filters.device.jax_variates import normals
 from pymc_anytime.statespace.variable import state_spaces
 
 Y = drifting_data()
@@ -38,11 +38,12 @@ def test_the_normal_draws_are_normal_and_independent():
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_each_filter_of_a_block_is_unbiased_for_its_own_parameters(wide, monkeypatch):
-    monkeypatch.setattr(filter, "is_wide", lambda: wide)
+    monkeypatch.setattr(jax_sweep, "is_wide", lambda: wide)
     # On a CPU, the particles then come in parts that overlap.
-    monkeypatch.setattr(filter, "_CACHED", 40)
-    engine, shifts = JaxEngine(dynamics_of(drifting_model(method="bootstrap")), 0, "float64"), [0.3, 0.6, 0.9]
-    values = engine.estimate_all(np.tile(shifts, 500)[:, None], Y, 100, np.random.default_rng(1))
+    monkeypatch.setattr(jax_sweep, "_CACHED", 40)
+    bootstrap = JaxBootstrapFilter(dynamics_of(drifting_model(method="bootstrap")), "float64")
+    shifts = [0.3, 0.6, 0.9]
+    values = bootstrap.estimate_all(np.tile(shifts, 500)[:, None], Y, 100, np.random.default_rng(1))
     for own, shift in zip(values.reshape(-1, 3).T, shifts, strict=True):
         assert_unbiased(own, drifting_loglik(Y, shift))
 
@@ -82,19 +83,19 @@ def test_the_block_that_spans_a_deadline_is_not_counted(deadline, kept):
     assert rota[COMPLETED] == kept and evaluation.parts.likelihood[:kept].all()
 
 
-@pytest.mark.parametrize("starts", [0, 1])
-def test_the_lorenz_filters_export_for_cuda_without_a_host_callback(starts, monkeypatch):
-    monkeypatch.setattr(filter, "is_wide", lambda: True)
+@pytest.mark.parametrize("kind", [JaxBootstrapFilter, JaxTwistedFilter])
+def test_the_lorenz_filters_export_for_cuda_without_a_host_callback(kind, monkeypatch):
+    monkeypatch.setattr(jax_sweep, "is_wide", lambda: True)
     data = jax.numpy.zeros((4, 4))
     with pm.Model() as model:
         pma.StateSpace("y", pma.lorenz96(pm.Normal("F")), 0.4 * np.arange(4), np.asarray(data))
-    engine = JaxEngine(dynamics_of(model), starts, "float64")
+    jax_filter = kind(dynamics_of(model), "float64")
 
     def whole(thetas, block, span, keys):
-        twists = engine.search(thetas, data, span[2]) if starts else None
-        return tuple(engine.advance(thetas, twists, data, type(engine.blank(128))(*block), span, keys))
+        twists = jax_filter.search(thetas, data, span[2]) if kind.steered else None
+        return tuple(jax_filter.advance(thetas, twists, data, type(jax_filter.blank(128))(*block), span, keys))
 
-    given = np.ones((BLOCK, 1)), tuple(engine.blank(128)), np.array([0, 4, BLOCK]), np.ones((BLOCK, 2), np.uint32)
+    given = np.ones((BLOCK, 1)), tuple(jax_filter.blank(128)), np.array([0, 4, BLOCK]), np.ones((BLOCK, 2), np.uint32)
     exported = jax.export.export(jax.jit(whole), platforms=["cuda"])(*given)
     assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
     assert not re.search(r"@\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", exported.mlir_module())

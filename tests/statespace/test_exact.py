@@ -14,7 +14,7 @@ from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
 from pymc_anytime.model.evaluation.functions import evaluate
-from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.kinds import candidates, preferred
 from pymc_anytime.statespace.processes.series import read_times
 
 pytestmark = pytest.mark.exact_filters
@@ -24,24 +24,24 @@ TIMES = np.array([0.0, 0.4, 1.5, 2.0, 3.7])
 
 def exact(process, times=TIMES):
     dynamics, theta = process._trace(read_times(times, None, None))
-    return tuning.candidates(dynamics, "exact", "float64")[0], evaluate([theta], {})[0]
+    return candidates(dynamics, "exact", "float64")[0], evaluate([theta], {})[0]
 
 
-def paths(engine, theta, y, count=4000):
-    out, rng = np.empty((count, *engine.dynamics.shapes[0])), np.random.default_rng(0)
+def paths(exact_filter, theta, y, count=4000):
+    out, rng = np.empty((count, *exact_filter.dynamics.shapes[0])), np.random.default_rng(0)
     for path in out:
-        engine.estimate(theta, y, 1, rng, path)
+        exact_filter.estimate(theta, y, 1, rng, path)
     return out.reshape(count, -1)
 
 
 def assert_gaussian(process, y, states, observations):
     """The last two give the states and the data as matrices on a one and on independent normal draws."""
-    (engine, theta), present = exact(process), ~np.isnan(y.ravel())
+    (exact_filter, theta), present = exact(process), ~np.isnan(y.ravel())
     seen, error = observations[present, 1:], y.ravel()[present] - observations[present, 0]
-    value = engine.estimate(theta, y, 1, np.random.default_rng(0))
+    value = exact_filter.estimate(theta, y, 1, np.random.default_rng(0))
     assert value == pytest.approx(stats.multivariate_normal(cov=seen @ seen.T).logpdf(error), abs=1e-9)
     gain = states[:, 1:] @ np.linalg.pinv(seen)
-    rest, draws = states[:, 1:] - gain @ seen, paths(engine, theta, y)
+    rest, draws = states[:, 1:] - gain @ seen, paths(exact_filter, theta, y)
     sd = np.linalg.norm(rest, axis=1) + 1e-9
     assert abs((draws.mean(axis=0) - states[:, 0] - gain @ error) / sd).max() < 0.08
     assert abs((np.cov(draws.T) - rest @ rest.T) / np.outer(sd, sd)).max() < 0.1
@@ -91,15 +91,15 @@ def test_a_linear_sde_with_an_accumulator():
 
 
 def assert_hidden_markov(process, first, matrices, count):
-    y, (engine, theta) = np.array([0.3, 1.9, np.nan, 1.2, -0.4]), exact(process)
+    y, (exact_filter, theta) = np.array([0.3, 1.9, np.nan, 1.2, -0.4]), exact(process)
     every = np.array([*product(range(count), repeat=5)])
     with np.errstate(divide="ignore"):
         scores = np.log(first)[every[:, 0]] + sum(
             np.log(m)[every[:, i], every[:, i + 1]] for i, m in enumerate(matrices)
         )
     scores += np.nansum(stats.norm.logpdf(y, every, 0.7), axis=1)
-    assert engine.estimate(theta, y, 1, np.random.default_rng(0)) == pytest.approx(logsumexp(scores), abs=1e-10)
-    weights, draws = np.exp(scores - logsumexp(scores)), paths(engine, theta, y)
+    assert exact_filter.estimate(theta, y, 1, np.random.default_rng(0)) == pytest.approx(logsumexp(scores), abs=1e-10)
+    weights, draws = np.exp(scores - logsumexp(scores)), paths(exact_filter, theta, y)
     np.testing.assert_allclose(draws.T @ draws / len(draws), (every.T * weights) @ every, atol=0.08)
 
 
@@ -154,7 +154,7 @@ def test_a_process_that_is_nearly_linear_or_nearly_finite_has_no_exact_filter(in
     process = pma.MarkovProcess(initial, transition, observation)
     with pytest.raises(ValueError, match=reason):
         process.loglik(range(3), np.zeros(3), method="exact")
-    assert tuning.preferred(process._trace(read_times(range(3), None, None))[0], "auto") == "auto"
+    assert preferred(process._trace(read_times(range(3), None, None))[0], "auto") == "auto"
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", "JAX"])

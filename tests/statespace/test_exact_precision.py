@@ -20,7 +20,7 @@ from statespace.high_precision import (
 
 import pymc_anytime as pma
 from pymc_anytime.model.evaluation.functions import evaluate
-from pymc_anytime.statespace.filters import tuning
+from pymc_anytime.statespace.filters.kinds import candidates
 from pymc_anytime.statespace.processes.series import read_times
 
 pytestmark = pytest.mark.exact_filters
@@ -30,21 +30,21 @@ PATHS = 400
 ERRORS = 5
 
 
-class Filter:
+class ExactRun:
     """The exact filter of a process whose matrices are inputs, so that it is compiled once for all cases."""
 
     def __init__(self, process, times, inputs=()):
         dynamics, self.theta = process._trace(read_times(times, None, None))
-        (self.engine,) = tuning.candidates(dynamics, "exact", "float64")
+        (self.filter,) = candidates(dynamics, "exact", "float64")
         self.inputs = inputs
 
     def run(self, y, *values, paths=PATHS):
         (theta,) = evaluate([self.theta], dict(zip(self.inputs, values, strict=True)))
         rng = np.random.default_rng(0)
-        draws = np.empty((paths, *self.engine.dynamics.shapes[0]))
+        draws = np.empty((paths, *self.filter.dynamics.shapes[0]))
         for path in draws:
-            self.engine.estimate(theta, y, 1, rng, path)
-        return self.engine.estimate(theta, y, 1, rng), draws
+            self.filter.estimate(theta, y, 1, rng, path)
+        return self.filter.estimate(theta, y, 1, rng), draws
 
 
 @cache
@@ -57,7 +57,7 @@ def linear_filter(dim, seen, length):
         lambda x, t: transition @ x + noise @ pm.Normal.dist(shape=dim),
         lambda x, t: pm.Normal.dist(weights @ x, sds),
     )
-    return Filter(process, range(length), [start, transition, noise, weights, sds])
+    return ExactRun(process, range(length), [start, transition, noise, weights, sds])
 
 
 def assert_gaussian(model, y, value, paths):
@@ -175,14 +175,14 @@ def test_correlated_sensors_of_unlike_precision_with_gaps():
     )
     y = simulated(model, 6, np.random.default_rng(0))
     y[[0, 2, 3], [0, 1, 2]] = np.nan
-    assert_gaussian(model, y, *Filter(process, range(6)).run(y))
+    assert_gaussian(model, y, *ExactRun(process, range(6)).run(y))
 
 
 def test_a_drift_leaves_the_exact_remnant_of_a_wide_start():
     process = pma.SDE(
         pm.Normal.dist(0, 1e8), lambda x, t: -41 * x, 1e-10, lambda x, t: pm.Normal.dist(x, 1e-10), dt=1, t0=-1
     )
-    value, _ = Filter(process, [0]).run(np.array([1e-10]), paths=0)
+    value, _ = ExactRun(process, [0]).run(np.array([1e-10]), paths=0)
     assert value == pytest.approx(stats.norm.logpdf(1e-10, 0, np.linalg.norm([1e8 * np.exp(-41), 1e-10, 1e-10])))
 
 
@@ -191,7 +191,7 @@ def test_an_invalid_scale_is_impossible_in_a_part_that_is_never_observed():
     process = pma.MarkovProcess(
         np.zeros(2), lambda x, t: pm.Normal.dist(x, pt.stack([1.0, scale])), lambda x, t: pm.Normal.dist(x[0], 1)
     )
-    run = Filter(process, range(3), [scale]).run
+    run = ExactRun(process, range(3), [scale]).run
     assert np.isfinite(run(np.zeros(3), 1.0, paths=0)[0])
     assert run(np.zeros(3), -1.0, paths=0)[0] == -np.inf
 
@@ -218,7 +218,7 @@ def chain_filter(jumps):
         process = pma.MarkovProcess(
             pm.Categorical.dist(first), lambda s, t, dt: pm.Categorical.dist(matrix[s]), observation
         )
-    return Filter(process, TIMES, [first, matrix, means, sds])
+    return ExactRun(process, TIMES, [first, matrix, means, sds])
 
 
 def assert_chain(answer, value, paths):
@@ -260,7 +260,7 @@ def test_the_forward_algorithm_is_exact_with_absorbing_states_gaps_and_outliers(
 def test_many_jumps_in_a_short_time_have_their_probability():
     top, rate = 40, 1e-9
     process = pma.JumpProcess(0, lambda n, t: [rate * (n < top)], [1], lambda n, t: pm.Normal.dist(n, 0.01), t0=0)
-    value, paths = Filter(process, [1]).run(np.array([top - 1.0]), paths=3)
+    value, paths = ExactRun(process, [1]).run(np.array([top - 1.0]), paths=3)
     assert value == pytest.approx(stats.poisson.logpmf(top - 1, rate) + stats.norm.logpdf(0, 0, 0.01), abs=1e-9)
     assert (paths == top - 1).all()
 

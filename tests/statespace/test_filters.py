@@ -19,8 +19,9 @@ from scipy import stats
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
+from pymc_anytime.statespace.filters.calling_convention import NOTHING, FilterCall
 from pymc_anytime.statespace.filters.cpu.ancestry import extended, new_tree, trace_back
-from pymc_anytime.statespace.filters.engine import NOTHING
+from pymc_anytime.statespace.filters.cpu.numba_filters import MultistartTwistedFilter, TwistedFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 
@@ -69,16 +70,17 @@ def test_the_twisted_filter_follows_a_chaotic_system(mode):
 def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
     times, forcing = 0.4 * np.arange(22), pt.dscalar()
     y = pm.draw(pma.lorenz96(5.0).simulate(times)[1], random_seed=1, mode="FAST_COMPILE")
-    single = pma.lorenz96(forcing).loglik(times, y, 64, "twisted").owner.op.engine
-    single, several = (type(single)(single.dynamics, starts, "float64") for starts in (1, 5))
+    dynamics = pma.lorenz96(forcing).loglik(times, y, 64, "twisted").owner.op.dynamics
+    single = TwistedFilter(dynamics, "float64")
+    several = MultistartTwistedFilter(dynamics, "float64")
     rng, clock = np.random.default_rng(0), VirtualClock(tick=1)
 
-    def value(engine, forcing):
-        theta = np.zeros(engine.dynamics.parameters)
+    def value(twisted, forcing):
+        theta = np.zeros(twisted.dynamics.parameters)
         theta[0] = forcing
         with using_clock(clock):
             began = clock.glance()
-            return np.median([engine.estimate(theta, y, 256, rng) for _ in range(5)]), clock.glance() - began, theta
+            return np.median([twisted.estimate(theta, y, 256, rng) for _ in range(5)]), clock.glance() - began, theta
 
     (near, reads, _), (far, far_reads, _) = value(single, 5.02), value(single, 4.0)
     assert value(several, 5.02)[0] == pytest.approx(near, abs=1)
@@ -97,16 +99,17 @@ def test_a_twist_about_the_path_of_other_parameters_is_as_good_and_needs_no_sear
     process = pma.MarkovProcess(
         pm.Normal.dist(), lambda x, t: pm.Normal.dist(0.9 * x, 0.2), lambda x, t: pm.Poisson.dist(pt.exp(x + level))
     )
-    engine = process.loglik(range(300), y, 64, "twisted").owner.op.engine
-    engine, theta = type(engine)(engine.dynamics, 1, "float64"), np.ones(engine.dynamics.parameters)
+    dynamics = process.loglik(range(300), y, 64, "twisted").owner.op.dynamics
+    twisted = TwistedFilter(dynamics, "float64")
+    theta = np.ones(dynamics.parameters)
 
     def runs(level):
         with using_clock(clock):
             began = clock.glance()
-            return engine.estimate_all([level * theta] * 60, y, 64, rng), (clock.glance() - began) / 60
+            return twisted.estimate_all([level * theta] * 60, y, 64, rng), (clock.glance() - began) / 60
 
     plain = [runs(level) for level in (2.03, 3.0)]
-    engine.guide_by(2 * theta, y)
+    twisted.guide_by(2 * theta, y)
     for (values, reads), (guided, guided_reads) in zip(plain, map(runs, (2.03, 3.0)), strict=True):
         assert abs(guided.mean() - values.mean()) < 0.8 * values.std() and guided.std() < 1.5 * values.std()
         # A search from nothing reads the clock at each time.
@@ -184,9 +187,10 @@ def test_particles_that_are_impossible_blow_up_or_stall_get_zero_weight(mode):
 
 
 def test_a_filter_is_abandoned_at_the_deadline():
-    engine = drifting_process(0.5).loglik(range(20), drifting_data(), method="bootstrap").owner.op.engine
+    bootstrap = drifting_process(0.5).loglik(range(20), drifting_data(), method="bootstrap").owner.op.filter
     clock, rng = VirtualClock(tick=1), np.random.default_rng(0)
-    assert engine.run(np.zeros(1), drifting_data(), 64, 0, 20, NOTHING, NOTHING, clock.state, 5.0, rng) == -np.inf
+    call = FilterCall(np.zeros(1), drifting_data(), 64, 0, 20, NOTHING, NOTHING, clock.state, 5.0, rng)
+    assert bootstrap.run(call) == -np.inf
     assert clock.now() < 8
 
 

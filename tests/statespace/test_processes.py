@@ -48,7 +48,7 @@ def test_time_does_not_drift_over_many_steps():
     times = 1e6 + np.array([0, 333.3, 5000])
     process = pma.SDE(0.0, lambda x, t: pt.cos(t), 0, noisy, 0.1)
     graph = process.simulate(times)[0]
-    assert len(graph.owner.op.engine.dynamics.grid.times) == 50_001
+    assert len(graph.owner.op.dynamics.grid.times) == 50_001
     np.testing.assert_allclose(pm.draw(graph), np.sin(times) - np.sin(times[0]), atol=1e-5)
 
 

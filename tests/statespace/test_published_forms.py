@@ -67,7 +67,7 @@ def test_sub_steps_accumulators_and_covariates(mode):
 
 def test_the_code_does_not_grow_with_the_sub_steps():
     first, second = (
-        pma.MarkovProcess(0.0, lambda x, t, dt: x + dt, noisy, dt=dt).simulate([0, 1, 2.5])[0].owner.op.engine.dynamics
+        pma.MarkovProcess(0.0, lambda x, t, dt: x + dt, noisy, dt=dt).simulate([0, 1, 2.5])[0].owner.op.dynamics
         for dt in (0.5, 1e-4)
     )
     assert first.codes == second.codes and first.grid.ends.tolist() == [0, 2, 5] and second.grid.ends[-1] == 25_000

@@ -43,7 +43,7 @@ from pymc_anytime.passes.sample import (
     add_times,
     new_stage,
 )
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 # The first fit needs this many possible draws for each dimension, unless finding them takes this share of the time.
 _POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4

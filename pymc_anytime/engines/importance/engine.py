@@ -69,7 +69,7 @@ class ImportanceSampling(Engine):
         if density.obstacle and not (density.differentiable or density.noisy):
             return True
         terms = getattr(density, "terms", [])
-        if not terms or any(term.fixed_size for term in terms if not term.engine.exact):
+        if not terms or any(term.fixed_size for term in terms if not term.filter.exact):
             return False
         return density.filtered or seconds_each >= _SLOW_EXACT_FILTER
 

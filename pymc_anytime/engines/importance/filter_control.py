@@ -12,7 +12,7 @@ from pymc_anytime.model.particles import Particles
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import FilterSizer
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 # The filters are guided by the best point again, once that is this many nats better.
 _RECENTRED = 2.0
@@ -49,13 +49,13 @@ class Filters:
         if values.max() > self._guided + _RECENTRED:
             self._guided, theta = values.max(), self._density.theta(parts.positions[values.argmax()])
             for term in self._density.terms:
-                term.engine.guide_by(theta[term.theta], term.data)
+                term.filter.guide_by(theta[term.theta], term.data)
 
     def forget_guides(self) -> None:
         """Leave the filters as other chains expect them."""
         self._guided = -math.inf
         for term in self._density.terms:
-            term.engine.guide_by(None, term.data)
+            term.filter.guide_by(None, term.data)
 
     def without_luck(self, parts: Particles, log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return log weights of which the largest have been estimated again. They serve the checks, and no estimate.

@@ -30,7 +30,7 @@ from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
 from pymc_anytime.passes.sample import FEWEST_RESCUED, Interrupted, Progress, Sample, Saver, add_times, new_stage
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 # The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
 _BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4

@@ -22,7 +22,7 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import FilterSizer, explain_failure
 from pymc_anytime.passes.options import Options
 from pymc_anytime.passes.sample import Interrupted
-from pymc_anytime.statespace.density import FilteredDensity
+from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 # Late data arrive in batches of this share of the data so far, since each batch costs a look at all weights.
 _BATCH = 1 / 16
@@ -248,7 +248,7 @@ class Assimilation(Tempering):
         def work(arrivals: Any) -> Any:
             terms = [term for term in self.density.terms if term.carried]
             ends = [
-                term.engine.dynamics.grid.ends[np.maximum(self.density.times_within(term, arrivals) - 1, 0)]
+                term.filter.dynamics.grid.ends[np.maximum(self.density.times_within(term, arrivals) - 1, 0)]
                 for term in terms
             ]
             return sum(term.size * end for term, end in zip(terms, ends, strict=True))

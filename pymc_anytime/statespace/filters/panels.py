@@ -1,4 +1,7 @@
-"""The engine of a panel, which runs another engine for one unit after another."""
+"""The filter and the simulator of a panel, which run those of one unit for each unit in turn.
+
+A panel's data and states have the axes time, unit and so on. The first number of its theta is the unit.
+"""
 
 from functools import cached_property, partial
 from typing import Any
@@ -8,67 +11,86 @@ import numpy as np
 from pymc_anytime.compiled.jit import address_of
 from pymc_anytime.compiled.pointers import TuplePointer
 from pymc_anytime.compiled.waiting import Loop
-from pymc_anytime.statespace.filters.cpu.explanations import FILTER
-from pymc_anytime.statespace.filters.cpu.panel import Panel, run_panel
-from pymc_anytime.statespace.filters.engine import Engine, NumbaEngine, wants_path
-from pymc_anytime.statespace.filters.exact.engine import ExactEngine
-from pymc_anytime.statespace.filters.in_numpy import NumpyEngine
+from pymc_anytime.statespace.filters.calling_convention import FILTER, FilterCall
+from pymc_anytime.statespace.filters.cpu.unit_loop import Panel, run_panel
+from pymc_anytime.statespace.filters.filter_contract import CompiledFilter, Filter
+from pymc_anytime.statespace.filters.simulator_contract import Simulator
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
 
-class PanelEngine(Engine):
-    """Data and states have the axes time, unit and so on. ``inner`` serves every unit."""
+class PanelFilter(CompiledFilter):
+    """Runs a filter of any kind for each unit. It has that filter's traits, but is not resumable and takes no guide."""
 
-    holds_several, resumable = True, False
+    def __init__(self, dynamics: Dynamics, inner: Filter) -> None:
+        super().__init__(dynamics, inner.dtype)
+        self._inner = inner
+        self.method = inner.method
+        self.label = inner.label
+        self.exact = inner.exact
+        self.draws_paths = inner.draws_paths
+        self.takes_noiseless_data = inner.takes_noiseless_data
+        self.steered = inner.steered
+        self.trusted = inner.trusted
+        self.interruptible = inner.interruptible
+        self.nominal_cost = inner.nominal_cost
+        self.backup_cost = inner.backup_cost
 
-    def __init__(self, dynamics: Dynamics, starts: int, dtype: str) -> None:
-        super().__init__(dynamics, starts, dtype)
-        kind = ExactEngine if self.exact else NumpyEngine if dynamics.simulator else NumbaEngine
-        self.inner = kind(dynamics.unit, starts, dtype)
-        self.interruptible = self.inner.interruptible
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.dynamics, self._inner)
 
     @property
-    def label(self) -> str:
-        """What a result calls this filter."""
-        return self.inner.label
+    def of_one_unit(self) -> Filter:
+        """The filter that serves every unit."""
+        return self._inner
+
+    def function(self, wants_path: bool) -> Any:
+        """Return the loop over the units."""
+        return run_panel
 
     def loops(self) -> list[Loop]:
-        """Return the package's functions that it needs, the slowest to compile first."""
-        return [*self.inner.loops(), Loop("the loop over units", run_panel, partial(address_of, run_panel, FILTER))]
+        """Return the package's compiled functions that it needs, the slowest to compile first."""
+        return [*self._inner.loops(), Loop("the loop over units", run_panel, partial(address_of, run_panel, FILTER))]
 
     def _pointer_to(self, address: int) -> TuplePointer:
         dynamics = self.dynamics
-        return TuplePointer(Panel(address, self.inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
+        return TuplePointer(Panel(address, self._inner.handle, dynamics.units, dynamics.dim, dynamics.seen))
 
     @cached_property
     def _pointer(self) -> TuplePointer:
-        return self._pointer_to(self.inner.address)
+        return self._pointer_to(self._inner.address)
 
     @cached_property
     def _path_pointer(self) -> TuplePointer:
-        return self._pointer_to(self.inner.path_address)
+        return self._pointer_to(self._inner.path_address)
 
     @property
     def handle(self) -> int:
-        """The first argument of the compiled function."""
+        """The address of the panel's description, for calls that want no path."""
         return self._pointer.address
 
-    @property
-    def address(self) -> int:
-        """The address of the compiled function of the type ``FILTER``."""
-        return address_of(run_panel, FILTER)
+    def handle_for(self, call: FilterCall) -> int:
+        """Return the address of a description that names the inner function which the call needs."""
+        return self._path_pointer.address if call.wants_path else self.handle
 
-    def run(self, *arguments: Any) -> float:
-        """Filter, with the other arguments of ``FILTER``."""
-        if not run_panel.signatures:
-            address_of(run_panel, FILTER)
-        pointer = self._path_pointer if wants_path(arguments) else self._pointer
-        return float(run_panel(pointer.address, *arguments))
 
-    def draw(self, theta: np.ndarray, rng: Any, start: int, states: np.ndarray, observations: np.ndarray) -> None:
-        """Simulate, with the other arguments of ``SIMULATION``."""
-        leading = len(self.dynamics.grid.ends), self.dynamics.units
-        states, observations = states.reshape(*leading, -1), observations.reshape(*leading, -1)
-        for unit in range(self.dynamics.units):
-            own = self.inner.simulate(np.append(unit, theta[1:]), rng, states[:start, unit])
-            states[:, unit], observations[:, unit] = (array.reshape(leading[0], -1) for array in own)
+class PanelSimulator(Simulator):
+    """Runs the simulator of one unit for each unit."""
+
+    def __init__(self, dynamics: Dynamics, inner: Simulator) -> None:
+        super().__init__(dynamics, inner.dtype)
+        self._inner = inner
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.dynamics, self._inner)
+
+    def fill(self, theta: np.ndarray, start: int, states: np.ndarray, observations: np.ndarray, rng: Any) -> None:
+        """Draw one unit after another."""
+        times = len(self.dynamics.grid.ends)
+        units = self.dynamics.units
+        states = states.reshape(times, units, -1)
+        observations = observations.reshape(times, units, -1)
+        for unit in range(units):
+            own_theta = np.append(unit, theta[1:])
+            own_states, own_observations = self._inner.simulate(own_theta, rng, past=states[:start, unit])
+            states[:, unit] = own_states.reshape(times, -1)
+            observations[:, unit] = own_observations.reshape(times, -1)

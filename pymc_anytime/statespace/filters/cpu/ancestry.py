@@ -10,35 +10,40 @@ import numpy as np
 
 from pymc_anytime.statespace.filters.cpu.block import allocating
 
+_NO_PARENT = -1  # in place of a slot, before the first generation
+# A tree grows to this multiple of the slots in use. More would take memory, and fewer would need freeing more often.
+_GROWTH = 4
+
 
 class Tree(NamedTuple):
-    """A state and a parent for each slot. ``free[:spare[0]]`` are unused, and each particle has a leaf."""
+    """The states of a filter's particles and of their ancestors, each in a slot."""
 
-    states: np.ndarray
-    parents: np.ndarray
-    free: np.ndarray
-    spare: np.ndarray
-    leaves: np.ndarray
+    states: np.ndarray  # of each slot
+    parents: np.ndarray  # of each slot
+    free: np.ndarray  # begins with the slots that are not in use
+    spare: np.ndarray  # holds one number, which is how many those are
+    leaves: np.ndarray  # the slot of each particle
 
 
 @allocating
 def new_tree(size: int, dim: int) -> Tree:
     """Return a tree without slots, for ``size`` particles."""
     nothing = np.empty(0, np.int64)
-    return Tree(np.empty((0, dim)), nothing, nothing, np.zeros(1, np.int64), np.full(size, -1))
+    return Tree(np.empty((0, dim)), nothing, nothing, np.zeros(1, np.int64), np.full(size, _NO_PARENT))
 
 
 @allocating
 def _with_room(tree: Tree) -> Tree:
     """Free the slots from which no particle descends, and grow the tree if that leaves it half full."""
     slots, dim = tree.states.shape
-    alive, living = np.zeros(slots, np.bool_), 0
+    alive = np.zeros(slots, np.bool_)
+    living = 0
     for slot in tree.leaves:
-        while slot >= 0 and not alive[slot]:
+        while slot != _NO_PARENT and not alive[slot]:
             alive[slot] = True
             living += 1
             slot = tree.parents[slot]
-    room = 4 * (living + len(tree.leaves))
+    room = _GROWTH * (living + len(tree.leaves))
     if room > 2 * slots:
         grown = Tree(np.empty((room, dim)), np.empty(room, np.int64), np.empty(room, np.int64), tree.spare, tree.leaves)
         for slot in range(slots):
@@ -75,7 +80,8 @@ def extended(tree: Tree, states: np.ndarray, ancestors: np.ndarray) -> Tree:
 @allocating
 def trace_back(tree: Tree, particle: int, path: np.ndarray) -> None:
     """Write a particle's states, one time after another, into a flat array."""
-    slot, dim = tree.leaves[particle], tree.states.shape[1]
+    slot = tree.leaves[particle]
+    dim = tree.states.shape[1]
     for start in range(len(path) - dim, -1, -dim):
         for j in range(dim):
             path[start + j] = tree.states[slot, j]

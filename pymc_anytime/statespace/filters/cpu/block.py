@@ -1,6 +1,9 @@
-"""A block of up to 64 particles, and the steps that advance it."""
+"""A block of up to 64 particles, and how the pieces of a process's code are run on it.
 
-import math
+``cpu.lanes`` has the layout of a block. The functions here are compiled into their callers, and take a block by
+reference, so that they can be small without being slow.
+"""
+
 from typing import Any, NamedTuple
 
 import numba
@@ -8,52 +11,73 @@ import numpy as np
 from numba.extending import intrinsic
 
 from pymc_anytime.compiled import normals
-from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined, use_widest_vectors
+from pymc_anytime.compiled.jit import FAST_MATH, caller, inlined
 from pymc_anytime.compiled.normals import LANES
 from pymc_anytime.compiled.pointers import field_of, loader
-from pymc_anytime.compiled.vector_math import exact, select
-from pymc_anytime.statespace.filters.cpu.lanes import ELAPSED, ERROR, NOISE, STEP, lane_signature
-from pymc_anytime.statespace.tracing.integrator import LEAST_FACTOR, MOST_ATTEMPTS, MOST_FACTOR, SAFETY, SHORTEST_STEP
+from pymc_anytime.statespace.filters.cpu.lanes import NOISE, lane_signature
 from pymc_anytime.statespace.tracing.pieces import ATTEMPT, INITIAL, JUMP, TRANSITION
 
+_VECTOR_LANES = 8  # doubles in the widest vector register, that of AVX-512
 
-class Plan(NamedTuple):
-    """What compiled code knows of a process over its times."""
 
-    lanes: int  # the address of its function
-    sweep: int  # an address
-    find_twist: int  # an address, if there are any starts
-    sampler: int  # an address, if there are other draws than normal ones
-    work_rows: int
-    starts: int  # of the search for twists: none for the bootstrap filter
-    dim: int
+class ProcessPlan(NamedTuple):
+    """What compiled code knows of a process over its times. An address is 0 if that function is not needed."""
+
+    lanes: int  # the address of the function that runs the process's code on a block
+    sweep: int  # the address of the particle filter
+    find_twist: int  # the address of the search for a twist
+    sampler: int  # the address of the sampler of other draws than normal ones
+    work_rows: int  # the rows in which the process's code keeps values while it draws
+    searches: int  # for a twist, each from another first guess; the bootstrap filter makes none
+    dim: int  # the numbers in a state
     seen: int  # the numbers in an observation
-    noises: int
-    emission_noises: int
+    noises: int  # the normal draws of a step
+    emission_noises: int  # the normal draws of a simulated observation
     has_drift: bool
-    most_jumps: int  # in a step, if it is a jump process
-    times: np.ndarray
-    lengths: np.ndarray
-    ends: np.ndarray
-    watched: np.ndarray
-    accumulators: np.ndarray
-    resets: np.ndarray
+    most_jumps: int  # in a step, or 0 unless it is a jump process
+    times: np.ndarray  # at which each step ends
+    lengths: np.ndarray  # of each step
+    ends: np.ndarray  # the step that reaches each time of the data
+    watched: np.ndarray  # the components on which the observation depends
+    accumulators: np.ndarray  # the components that are set to zero after each time of the data
+    resets: np.ndarray  # whether each step begins by doing so
     guide: np.ndarray  # see ``cpu.guide``
 
 
+# Numba takes only the types from this example.
 load_plan = loader(
-    Plan(*[0] * 10, False, 0, *[np.empty(0)] * 2, *[np.empty(0, np.int64)] * 3, np.empty(0, bool), np.empty((0, 0)))  # type: ignore[arg-type,call-arg]
+    ProcessPlan(
+        lanes=0,
+        sweep=0,
+        find_twist=0,
+        sampler=0,
+        work_rows=0,
+        searches=0,
+        dim=0,
+        seen=0,
+        noises=0,
+        emission_noises=0,
+        has_drift=False,
+        most_jumps=0,
+        times=np.empty(0),
+        lengths=np.empty(0),
+        ends=np.empty(0, np.int64),
+        watched=np.empty(0, np.int64),
+        accumulators=np.empty(0, np.int64),
+        resets=np.empty(0, bool),
+        guide=np.empty((0, 0)),
+    )
 )
 
 
-class Block(NamedTuple):
-    """The rows of ``cpu.lanes`` as ``values``, with all that their function needs. It is passed by ``refer``."""
+class ParticleBlock(NamedTuple):
+    """A block of particles, with all that the process's code needs. It is passed by ``refer``."""
 
-    plan: Plan
-    values: np.ndarray
-    out: np.ndarray
+    plan: ProcessPlan
+    values: np.ndarray  # the rows of ``cpu.lanes``
+    out: np.ndarray  # a row of log densities, or a row for each number of a simulated observation
     theta: np.ndarray
-    streams: np.ndarray
+    streams: np.ndarray  # the state of the random generators
     work: np.ndarray
 
 
@@ -67,37 +91,54 @@ def allocating(function: Any) -> Any:
     return numba.njit(function, error_model="numpy", fastmath=FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-_call_lanes = caller(lambda arguments: lane_signature(str(arguments[2].dtype)))
+def _lane_signature_for(arguments: Any) -> Any:
+    """Return the type of a call of the process's code, in the precision of the block that is passed."""
+    _piece, _count, values, *_ = arguments
+    return lane_signature(str(values.dtype))
+
+
+_call_lanes = caller(_lane_signature_for)
 
 
 @allocating
-def new_block(plan: Plan, theta: np.ndarray, real: Any) -> Block:
-    """Return a block of zeros. Its normal draws still need their ``seed``."""
+def new_block(plan: ProcessPlan, theta: np.ndarray, real: Any) -> ParticleBlock:
+    """Return a block of zeros. Its random streams still need their ``seed``."""
     rows = 2 * plan.dim + NOISE + max(plan.noises, plan.emission_noises)
-    out, streams = np.zeros(max(plan.seen, 1) * LANES), np.zeros(normals.STATE_SIZE, np.uint32)
-    return Block(plan, np.zeros(rows * LANES, real), out, theta, streams, np.zeros(plan.work_rows * LANES))
+    values = np.zeros(rows * LANES, real)
+    out = np.zeros(max(plan.seen, 1) * LANES)
+    streams = np.zeros(normals.STATE_SIZE, np.uint32)
+    work = np.zeros(plan.work_rows * LANES)
+    return ParticleBlock(plan, values, out, theta, streams, work)
 
 
-def _type_row(_context: Any, block: Any, index: Any) -> Any:
-    kind = block.fields[Block._fields.index("values")]
+def _type_row(_context: Any, block: Any, _index: Any) -> Any:
+    array_type = block.fields[ParticleBlock._fields.index("values")]
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        view = context.make_array(kind)(context, builder, value=field_of(builder, block, values[0], "values"))
-        view.data = builder.gep(view.data, [builder.mul(values[1], values[1].type(LANES))])
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer, index = arguments
+        view = context.make_array(array_type)(context, builder, value=field_of(builder, block, pointer, "values"))
+        view.data = builder.gep(view.data, [builder.mul(index, index.type(LANES))])
         view.meminfo = view.meminfo.type(None)
         return view._getvalue()
 
-    return kind(block, numba.int64), generate
+    return array_type(block, numba.int64), generate
 
 
-# row(block, index) points at a row; its length means nothing. A function without reference counts cannot return a view.
+# row(block, index) is an array that begins at a row of the block; its length means nothing. It is written in LLVM's
+# terms, since a function that keeps no reference counts cannot return a view.
 row = intrinsic(_type_row)
 
 
 @inlined
-def noise_start(block: Block) -> int:
+def noise_start(block: ParticleBlock) -> int:
     """Return the first row of normal draws."""
     return 2 * block.plan.dim + NOISE
+
+
+@inlined
+def first_step(plan: ProcessPlan, time: int) -> int:
+    """Return the first of the steps that lead to a time of the data."""
+    return plan.ends[time - 1] + 1 if time > 0 else 0
 
 
 @inlined
@@ -108,115 +149,39 @@ def copy(target: np.ndarray, source: np.ndarray, count: int) -> None:
 
 
 @inlined
-def padded(count: int) -> int:
-    """Round a number of lanes up to whole vectors, which are quicker than a remainder."""
-    return min((count + 7) // 8 * 8, LANES)
+def whole_vectors(count: int) -> int:
+    """Round a number of particles up to whole vectors, which are quicker than a remainder."""
+    return (count + _VECTOR_LANES - 1) // _VECTOR_LANES * _VECTOR_LANES
 
 
 @inlined
-def run(block: Block, piece: int, count: int, step: int, y: np.ndarray) -> None:
-    """Run a piece of the process's code at the end of a step."""
+def padded(count: int) -> int:
+    """Return the lanes of a block to run for ``count`` particles: whole vectors, and at most all."""
+    return min(whole_vectors(count), LANES)
+
+
+@inlined
+def run(block: ParticleBlock, piece: int, count: int, step: int, y: np.ndarray) -> None:
+    """Run a piece of the process's code on ``count`` lanes. Only OBSERVE reads ``y``, so others take any vector."""
     plan = block.plan
-    t = plan.times[step - ((piece == ATTEMPT) | (piece == JUMP))]
-    arguments = piece, count, block.values, block.out, block.theta, t, plan.lengths[step], y
-    _call_lanes(plan.lanes, arguments + (block.work, block.streams, plan.sampler))  # noqa: RUF005
+    # The integrator and the jumps count their time from the beginning of the step. All else happens at its end.
+    from_beginning = (piece == ATTEMPT) | (piece == JUMP)
+    t = plan.times[step - 1 if from_beginning else step]
+    dt = plan.lengths[step]
+    _call_lanes(
+        plan.lanes,
+        (piece, count, block.values, block.out, block.theta, t, dt, y, block.work, block.streams, plan.sampler),
+    )
 
 
 @outlined
-def draw_normals(block: Block, rows: int) -> None:
+def draw_normals(block: ParticleBlock, rows: int) -> None:
     """Fill the rows of normal draws."""
     for index in range(rows):
         normals.fill_row(block.values, noise_start(block) + index, block.streams)
 
 
 @inlined
-def add_noise(block: Block, count: int, step: int) -> None:
-    """Finish a step with the normal draws that the block holds."""
-    run(block, TRANSITION if step else INITIAL, count, step, block.theta)
-
-
-@exact
-def _control(block: Block, count: int, length: float, last_chance: bool) -> bool:
-    """Accept or reject each lane's attempt, and choose its next step. Return whether all have arrived."""
-    dim = block.plan.dim
-    steps, elapsed, errors = row(block, 2 * dim + STEP), row(block, 2 * dim + ELAPSED), row(block, 2 * dim + ERROR)
-    real = steps.dtype.type
-    whole, zero, shortest = real(length), real(0), real(math.inf if last_chance else SHORTEST_STEP * length)
-    for component in range(dim):
-        state, result = row(block, component), row(block, dim + component)
-        for lane in range(count):
-            # Without the zero this compiles to masked stores, which are slow on AMD's processors.
-            state[lane] = select(errors[lane] <= real(1), result[lane], state[lane]) + zero
-    for lane in range(count):
-        step, error = steps[lane], errors[lane]
-        done = select(error <= real(1), step, zero)
-        factor = real(np.float32(SAFETY) / np.sqrt(np.sqrt(np.sqrt(np.float32(error)))))
-        wanted = step * select(factor > real(LEAST_FACTOR), min(factor, real(MOST_FACTOR)), real(LEAST_FACTOR))
-        moving = (step > zero) & (done < whole - elapsed[lane])
-        elapsed[lane] += done
-        # A negative step marks a lane that is lost.
-        steps[lane] = select(moving, select(wanted < shortest, real(-1), min(wanted, whole - elapsed[lane])), zero)
-    going = lost = 0
-    for lane in range(count):
-        going += steps[lane] > zero
-        lost += steps[lane] < zero
-    for lane in range(count if lost else 0):
-        if steps[lane] < zero:
-            steps[lane] = zero
-            for component in range(dim):
-                row(block, component)[lane] = math.nan
-    return going == 0
-
-
-@exact
-def _follow_jumps(block: Block, count: int, step: int) -> None:
-    """Let each lane make its events until the end of a step. One that explodes becomes NaN."""
-    length, first, elapsed = block.plan.lengths[step], row(block, 0), row(block, 2 * block.plan.dim + ELAPSED)
-    for lane in range(count):
-        elapsed[lane] = select(first[lane] == first[lane], 0.0, length)
-    for _ in range(block.plan.most_jumps):
-        run(block, JUMP, count, step, block.theta)
-        going = 0
-        for lane in range(count):
-            going += elapsed[lane] < length
-        if not going:
-            return
-    for lane in range(count):
-        first[lane] = select(elapsed[lane] < length, math.nan, first[lane])
-
-
-@outlined
-def follow_drift(block: Block, count: int, step: int, lockstep: bool) -> None:
-    """Begin a step: reset any accumulators, and follow any drift or jumps. A lane that blows up or stalls becomes NaN.
-
-    Lanes in ``lockstep`` take the same step sizes, so that their differences are smooth.
-    """
-    use_widest_vectors()
-    plan = block.plan
-    for place in range(len(plan.accumulators) if plan.resets[step] else 0):
-        accumulator = row(block, plan.accumulators[place])
-        for lane in range(count):
-            accumulator[lane] = 0
-    if step and plan.most_jumps:
-        _follow_jumps(block, count, step)
-    if not (step and plan.has_drift):
-        return
-    dim, length, first = plan.dim, plan.lengths[step], row(block, 0)
-    steps, elapsed, errors = row(block, 2 * dim + STEP), row(block, 2 * dim + ELAPSED), row(block, 2 * dim + ERROR)
-    for lane in range(count):
-        steps[lane] = select(first[lane] == first[lane], length, 0.0)
-        elapsed[lane] = 0
-    for attempts in range(1, MOST_ATTEMPTS + 1):
-        run(block, ATTEMPT, count, step, block.theta)
-        if lockstep:
-            for lane in range(count):
-                errors[lane] = errors[0]
-        if attempts == 1:
-            accepted = 0
-            for lane in range(count):
-                accepted += errors[lane] <= errors.dtype.type(1)
-            if accepted == count:
-                copy(first, row(block, dim), dim * LANES)
-                return
-        if _control(block, count, length, attempts == MOST_ATTEMPTS):
-            return
+def add_noise(block: ParticleBlock, count: int, step: int) -> None:
+    """Finish a step with the normal draws that the block holds. Step 0 draws the initial state."""
+    run(block, TRANSITION if step > 0 else INITIAL, count, step, block.theta)

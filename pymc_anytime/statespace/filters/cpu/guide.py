@@ -1,6 +1,7 @@
-"""A most probable path that is kept, so that the search for a twist at nearby parameters can start from it.
+"""A guide: a most probable path that is kept, so that the search for a twist at nearby parameters can start from it.
 
-A guide has a row for its state and its path's log density, and one for each step: the path, its scales and its noise.
+A guide is one matrix, so that compiled code can change it in place. Its first row is a header. Each further row belongs
+to a step, and holds the path, its scales and its noise.
 """
 
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from pymc_anytime.statespace.filters.cpu.block import outlined
 from pymc_anytime.statespace.filters.cpu.steering import Twist
 
-# There is no path, the next search is to leave its own, or there is one: of a model that is curved, or of one that
-# a single pass of the Kalman filter could follow.
-EMPTY, WANTED, CURVED, STRAIGHT = 0.0, 1.0, 2.0, 3.0
+# The cells of the header.
+STATUS = (0, 0)  # one of the four values below
+LOG_DENSITY = (0, 1)  # of the path, at the parameters where it was found
+
+EMPTY = 0.0  # There is no path.
+WANTED = 1.0  # The next search is to leave its path here.
+CURVED = 2.0  # There is a path, for which the Kalman filter had to go back over earlier times.
+STRAIGHT = 3.0  # There is a path, which a single pass of the Kalman filter could follow.
 
 
 def new_guide(steps: int, dim: int, noises: int) -> np.ndarray:
-    """Return an empty guide."""
+    """Return an empty guide. One without steps never holds a path."""
     return np.zeros((1 + steps, 2 * dim + noises))
 
 

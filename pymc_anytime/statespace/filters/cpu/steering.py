@@ -11,57 +11,79 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import inlined
-from pymc_anytime.statespace.filters.cpu.block import Block, Plan, allocating, noise_start, outlined, row, run
+from pymc_anytime.statespace.filters.cpu.block import (
+    ParticleBlock,
+    ProcessPlan,
+    allocating,
+    noise_start,
+    outlined,
+    row,
+    run,
+)
 from pymc_anytime.statespace.tracing.pieces import CENTRE
+
+# A running product of scales is moved into the log weights once it falls below this, long before it could underflow.
+_SMALLEST_VOLUME = 1e-100
 
 
 class Twist(NamedTuple):
-    """Step k draws z = gains[k] @ (M(previous, 0) - centres[k], 1) + roots[k] @ noise.
+    """A Gaussian approximation of the states given all the data.
 
-    With d = (x - path[k], 1) at the j-th time, later data have the log density -d @ futures[j] @ d / 2,
-    up to a constant.
+    Step k draws z = gains[k] @ (M(previous, 0) - centres[k], 1) + roots[k] @ noise. With d = (x - path[k], 1) at the
+    j-th time, later data have the log density -d @ futures[j] @ d / 2, up to a constant.
     """
 
-    path: np.ndarray
+    path: np.ndarray  # the most probable state after each step
     scales: np.ndarray  # the standard deviations of the state, given the data so far
-    centres: np.ndarray
+    centres: np.ndarray  # where each step leads from the path without noise
     gains: np.ndarray
     roots: np.ndarray  # upper-triangular
     futures: np.ndarray
 
 
-TWIST = numba.typeof(Twist(*(np.empty((0,) * ndim) for ndim in (2, 2, 2, 3, 3, 3))))
+_MATRIX = np.empty((0, 0))
+_MATRICES = np.empty((0, 0, 0))
+TWIST = numba.typeof(Twist(_MATRIX, _MATRIX, _MATRIX, _MATRICES, _MATRICES, _MATRICES))
 
 
 @allocating
-def new_twist(plan: Plan, steps: int, times: int) -> Twist:
+def new_twist(plan: ProcessPlan, steps: int, times: int) -> Twist:
     """Return a twist of zeros."""
-    dim, noises = plan.dim, plan.noises
-    path, scales, centres = np.zeros((steps, dim)), np.zeros((steps, dim)), np.zeros((steps, dim))
-    gains, roots = np.zeros((steps, noises, dim + 1)), np.zeros((steps, noises, noises))
-    return Twist(path, scales, centres, gains, roots, np.zeros((times, dim + 1, dim + 1)))
+    dim = plan.dim
+    path = np.zeros((steps, dim))
+    scales = np.zeros((steps, dim))
+    centres = np.zeros((steps, dim))
+    gains = np.zeros((steps, plan.noises, dim + 1))
+    roots = np.zeros((steps, plan.noises, plan.noises))
+    futures = np.zeros((times, dim + 1, dim + 1))
+    return Twist(path, scales, centres, gains, roots, futures)
 
 
 @inlined
 def _add_rows(
-    target: np.ndarray, block: Block, first: int, factors: np.ndarray, start: int, stop: int, count: int
+    target: np.ndarray, block: ParticleBlock, first: int, factors: np.ndarray, start: int, stop: int, count: int
 ) -> None:
-    """Add the block's rows ``first + j``, times ``factors[j]``, for j from ``start`` to ``stop``."""
+    """Add the block's rows ``first + j``, times ``factors[j]``, for j from ``start`` up to ``stop``."""
     # Four at once, since storing the sum is what takes the time.
     for j in range(start, stop - 3, 4):
-        a, b, c, d = (
-            row(block, first + j),
-            row(block, first + j + 1),
-            row(block, first + j + 2),
-            row(block, first + j + 3),
-        )
-        p, q, r, s = factors[j], factors[j + 1], factors[j + 2], factors[j + 3]
+        row_0 = row(block, first + j)
+        row_1 = row(block, first + j + 1)
+        row_2 = row(block, first + j + 2)
+        row_3 = row(block, first + j + 3)
+        times_0 = factors[j]
+        times_1 = factors[j + 1]
+        times_2 = factors[j + 2]
+        times_3 = factors[j + 3]
         for lane in range(count):
-            target[lane] += p * a[lane] + q * b[lane] + r * c[lane] + s * d[lane]
-    for j in range(stop - (stop - start) % 4, stop):
-        a, p = row(block, first + j), factors[j]
+            target[lane] += (
+                times_0 * row_0[lane] + times_1 * row_1[lane] + times_2 * row_2[lane] + times_3 * row_3[lane]
+            )
+    left_over = (stop - start) % 4
+    for j in range(stop - left_over, stop):
+        values = row(block, first + j)
+        factor = factors[j]
         for lane in range(count):
-            target[lane] += p * a[lane]
+            target[lane] += factor * values[lane]
 
 
 @inlined
@@ -71,54 +93,67 @@ def _add_squares(log_weights: np.ndarray, values: np.ndarray, factor: float, cou
 
 
 @outlined
-def spread(block: Block, twist: Twist, count: int, step: int, log_weights: np.ndarray) -> None:
+def spread(block: ParticleBlock, twist: Twist, count: int, step: int, log_weights: np.ndarray) -> None:
     """Give the block's normal draws the twist's covariance, and divide the weights by their density."""
-    noises, first = block.plan.noises, noise_start(block)
+    noises = block.plan.noises
+    first = noise_start(block)
+    # The determinant of the root is kept as a product, which spares a logarithm for each row.
     volume = 1.0
     for i in range(noises):
-        draws, scale = row(block, noise_start(block) + i), twist.roots[step, i, i]
+        draws = row(block, first + i)
+        scale = twist.roots[step, i, i]
         _add_squares(log_weights, draws, 0.5, count)
+        # The root is upper-triangular, so this row needs only later ones, which are still as they were drawn.
         for lane in range(count):
             draws[lane] *= scale
         _add_rows(draws, block, first, twist.roots[step, i], i + 1, noises, count)
         volume *= scale
-        if volume < 1e-100 or i == noises - 1:
-            change, volume = np.log(volume), 1.0
+        if volume < _SMALLEST_VOLUME or i == noises - 1:
+            log_volume = np.log(volume)
             for lane in range(count):
-                log_weights[lane] += change
+                log_weights[lane] += log_volume
+            volume = 1.0
 
 
 @outlined
-def steer(block: Block, twist: Twist, count: int, step: int, log_weights: np.ndarray) -> None:
+def steer(block: ParticleBlock, twist: Twist, count: int, step: int, log_weights: np.ndarray) -> None:
     """Add the twist's mean to the block's normal draws, and multiply the weights by their standard density.
 
     The second state is left holding M(previous, 0) less the twist's centre.
     """
     dim = block.plan.dim
-    if step:
+    # The initial state follows no previous one, so the mean of its draws is a constant.
+    followed = dim if step > 0 else 0
+    if step > 0:
         run(block, CENTRE, count, step, block.theta)
-    for j in range(dim if step else 0):
-        offsets, centre = row(block, dim + j), twist.centres[step, j]
+    for j in range(followed):
+        offsets = row(block, dim + j)
+        centre = twist.centres[step, j]
         for lane in range(count):
             offsets[lane] -= centre
     for i in range(block.plan.noises):
-        draws, shift = row(block, noise_start(block) + i), twist.gains[step, i, dim]
+        draws = row(block, noise_start(block) + i)
+        shift = twist.gains[step, i, dim]
         for lane in range(count):
             draws[lane] += shift
-        _add_rows(draws, block, dim, twist.gains[step, i], 0, dim if step else 0, count)
+        _add_rows(draws, block, dim, twist.gains[step, i], 0, followed, count)
         _add_squares(log_weights, draws, -0.5, count)
 
 
 @outlined
-def look_ahead(block: Block, twist: Twist, count: int, time: int, out: np.ndarray) -> None:
+def look_ahead(block: ParticleBlock, twist: Twist, count: int, time: int, out: np.ndarray) -> None:
     """Write the twist's log density of the data after a time, for each particle."""
-    dim, future = block.plan.dim, twist.futures[time]
+    dim = block.plan.dim
+    future = twist.futures[time]
     for j in range(dim):
-        offsets, state, centre = row(block, dim + j), row(block, j), twist.path[block.plan.ends[time], j]
+        offsets = row(block, dim + j)
+        state = row(block, j)
+        centre = twist.path[block.plan.ends[time], j]
         for lane in range(count):
             offsets[lane] = state[lane] - centre
     for lane in range(count):
         out[lane] = 0.0
+    # The matrix is symmetric, so each row is taken only up to the diagonal.
     for i in range(dim):
         offsets = row(block, dim + i)
         for lane in range(count):

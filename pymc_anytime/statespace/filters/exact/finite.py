@@ -12,9 +12,8 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.pieces import DRIFT, INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, apply, level_of, select
 
-# The filter's code has a term for each state and for each outcome of a step, and more would take too long to compile.
-_MOST_STATES = 64
-_MOST_OUTCOMES = 1200
+_MOST_STATES = 64  # The filter's code has a term for each state, and more would take too long to compile.
+_MOST_OUTCOMES = 1200  # of one step, over all states. The code has a term for each of these too.
 _TOO_MANY = f"it can reach more than {_MOST_STATES} states, or has more than {_MOST_OUTCOMES} ways between them"
 
 State = tuple[float, ...]

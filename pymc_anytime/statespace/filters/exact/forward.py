@@ -23,7 +23,7 @@ from pymc_anytime.statespace.filters.exact.tables import EXAMPLE, Part, fill, mo
 from pymc_anytime.statespace.filters.exact.uniformisation import transition_after
 
 
-class Chain(NamedTuple):
+class FiniteChain(NamedTuple):
     """The states and matrices of ``exact.finite``, and the steps of the process."""
 
     address: int  # of the function that fills them
@@ -31,12 +31,12 @@ class Chain(NamedTuple):
     transition: Part
     observation: Part
     states: np.ndarray
-    jumps: bool
+    jumps: bool  # whether the transition holds rates, and not probabilities
     lengths: np.ndarray
     ends: np.ndarray
 
 
-_load = loader(Chain(0, EXAMPLE, EXAMPLE, EXAMPLE, np.empty((0, 0)), False, np.empty(0), np.empty(0, np.int64)))
+_load = loader(FiniteChain(0, EXAMPLE, EXAMPLE, EXAMPLE, np.empty((0, 0)), False, np.empty(0), np.empty(0, np.int64)))
 
 
 @inlined
@@ -71,7 +71,7 @@ def _keep(belief: np.ndarray, beliefs: np.ndarray, step: int) -> None:
 
 @cached
 def _draw_path(
-    chain: Chain, matrix: np.ndarray, table: np.ndarray, beliefs: np.ndarray, path: np.ndarray, rng: Any
+    chain: FiniteChain, matrix: np.ndarray, table: np.ndarray, beliefs: np.ndarray, path: np.ndarray, rng: Any
 ) -> None:
     """Write a flat path, from the ``beliefs`` after each step."""
     dim = chain.states.shape[1]
@@ -107,6 +107,7 @@ def _filter(
     deadline: float,
     rng: Any,
 ) -> float:
+    """Return the log-likelihood of all times before ``stop``, and fill any ``path``."""
     chain = _load(handle)
     # Fields are read once, as each reading counts references.
     ends = chain.ends

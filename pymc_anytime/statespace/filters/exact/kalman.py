@@ -82,6 +82,7 @@ def kalman_for(known_dim: int, draws_path: bool) -> Any:
         deadline: float,
         rng: Any,
     ) -> float:
+        """Return the log-likelihood of all times before ``stop``."""
         system = _load(handle)
         # Fields are read once, as each reading counts references.
         entries = system.entries

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from pymc_anytime.compiled.jit import cached, caller, from_source, inlined, source_digest
-from pymc_anytime.statespace.filters.cpu.functions import FUNCTIONS
+from pymc_anytime.statespace.filters.cpu.numba_functions import FUNCTIONS
 from pymc_anytime.statespace.tracing.scalars import FIXED, Code, level_of, write_code
 
 _VECTOR = numba.float64[::1]
@@ -27,7 +27,7 @@ _DATUM = re.compile(r"\by\[(\d+)]")
 _TRUTH = re.compile(r" (<|<=|>|>=|==|!=|&|\||\^) ")
 
 
-class Clock(NamedTuple):
+class StepTimes(NamedTuple):
     """The times at which a matrix is needed, and the lengths of the steps that end at them."""
 
     times: np.ndarray
@@ -78,10 +78,10 @@ def _of_the_time_alone(code: Code) -> dict[str, tuple[int, str]]:
     return alone
 
 
-def _tabulated(code: Code, clock: Clock) -> np.ndarray:
+def _tabulated(code: Code, steps: StepTimes) -> np.ndarray:
     """Return the results of code that reads the time alone, with a row for each time."""
-    known = np.empty((len(clock.times), len(code.results)))
-    for column, values in enumerate(code.evaluate(t=clock.times, dt=clock.lengths)):
+    known = np.empty((len(steps.times), len(code.results)))
+    for column, values in enumerate(code.evaluate(t=steps.times, dt=steps.lengths)):
         known[:, column] = values
     return known
 
@@ -90,7 +90,7 @@ def _indented(lines: list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
-def _written(number: int, matrix: np.ndarray, clock: Clock, seen: int) -> tuple[Part, list[str], Code]:
+def _written(number: int, matrix: np.ndarray, steps: StepTimes, seen: int) -> tuple[Part, list[str], Code]:
     """Return a matrix's part, the lines that fill it, and the code that they come from."""
     places = [place for place, entry in enumerate(matrix.flat) if entry != 0]
     timed = [place for place in places if level_of(matrix.flat[place]) > FIXED]
@@ -101,7 +101,7 @@ def _written(number: int, matrix: np.ndarray, clock: Clock, seen: int) -> tuple[
     rest = [(level, text) for level, text in code.statements if _name_of(text) not in alone]
     used = set(_NAME.findall(" ".join([*(text for _, text in rest), *results.values()])))
     columns = [name for name in alone if name in used]
-    known = _tabulated(Code(tuple(alone.values()), tuple(columns), code.foreign), clock)
+    known = _tabulated(Code(tuple(alone.values()), tuple(columns), code.foreign), steps)
 
     lines = [text for level, text in rest if level == FIXED]
     lines += [f"flat[{place}] = {text}" for place, text in results.items() if place not in timed]
@@ -121,13 +121,13 @@ def _written(number: int, matrix: np.ndarray, clock: Clock, seen: int) -> tuple[
     return part, [f"if part == {number}:", *_indented(lines or ["pass"])], code
 
 
-def compile_parts(matrices: Sequence[tuple[np.ndarray, Clock]], seen: int) -> tuple[Any, list[Part]]:
+def compile_parts(matrices: Sequence[tuple[np.ndarray, StepTimes]], seen: int) -> tuple[Any, list[Part]]:
     """Return the function of the type ``FILL``, not yet compiled, and the part of each matrix."""
     parts = []
     source = ["def fill_part(part, theta, data, known, flat, table):"]
     foreign: list[Any] = []
-    for number, (matrix, clock) in enumerate(matrices):
-        part, lines, code = _written(number, matrix, clock, seen)
+    for number, (matrix, steps) in enumerate(matrices):
+        part, lines, code = _written(number, matrix, steps, seen)
         parts.append(part)
         source += _indented(lines)
         foreign += code.foreign

@@ -1,4 +1,7 @@
-"""Linear algebra on matrices so small that a call of BLAS would cost more than the work."""
+"""Linear algebra on matrices so small that a call of BLAS would cost more than the work.
+
+Indices are unsigned in the inner loops, which spares Numba's test for a negative one.
+"""
 
 import math
 
@@ -7,20 +10,27 @@ import numpy as np
 from pymc_anytime.compiled.simd import simd_product
 from pymc_anytime.statespace.filters.cpu.block import outlined
 
-_WIDTH = 4
+_WIDTH = 4  # columns of a product that are summed at once: the doubles in a vector of AVX2
+# A pivot below this share of its diagonal entry is what rounding has left of zero.
+_NEGLIGIBLE_PIVOT = 1e-13
+
 _add_strip = simd_product(_WIDTH, adds=True)
 
 
 @outlined
 def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, transposed: bool, sign: float) -> None:
     """Add ``sign * left @ right`` to ``out``, with ``left`` first ``transposed`` if asked. All are contiguous."""
-    columns, terms, width = out.shape[1], len(right), left.shape[1]
-    whole = columns - columns % _WIDTH
+    columns = out.shape[1]
+    terms = len(right)
+    width = left.shape[1]
+    in_strips = columns - columns % _WIDTH
     for i in range(len(out)):
-        first, stride = (i, width) if transposed else (i * width, 1)
-        for j in range(0, whole, _WIDTH):
+        # Where the terms of this row begin in the flat ``left``, and how far apart they lie.
+        first = i if transposed else i * width
+        stride = width if transposed else 1
+        for j in range(0, in_strips, _WIDTH):
             _add_strip(out, left, right, (i * columns + j, first, stride, j, columns), terms, sign)
-        for j in range(whole, columns):
+        for j in range(in_strips, columns):
             total = 0.0
             for k in range(terms):
                 total += left.flat[np.uint64(first + k * stride)] * right[k, np.uint64(j)]
@@ -57,15 +67,17 @@ def factorise(matrix: np.ndarray) -> None:
     """Turn a symmetric matrix into the upper U with U.T @ U equal to it, less any part that is not positive."""
     size = len(matrix)
     for i in range(size):
-        whole = matrix[i, i]
+        diagonal = matrix[i, i]
         for k in range(i):
             factor = matrix[k, i]
             matrix[i, k] = 0.0
             for j in range(np.uint64(i), np.uint64(size)):
                 matrix[i, j] -= factor * matrix[k, j]
-        scale = 1 / math.sqrt(matrix[i, i]) if 1e-13 * abs(whole) < matrix[i, i] < math.inf else 0.0
+        pivot = matrix[i, i]
+        usable = _NEGLIGIBLE_PIVOT * abs(diagonal) < pivot < math.inf
+        scale = 1 / math.sqrt(pivot) if usable else 0.0
         for j in range(np.uint64(i), np.uint64(size)):
-            matrix[i, j] = matrix[i, j] * scale if scale else 0.0
+            matrix[i, j] = matrix[i, j] * scale if usable else 0.0
 
 
 @outlined

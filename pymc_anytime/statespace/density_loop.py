@@ -1,0 +1,113 @@
+"""The compiled evaluation of a ``FilteredDensity``: the rest of the model, and then one filter after another.
+
+It knows each filter as a row of a table of integers, so it is compiled once for all models.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_anytime.compiled.jit import cached, inlined
+from pymc_anytime.compiled.pointers import loader
+from pymc_anytime.model.signature import call_density
+from pymc_anytime.statespace.filters.calling_convention import NOTHING, call_filter
+
+# The columns of the table of filters.
+ADDRESS = 0  # of its compiled function
+HANDLE = 1  # the first argument of that function
+THETA = 2  # where its parameters begin among those of all filters
+DATA = 3  # where its data begin among those of all filters
+CARRIED = 4  # where what it carries begins in a row
+CARRIED_END = 5  # and where that ends, which is the same place unless it is carried
+SIZE = 6  # its number of particles
+START = 7  # the first of its times in the latest arrival
+STOP = 8  # the time after the last of those
+COLUMNS = 9  # how many there are
+
+# The cells of the array ``control``, by which Python changes an evaluation in place.
+DEADLINE = 0  # when a running filter gives up
+ARRIVED = 1  # 1 once any data have come to the filters that are carried
+EXTENDING = 2  # 1 while a row holds all earlier arrivals, so that only the latest is added
+CONTROLS = 3  # how many there are
+
+
+class FilterWorkspace(NamedTuple):
+    """All that an evaluation reads besides its row."""
+
+    dim: int
+    static: tuple[int, int]  # the address and handle of the density of all else in the model
+    parameters: tuple[int, int]  # those of the function that computes ``theta`` from a position
+    table: np.ndarray
+    theta: np.ndarray
+    data: np.ndarray
+    control: np.ndarray
+    clock: np.ndarray
+    rng: Any
+
+
+# Numba takes only the types from this example.
+_load = loader(
+    FilterWorkspace(
+        dim=0,
+        static=(0, 0),
+        parameters=(0, 0),
+        table=np.empty((0, COLUMNS), np.int64),
+        theta=NOTHING,
+        data=NOTHING,
+        control=NOTHING,
+        clock=NOTHING,
+        rng=np.random.default_rng(0),
+    )
+)
+
+
+@inlined
+def _is_alive(row: np.ndarray, dim: int) -> bool:
+    """Return whether a row's two log densities are finite."""
+    return abs(row[dim] + row[dim + 1]) < math.inf
+
+
+@inlined
+def _add_filters(space: FilterWorkspace, row: np.ndarray, cell: int, carrying: bool, latest: bool) -> None:
+    """Add the filters that are carried, or the others, to a cell of a row: over the latest arrival or all before it."""
+    for entry in space.table:
+        start = entry[START] if latest else 0
+        stop = entry[STOP] if latest else entry[START]
+        carried = row[entry[CARRIED] : entry[CARRIED_END]]
+        if start < stop and carrying == (len(carried) > 0) and _is_alive(row, space.dim):
+            theta = space.theta[entry[THETA] :]
+            data = space.data[entry[DATA] :]
+            no_path = row[:0]
+            clock = space.clock
+            deadline = space.control[DEADLINE]
+            row[cell] += call_filter(
+                entry[ADDRESS],
+                (entry[HANDLE], theta, data, entry[SIZE], start, stop, carried, no_path, clock, deadline, space.rng),
+            )
+
+
+def _evaluate(handle: int, row: np.ndarray, gradient: np.ndarray, beta: float) -> None:
+    """Fill a row from its position. Once data arrive, its base holds all before the latest arrival."""
+    space = _load(handle)
+    base = space.dim
+    likelihood = space.dim + 1
+    from_scratch = not space.control[EXTENDING]
+    if from_scratch:
+        static_address, static_handle = space.static
+        call_density(static_address, (static_handle, row, gradient, beta))
+    if not _is_alive(row, space.dim):
+        return
+    parameters_address, parameters_handle = space.parameters
+    call_density(parameters_address, (parameters_handle, row, space.theta, beta))
+    if from_scratch:
+        _add_filters(space, row, likelihood, carrying=False, latest=True)
+    if space.control[ARRIVED] and abs(row[likelihood]) < math.inf:
+        row[base] += row[likelihood]
+        row[likelihood] = 0.0
+        if from_scratch:
+            _add_filters(space, row, base, carrying=True, latest=False)
+        _add_filters(space, row, likelihood, carrying=True, latest=True)
+
+
+evaluate_filtered = cached(_evaluate, nogil=False, _nrt=False)

@@ -1,0 +1,186 @@
+"""The contract that every kind of filter meets.
+
+A filter turns the parameters of a process and its data into an unbiased estimate of their likelihood. A *kind* of
+filter is a subclass of ``Filter`` that is listed in ``kinds.KINDS``. It says which processes it suits and what it can
+do, and the rest of the package asks only that, never which kind it is. Each ability is off unless a kind turns it on,
+so a new ability is one more attribute here, and changes no kind that lacks it.
+
+A kind needs only a ``method``, a ``label`` and ``run``. Compiled loops then reach it by calling back into Python. A
+``CompiledFilter`` is called directly.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numba
+import numpy as np
+
+from pymc_anytime.compiled.jit import address_of, cached
+from pymc_anytime.compiled.waiting import Loop
+from pymc_anytime.core.clock import current_clock
+from pymc_anytime.statespace.filters.calling_convention import FILTER, NOTHING, FilterCall
+from pymc_anytime.statespace.tracing.dynamics import Dynamics
+
+# The filters that compiled code calls through Python, by their handles.
+_BY_HANDLE: WeakValueDictionary[int, "Filter"] = WeakValueDictionary()
+
+
+def _dispatch(handle: int, *arguments: Any) -> float:
+    return _BY_HANDLE[handle].run(FilterCall(*arguments))
+
+
+def _call_python(
+    handle: int,
+    theta: np.ndarray,
+    data: np.ndarray,
+    size: int,
+    start: int,
+    stop: int,
+    carried: np.ndarray,
+    path: np.ndarray,
+    clock: np.ndarray,
+    deadline: float,
+    rng: Any,
+) -> float:
+    with numba.objmode(result="float64"):
+        result = _dispatch(handle, theta, data, size, start, stop, carried, path, clock, deadline, rng)
+    return result
+
+
+_compiled_call_python = cached(_call_python, nogil=False)
+
+
+class Filter(ABC):
+    """One kind of filter, for one process. It is pickled as its process and its precision, and made anew from them."""
+
+    method: str  # the value of the user's ``method=`` that asks for this kind. Several kinds may share one.
+    label: str  # what a result calls it
+
+    # What it can do.
+    exact = False  # It gives the likelihood itself, and ignores the number of particles. "auto" prefers such a kind.
+    resumable = False  # It can stop at any time of the data, and go on from the numbers that it has ``carried``.
+    draws_paths = False  # It can draw a path of the states given all the data.
+    takes_noiseless_data = False  # It can condition on an observation that has no noise, which no particle matches.
+
+    # How it has to be treated.
+    steered = False  # The data steer its particles. It needs fewer, but may miss an explanation, so it is checked.
+    trusted = True  # It seldom misses an explanation, so its estimates are worth checking others against.
+    interruptible = False  # It runs the user's own Python code, which can be abandoned and may keep a state.
+    needs_all_times = False  # It cannot take data that end early. Later times must be given as missing.
+
+    # What it costs.
+    nominal_cost = 1.0  # bootstrap filters of its size. It stands in for a measured time where only the seed may count.
+    # Unless this is 0, the kind is a backup: it has the noise of the kind before it, at this multiple of the time, and
+    # is worth that only where the other fails its check.
+    backup_cost = 0.0
+    resizing_time = 0.0  # seconds of compiling for each new number of particles
+
+    def __init__(self, dynamics: Dynamics, dtype: str) -> None:
+        self.dynamics = dynamics
+        self.dtype = dtype
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.dynamics, self.dtype)
+
+    @classmethod
+    def refusal(cls, dynamics: Dynamics) -> str:
+        """Return the error for a user who asks for this kind where it does not apply, or else nothing."""
+        return ""
+
+    @classmethod
+    def worth_trying(cls, dynamics: Dynamics) -> bool:
+        """Return whether "auto" should try this kind on a process to which it applies."""
+        return True
+
+    @abstractmethod
+    def run(self, call: FilterCall) -> float:
+        """Return the logarithm of an unbiased estimate of the likelihood of some times, given the earlier ones."""
+
+    def carried_width(self, size: int) -> int:
+        """Return the numbers that a resumable filter carries: by default a state and a log weight for each particle."""
+        return (self.dynamics.dim + 1) * size
+
+    def guide_by(self, theta: np.ndarray | None, data: np.ndarray) -> None:  # noqa: B027  Most kinds need no guide.
+        """Learn at ``theta`` whatever makes later runs nearby quicker. None forgets it."""
+
+    def loops(self) -> list[Loop]:
+        """Return the package's compiled functions that it needs, the slowest to compile first."""
+        return []
+
+    def warm_up(self, theta: np.ndarray, data: np.ndarray, size: int) -> None:
+        """Finish compiling in this process, for a number of particles."""
+        self.estimate(theta, data[:1], 1, np.random.default_rng(0))
+
+    @property
+    def address(self) -> int:
+        """The address of a compiled function of the type ``FILTER``, for calls that want no path."""
+        return address_of(_compiled_call_python, FILTER)
+
+    @property
+    def path_address(self) -> int:
+        """The address of such a function for calls that want a path."""
+        return self.address
+
+    @property
+    def handle(self) -> int:
+        """The first argument of those functions."""
+        _BY_HANDLE[id(self)] = self
+        return id(self)
+
+    @property
+    def of_one_unit(self) -> "Filter":
+        """The filter of one unit of a panel. Outside a panel, that is this filter."""
+        return self
+
+    def estimate(
+        self, theta: np.ndarray, data: np.ndarray, size: int, rng: np.random.Generator, path: np.ndarray = NOTHING
+    ) -> float:
+        """Return an estimate of the log-likelihood of the times that ``data`` covers, and fill any ``path``."""
+        # The arrays are copied, since compiled code takes none that is read-only, and a panel writes to theta.
+        theta = np.array(theta, dtype=float)
+        flat_data = np.array(data, dtype=float).ravel()
+        clock = current_clock().state
+        return self.run(
+            FilterCall(theta, flat_data, size, 0, len(data), NOTHING, path.reshape(-1), clock, math.inf, rng)
+        )
+
+    def estimate_all(self, thetas: Sequence[np.ndarray], data: np.ndarray, size: int, rng: Any) -> np.ndarray:
+        """Return an estimate of the log-likelihood at each theta."""
+        return np.array([self.estimate(theta, data, size, rng) for theta in thetas])
+
+
+class CompiledFilter(Filter):
+    """A filter that is a Numba function of the type ``FILTER``. Its ``handle`` leads that function to the process."""
+
+    @abstractmethod
+    def function(self, wants_path: bool) -> Any:
+        """Return the function, which need not be compiled yet."""
+
+    @property
+    @abstractmethod
+    def handle(self) -> int:
+        """The first argument of the function, usually the address of a ``TuplePointer``."""
+
+    @property
+    def address(self) -> int:
+        """The address of the function, for calls that want no path."""
+        return address_of(self.function(wants_path=False), FILTER)
+
+    @property
+    def path_address(self) -> int:
+        """The address of the function, for calls that want a path."""
+        return address_of(self.function(wants_path=True), FILTER)
+
+    def handle_for(self, call: FilterCall) -> int:
+        """Return the first argument of the function in a call from Python."""
+        return self.handle
+
+    def run(self, call: FilterCall) -> float:
+        """Call the function from Python."""
+        function = self.function(call.wants_path)
+        if not function.signatures:
+            address_of(function, FILTER)
+        return float(function(self.handle_for(call), *call))
