@@ -30,8 +30,8 @@ from pymc_anytime.passes.sample import Interrupted, Progress, Sample, Stage, Sum
 NAME = "annealing"
 
 _CHAINS = 8  # that start apart, so that two equal modes go unseen in less than one run of a hundred
-_WARM_UP = 850  # moves of all chains; the last window then has some hundreds of draws to fit to
-_RETUNING = 16  # moves of each chain that adapt its step after a fit
+_WARM_UP_MOVES = 850  # of all chains; the last window then has some hundreds of draws to fit to
+_RETUNING_MOVES = 16  # of each chain, to adapt its step size after a fit
 _FIRST_TUNING_SHARE = 0.5  # of a pass, for the usual warm-up
 _FURTHER_TUNING_SHARE = 0.15  # of a pass, for more of it while the chains have not converged
 _RETUNING_SHARE = 2 / 3  # of the time left, after which a slow step is left as it is
@@ -41,8 +41,9 @@ _LATER_NUTS_SHARE = 0.2  # once half of the draws that were asked for are effect
 _FEW_DIVERGENT = 5e-4  # of the moves; even this share thins a tail, so the next pass takes shorter steps
 _REJECTION_CUT = 3  # the factor by which it then cuts the rate of rejection
 _HIGHEST_ACCEPTANCE = 0.99  # beyond it, the steps become too short to cross the posterior
-_SEPARATED = 4  # times the fewest effective draws within the chains, where together they have too few
-_SECONDS_A_NUMBER = 2e-8  # of the draws, to judge and return them
+# Chains are in separate modes if together they have too few effective draws, but apart this multiple of enough.
+_SEPARATED_FACTOR = 4
+_SECONDS_A_NUMBER = 2e-8  # for each coordinate of each draw, to check and return it
 _REPORTED = ("diverging", "energy", "divergent_moves")  # the statistics of a draw that the result and a checkpoint keep
 
 
@@ -71,10 +72,9 @@ class AnnealedNUTS:
         self._started = False
         self._converged = False  # whether the draws so far are worth keeping
         self._has_ample_draws = False
-        self._forget()
+        self._forget_draws_and_paths()
 
-    def _forget(self) -> None:
-        """Drop the draws and the paths so far."""
+    def _forget_draws_and_paths(self) -> None:
         most = max(2 * self._tools.most_draws, MOST_FITTED) // self._group.size
         self._traces = Traces(self._density.dim, self._own_chains, most)
         self._annealer.weights = np.empty((0, 3))
@@ -87,19 +87,21 @@ class AnnealedNUTS:
         evaluator.begin(allowance)
         began = evaluator.now()
         self._stages.append(new_stage({"beta": 1.0}, 0.0, 1, self._group.size) | {"correlation": 0.0})
-        end = allowance.end - self._closing(MOST_FITTED)
+        end = allowance.end - self._closing_seconds(MOST_FITTED)
         self._tune(saved, began, end)
         now = evaluator.now()
         share = _LATER_NUTS_SHARE if self._has_ample_draws else _NUTS_SHARE
-        moves, accepted, diverged = self._draw(now + share * (end - now))
-        self._anneal(moves, min(end, allowance.end - self._closing(self._group.count(len(self._traces)))))
-        return self._sample(moves, accepted / max(moves, 1), diverged / max(moves, 1))
+        moves, acceptance, divergent = self._draw(now + share * (end - now))
+        draws_held = self._group.count(len(self._traces))
+        self._anneal(moves, min(end, allowance.end - self._closing_seconds(draws_held)))
+        return self._sample(moves, acceptance, divergent)
 
-    def _closing(self, draws: int) -> float:
+    def _closing_seconds(self, draws: int) -> float:
         """Return the seconds to keep for judging and returning some draws. A short pass keeps less."""
         return _SECONDS_A_NUMBER * self._density.dim * draws * min(1, self._evaluator.allowance.seconds)
 
     def _fresh_starts(self, count: int) -> np.ndarray:
+        """Return positions near the centre, of which up to half are replaced by draws of the prior."""
         driver = self._driver
         starts = jittered(self._centre, count, self._density, driver.gradients, self._tools.shared_rng)
         starts = np.resize(starts if len(starts) else self._centre, (count, self._density.dim))
@@ -130,34 +132,35 @@ class AnnealedNUTS:
     def _tune(self, saved: dict[str, Any] | None, began: float, end: float) -> None:
         """Go on with the warm-up, also beyond its usual length while the chains have not converged."""
         driver = self._driver
-        warmed_up = driver.tuned >= _WARM_UP
+        warmed_up = driver.tuned >= _WARM_UP_MOVES
         until = began + (_FURTHER_TUNING_SHARE if warmed_up else _FIRST_TUNING_SHARE) * (end - began)
         if not self._started:
             self._start(saved)
         elif warmed_up:
             driver.refit(self._traces.kept().rows, _FITTING_SHARE * (end - began))
         first_pass = len(self._stages) == 1
-        wanted = _WARM_UP if self._converged or first_pass else max(_WARM_UP, 2 * driver.tuned)
+        wanted = _WARM_UP_MOVES if self._converged or first_pass else max(_WARM_UP_MOVES, 2 * driver.tuned)
         if not (self._converged or saved):
-            self._forget()
+            self._forget_draws_and_paths()
         driver.warm_up(wanted, until)
         now = self._evaluator.now()
         tuned = driver.tuned
-        driver.tune_steps(_RETUNING * self._own_chains * self._group.size, now + _RETUNING_SHARE * (end - now))
-        # Those moves taught the coordinates nothing.
+        driver.tune_steps(_RETUNING_MOVES * self._own_chains * self._group.size, now + _RETUNING_SHARE * (end - now))
+        # Moves that adapt only the step size do not count as warm-up, since the coordinates are not fitted to them.
         driver.tuned = tuned
         driver.move_stragglers()
 
     def _draw(self, until: float) -> tuple[float, float, float]:
-        """Draw until a time. Return the moves of all workers, the sum of their acceptance, and those that diverged."""
+        """Draw until a time. Return the moves of all workers, their mean acceptance, and the share that diverged."""
         totals = np.zeros(3)
         for made in self._driver.draw(self._traces, until):
-            totals += self._group.sum(
-                np.array([len(made.rows), made["acceptance_rate"].sum(), made["diverging"].sum()])
-            )
-            self._evaluator.report(acceptance=totals[1] / max(totals[0], 1))
+            own = np.array([len(made.rows), made["acceptance_rate"].sum(), made["diverging"].sum()])
+            totals += self._group.sum(own)
+            moves, accepted, _ = totals
+            self._evaluator.report(acceptance=accepted / max(moves, 1))
             self._save()
-        return totals[0], totals[1], totals[2]
+        moves, accepted, diverged = totals
+        return moves, accepted / max(moves, 1), diverged / max(moves, 1)
 
     def _anneal(self, moves: float, end: float) -> None:
         """Follow paths until the ``end``, the reverse ones from the draws of the last ``moves``."""
@@ -176,7 +179,7 @@ class AnnealedNUTS:
             now = evaluator.now()
             if now >= end or evaluator.stopping:
                 break
-        self._annealer.learn()
+        self._annealer.adapt_schedule()
 
     def _effective_sizes(self) -> EffectiveSizes:
         sizes = effective_sizes(self._traces.kept().rows[:, :-1], self._own_chains, self._group)
@@ -197,27 +200,37 @@ class AnnealedNUTS:
             return resumed.thinned(most)
         return _with_statistics(self._density.rows_at(self._driver.chains.positions), self._density.width)
 
-    def _sample(self, moves: float, acceptance: float, divergent: float) -> Sample:
-        evaluator = self._evaluator
-        driver = self._driver
-        wanted = evaluator.allowance.draws
-        sizes = self._effective_sizes()
-        effective = sizes.together
+    def _final_draws(self, effective: float) -> DrawTable:
+        """Return the draws of all workers, with the log density of each split into prior and likelihood."""
+        wanted = self._evaluator.allowance.draws
         own = self._own_draws(math.ceil(wanted / self._group.size), effective)
         draws = joined(self._group.gather(own)).thinned(wanted)
-        if len(draws) < 2 or (evaluator.stopping and not effective):
+        if len(draws) < 2 or (self._evaluator.stopping and not effective):
             raise Interrupted
         parts = self._density.parts(draws.rows)
         prior = self._target.log_prior(parts.positions)
         parts.likelihood[:] = parts.target() - prior
         parts.base[:] = prior
+        return draws
+
+    def _shorten_steps(self) -> None:
+        """Aim at a higher acceptance rate from now on, so that fewer moves diverge."""
+        settings = self._driver.settings
+        rejection = (1 - settings.target_accept) / _REJECTION_CUT
+        self._driver.settings = settings._replace(target_accept=min(1 - rejection, _HIGHEST_ACCEPTANCE))
+
+    def _sample(self, moves: float, acceptance: float, divergent: float) -> Sample:
+        """Decide how the next pass goes on, and return the result of this one."""
+        driver = self._driver
+        sizes = self._effective_sizes()
+        effective = sizes.together
+        draws = self._final_draws(effective)
 
         self._converged = bool(effective >= FEWEST_EFFECTIVE_DRAWS and divergent <= MOST_DIVERGENT)
-        self._has_ample_draws = effective >= wanted / 2
+        self._has_ample_draws = effective >= self._evaluator.allowance.draws / 2
         step_can_shrink = driver.settings.target_accept < _HIGHEST_ACCEPTANCE
-        if divergent > _FEW_DIVERGENT and driver.tuned >= _WARM_UP and step_can_shrink:
-            shorter = min(1 - (1 - driver.settings.target_accept) / _REJECTION_CUT, _HIGHEST_ACCEPTANCE)
-            driver.settings = driver.settings._replace(target_accept=shorter)
+        if divergent > _FEW_DIVERGENT and driver.tuned >= _WARM_UP_MOVES and step_can_shrink:
+            self._shorten_steps()
         self._stages[-1].update(
             ess=effective,
             particles=len(draws),
@@ -227,11 +240,12 @@ class AnnealedNUTS:
         self._save(forced=True)
 
         estimate = estimate_from_paths(self._annealer.weights)
+        mixed_apart = sizes.apart > _SEPARATED_FACTOR * FEWEST_EFFECTIVE_DRAWS
         measures = AnnealingMeasures(
             gap=estimate.gap,
             divergent=float(divergent),
-            separated=sizes.apart > _SEPARATED * FEWEST_EFFECTIVE_DRAWS and effective < FEWEST_EFFECTIVE_DRAWS,
-            tuned=driver.tuned >= 2 * _WARM_UP,
+            separated=mixed_apart and effective < FEWEST_EFFECTIVE_DRAWS,
+            tuned=driver.tuned >= 2 * _WARM_UP_MOVES,
             diverging_in=where_moves_diverge(draws),
             step_can_shrink=step_can_shrink,
         )
@@ -252,7 +266,10 @@ class AnnealedNUTS:
         self._tools.saver.save(self._progress, forced or self._evaluator.stopping)
 
     def _progress(self) -> Progress:
-        """Return the draws, to refit to. They and the paths count as results only if the chains have mixed."""
+        """Return what a checkpoint keeps.
+
+        A resumed run always refits to the draws. They and the paths count as results only if the chains have mixed.
+        """
         effective = self._effective_sizes().together
         mixed = effective >= FEWEST_EFFECTIVE_DRAWS
         state = {
@@ -279,7 +296,7 @@ class AnnealedNUTS:
 
 
 def _with_statistics(rows: np.ndarray, width: int) -> DrawTable:
-    """Return the draws in some rows, after whose ``width`` the statistics follow if they are known."""
+    """Return saved rows as draws. Any columns beyond the ``width`` of a row hold the reported statistics."""
     if rows.shape[1] == width:
         rows = np.column_stack([rows, np.tile([0, math.nan, 0], (len(rows), 1))])
     diverging, energy, divergent_moves = rows[:, width:].T

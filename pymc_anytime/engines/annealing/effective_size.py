@@ -10,15 +10,18 @@ _BATCHES = 4  # of each chain; with eight chains, a variance of batch means is t
 
 
 class EffectiveSizes(NamedTuple):
-    """The least effective size of any coordinate. It is far larger ``apart`` for chains in different modes."""
+    """The least effective size of any coordinate, measured in two ways."""
 
-    together: float
-    apart: float  # as if each chain had its own mean
-    slowest: int | None  # the coordinate
+    together: float  # about the mean of all chains
+    apart: float  # about each chain's own mean; it is far the larger if the chains are in different modes
+    slowest: int | None  # the coordinate whose effective size is least
 
 
 def effective_sizes(draws: np.ndarray, chains: int, group: Group) -> EffectiveSizes:
-    """Return those of all workers' chains. The ``draws`` are in turn from each: a position and its log density."""
+    """Return the effective sizes of all workers' chains.
+
+    The ``draws`` come from each of this worker's ``chains`` in turn. Each is a position and its log density.
+    """
     length = len(draws) // (chains * _BATCHES)
     if group.count(length == 0):
         return EffectiveSizes(0.0, 0.0, None)

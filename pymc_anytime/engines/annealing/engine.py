@@ -24,11 +24,11 @@ _GRADIENTS_NEEDED = 60_000  # for warm-up, a hundred effective draws and the fir
 _TIMED_GRADIENTS = 32  # enough to hide the first call's slowness
 _TIMING_SHARE = 0.005  # of the chain's time, after which no further gradient is timed
 _MOST_TIMING_SHARE = 0.06  # of that time, after which a gradient is abandoned
-_NUDGE = 0.01  # of each coordinate, since a kink may lie at the starting point itself
+_START_JITTER = 0.01  # the most by which a coordinate is moved for the timing, as the start may lie on a kink
 
 
 class Annealing(Engine):
-    """Its reference is a standard normal behind a transport map, which each pass fits to the draws of the last."""
+    """Anneals from a standard normal behind a transport map, which each pass fits to the draws of the last."""
 
     name = NAME
     takes = frozenset({"target_accept"})
@@ -78,11 +78,14 @@ class Annealing(Engine):
         began = evaluator.now()
         end = began + _MOST_TIMING_SHARE * situation.seconds
         evaluator.begin(Allowance(seconds=situation.seconds, end=end, draws=0, room=0, last=False))
-        points = self._centre + np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, (_TIMED_GRADIENTS, self.density.dim))
+        jitter = np.random.default_rng(0).uniform(-_START_JITTER, _START_JITTER, (_TIMED_GRADIENTS, self.density.dim))
+        points = self._centre + jitter
         evaluation = Evaluation(self.density, points, evaluator.clock, 1.0)
         spell = evaluator.run(evaluation, len(points), 0, began + _TIMING_SHARE * situation.seconds, len(points))
         evaluator.learn(np.maximum(spell.moves, 1), spell.seconds)
-        made = int(spell.moves[evaluator.group.rank]) + spell.overran
+        made = int(spell.moves[evaluator.group.rank])
+        if spell.overran:
+            made += 1
         finite = np.isfinite(evaluation.parts.target() + evaluation.gradients.sum(axis=1))[:made]
         return not evaluator.group.count(made > 0 and not finite.any())
 
@@ -100,5 +103,5 @@ class Annealing(Engine):
 
     @classmethod
     def check_modes(cls, summary: Summary, settled: bool, run: Context) -> Finding | None:
-        """Its chains started apart, so they are a search of their own once they have mixed."""
+        """Pass if the chains have mixed. They started apart, so they have searched for modes themselves."""
         return PASSED if summary.effective >= FEWEST_EFFECTIVE_DRAWS else DOES_NOT_APPLY

@@ -26,8 +26,9 @@ class PathEstimate(NamedTuple):
 
 
 def estimate_from_paths(weights: np.ndarray) -> PathEstimate:
-    """Return the estimate from rows of a forward and a reverse log weight, and the length by which they count.
+    """Return the estimate from a row for each pair of paths: its forward and reverse log weights, and its length.
 
+    Longer paths are more precise, so a pair counts in proportion to its length.
     The evidence is NaN if the two directions have nothing in common: any value between them would then do as well.
     """
     forward, reverse, lengths = weights[np.isfinite(weights[:, 1])].T
@@ -42,5 +43,6 @@ def estimate_from_paths(weights: np.ndarray) -> PathEstimate:
     if balance is None:
         return PathEstimate(math.nan, math.inf, gap)
     variance = balance.variance * len(lengths) / (len(lengths) - 1)
+    # Beyond the widest gap, the paths overlap too little to show their own error.
     error = max(math.sqrt(variance), (abs(gap) - WIDEST_GAP) / 2)
     return PathEstimate(balance.log_evidence if error < _MOST_ERROR else math.nan, error, gap)

@@ -17,70 +17,102 @@ from pymc_anytime.core.schedule import new_rota, serial_schedule
 from pymc_anytime.kernels.nuts.dynamics import Phases, copy, draw_normals, evaluate, leap, new_phases, uniform
 from pymc_anytime.model.density import Density
 
-# The log ratio of the posterior to the normal is noted at this many evenly spaced steps of each path.
-KNOTS = 17
-# A move makes about a quarter of a turn, in no more leaps than this. Its step varies by this share, against resonance.
-_MOST_LEAPS, _JITTER = 64, 0.2
-_CURRENT, _PROPOSAL = range(2)
+KNOTS = 17  # evenly spaced steps of a path at which its log ratio is noted, so that the schedule can be adapted
+_MOST_LEAPS = 64  # leapfrog steps of one move, so that a tiny step size does not spend the time on a few moves
+_STEP_JITTER = 0.2  # the share by which the step size varies at random, so that no trajectory is periodic
+_CURRENT = 0  # the place of a path's state among the phase points
+_PROPOSAL = 1  # the place of its proposal
+_PATHS_ENDED = 0  # the place, in ``progress``, of the number of paths that have ended
+_STEPS_MADE = 1  # the place of the number of steps that the next path has made
 
 
-class _Workspace(NamedTuple):
+class _PathArrays(NamedTuple):
+    """All that the compiled loop reads and writes. Paths with an even number go forward, and the others in reverse."""
+
     phases: Phases
     betas: np.ndarray
-    starts: np.ndarray
+    starts: np.ndarray  # of the reverse paths
     step: float
     leaps: int
-    progress: np.ndarray  # the paths that have ended, and the steps of the next
-    log_weights: np.ndarray
-    ratios: np.ndarray
+    progress: np.ndarray
+    log_weights: np.ndarray  # of each path
+    log_ratios: np.ndarray  # of the posterior to the normal, for each path and knot
 
 
 @inlined
-def _advance(w: _Workspace, _: int) -> None:
-    phases, dim, last = w.phases, w.starts.shape[1], len(w.betas) - 1
-    path, made = w.progress[0], w.progress[1]
-    if path == len(w.log_weights):
-        return
-    row, reverse = phases.rows[_CURRENT], path % 2
-    if made == 0:
-        if reverse:
-            copy(w.starts[path // 2 % len(w.starts)], row[:dim])
-        else:
-            draw_normals(phases, row[:dim])
-        evaluate(phases, _CURRENT)
+def _begin_path(arrays: _PathArrays, path: int) -> None:
+    """Put a forward path at a draw of the normal, and a reverse one at a draw of the posterior."""
+    position = arrays.phases.rows[_CURRENT][: arrays.starts.shape[1]]
+    if path % 2 == 1:
+        copy(arrays.starts[path // 2 % len(arrays.starts)], position)
     else:
-        beta, step = w.betas[last - made if reverse else made], w.step * (1 + _JITTER * (2 * uniform(phases) - 1))
-        before = after = draw_normals(phases, phases.momenta[_CURRENT]) - row[dim] - beta * row[dim + 1]
-        for count in range(w.leaps):
-            after = leap(phases, min(count, _PROPOSAL), _PROPOSAL, step, beta)
-        if uniform(phases) < math.exp(before - after):
-            copy(phases.rows[_PROPOSAL], row)
-            copy(phases.forces[_PROPOSAL], phases.forces[_CURRENT])
-    lower = last - made - 1 if reverse else made
-    w.log_weights[path] += (w.betas[lower + 1] - w.betas[lower]) * row[dim + 1]
-    for knot in range(lower * KNOTS // last, (lower + 1) * KNOTS // last):
-        w.ratios[path, knot] = row[dim + 1]
-    w.progress[0], w.progress[1] = path + (made + 1) // last, (made + 1) % last
+        draw_normals(arrays.phases, position)
+    evaluate(arrays.phases, _CURRENT)
 
 
 @inlined
-def _now(w: _Workspace) -> float:
-    return read(w.phases.clock)
+def _hamiltonian_move(arrays: _PathArrays, beta: float) -> None:
+    phases = arrays.phases
+    dim = arrays.starts.shape[1]
+    row = phases.rows[_CURRENT]
+    step = arrays.step * (1 + _STEP_JITTER * (2 * uniform(phases) - 1))
+    kinetic_energy = draw_normals(phases, phases.momenta[_CURRENT])
+    energy_before = kinetic_energy - row[dim] - beta * row[dim + 1]
+    energy_after = energy_before
+    for count in range(arrays.leaps):
+        source = _CURRENT if count == 0 else _PROPOSAL
+        energy_after = leap(phases, source, _PROPOSAL, step, beta)
+    if uniform(phases) < math.exp(energy_before - energy_after):
+        copy(phases.rows[_PROPOSAL], row)
+        copy(phases.forces[_PROPOSAL], phases.forces[_CURRENT])
+
+
+@inlined
+def _advance(arrays: _PathArrays, _: int) -> None:
+    """Make one step of the current path."""
+    path = arrays.progress[_PATHS_ENDED]
+    if path == len(arrays.log_weights):
+        return
+    made = arrays.progress[_STEPS_MADE]
+    steps = len(arrays.betas) - 1
+    reverse = path % 2 == 1
+    if made == 0:
+        _begin_path(arrays, path)
+    else:
+        _hamiltonian_move(arrays, arrays.betas[steps - made if reverse else made])
+
+    # The path now crosses the interval between two betas, in its own direction.
+    lower = steps - made - 1 if reverse else made
+    log_ratio = arrays.phases.rows[_CURRENT, arrays.starts.shape[1] + 1]
+    arrays.log_weights[path] += (arrays.betas[lower + 1] - arrays.betas[lower]) * log_ratio
+    for knot in range(lower * KNOTS // steps, (lower + 1) * KNOTS // steps):
+        arrays.log_ratios[path, knot] = log_ratio
+
+    if made + 1 == steps:
+        arrays.progress[_PATHS_ENDED] = path + 1
+        arrays.progress[_STEPS_MADE] = 0
+    else:
+        arrays.progress[_STEPS_MADE] = made + 1
+
+
+@inlined
+def _now(arrays: _PathArrays) -> float:
+    return read(arrays.phases.clock)
 
 
 _rotate = inlined(serial_schedule(_advance, _now))
 
 
-def _follow_paths(w: _Workspace, rota: np.ndarray, deadline: float, limit: float) -> None:
+def _follow_paths(arrays: _PathArrays, rota: np.ndarray, deadline: float, limit: float) -> None:
     use_widest_vectors()
-    _rotate(w, rota, 1, deadline, limit)
+    _rotate(arrays, rota, 1, deadline, limit)
 
 
 _compiled_follow_paths = cached(_follow_paths, fastmath=FAST_MATH, _nrt=False)
 
 
 def leaps_for(step: float) -> int:
-    """Return the gradients of one move."""
+    """Return the leapfrog steps of one move. In a standard normal they make a quarter of a turn, which decorrelates."""
     return min(math.ceil(math.pi / 2 / step), _MOST_LEAPS)
 
 
@@ -90,18 +122,26 @@ class Paths:
     def __init__(
         self, density: Density, betas: np.ndarray, starts: np.ndarray, step: float, most: int, rng: np.random.Generator
     ) -> None:
-        results = np.zeros(2, dtype=np.int64), np.zeros(2 * most), np.zeros((2 * most, KNOTS))
-        phases, starts = new_phases(density, 2, rng), np.ascontiguousarray(starts)
-        self._workspace = _Workspace(phases, betas, starts, float(step), leaps_for(step), *results)
+        self._arrays = _PathArrays(
+            phases=new_phases(density, 2, rng),
+            betas=betas,
+            starts=np.ascontiguousarray(starts),
+            step=float(step),
+            leaps=leaps_for(step),
+            progress=np.zeros(2, dtype=np.int64),
+            log_weights=np.zeros(2 * most),
+            log_ratios=np.zeros((2 * most, KNOTS)),
+        )
 
     def rotate(self, rota: np.ndarray, deadline: float, limit: float) -> None:
-        """Make one step after another."""
-        _compiled_follow_paths(self._workspace, rota, deadline, limit)
+        """Make one step after another, until the ``deadline`` or for ``limit`` steps."""
+        _compiled_follow_paths(self._arrays, rota, deadline, limit)
 
     def pairs(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log weights of the pairs that end within the first ``steps``, and their ratios at the knots."""
-        count = 2 * (steps // (2 * (len(self._workspace.betas) - 1)))
-        return self._workspace.log_weights[:count].reshape(-1, 2), self._workspace.ratios[:count]
+        """Return the log weights of the pairs that end within the first ``steps``, and their paths' log ratios."""
+        steps_a_pair = 2 * (len(self._arrays.betas) - 1)
+        paths = 2 * (steps // steps_a_pair)
+        return self._arrays.log_weights[:paths].reshape(-1, 2), self._arrays.log_ratios[:paths]
 
 
 def _compile_paths() -> None:
