@@ -25,7 +25,7 @@ from support import (
 
 import pymc_anytime as pma
 from pymc_anytime.core.group import Group
-from pymc_anytime.engines.smc.algorithm import _Pass
+from pymc_anytime.engines.smc.algorithm import SMCPass
 from pymc_anytime.storage import checkpoint
 
 pytestmark = [
@@ -179,14 +179,14 @@ def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
 
 
 def signal_when(monkeypatch, number, condition):
-    original = _Pass._move
+    original = SMCPass._move
 
     def signalling(self, *arguments, **keywords):
         if condition(self):
             os.kill(os.getpid(), number)
         return original(self, *arguments, **keywords)
 
-    monkeypatch.setattr(_Pass, "_move", signalling)
+    monkeypatch.setattr(SMCPass, "_move", signalling)
 
 
 def test_ctrl_c_returns_what_is_valid_or_says_why_nothing_is(monkeypatch):

@@ -1,212 +1,293 @@
-"""Sequential Monte Carlo: weight, resample, move. It is Algorithm 2 of Murray, Singh and Lee (2021).
+"""Sequential Monte Carlo: weight, resample, move.
 
-With a count of moves in place of a time it is their Algorithm 1, and on many workers their Algorithm 3. Tempering and
-SMC² are two sequences of targets. Every worker runs this same code on its own particles.
+``SMCPass._run_stages`` is Algorithms 1 to 3 of Murray, Singh and Lee (2021), *Anytime Monte Carlo*. The rest of this
+file carries out its steps. Tempering and SMC² are two sequences of targets for it.
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
+from pymc_anytime.engines.contract import ChainTools
 from pymc_anytime.engines.smc.assimilation import Assimilation
 from pymc_anytime.engines.smc.bridging import bridge_estimates
 from pymc_anytime.engines.smc.checks import FEWEST_ANCESTORS
 from pymc_anytime.engines.smc.first_population import first_rows
 from pymc_anytime.engines.smc.fold_fits import FoldFits
-from pymc_anytime.engines.smc.moving import move
+from pymc_anytime.engines.smc.moving import MoveLimits, MoveReport, move
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.engines.smc.stage_history import History
-from pymc_anytime.engines.smc.stage_plans import Plan, Planner
+from pymc_anytime.engines.smc.stage_history import StageHistory
+from pymc_anytime.engines.smc.stage_plans import StagePlan, StagePlanner
 from pymc_anytime.engines.smc.tempering import Tempering
+from pymc_anytime.fitted.funnel import Funnel
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.fitted.regions import covering
 from pymc_anytime.kernels.kernel import Kernel, StageTarget
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
-from pymc_anytime.passes.sample import FEWEST_RESCUED, Interrupted, Progress, Sample, Saver, add_times, new_stage
+from pymc_anytime.passes.sample import FEWEST_RESCUED, Interrupted, Progress, Sample, add_times, new_stage
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
-# The last stage moves for this share of its time, draws for the bridge for this share of the rest, and moves again.
-_BRIDGE_FROM, _BRIDGE_SHARE = 0.4, 0.4
-# The share of the time left that one fit may spend on gradients.
-_GRADIENTS_SHARE = 0.05
-# This many particles of each stage are kept for the search for modes.
-_TRAIL = 300
+_SHARE_BEFORE_BRIDGE = 0.4  # of the last stage's time; the bridge needs particles that have already moved
+_BRIDGE_SHARE = 0.4  # of the time that is then left, for the bridge's draws; the particles move on for the rest
+_GRADIENTS_SHARE = 0.05  # of the time left, that one fit may spend on gradients, so that the moves keep most of it
+_TRAIL_SIZE = 300  # particles of each stage that are kept as starts for the search for modes
+_USUAL_THRESHOLD = 0.5  # the share of the particles that stay effective in a stage, by PyMC's default
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sampler:
-    """All that a pass needs. ``rng`` is this worker's own, and ``shared_rng`` gives the same draws on all."""
+class SMCPass:
+    """One population on its way from a reference to the posterior. Every worker runs this on its own particles."""
 
-    target: Target
-    density: Density
-    kernel: Kernel
-    options: Options
-    evaluator: Evaluator
-    saver: Saver
-    rng: np.random.Generator
-    shared_rng: np.random.Generator
-
-    def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
-        """Make a pass, or go on with one that was ``saved``."""
-        self.evaluator.begin(allowance)
-        self.kernel.reset(self.options.budget is not None)
-        return _Pass(self, reference, saved).run()
-
-
-class _Pass:
-    """One population on its way from a reference to the posterior."""
-
-    def __init__(self, engine: Sampler, reference: Reference, saved: dict[str, Any] | None) -> None:
-        options, evaluator, density = engine.options, engine.evaluator, engine.density
-        self._engine, self._reference, self._evaluator, self._resumed = engine, reference, evaluator, bool(saved)
-        self._timed, self._planner = options.budget is not None, Planner(options, evaluator, density.dim)
-        # The extra particles on each worker.
-        self._spare = engine.kernel.block if self._timed or engine.kernel.block > 1 else 0
-        self._targets = targets = (
-            Assimilation(cast(FilteredDensity, density), reference, options, evaluator, engine.rng)
-            if density.filtered
-            else Tempering(density, reference, options.threshold, engine.rng)
-        )
-        if saved:
-            targets.restore(saved["targets"])
-            rows = engine.saver.rows(targets.density, targets.relative_cost)
-        else:
-            targets.prepare()
-            rows = first_rows(targets, reference, options, evaluator, self._planner.shares(), engine.target.informed)
-        self._history = History(**saved["history"]) if saved else History()
-        self._population = Population(rows, density.dim, evaluator.group)
-        known = covering(reference.regions) if reference.mixture and reference.regions else None
-        self._fits = FoldFits(self._population, engine.kernel.most_components, evaluator.allowance.seconds, known)
+    def __init__(
+        self,
+        target: Target,
+        density: Density,
+        kernel: Kernel,
+        options: Options,
+        chain: ChainTools,
+        reference: Reference,
+    ) -> None:
+        self._target = target
+        self._kernel = kernel
+        self._options = options
+        self._chain = chain
+        self._evaluator = chain.evaluator
+        self._reference = reference
+        self._timed = options.budget is not None
+        self._planner = StagePlanner(options, chain.evaluator, density.dim)
+        # Each worker has one extra particle, or a whole block of them if the kernel moves blocks in lockstep.
+        self._extra_count = kernel.block if self._timed or kernel.block > 1 else 0
+        self._funnels: tuple[Funnel | None, ...] = (None, None)
         self._trail: list[tuple[np.ndarray, np.ndarray]] = []
+        self._targets: Tempering
+        if density.filtered:
+            self._targets = Assimilation(cast(FilteredDensity, density), reference, options, chain.evaluator, chain.rng)
+        else:
+            self._targets = Tempering(density, reference, options.threshold, chain.rng)
 
-    def run(self) -> Sample:
-        """Go from stage to stage until the posterior is reached."""
-        population, targets, evaluator = self._population, self._targets, self._evaluator
-        if self._resumed and not evaluator.stopping:
-            # It first moves where it is.
-            self._resample_and_move(population.weigh(np.zeros(len(population.rows)))[1])
-        while not (targets.finished or evaluator.stopping):
-            self._remember()
-            self._resample_and_move(self._weight(self._planner.hurried(population.size, targets.owed)))
-        if not targets.finished:
+    def run(self, saved: dict[str, Any] | None) -> Sample:
+        """Make the pass, or go on with one that was ``saved``."""
+        self._kernel.reset(self._timed)
+        self._run_stages(saved)
+        if not self._targets.finished:
             self._rescue()
         if not self._fits.mixtures:
             raise Interrupted
-        rows = population.draws(evaluator.allowance.draws, self._timed, self._engine.rng)
-        summary = self._history.summary(self._reference.start is None)
+        rows = self._population.draws(self._evaluator.allowance.draws, self._timed, self._chain.rng)
+        summary = self._history.summary(known_start=self._reference.start is None)
         return Sample(summary=summary, rows=rows, fit=self._fits.mixtures[0], trail=self._trail)
 
-    def _remember(self) -> None:
-        """Keep a few particles, if they come from the prior and so may lead to any mode."""
-        density, population = self._targets.density, self._population
+    def _run_stages(self, saved: dict[str, Any] | None) -> None:
+        """Run Algorithms 1 to 3 of the paper. The comments give the numbers of their steps.
+
+        Algorithm 1 has a number of moves for each stage, and no extra particle. Algorithm 2 has a time instead, and
+        an extra particle. Algorithm 3 is the same on several workers, which weight and resample collectively.
+        """
+        # 1. Draw the particles from the first target.
+        if saved:
+            self._resume(saved)
+        else:
+            self._initialise()
+
+        # 2. For each further target:
+        while not (self._targets.finished or self._evaluator.stopping):
+            self._extend_trail()
+
+            # (a) Weight each particle by the ratio of this target to the last.
+            ess = self._weight()
+
+            # Fit the kernel to the weighted particles. Choose K, and the time t_v or the number of moves n_v.
+            plan = self._fit_and_plan(ess)
+
+            # (b) Resample K particles, and redistribute them among the workers. Each draws its extra particle too.
+            self._resample(plan.size)
+
+            # (c) Move the particles in turn. When the time is up, each worker discards the one that it is moving.
+            self._move_step(plan)
+
+    def _initialise(self) -> None:
+        self._targets.prepare()
+        shares = self._planner.shares()
+        rows = first_rows(self._targets, self._reference, self._options, self._evaluator, shares, self._target.informed)
+        self._history = StageHistory()
+        self._set_population(rows)
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        """Take the particles of a checkpoint, and move them at the target where they were saved."""
+        self._targets.restore(saved["targets"])
+        rows = self._chain.saver.rows(self._targets.density, self._targets.relative_cost)
+        self._history = StageHistory(**saved["history"])
+        self._set_population(rows)
+        if self._evaluator.stopping:
+            return
+        _, ess = self._population.weigh(np.zeros(len(rows)))
+        plan = self._fit_and_plan(ess)
+        self._resample(plan.size)
+        self._move_step(plan)
+
+    def _set_population(self, rows: np.ndarray) -> None:
+        reference = self._reference
+        self._population = Population(rows, self._targets.density.dim, self._evaluator.group)
+        known = covering(reference.regions) if reference.mixture and reference.regions else None
+        self._fits = FoldFits(self._population, self._kernel.most_components, self._evaluator.allowance.seconds, known)
+
+    def _extend_trail(self) -> None:
+        """Keep a few particles for the search for modes, if they come from the prior and so may lead to any mode."""
+        density = self._targets.density
         if self._reference.mixture is None and not density.noisy:
-            parts = density.parts(population.pooled(population.parts.bare, _TRAIL))
+            parts = density.parts(self._population.pooled(self._population.parts.bare, _TRAIL_SIZE))
             self._trail.append((parts.positions[parts.alive], parts.likelihood[parts.alive]))
 
-    def _weight(self, hurried: bool) -> float:
-        """Go to the next target, or to the last if ``hurried``, and return the effective sample size."""
-        population, targets, history = self._population, self._targets, self._history
-        reached, threshold = targets.progress, 0.0 if hurried else self._planner.threshold(targets.threshold)
-        log_mean, ess = population.weigh(targets.advance(population, threshold, hurried))
-        history.add_weights(log_mean, ess, population.size)
-        history.stages.append(new_stage(targets.statistics(), ess, population.size, population.group.size))
+    def _weight(self) -> float:
+        """Go to the next target, or to the posterior if time is short, and return the effective sample size."""
+        if not self._planner.must_finish(self._population.size, self._targets.weighting_cost):
+            return self._advance(self._planner.threshold(self._targets.threshold), hurried=False)
+        reached = self._targets.progress
+        ess = self._advance(threshold=0.0, hurried=True)
         # A jump that keeps half as many effective particles as a usual stage does no harm.
-        if hurried and ess < max(min(self._engine.options.threshold, 1 / 2) / 2 * population.size, FEWEST_ANCESTORS):
-            history.hurried_from = reached
-        self._evaluator.report(beta=targets.progress)
+        harmless = min(self._options.threshold, _USUAL_THRESHOLD) / 2 * self._population.size
+        if ess < max(harmless, FEWEST_ANCESTORS):
+            self._history.hurried_from = reached
         return ess
 
-    def _rescue(self) -> None:
-        """Weight an interrupted population straight to the posterior, if enough particles survive that."""
-        population, engine = self._population, self._engine
-        effective = population.effective_size((1 - self._targets.beta) * population.likelihood)
-        if self._targets.owed or effective < FEWEST_RESCUED:
-            raise Interrupted
-        self._weight(hurried=True)
-        self._history.hurried_from = None
-        population.resample(
-            split_evenly(int(effective), self._planner.shares(), least=0), engine.options, engine.shared_rng
-        )
-        self._targets.settle(population)
+    def _advance(self, threshold: float, hurried: bool) -> float:
+        """Weight the particles for a further target, open its stage, and return the effective sample size."""
+        population = self._population
+        log_weights = self._targets.advance(population, threshold, hurried)
+        log_mean, ess = population.weigh(log_weights)
+        self._history.add_weights(log_mean, ess, population.size)
+        self._history.stages.append(new_stage(self._targets.statistics(), ess, population.size, population.group.size))
+        self._evaluator.report(beta=self._targets.progress)
+        return ess
 
-    def _resample_and_move(self, ess: float) -> None:
-        """Fit the proposals, resample K particles and an extra one, and move them."""
-        population, targets, planner, engine = self._population, self._targets, self._planner, self._engine
-        # The bridge estimates the integral of the density, and the stages its ratio to that of the start.
-        bridging = targets.finished and (self._reference.normalised or self._reference.start is not None)
-        self._fit(careful=targets.finished and not (bridging and self._timed))
-        plan = planner.plan(len(self._history.stages) - 1, targets.outlook(), population.size, ess, targets.density)
-        population.resample_for_moves(plan.size, planner.shares(), self._spare, engine.options, engine.shared_rng)
-        targets.settle(population)
-        if bridging and self._timed:
-            self._move(plan.until(_BRIDGE_FROM), last=False)
+    @property
+    def _bridge_is_due(self) -> bool:
+        """Whether this stage makes a bridge estimate of the evidence.
+
+        The bridge estimates the integral of the density, whereas the stages estimate its ratio to that of the start.
+        """
+        return self._targets.finished and (self._reference.normalised or self._reference.start is not None)
+
+    def _fit_and_plan(self, ess: float) -> StagePlan:
+        # The last stage needs one careful fit before its last moves. In a timed stage, the bridge makes that one.
+        bridge_refits = self._bridge_is_due and self._timed
+        self._fit(careful=self._targets.finished and not bridge_refits)
+        stages_done = len(self._history.stages) - 1
+        targets = self._targets
+        return self._planner.plan(stages_done, targets.outlook(), self._population.size, ess, targets.density)
+
+    def _fit(self, careful: bool) -> None:
+        """Fit the kernel's proposals to the particles."""
+        density = self._targets.density
+        has_gradients = density.differentiable and not density.discrete
+        self._fits.update(careful, self._gradients if has_gradients else None)
+        if self._kernel.follows_funnels:
+            self._funnels = self._fits.funnels(density.discrete)
+
+    def _gradients(self, points: np.ndarray) -> np.ndarray:
+        """Return the gradients of the current target. They are NaN at the points for which there was no time."""
+        now = self._evaluator.now()
+        until = now + _GRADIENTS_SHARE * (self._evaluator.allowance.end - now)
+        _, gradients = self._evaluator.gradients(self._targets.density, points, self._targets.beta, until)
+        return gradients
+
+    def _resample(self, size: int) -> None:
+        shares = self._planner.shares()
+        self._population.resample_for_moves(size, shares, self._extra_count, self._options, self._chain.shared_rng)
+        self._targets.drop_reference_if_finished(self._population)
+
+    def _move_step(self, plan: StagePlan) -> None:
+        """Make a stage's moves, and save. The last stage also makes the bridge estimate."""
+        if not self._bridge_is_due:
+            self._move(plan, ends_stage=True)
+        elif self._timed:
+            self._move(plan.first_part(_SHARE_BEFORE_BRIDGE), ends_stage=False)
             self._bridge(plan.end)
-        self._move(plan, last=True)
-        if bridging and not self._timed:
+            self._move(plan, ends_stage=True)
+        else:
+            self._move(plan, ends_stage=True)
             self._bridge(math.inf)
         self._save()
 
-    def _fit(self, careful: bool) -> None:
-        density, evaluator = self._targets.density, self._evaluator
-
-        def gradients(points: np.ndarray) -> np.ndarray:
-            until = (now := evaluator.now()) + _GRADIENTS_SHARE * (evaluator.allowance.end - now)
-            return evaluator.gradients(density, points, self._targets.beta, until)[1]
-
-        self._fits.update(careful, gradients if density.differentiable and not density.discrete else None)
-        self._funnels = self._fits.funnels(density.discrete) if self._engine.kernel.follows_funnels else (None, None)
-
     def _stage(self) -> StageTarget:
-        targets, (first, second) = self._targets, self._fits.mixtures
+        """Return what the kernel needs to know of the current target."""
+        first, second = self._fits.mixtures
         spread = self._population.likelihood_sd()
+        targets = self._targets
         return StageTarget(targets.density, targets.beta, (first, second), self._funnels, spread, self._evaluator.clock)
 
-    def _move(self, plan: Plan, last: bool) -> None:
+    def _move(self, plan: StagePlan, ends_stage: bool) -> None:
         """Move as planned, in spells between which a checkpoint can be saved."""
-        population, engine, evaluator, stage = self._population, self._engine, self._evaluator, self._stage()
+        evaluator = self._evaluator
+        stage = self._stage()
         now = evaluator.now()
         while True:
-            until = min(plan.end, now + engine.saver.interval) if self._timed else math.inf
-            limits = until, plan.moves, last and until == plan.end and engine.options.extra == "resample"
-            moved = move(population, engine.kernel, stage, self._spare, limits, evaluator, engine.rng)
-            each = moved.moves.sum() / (population.size + self._spare * population.group.size)
-            evaluator.learn(moved.moves * self._targets.relative_cost, moved.seconds)
-            self._planner.mixed(each, moved.correlation)
-            self._history.add_moves(each, moved.accepted, moved.correlation, population.size)
-            self._history.slowest = moved.slowest
-            acceptance = self._history.stages[-1]["accept_rate"]
-            evaluator.report(moves=evaluator.status["moves"] + each * population.size, acceptance=acceptance)
-            before, now = now, evaluator.now()
-            self._planner.charge(now - before, float(moved.seconds.max()))
+            began = now
+            until = min(plan.end, now + self._chain.saver.interval) if self._timed else math.inf
+            # The move that spans the deadline must be finished, unless its particle is discarded for good.
+            may_abandon = ends_stage and until == plan.end and self._options.extra == "resample"
+            limits = MoveLimits(until, plan.moves, may_abandon)
+            report = move(self._population, self._kernel, stage, self._extra_count, limits, evaluator, self._chain.rng)
+            self._record_moves(report)
+            now = evaluator.now()
+            self._planner.charge(now - began, moving=float(report.seconds.max()))
             if max(until, now) >= plan.end or evaluator.stopping:
                 return
             self._save()
 
-    def _bridge(self, end: float) -> None:
+    def _record_moves(self, report: MoveReport) -> None:
+        evaluator = self._evaluator
+        size = self._population.size
+        moves_each = report.moves.sum() / (size + self._extra_count * evaluator.group.size)
+        evaluator.learn(report.moves * self._targets.relative_cost, report.seconds)
+        self._planner.learn_mixing(moves_each, report.correlation)
+        self._history.add_moves(moves_each, report.accepted, report.correlation, size)
+        self._history.slowest = report.slowest
+        acceptance = self._history.stages[-1]["accept_rate"]
+        evaluator.report(moves=evaluator.status["moves"] + moves_each * size, acceptance=acceptance)
+
+    def _bridge(self, stage_end: float) -> None:
         """Refit, and estimate the evidence from the final particles."""
-        evaluator, history = self._evaluator, self._history
-        began, earlier = evaluator.now(), history.bridge
+        evaluator = self._evaluator
+        began = evaluator.now()
         self._fit(careful=True)
         now = evaluator.now()
-        times = now + _BRIDGE_SHARE * (end - now), self._engine.saver.interval if self._timed else math.inf
-        effective, stage = 1 / history.mean_variance, self._stage()
-        for bridge in bridge_estimates(self._population, effective, stage, evaluator, times, self._engine.rng):
-            history.bridge = earlier if earlier and earlier.variance < bridge.variance else bridge
+        until = now + _BRIDGE_SHARE * (stage_end - now)
+        interval = self._chain.saver.interval if self._timed else math.inf
+        effective = 1 / self._history.mean_variance
+        stage = self._stage()
+        # A resumed pass may have a better estimate from before its checkpoint.
+        earlier = self._history.bridge
+        for bridge in bridge_estimates(self._population, effective, stage, evaluator, until, interval, self._chain.rng):
+            self._history.bridge = earlier if earlier and earlier.variance < bridge.variance else bridge
             self._save()
-        self._planner.charge(evaluator.now() - began, math.inf)
+        seconds = evaluator.now() - began
+        self._planner.charge(seconds, moving=seconds)
+
+    def _rescue(self) -> None:
+        """Weight an interrupted population straight to the posterior, if enough particles survive that."""
+        population = self._population
+        effective = population.effective_size((1 - self._targets.beta) * population.likelihood)
+        if self._targets.weighting_cost or effective < FEWEST_RESCUED:
+            raise Interrupted
+        self._advance(threshold=0.0, hurried=True)
+        sizes = split_evenly(int(effective), self._planner.shares(), least=0)
+        population.resample(sizes, self._options, self._chain.shared_rng)
+        self._targets.drop_reference_if_finished(population)
 
     def _save(self) -> None:
         add_times(self._history.stages[-1], *self._evaluator.lap())
-        self._engine.saver.save(self._progress, forced=self._evaluator.stopping)
+        self._chain.saver.save(self._progress, forced=self._evaluator.stopping)
 
     def _progress(self) -> Progress:
         self._targets.density.release(self._population.rows)
-        state = {"targets": self._targets.state(), "history": asdict(self._history)}
-        return state | {"reference": self._reference.plain()}, self._population.rows
+        state = {
+            "targets": self._targets.state(),
+            "history": asdict(self._history),
+            "reference": self._reference.plain(),
+        }
+        return state, self._population.rows

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.engines.smc.population import Population
-from pymc_anytime.engines.smc.stage_plans import SMALLEST, Outlook
+from pymc_anytime.engines.smc.stage_plans import SMALLEST_POPULATION, Outlook
 from pymc_anytime.engines.smc.tempering import MOST_STAGES, Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
@@ -183,8 +183,8 @@ class Assimilation(Tempering):
             self.density.release(population.rows)
         # A particle that goes on from the last stage needs filters for this one.
         resumes = self._options.extra == "resume"
-        spare = population.spare[: None if resumes else 0, : population.dim]
-        population.spare = self._evaluate(spare) if resumes else Evaluation(self.density, spare, evaluator.clock).rows
+        spare = population.extra[: None if resumes else 0, : population.dim]
+        population.extra = self._evaluate(spare) if resumes else Evaluation(self.density, spare, evaluator.clock).rows
         return log_weights
 
     def _next_stop(self, hurried: bool, size: int) -> int:
@@ -197,8 +197,8 @@ class Assimilation(Tempering):
     def _arrive(self, population: Population, stop: int) -> None:
         """Take each particle's filters on to more data."""
         density = self.density
-        self._start, self._stop, self.beta, self.growth, self.unfelt = self._stop, stop, 0.0, 0.0, 0.0
-        earlier = population.positions[np.isfinite(population.likelihood)][:SMALLEST]
+        self._start, self._stop, self.beta, self._growth, self._negligible_beta = self._stop, stop, 0.0, 0.0, 0.0
+        earlier = population.positions[np.isfinite(population.likelihood)][:SMALLEST_POPULATION]
         density.arrive(self._start, stop, extending=True)
         density.hold(population.rows)
         try:
@@ -235,7 +235,7 @@ class Assimilation(Tempering):
             evaluator.allowance.most_particles(density.width, evaluator.group.size),
         )
         if self._options.particles is None and self._options.budget and affordable < population.size:
-            population.shrink(int(max(affordable, SMALLEST)), self.rng)
+            population.shrink(int(max(affordable, SMALLEST_POPULATION)), self.rng)
         before = population.parts.target(self.beta)
         population.rows = self._evaluate(population.positions, self.relative_cost)
         return np.asarray(population.parts.target(self.beta) - before)
@@ -262,7 +262,7 @@ class Assimilation(Tempering):
         return float(self._cost(self._stop))
 
     @property
-    def owed(self) -> float:
+    def weighting_cost(self) -> float:
         """The evaluations of the posterior's density that each particle still needs to be weighted."""
         return _EXTENDING * (1 - self.relative_cost) + INSTANT if self._stop < self._arrivals else 0.0
 
@@ -277,4 +277,4 @@ class Assimilation(Tempering):
                 math.ceil(math.log(self._arrivals / arrived) / max(self._data_growth, _LEAST_GROWTH)), 1, MOST_STAGES
             )
             stops += np.ceil(np.geomspace(arrived, self._arrivals, stages + 1)[1:].round(9)).astype(int).tolist()
-        return Outlook(self._cost(np.array(stops)), self.owed)
+        return Outlook(self._cost(np.array(stops)), self.weighting_cost)

@@ -17,15 +17,16 @@ from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 
-_MOST_DRAWS, _NUMBERS_AT_ONCE = 2**22, 2**17
-# The first batch of each fold, the most that a batch adds as a multiple of all so far, and the least.
-_FIRST_BATCH, _MOST_GROWTH, _LEAST_GROWTH = 8, 20, 0.02
-# This many particles always repay their time.
-_FEWEST_PARTICLES = 2000
+_MOST_DRAWS = 2**22  # of the mixtures; more would take memory, and no longer cut the error
+_NUMBERS_A_BATCH = 2**17  # in the rows that a worker draws from one mixture at once, which bounds their memory
+_FIRST_BATCH = 8  # draws of each mixture, since nothing is known of their cost yet
+_MOST_GROWTH = 20  # times the draws so far that one batch may add, lest a wrong cost overrun the time
+_LEAST_GROWTH = 0.02  # of the draws so far; a batch that would add less is not worth making
+_FEWEST_PARTICLES = 2000  # that are used if there are as many, however few the draws are; so few take no time
 _FEWEST_SHARED = 10  # effective draws that both samples have in common; with fewer, the error cannot be trusted
-_CAP = 0.05  # the share of all ratios that one may count for, so that a lucky draw proves nothing
+_LARGEST_RATIO_SHARE = 0.05  # of all ratios that one may count for, so that a lucky draw proves nothing
 _HARMLESS_SHORTFALL = 0.2  # nats; twice the accuracy that is aimed at
-_CHANCE = 3  # standard errors that a shortfall must exceed besides
+_CHANCE_ERRORS = 3  # standard errors that a shortfall must exceed besides
 _MOST_WIDENING = 2.5  # of the standard error, where the mixture and the posterior have next to nothing in common
 
 
@@ -48,10 +49,10 @@ def shortfall(proposed: np.ndarray, estimate: float, group: Group) -> float:
     Their mean ratio is unbiased whatever the particles are, and capping the ratios only lowers it.
     """
     count = group.count(len(proposed))
-    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _CAP * count)))
+    ratios = np.exp(np.minimum(proposed - estimate, math.log(1 + _LARGEST_RATIO_SHARE * count)))
     total, squares = group.sum(np.array([ratios.sum(), ratios @ ratios]))
     gap = math.log(max(total / count, 1))
-    return gap if gap > _HARMLESS_SHORTFALL + _CHANCE * math.sqrt(squares) / max(total, 1) else 0.0
+    return gap if gap > _HARMLESS_SHORTFALL + _CHANCE_ERRORS * math.sqrt(squares) / max(total, 1) else 0.0
 
 
 def widening(overlap: float) -> float:
@@ -63,29 +64,37 @@ def widening(overlap: float) -> float:
     return min(1 + _MOST_WIDENING * (1 - overlap) ** 2, _MOST_WIDENING)
 
 
-def _draw_ratios(
+def _draw_log_ratios(
     stage: StageTarget, evaluator: Evaluator, until: float, interval: float, most: int, rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
-    """Draw from each fold's mixture until a time or up to ``most``.
+    """Draw from each fold's mixture until a time, or until all workers have ``most`` draws.
 
-    Yields log(target / mixture) at all draws so far, after each ``interval`` and at the end.
+    Yield log(target / mixture) at each fold's draws so far, after each ``interval`` and at the end.
     """
-    density, group = stage.density, evaluator.group
-    ratios: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
-    largest = max(2, _NUMBERS_AT_ONCE // density.width)
-    size, made = _FIRST_BATCH, 0
-    began = reported = evaluator.now()
+    density = stage.density
+    group = evaluator.group
+    batches: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
+    largest = max(2, _NUMBERS_A_BATCH // density.width)
+    size = _FIRST_BATCH
+    made = 0
+    began = evaluator.now()
+    yielded_at = began
     while made < most and not evaluator.stopping:
+        # The folds' draws alternate, so that both have as many if the time runs out.
         points = np.stack([fit.draw(size, rng) for fit in stage.fits], axis=1).reshape(2 * size, -1)
         density.reseed(rng)
         rows, spell = evaluator.evaluate(density, points, until)
         for fold, fit in enumerate(stage.fits):
             own = density.parts(rows[fold::2])
-            ratios[fold].append(own.target() - fit.log_density(own.positions))
-        made, now = made + int(spell.moves.sum()), evaluator.now()
-        if now > reported + interval:
-            yield [np.concatenate(parts) for parts in ratios]
-            now = reported = evaluator.now()
+            batches[fold].append(own.target() - fit.log_density(own.positions))
+        made += int(spell.moves.sum())
+
+        now = evaluator.now()
+        if now > yielded_at + interval:
+            yield [np.concatenate(parts) for parts in batches]
+            now = evaluator.now()
+            yielded_at = now
+
         if until == math.inf:
             size = min(largest, 1 + (most - made) // (2 * group.size))
         elif until - now < (now - began) * (_LEAST_GROWTH + 1 / max(made, 1)):
@@ -93,9 +102,36 @@ def _draw_ratios(
         else:
             # Each worker takes as many as it can do in the time, so that none waits for a slower one.
             affordable = min(until - now, interval / 2) * made / max(now - began, INSTANT)
-            batch = min(affordable, _MOST_GROWTH * made, 2 * largest * group.size)
-            size = 1 + int(batch * evaluator.speeds[group.rank] / evaluator.speeds.sum() / 2)
-    yield [np.concatenate(parts) for parts in ratios]
+            total = min(affordable, _MOST_GROWTH * made, 2 * largest * group.size)
+            size = 1 + int(total * evaluator.speeds[group.rank] / evaluator.speeds.sum() / 2)
+    yield [np.concatenate(parts) for parts in batches]
+
+
+def _estimate(
+    population: Population, effective: float, stage: StageTarget, proposed: list[np.ndarray]
+) -> Bridge | None:
+    """Return the mean of the two folds' estimates, from the log ratios at the draws ``proposed`` for each."""
+    group = population.group
+    all_proposed = np.concatenate(proposed)
+    draws = group.count(len(all_proposed))
+    # More particles than draws would cost more time than they save error.
+    stride = 1 + population.size // max(draws, _FEWEST_PARTICLES)
+    efficiency = min(1.0, effective / population.size * stride)
+    balances = []
+    for fold, fit in enumerate(stage.fits):
+        members = np.flatnonzero(population.folds == fold)[::stride]
+        own = stage.density.parts(population.parts.bare[members])
+        at_particles = own.target() - fit.log_density(own.positions)
+        balances.append(bridge(at_particles, proposed[fold], efficiency, group))
+    first, second = balances
+    if first is None or second is None:
+        return None
+
+    log_evidence = (first.log_evidence + second.log_evidence) / 2
+    shared = np.exp(np.minimum(all_proposed - log_evidence, 0))
+    overlap = float(group.sum(shared.sum(keepdims=True))[0] / draws)
+    variance = (first.variance + second.variance) / 4 * widening(overlap) ** 2
+    return Bridge(log_evidence, variance, shortfall(all_proposed, log_evidence, group), overlap)
 
 
 def bridge_estimates(
@@ -103,25 +139,17 @@ def bridge_estimates(
     effective: float,
     stage: StageTarget,
     evaluator: Evaluator,
-    times: tuple[float, float],
+    until: float,
+    interval: float,
     rng: np.random.Generator,
 ) -> Iterator[Bridge]:
-    """Yield ever better estimates, averaged over the folds, for a population of this ``effective`` size.
+    """Yield ever better estimates until a time, for a population of this ``effective`` size.
 
-    The ``times`` are the end, and the interval at which estimates come, so that a checkpoint can keep them.
+    One comes after each ``interval``, so that a checkpoint can keep it. Without a time, the mixtures give two draws
+    for each particle.
     """
-    group, most = population.group, _MOST_DRAWS if times[0] < math.inf else 2 * population.size
-    for proposed in _draw_ratios(stage, evaluator, *times, most, rng):
-        draws = group.count(len(proposed[0]) + len(proposed[1]))
-        # More particles than draws would cost more time than they save error.
-        stride, estimates = 1 + population.size // max(draws, _FEWEST_PARTICLES), []
-        for fold, fit in enumerate(stage.fits):
-            own = stage.density.parts(population.parts.bare[np.nonzero(population.folds == fold)[0][::stride]])
-            ratios = own.target() - fit.log_density(own.positions)
-            estimates.append(bridge(ratios, proposed[fold], min(1.0, effective / population.size * stride), group))
-        first, second = estimates
-        if first and second:
-            estimate, ratios = (first[0] + second[0]) / 2, np.concatenate(proposed)
-            overlap = float(group.sum(np.exp(np.minimum(ratios - estimate, 0)).sum(keepdims=True))[0] / draws)
-            variance = (first[1] + second[1]) / 4 * widening(overlap) ** 2
-            yield Bridge(estimate, variance, shortfall(ratios, estimate, group), overlap)
+    most = _MOST_DRAWS if until < math.inf else 2 * population.size
+    for proposed in _draw_log_ratios(stage, evaluator, until, interval, most, rng):
+        estimate = _estimate(population, effective, stage, proposed)
+        if estimate is not None:
+            yield estimate

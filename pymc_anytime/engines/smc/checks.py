@@ -13,7 +13,7 @@ _LEAST_EFFECTIVE_SHARE = 0.25  # of the particles; above it, a population is sma
 _STUCK = 0.65  # the correlation before and after a stage's moves at which the particles have hardly moved
 _STUCK_AT_THE_END = 0.15  # the same for the last stage, whose long moves can make up for the earlier ones
 _MOST_STUCK_STAGES = 3  # or a third of all; a few are usual where the likelihood first takes hold
-_FEW_A_DIMENSION = 20  # particles; a fit to fewer follows the particles, and not the target
+_FEW_A_DIMENSION = 20  # particles for each dimension; a fit to fewer follows the particles, and not the target
 _MANY_DIMENSIONS = 10  # from here on, a bridge from a poor fit runs low by more than its standard error
 _SIMPLER = "a parametrisation with simpler geometry"
 
@@ -47,7 +47,10 @@ def _sample_size(summary: Summary, measures: PopulationMeasures, run: Context) -
 
 
 def _mixing(summary: Summary, measures: PopulationMeasures, run: Context) -> Finding:
-    """Few particles that do not mix agree with the proposals fitted to them, so both estimates can be wrong."""
+    """Check the particles' correlations, and then that the two estimates of the evidence agree.
+
+    Agreement is not enough: few particles that do not mix agree with the proposals that were fitted to them.
+    """
     stages = summary.stages
     last = stages[-1]
     stuck = [each for each in stages if each["correlation"] > _STUCK and each["particles"] < _FEW_A_DIMENSION * run.dim]

@@ -6,10 +6,10 @@ from typing import Any
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.diagnostics.finding import Context, Finding
 from pymc_anytime.engines.contract import CompiledModel, Engine, Situation, Traits
-from pymc_anytime.engines.smc.algorithm import Sampler
+from pymc_anytime.engines.smc.algorithm import SMCPass
 from pymc_anytime.engines.smc.checks import check_pass
 from pymc_anytime.engines.smc.kernel_choice import KernelChoice
-from pymc_anytime.engines.smc.stage_plans import SMALLEST
+from pymc_anytime.engines.smc.stage_plans import SMALLEST_POPULATION
 from pymc_anytime.engines.smc.summary import NAME
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.adaptive import MOVES
@@ -29,7 +29,7 @@ def _is_likely_to_run(traits: Traits) -> bool:
 def _require_memory(model: CompiledModel) -> None:
     options = model.options
     density = model.density
-    least = options.particles or (options.draws if options.moves else SMALLEST)
+    least = options.particles or (options.draws if options.moves else SMALLEST_POPULATION)
     particles = math.ceil(least / model.workers)
     # Resampling holds the population twice.
     needed = (2 * 8 * particles * density.width + density.working_memory) * model.workers_on_host
@@ -43,7 +43,7 @@ def _require_memory(model: CompiledModel) -> None:
 
 
 class SMC(Engine):
-    """Its passes are independent of each other, and it alone has the options of the paper's algorithm."""
+    """Takes a fresh population to the posterior in each pass. It alone has the options of the paper's algorithm."""
 
     name = NAME
     takes = frozenset(
@@ -67,7 +67,8 @@ class SMC(Engine):
     @classmethod
     def loops(cls, traits: Traits) -> list[Loop]:
         """Return the loop of the compiled moves, unless another kernel or engine is all but sure to run."""
-        return [MOVES] if _is_likely_to_run(traits) and not (traits.in_blocks or "kernel" in traits.named) else []
+        has_another_kernel = traits.in_blocks or "kernel" in traits.named
+        return [MOVES] if _is_likely_to_run(traits) and not has_another_kernel else []
 
     def __init__(self, model: CompiledModel) -> None:
         super().__init__(model)
@@ -94,18 +95,8 @@ class SMC(Engine):
 
     def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
         """Take one population from the reference to the posterior."""
-        chain = self.chain
-        sampler = Sampler(
-            target=self.target,
-            density=self.density,
-            kernel=self.kernel,
-            options=self.options,
-            evaluator=chain.evaluator,
-            saver=chain.saver,
-            rng=chain.rng,
-            shared_rng=chain.shared_rng,
-        )
-        return sampler.run(reference, allowance, saved)
+        self.chain.evaluator.begin(allowance)
+        return SMCPass(self.target, self.density, self.kernel, self.options, self.chain, reference).run(saved)
 
     @classmethod
     def checks(cls, summary: Summary, run: Context) -> dict[str, Finding]:

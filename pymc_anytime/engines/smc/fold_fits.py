@@ -21,67 +21,101 @@ from pymc_anytime.fitted.fitting import (
 from pymc_anytime.fitted.funnel import Funnel, find_funnel
 from pymc_anytime.fitted.mixture import Mixture, merge
 
-# The points of a fold that a fit looks at. At least this many and this many for each dimension, and at most the same.
-_FEWEST, _FEWEST_A_DIMENSION, _MOST, _MOST_A_DIMENSION = 300, 20, 5000, 200
-# A fit looks at one point for this many seconds of the pass, and as many for each dimension beyond five. That makes the
-# fits a few per cent of the time. A careful one takes this multiple of the points.
-_SECONDS_A_POINT, _CAREFUL = 2e-4, 3
-# Moments are helped by gradients from this error on, in nats. From this error on, and from this many dimensions, they
-# follow the accidents of the particles, and are not used at all.
-_NEEDING_HELP, _STARVED, _STARVED_FROM = 0.1, 2.5, 10
-_GRADIENTS_A_DIMENSION = 3.5
-# A kernel that takes only the covariance needs a fit that may have this many more degrees of freedom.
-_LIGHT_TAILS = 10
+_FEWEST_POINTS = 300  # of a fold that a fit looks at, however short the pass is
+_FEWEST_POINTS_A_DIMENSION = 20  # that it looks at besides, since a covariance needs more in more dimensions
+_MOST_POINTS = 5000  # of a fold that a fit looks at; more would hardly improve it
+_MOST_POINTS_A_DIMENSION = 200  # that it may look at besides
+_SECONDS_A_NUMBER = 2e-4  # of the pass, for each number that a fit looks at; fits then take a few per cent of the time
+_FIXED_NUMBERS_A_POINT = 5  # a point counts as its coordinates and this many more, for the work that any point takes
+_CAREFUL_FACTOR = 3  # on the points and the gradients of a careful fit, which serves the draws and the bridge
+_FEWEST_EFFECTIVE = 3  # points of a fold; with fewer there is nothing to fit to, so both fits use all particles
+_IMPROVING_STEPS = 2  # of expectation maximisation in each stage; the fit goes on from that of the last stage
+_POOR_FIT_ERROR = 0.1  # nats; if the moments err by more, gradients or a known fit are tried as well
+_USELESS_FIT_ERROR = (
+    2.5  # nats; if they err by more, they follow the accidents of the particles, and only gradients count
+)
+_FEW_DIMENSIONS = 10  # up to here the moments are used, whatever their error
+_GRADIENTS_A_DIMENSION = 3.5  # for one fit; a normal's precision is determined by one for each dimension
+_FURTHER_DEGREES = 10  # of freedom that a fit may have, if the kernel takes only its covariance
 
 # Returns the gradient of the target at each of some points.
 Gradients = Callable[[np.ndarray], np.ndarray]
 
 
-def _suits(held_out: WeightedPoints, candidate: Mixture, from_moments: Mixture) -> bool:
+def _beats_moments(candidate: Mixture, from_moments: Mixture, held_out: WeightedPoints) -> bool:
+    """Return whether a candidate predicts the other fold better than a fit to the moments does."""
     # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
-    return held_out.score(candidate) + held_out.points.shape[1] ** 2 / 4 > held_out.score(from_moments)
+    flattery = held_out.points.shape[1] ** 2 / 4
+    return held_out.score(candidate) + flattery > held_out.score(from_moments)
 
 
-def _trimmed(mixture: Mixture, most: int) -> Mixture:
-    return merge(mixture) if most == 1 else mixture.part(np.argsort(-mixture.weights, kind="stable")[:most])
+def _with_at_most(mixture: Mixture, components: int) -> Mixture:
+    if components == 1:
+        return merge(mixture)
+    return mixture.part(np.argsort(-mixture.weights, kind="stable")[:components])
 
 
 class FoldFits:
     """The two mixtures of a pass of these ``seconds``. They start from what is ``known`` of the posterior."""
 
     def __init__(self, population: Population, most_components: int, seconds: float, known: Mixture | None) -> None:
-        self._population, self._most_components, self._seconds = population, most_components, seconds
-        self._known = known and _trimmed(known, most_components)
-        self.mixtures: list[Mixture] = [self._known] * 2 if self._known else []
+        self._population = population
+        self._most_components = most_components
+        self._seconds = seconds
+        self._known = _with_at_most(known, most_components) if known else None
+        self.mixtures: list[Mixture] = [self._known, self._known] if self._known else []
+        self._samples: list[WeightedPoints] = []  # that the mixtures were last fitted to
         self._updates = 0
-
-    def _sample(self, members: np.ndarray, most: int) -> WeightedPoints:
-        population, group = self._population, self._population.group
-        (chosen,) = np.nonzero(members & (population.weights > 0))
-        chosen = chosen[:: 1 + len(chosen) * group.size // most]
-        weights = population.weights[chosen]
-        total, squares = group.sum(np.array([weights.sum(), weights @ weights]))
-        return WeightedPoints(
-            population.positions[chosen], weights * (total / squares if squares > 0 else 0), group.sum
-        )
 
     def update(self, careful: bool, gradients: Gradients | None) -> None:
         """Refit to the weighted population. The fit for each fold is made from the particles of the other."""
-        population, dim = self._population, self._population.dim
+        population = self._population
         population.balance_folds()
-        effort = min(self._seconds / _SECONDS_A_POINT / (5 + dim), population.size) * (_CAREFUL if careful else 1)
-        most = int(np.clip(effort, _FEWEST + _FEWEST_A_DIMENSION * dim, _MOST + _MOST_A_DIMENSION * dim))
+        most = self._affordable_points(careful)
         samples = [self._sample(population.folds != fold, most) for fold in (0, 1)]
-        if (size := min(sample.size for sample in samples)) < 3:
-            samples = [self._sample(population.folds >= 0, most)] * 2
-        self._samples, self._updates = samples, self._updates + 1
-        self.mixtures = self.mixtures or [settle(first_guess(sample), sample) for sample in samples]
-        # Moments alone leave the fit about dim**2 / (4 * size) from a normal target, in Kullback-Leibler divergence.
-        error = dim**2 / (4 * max(size, 1))
+        effective = min(sample.size for sample in samples)
+        if effective < _FEWEST_EFFECTIVE:
+            whole = self._sample(np.ones(len(population.folds), dtype=bool), most)
+            samples = [whole, whole]
+        self._samples = samples
+        self._updates += 1
+        if not self.mixtures:
+            self.mixtures = [settle(first_guess(sample), sample) for sample in samples]
+
+        # Moments alone leave the fit about this far from a normal target, in Kullback-Leibler divergence.
+        error = population.dim**2 / (4 * max(effective, 1))
+        if error <= _POOR_FIT_ERROR:
+            gradients = None
         self.mixtures = [
-            self._refit(fit, sample, held_out, careful, gradients if error > _NEEDING_HELP else None, error)
+            self._refit(fit, sample, held_out, careful, gradients, error)
             for fit, sample, held_out in zip(self.mixtures, samples, samples[::-1], strict=True)
         ]
+
+    def funnels(self, discrete: int) -> tuple[Funnel | None, ...]:
+        """Return the funnel for each fold to use, from the points of the last ``update``."""
+        return tuple(
+            find_funnel(fit, sample, discrete) for fit, sample in zip(self.mixtures, self._samples, strict=True)
+        )
+
+    def _affordable_points(self, careful: bool) -> int:
+        dim = self._population.dim
+        points = min(self._seconds / _SECONDS_A_NUMBER / (_FIXED_NUMBERS_A_POINT + dim), self._population.size)
+        if careful:
+            points *= _CAREFUL_FACTOR
+        fewest = _FEWEST_POINTS + _FEWEST_POINTS_A_DIMENSION * dim
+        most = _MOST_POINTS + _MOST_POINTS_A_DIMENSION * dim
+        return int(np.clip(points, fewest, most))
+
+    def _sample(self, members: np.ndarray, most: int) -> WeightedPoints:
+        """Return about ``most`` evenly spaced ``members``, with weights that add up to their effective size."""
+        population = self._population
+        group = population.group
+        chosen = np.flatnonzero(members & (population.weights > 0))
+        chosen = chosen[:: 1 + len(chosen) * group.size // most]
+        weights = population.weights[chosen]
+        total, squares = group.sum(np.array([weights.sum(), weights @ weights]))
+        scale = total / squares if squares > 0 else 0
+        return WeightedPoints(population.positions[chosen], weights * scale, group.sum)
 
     def _refit(
         self,
@@ -92,25 +126,35 @@ class FoldFits:
         gradients: Gradients | None,
         error: float,
     ) -> Mixture:
-        dim = sample.points.shape[1]
-        starved = gradients is not None and error > _STARVED and dim > _STARVED_FROM
-        if not starved:
-            for _ in range(min(2, len(fit.weights))):
-                fit = improve(fit, sample)
-            # Trying other numbers of components costs several fits, and the target changes little in a stage.
-            if careful or self._updates % 2:
-                fit = resized(fit, sample, held_out, self._most_components)
+        """Return one fold's next mixture. The ``error`` is what a fit to the moments is expected to have, in nats."""
+        dim = self._population.dim
+        gradients_only = gradients is not None and error > _USELESS_FIT_ERROR and dim > _FEW_DIMENSIONS
+        if not gradients_only:
+            fit = self._fit_to_moments(fit, sample, held_out, careful)
         if gradients:
-            wanted = _GRADIENTS_A_DIMENSION * dim * (_CAREFUL if careful else 1)
-            few = slice(None, None, max(1, round(len(sample.points) * self._population.group.size / wanted)))
-            part = WeightedPoints(sample.points[few], sample.weights[few], sample.reduce)
-            candidate = match_gradients(fit, part, gradients(part.points))
-            fit = candidate if candidate and (starved or _suits(held_out, candidate, fit)) else fit
-        elif self._known and error > _NEEDING_HELP and _suits(held_out, self._known, fit):
+            candidate = self._fit_to_gradients(fit, sample, careful, gradients)
+            if candidate and (gradients_only or _beats_moments(candidate, fit, held_out)):
+                fit = candidate
+        elif self._known and error > _POOR_FIT_ERROR and _beats_moments(self._known, fit, held_out):
             fit = self._known
         # Held-out points show how heavy the tails must be to cover the error of the fit, too.
-        return choose_tails(fit, held_out, _LIGHT_TAILS * (self._most_components == 1))
+        further_degrees = _FURTHER_DEGREES if self._most_components == 1 else 0
+        return choose_tails(fit, held_out, further_degrees)
 
-    def funnels(self, discrete: int) -> tuple[Funnel | None, ...]:
-        """Return the funnel for each fold to use, from the points of the last ``update``."""
-        return tuple(find_funnel(*pair, discrete) for pair in zip(self.mixtures, self._samples, strict=True))
+    def _fit_to_moments(self, fit: Mixture, sample: WeightedPoints, held_out: WeightedPoints, careful: bool) -> Mixture:
+        for _ in range(min(_IMPROVING_STEPS, len(fit.weights))):
+            fit = improve(fit, sample)
+        # Trying other numbers of components costs several fits, and the target changes little in a stage.
+        if careful or self._updates % 2 == 1:
+            fit = resized(fit, sample, held_out, self._most_components)
+        return fit
+
+    def _fit_to_gradients(
+        self, fit: Mixture, sample: WeightedPoints, careful: bool, gradients: Gradients
+    ) -> Mixture | None:
+        wanted = _GRADIENTS_A_DIMENSION * self._population.dim
+        if careful:
+            wanted *= _CAREFUL_FACTOR
+        stride = max(1, round(len(sample.points) * self._population.group.size / wanted))
+        few = WeightedPoints(sample.points[::stride], sample.weights[::stride], sample.reduce)
+        return match_gradients(fit, few, gradients(few.points))

@@ -22,6 +22,7 @@ from pymc_anytime.model.structure.flat_model import FlatModel
 
 _log = logging.getLogger("pymc.anytime")
 
+# The kernels that this package has in compiled form, by the names that results give them.
 COMPILED = {"adaptive": None, "IMH": pm.smc.IMH, "MH": pm.smc.MH}
 
 
@@ -34,6 +35,25 @@ def _is_subclass(value: Any, base: type) -> bool:
     return isinstance(value, type) and issubclass(value, base)
 
 
+def _parameter_names(function: Any) -> list[str]:
+    return [name for name in inspect.signature(function).parameters if name not in ("self", "args", "kwargs")]
+
+
+def _require_step_maker(maker: Any) -> None:
+    """Refuse what is neither the class of a step method nor a function that might build one."""
+    if isinstance(maker, Step):
+        raise TypeError(
+            "kernel must be a step-method class or a function that builds the step, such as lambda: pm.NUTS(). A step "
+            "that is already built aims at the posterior, and not at each stage's target."
+        )
+    builds_a_step = issubclass(maker, BlockedStep) if isinstance(maker, type) else callable(maker)
+    if not builds_a_step:
+        raise TypeError(
+            "kernel must be None, an SMC_KERNEL subclass, or a step-method class, a function that builds a step, or a "
+            f"list of them, not {maker!r}."
+        )
+
+
 @dataclass(frozen=True)
 class KernelChoice:
     """The user's kernel, and the keywords that are its own."""
@@ -43,10 +63,12 @@ class KernelChoice:
 
     @property
     def _makers(self) -> list[Any]:
+        """The classes or functions that build the kernel or its steps."""
         return list(self.kernel) if isinstance(self.kernel, list | tuple) else [self.kernel]
 
     @property
     def _compiled_name(self) -> str:
+        """The kernel's name in ``COMPILED``, or an empty one."""
         return next((name for name, kernel in COMPILED.items() if self.kernel is kernel), "")
 
     @property
@@ -67,17 +89,23 @@ class KernelChoice:
 
     def _own_keywords(self) -> tuple[list[str], bool]:
         """Return the keywords that a user's kernel names, and whether it is a function that takes any others."""
-        if self._compiled_name or len(self._makers) != 1 or not callable(maker := self._makers[0]):
+        if self._compiled_name or len(self._makers) != 1:
             return [], False
-        callables = [vars(kind).get("__init__") for kind in maker.__mro__[:-1]] if isinstance(maker, type) else [maker]
-        entries = [entry for each in callables if each for entry in inspect.signature(each).parameters.values()]
-        names = [entry.name for entry in entries if entry.name not in ("self", "args", "kwargs")]
-        return names, not isinstance(maker, type) and any(entry.kind is entry.VAR_KEYWORD for entry in entries)
+        (maker,) = self._makers
+        if isinstance(maker, type):
+            # A constructor may pass keywords on to that of any base class.
+            constructors = [vars(base).get("__init__") for base in maker.__mro__[:-1]]
+            return [name for each in constructors if each for name in _parameter_names(each)], False
+        if not callable(maker):
+            return [], False
+        parameters = inspect.signature(maker).parameters.values()
+        return _parameter_names(maker), any(each.kind is each.VAR_KEYWORD for each in parameters)
 
     def claim(self, name: str, value: Any, unnamed: bool = True) -> Any:
-        """Return an argument of ``sample_smc``, or None if it is the kernel's, which may be the older.
+        """Return an argument of ``sample_smc``, or None if it is meant for the user's kernel.
 
-        It is the kernel's if that names it, or takes it ``unnamed`` among its ``**kwargs``.
+        A kernel may have had a keyword of this name before the sampler did. It gets the argument if it names it, or,
+        with ``unnamed``, if it takes any keywords.
         """
         own, takes_any = self._own_keywords()
         if value is None or not (name in own or (takes_any and unnamed)):
@@ -90,17 +118,7 @@ class KernelChoice:
         """Refuse what is no kernel, and keywords that neither it nor the sampler, whose own are ``known``, takes."""
         if not self.uses_our_density and not _is_subclass(self.kernel, SMC_KERNEL):
             for maker in self._makers or [self.kernel]:
-                if isinstance(maker, Step):
-                    raise TypeError(
-                        "kernel must be a step-method class or a function that builds the step, such as "
-                        "lambda: pm.NUTS(). A step that is already built aims at the posterior, and not at each "
-                        "stage's target."
-                    )
-                if not (_is_subclass(maker, BlockedStep) if isinstance(maker, type) else callable(maker)):
-                    raise TypeError(
-                        "kernel must be None, an SMC_KERNEL subclass, or a step-method class, a function that builds "
-                        f"a step, or a list of them, not {maker!r}."
-                    )
+                _require_step_maker(maker)
         own, takes_any = self._own_keywords()
         if takes_any:
             return
@@ -113,17 +131,19 @@ class KernelChoice:
     def build(self, flat: FlatModel, start: Origin, density: Density, compile_kwargs: dict[str, Any]) -> Kernel:
         """Return the kernel for a model."""
         if self._compiled_name and density.block > 1:
-            return LockstepKernel(density.block, self._compiled_name != "MH", self._compiled_name != "IMH")
+            draws = self._compiled_name != "MH"
+            walks = self._compiled_name != "IMH"
+            return LockstepKernel(density.block, draws, walks)
         if self._compiled_name:
             return {"adaptive": AdaptiveKernel, "IMH": IndependentKernel, "MH": WalkKernel}[self._compiled_name]()
         if _is_subclass(self.kernel, Kernel):
             return cast(Kernel, self.kernel(**self.keywords))
-        in_blocks = _is_subclass(self.kernel, SMC_KERNEL)
-        if density.filtered or (density.noisy and not in_blocks):
+        is_pymc_kernel = _is_subclass(self.kernel, SMC_KERNEL)
+        if density.filtered or (density.noisy and not is_pymc_kernel):
             raise ValueError(
                 f"kernel={self.name} would recompute the model's noisy likelihood, or lose its filters, which is not "
                 "exact. Use the default kernel, pm.smc.IMH or pm.smc.MH, which keep each particle's estimate."
             )
-        if in_blocks:
+        if is_pymc_kernel:
             return BlockKernel(self.kernel, flat, self.keywords, compile_kwargs)
         return StepKernel(self._makers, flat, start, self.keywords, compile_kwargs)

@@ -9,7 +9,9 @@ from pymc_anytime.passes.sample import Summary
 NAME = "smc"
 
 _HARMLESS_GAP = 0.3  # nats between the two estimates that adaptation alone may cause
-_CHANCE = 5  # standard errors by which they may differ besides; that many, since the product's error is a rough one
+_CHANCE_ERRORS = (
+    5  # standard errors by which they may differ besides; that many, since the product's error is a rough one
+)
 
 
 class Bridge(NamedTuple):
@@ -18,7 +20,7 @@ class Bridge(NamedTuple):
     log_evidence: float
     variance: float
     shortfall: float  # by how much it is known to be too low, since the particles do not fill the posterior
-    overlap: float
+    overlap: float  # the share of their mass that the posterior and the mixtures have in common
 
 
 class PopulationMeasures(NamedTuple):
@@ -36,26 +38,32 @@ def _combined(product: float, variance: float, bridge: Bridge, known_start: bool
     suffer from. It is the higher where they have lost mass that they once held.
     """
     difference = product - bridge.log_evidence
-    by_chance = abs(difference) <= _HARMLESS_GAP + _CHANCE * math.sqrt(bridge.variance + variance)
+    by_chance = abs(difference) <= _HARMLESS_GAP + _CHANCE_ERRORS * math.sqrt(bridge.variance + variance)
     excess = max(difference, 0.0) if known_start and not by_chance else 0.0
     gap = max(bridge.shortfall, excess)
     if gap:
         return bridge.log_evidence + bridge.shortfall, gap / 2, gap
     if not (known_start and by_chance and bridge.variance):
         return bridge.log_evidence, math.sqrt(bridge.variance), 0.0
+    # The two agree, so each counts by its precision.
     share = bridge.variance / (bridge.variance + variance)
     return bridge.log_evidence + share * difference, math.sqrt(bridge.variance * (1 - share)), 0.0
 
 
 def summarise(history: Mapping[str, Any], known_start: bool) -> Summary:
-    """Return the summary of a pass from the fields of its ``History``. The product counts only from a known start."""
+    """Return the summary of a pass from the fields of its ``StageHistory``.
+
+    The product of mean weights counts only from a ``known_start``, whose density is known.
+    """
     product = history["log_evidence"]
     variance = history["evidence_variance"]
     bridge = Bridge(*history["bridge"]) if history["bridge"] else None
     if bridge:
         estimate, error, gap = _combined(product, variance, bridge, known_start)
     else:
-        estimate, error, gap = product, math.sqrt(variance), 0.0
+        estimate = product
+        error = math.sqrt(variance)
+        gap = 0.0
     effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
     measures = PopulationMeasures(history["smallest_ess"] or effective, history["hurried_from"], gap)
     return Summary(
