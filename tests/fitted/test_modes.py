@@ -18,22 +18,27 @@ def peak(centre, sd, log_mass=0.0):
 @pytest.mark.parametrize("rival", [-1.0, -20.0, -np.inf])
 def test_only_a_new_mode_with_some_mass_is_reported(rival, seed):
     def surface(x, _=False):
-        known, other = (stats.norm.logpdf(x, at, sd).sum(axis=1) for at, sd in ((1, 0.2), (-2, 0.1)))
+        known = stats.norm.logpdf(x, 1, 0.2).sum(axis=1)
+        other = stats.norm.logpdf(x, -2, 0.1).sum(axis=1)
         return np.logaddexp(known, other + rival), x
 
-    rng, search = np.random.default_rng(seed), ModeSearch(surface, False, np.zeros((2, 4)), None)
+    rng = np.random.default_rng(seed)
+    search = ModeSearch(surface, False, np.zeros((2, 4)), None)
     points = rng.normal(0, 2, (300, 4))
     search.offer([(points, surface(points)[0])], [peak(1.0, 0.2)])
     while search.step(rng):
         pass
     modes = search.take_modes()[0]
-    assert len(modes) == (rival == -1) and search.finished > 5
+    assert len(modes) == (1 if rival == -1 else 0)
+    assert search.finished > 5
     for fit, log_mass in modes:
         assert abs(fit.means + 2).max() < 0.02 and log_mass == pytest.approx(rival, abs=0.5)
 
 
 def test_a_newer_fit_keeps_what_it_lacks():
-    newer, same, other = peak(1.0, 0.2), peak(1.05, 0.25), peak(-2.0, 0.1, -3.0)
+    newer = peak(1.0, 0.2)
+    same = peak(1.05, 0.25)
+    other = peak(-2.0, 0.1, -3.0)
     kept = with_what_they_lack([newer], [same, other, other])
     assert [(region.fit.means[0, 0], region.log_mass) for region in kept] == [(1.0, 0.0), (-2.0, -3.0)]
 

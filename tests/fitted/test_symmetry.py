@@ -22,9 +22,11 @@ def peak(centre):
 
 
 def copies(log_likelihood, uppers, centre):
-    mirror, regions = SymmetrySearch(log_likelihood, FLAT, np.array([np.zeros(len(uppers)), uppers])), [peak(centre)]
-    while pending := mirror.pending(regions):
-        regions += mirror.images(pending[0], regions, np.random.default_rng(0))
+    """Return the centres of a mode and of all its images, under a flat prior between zero and the ``uppers``."""
+    search = SymmetrySearch(log_likelihood, FLAT, np.array([np.zeros(len(uppers)), uppers]))
+    regions = [peak(centre)]
+    while pending := search.pending(regions):
+        regions += search.images(pending[0], regions, np.random.default_rng(0))
     return sorted(tuple(region.fit.means[0].round().tolist()) for region in regions)
 
 
@@ -32,8 +34,12 @@ def copies(log_likelihood, uppers, centre):
     ("heights", "places"), [([0, 1, 2], [3, 4, 5]), ([0, 2, 4], [1, 3, 5]), ([1, 2, 3], [6, 7, 8])]
 )
 def test_all_labellings_are_found_however_the_components_are_laid_out(heights, places):
-    uppers, centre = np.arange(10.0, 19), np.full(9, 3.0)
-    uppers[heights], uppers[places], centre[heights], centre[places] = 1, 2, [-20, 5, 30], [-31, 8, 14]
+    uppers = np.arange(10.0, 19)
+    uppers[heights] = 1
+    uppers[places] = 2
+    centre = np.full(9, 3.0)
+    centre[heights] = [-20, 5, 30]
+    centre[places] = [-31, 8, 14]
     found = copies(
         lambda x: (x[:, heights] * np.sin(x[:, places])).sum(axis=1) + np.delete(x, heights + places, 1) @ [1, 2, 3],
         uppers,
@@ -60,7 +66,8 @@ def test_a_mode_that_touches_a_wall_is_looked_for_at_the_other():
 
 
 def test_the_labellings_of_a_black_box_get_equal_weight():
-    clock, truth = VirtualClock(), np.array([[1.0, 2.0], [3.0, 7.0]])
+    clock = VirtualClock()
+    truth = np.array([[1.0, 2.0], [3.0, 7.0]])
 
     def log_likelihood(heights, places):
         clock.spend(0.01)

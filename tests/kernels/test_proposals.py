@@ -21,7 +21,8 @@ from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.structure.flat_model import FlatModel
 
-DIM, SIZE = 3, 40_000
+DIM = 3  # enough for correlations, and for a funnel that drives two coordinates
+SIZE = 40_000  # particles, so that a test of their distribution sees an error of about a hundredth
 
 
 @cache
@@ -41,18 +42,21 @@ def random_mixture(rng, count, degrees):
 
 @pytest.mark.parametrize("kind", range(KINDS))
 def test_each_proposal_keeps_its_target(kind, monkeypatch):
-    rng, density, clock = np.random.default_rng(kind), standard_normal(), VirtualClock()
+    rng = np.random.default_rng(kind)
+    density = standard_normal()
+    clock = VirtualClock()
     fits = random_mixture(rng, 3, 8.0), random_mixture(rng, 1, 3.0)
     flat = np.diag([0.0, 1, 1])
-    funnels = (Funnel(0, np.full(DIM, 0.2), flat, flat, np.array([0, 0.4, -0.2]), 0.3) if kind == FUNNEL else None,) * 2
-    start, folds = rng.normal(size=(SIZE, DIM)), np.arange(SIZE, dtype=np.int8) % 2
+    funnel = Funnel(0, np.full(DIM, 0.2), flat, flat, np.array([0, 0.4, -0.2]), 0.3) if kind == FUNNEL else None
+    start = rng.normal(size=(SIZE, DIM))
+    folds = np.arange(SIZE, dtype=np.int8) % 2
     evaluation = Evaluation(density, start, clock)
     evaluation.rotate(np.array(new_rota(0.0)), np.inf, float(SIZE))
 
     monkeypatch.setattr(AdaptiveKernel, "_frequencies", lambda *_: np.eye(KINDS)[kind])
     kernel = AdaptiveKernel()
     kernel.reset(timed=False)
-    kernel.start(evaluation.rows, folds, StageTarget(density, 1.0, fits, funnels, 1.0, clock), rng)
+    kernel.start(evaluation.rows, folds, StageTarget(density, 1.0, fits, (funnel, funnel), 1.0, clock), rng)
     kernel.rotate(np.array(new_rota(0.0)), np.inf, 20.0 * SIZE)
 
     end = evaluation.rows[:, :DIM]
@@ -73,6 +77,7 @@ def fill(out, shape, normals, streams):
 
 @pytest.mark.parametrize("shape", [1.5, 4.0, 300.0])
 def test_stretches_are_inverse_roots_of_gamma_draws(shape):
-    streams, out = np.random.default_rng(0).integers(2**32, size=STATE_SIZE, dtype=np.uint32), np.empty(LANES)
+    streams = np.random.default_rng(0).integers(2**32, size=STATE_SIZE, dtype=np.uint32)
+    out = np.empty(LANES)
     draws = np.concatenate([out[: fill(out, shape, np.empty(3 * LANES), streams)] ** -2 for _ in range(4000)])
     assert stats.kstest(draws, "gamma", (shape,)).pvalue > 1e-3

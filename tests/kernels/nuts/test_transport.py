@@ -34,7 +34,8 @@ def tuned(name):
     flat = FlatModel(model)
     density = GraphDensity(flat, origin(flat, drawn=False), True, {})
     density.link()
-    chains = NUTSChains(draws := np.random.default_rng(0).normal(0, 0.5, (100, density.dim)), 1.0)
+    draws = np.random.default_rng(0).normal(0, 0.5, (100, density.dim))
+    chains = NUTSChains(draws, 1.0)
     Tuner(density, Hierarchy(flat), chains, gradients_off_the_clock).refit(draws)
     return density, chains.density
 
@@ -44,7 +45,8 @@ def test_the_map_has_its_inverse_determinant_and_gradient(name):
     density, mapped = tuned(name)
     dim = density.dim
     points = np.random.default_rng(1).normal(size=dim) + 1e-6 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
-    (positions, log_volumes), (values, gradients) = mapped.positions(points), gradients_off_the_clock(mapped, points)
+    positions, log_volumes = mapped.positions(points)
+    values, gradients = gradients_off_the_clock(mapped, points)
     np.testing.assert_allclose(mapped.coordinates(positions), points, atol=1e-9)
     jacobian = (positions[1 : 1 + dim] - positions[1 + dim :]) / 2e-6
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], log_volumes[0], atol=1e-5)
@@ -62,8 +64,10 @@ def test_a_normal_level_is_a_standard_normal_at_any_scale(name):
 
 
 def test_fewer_draws_than_dimensions_find_a_low_rank():
-    rng, dim = np.random.default_rng(0), 300
-    scales, directions = np.exp(rng.normal(0, 3, dim)), np.linalg.qr(rng.normal(size=(dim, 2)))[0]
+    rng = np.random.default_rng(0)
+    dim = 300
+    scales = np.exp(rng.normal(0, 3, dim))
+    directions = np.linalg.qr(rng.normal(size=(dim, 2)))[0]
     root = scales[:, None] * (np.eye(dim) + directions * [20, -0.9] @ directions.T)
     noise = rng.normal(size=(150, dim))
     fit = fit_whitening(5 + noise @ root.T, -noise @ np.linalg.inv(root))

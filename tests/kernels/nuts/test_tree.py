@@ -12,7 +12,7 @@ from support import QUIET, assert_moments
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
-from pymc_anytime.core.schedule import new_rota
+from pymc_anytime.core.schedule import COMPLETED, new_rota
 from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.graph_density import GraphDensity
@@ -33,13 +33,16 @@ def funnel():
 
 def states_at_deadlines(size, queries=3000):
     """Return v of the chain that was moved last, at deadlines that are 1,500 gradients apart."""
-    chains, rng, states = NUTSChains(np.ones((size, 5)), 0.2), np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    states = []
+    chains = NUTSChains(np.ones((size, 5)), 0.2)
     chains.density = funnel()
     with using_clock(VirtualClock(tick=1)) as clock:
         for _ in range(queries):
-            end, rota = clock.now() + 1500, np.array(new_rota(clock.glance(), chains.active))
+            end = clock.now() + 1500
+            rota = np.array(new_rota(clock.glance(), chains.active))
             chains.start(NUTSSettings(), 0, end, rng).rotate(rota, end, math.inf)
-            chains.take(int(rota[1]))
+            chains.take(int(rota[COMPLETED]))
             states.append(chains.positions[chains.active - 1, 0])
             chains.drop_active()
     return np.array(states)
@@ -57,7 +60,8 @@ def test_moves_keep_the_target(depth):
     chains.start(NUTSSettings(0.8, depth), 0, math.inf, np.random.default_rng(0))
     chains.rotate(np.array(new_rota(0.0)), math.inf, 100_000)
     moves = chains.take(chains.made)
-    v, x = moves.rows[:, 0], moves.rows[:, 1]
+    v = moves.rows[:, 0]
+    x = moves.rows[:, 1]
     assert_moments(np.column_stack([v / 0.7, x / np.exp(v) / 3])[None], 0, 1, 0.1 if depth > 2 else 0.002)
     assert moves["tree_depth"].max() <= depth and moves["reached_max_treedepth"].any() == (depth == 2)
     assert (abs(moves["index_in_trajectory"]) <= moves["n_steps"]).all()
