@@ -36,7 +36,7 @@ def _without_gradients(fits, careful, _gradients, update=FoldFits.update):
 # For each rule, a place in pymc_anytime and the value there that turns it off.
 OF_THE_SEARCH = {
     "starts that the known modes do not explain": ("fitted.starts.surprising_points", lambda *_: np.zeros(0, int)),
-    "a larger share for a fruitful search": ("chain.inspection._GENEROUS", 0.1),
+    "a larger share for a fruitful search": ("chain.inspection._GENEROUS_EXTRA_SHARE", 0.1),
 }
 OF_SMC = {
     "passes that start from a fit": ("chain.known_regions._LEAST_OVERLAP", math.inf),

@@ -6,31 +6,32 @@ import numpy as np
 
 from pymc_anytime.chain.answer import RunSettings
 from pymc_anytime.chain.known_regions import KnownRegions
-from pymc_anytime.diagnostics.probes import Prober
+from pymc_anytime.diagnostics.probes import FILTER_SHARE, REPEAT_SHARE, Prober
 from pymc_anytime.diagnostics.record import MOST_MISSING, ChainRecord, PassRecord
 from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.passes.budget import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
 
-# The survey makes batches of these sizes on each worker. Each may have this share of the chain's time, or this
-# share until an evaluation costs less than this multiple of what it did in the batch before.
-_SURVEYED, _SURVEY, _SURVEY_AT_MOST, _AGREEING = (1, 4, 32, 256), 0.005, 0.06, 2
-# The search may have this share of the chain's time, and this share of the time so far, but never more than the passes
-# have had. Without a budget, it has the first share of the evaluations.
-_SEARCH, _SEARCH_SO_FAR = 0.1, 0.1
-# The second share is this while it still finds modes. So it is once the evidence has a smaller error than this, if the
-# search has met several optima or made fewer than this many tries: a better mode then matters more than precision.
-_GENEROUS, _PRECISE, _SOME_TRIES = 0.45, 0.08, 8
-# Before a chain's first pass, it has the first share up to this many times, until it has found a mode.
-_FIRST_TURNS = 3
-# Unless a sound pass has been inspected, the last keeps these shares: for the probes, for those of twisted filters,
-# and for the search, which has as much after any pass.
-_FOR_PROBES, _FOR_FILTERS, _FOR_SEARCH = 0.01, 0.06, 0.03
+_SURVEY_BATCHES = (1, 4, 32, 256)  # draws on each worker; they grow, as nothing is yet known of their cost
+_SURVEY_SHARE = 0.005  # of the chain's time, for a batch once the cost is settled and little is left to learn
+_UNSETTLED_SURVEY_SHARE = 0.06  # of the chain's time, for a batch before then, since all plans rest on the cost
+_SETTLED_RATIO = 2  # of the cost in a batch to that in the batch before; a larger rise may be a pause of the host
+
+_SEARCH_SHARE = 0.1  # of the chain's time, or without a budget of its evaluations; that widens its errors by 5%
+_USUAL_EXTRA_SHARE = 0.1  # of the time used so far, which the search gets besides, so that it goes on between passes
+_GENEROUS_EXTRA_SHARE = 0.45  # in its place, where another mode would matter more than a smaller error
+_PRECISE_ERROR = 0.08  # nats; the evidence then has the accuracy that is aimed at, unless a mode is missing
+_FEW_TRIES = 8  # optimisations; fewer say little of other modes, even if they all end in one
+_FIRST_TURNS = 3  # shares of the search before the first pass, where that pass cannot do without a mode
+_LEAST_SEARCH_SHARE = 0.03  # of a pass, for the search after it, so that the starts which it has offered are tried
 
 
 class Inspector:
-    """Holds the chain's ``probes``. Each method is given the ``end`` of the chain's time."""
+    """Gives the probes and the search their time, and holds what the ``probes`` have found.
+
+    In each method, ``end`` is the time at which the chain must have ended.
+    """
 
     def __init__(
         self,
@@ -40,25 +41,43 @@ class Inspector:
         known: KnownRegions,
         rng: np.random.Generator,
     ) -> None:
-        program, self._timed = settings.program, settings.options.budget is not None
-        self._density, self._evaluator, self._known, self._rng = program.density, evaluator, known, rng
-        self._prober = Prober(program.target, program.density, evaluator, rng, bool(settings.options.timeout))
+        program = settings.program
+        self._density = program.density
         self._evaluates = program.evaluates
-        self.probes, self._searched = record.probes, 0.0  # the seconds that the search has had
-        self._inspected, self._due, self._repeated = any(each.sound for each in record.passes), True, False
+        self._has_budget = settings.options.budget is not None
+        self._evaluator = evaluator
+        self._known = known
+        self._rng = rng
+        self._prober = Prober(program.target, program.density, evaluator, rng, bool(settings.options.timeout))
+
+        self.probes = record.probes
+        self._seconds_searched = 0.0
+        self._inspected_a_sound_pass = any(each.sound for each in record.passes)
+        self._inspects_latest_pass = True
+        self._asked_for_another_pass = False
 
     def _begin(self, seconds: float, end: float, last: bool = False) -> None:
+        """Give the evaluator an allowance for work that returns no draws."""
         self._evaluator.begin(Allowance(seconds=seconds, end=end, draws=0, room=0, last=last))
 
     def survey(self, end: float) -> float:
-        """Measure the cost of an evaluation at some draws, and return how far their median lies below the best."""
-        evaluator, density, reference = self._evaluator, self._density, self._known.reference(from_prior=False)
-        began, batches, costs = evaluator.now(), list[np.ndarray](), list[float]()
-        self._begin(end - began, began + _SURVEY_AT_MOST * (end - began))
-        for size in _SURVEYED:
+        """Measure the cost of an evaluation at some draws of the reference.
+
+        Return how many nats their median log-likelihood lies below their best.
+        """
+        evaluator = self._evaluator
+        density = self._density
+        reference = self._known.reference(from_prior=False)
+        began = evaluator.now()
+        available = end - began
+        self._begin(available, began + _UNSETTLED_SURVEY_SHARE * available)
+
+        possible_rows = []
+        costs: list[float] = []  # the seconds of one evaluation on one worker, in each batch
+        for size in _SURVEY_BATCHES:
             # A first call is slow, and a busy host may pause any batch. So one alone does not settle the cost.
-            settled = len(costs) > 1 and costs[-1] < _AGREEING * costs[-2]
-            seconds = (_SURVEY if settled else _SURVEY_AT_MOST) * (end - began)
+            settled = len(costs) > 1 and costs[-1] < _SETTLED_RATIO * costs[-2]
+            seconds = (_SURVEY_SHARE if settled else _UNSETTLED_SURVEY_SHARE) * available
             if costs and size * min(costs[-2:]) > seconds:
                 break
             density.reseed(self._rng)
@@ -66,80 +85,112 @@ class Inspector:
             evaluator.learn(np.maximum(spell.moves, 1), spell.seconds, afresh=bool(spell.moves.any()))
             costs.append(evaluator.cost * evaluator.group.size)
             evaluator.tally.screen(rows, of_prior=reference.mixture is None)
-            batches.append(density.parts(rows).bare[density.parts(rows).alive])
-        parts = density.parts(np.concatenate(evaluator.group.gather(np.concatenate(batches))))
-        self._known.offer([(parts.positions, parts.likelihood)])
-        return float(np.ptp(np.quantile(values, [0.5, 1]))) if len(values := parts.likelihood) else 0.0
+            parts = density.parts(rows)
+            possible_rows.append(parts.bare[parts.alive])
+
+        pooled = density.parts(np.concatenate(evaluator.group.gather(np.concatenate(possible_rows))))
+        self._known.offer([(pooled.positions, pooled.likelihood)])
+        if not len(pooled.likelihood):
+            return 0.0
+        median, best = np.quantile(pooled.likelihood, [0.5, 1])
+        return float(best - median)
 
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
         """Search before the first pass, which can then start from the modes if they fit well.
 
         Unless that pass is the ``single`` one, the search has more turns later, and one mode is enough for now.
         """
-        evaluator, known = self._evaluator, self._known
-        now = evaluator.now()
-        self._begin(end - now, (now + end) / 2)
-        share, just_one = _SEARCH * (end - now), not single
-        for turn in range(1, 1 + (1 if affords_the_prior else _FIRST_TURNS)):
-            known.search(now + turn * share, just_one=just_one)
+        evaluator = self._evaluator
+        known = self._known
+        began = evaluator.now()
+        self._begin(end - began, (began + end) / 2)
+        seconds_a_turn = _SEARCH_SHARE * (end - began)
+        turns = 1 if affords_the_prior else _FIRST_TURNS
+        for turn in range(1, turns + 1):
+            known.search(began + turn * seconds_a_turn, just_one=not single)
             if known.regions:
                 break
         known.try_modes()
-        if just_one and not known.beats_the_prior and (began := evaluator.now()) < now + share / 2:
-            # That mode fits poorly, and may be a minor one.
-            count = len(known.regions)
-            known.search(began + share / 2)
-            if len(known.regions) > count:
-                known.try_modes()
-        self._searched += evaluator.now() - now
+
+        if not single and not known.beats_the_prior:
+            # The mode fits poorly, and may be a minor one. If it was found quickly, others may be too.
+            now = evaluator.now()
+            if now < began + seconds_a_turn / 2:
+                regions_before = len(known.regions)
+                known.search(now + seconds_a_turn / 2)
+                if len(known.regions) > regions_before:
+                    known.try_modes()
+        self._seconds_searched += evaluator.now() - began
 
     def reserve(self, seconds: float, searches: bool) -> float:
-        """Return the seconds that a last pass must leave for its inspection."""
+        """Return the seconds that a last pass of this length must leave for its inspection."""
         if seconds == math.inf or not self._evaluates:
             return 0.0
-        if self._inspected:
+        if self._inspected_a_sound_pass:
             # The pass may yet move to a new mode, whose copies it then lacks.
-            return _FOR_SEARCH * seconds * self._known.symmetric
-        twisted = any(term.filter.steered for term in getattr(self._density, "terms", []))
-        repeat = self._evaluator.cost * self._evaluator.group.size * (not self._density.noisy)
-        return (
-            max(_FOR_PROBES * seconds, repeat)
-            + (_FOR_FILTERS * twisted + _FOR_SEARCH * (searches and self._known.can_search)) * seconds
-        )
+            return _LEAST_SEARCH_SHARE * seconds if self._known.symmetric else 0.0
+
+        for_repeats = REPEAT_SHARE * seconds
+        if not self._density.noisy:
+            one_evaluation = self._evaluator.cost * self._evaluator.group.size
+            for_repeats = max(for_repeats, one_evaluation)
+        further_share = 0.0
+        if any(term.filter.steered for term in getattr(self._density, "terms", [])):
+            further_share += FILTER_SHARE
+        if searches and self._known.can_search:
+            further_share += _LEAST_SEARCH_SHARE
+        return for_repeats + further_share * seconds
 
     def probe(self, sample: Sample, record: PassRecord, last: bool, end: float) -> None:
-        """Probe the density at a pass's draws, unless it is the last and an earlier one has served."""
+        """Probe the density at a pass's draws. The last pass keeps its time if a sound one has been probed already."""
         evaluator = self._evaluator
-        overflow, self._due = evaluator.tally.collect().overflow, not (last and self._inspected)
+        overflow = evaluator.tally.collect().overflow
         if overflow and (record.sound or last):
             self._prober.refuse_overflow(sample, overflow)
-        if self._due and not evaluator.cancelled:
+        self._inspects_latest_pass = not (last and self._inspected_a_sound_pass)
+        if self._inspects_latest_pass and not evaluator.cancelled:
             self._begin(evaluator.allowance.seconds, end, last)
             self.probes = self._prober.evaluated(sample, self.probes)
-        self.probes, self._inspected = self._prober.counted(sample, self.probes), self._inspected or record.sound
+        self.probes = self._prober.counted(sample, self.probes)
+        if record.sound:
+            self._inspected_a_sound_pass = True
 
     def search(self, allowance: Allowance, end: float, used: float, error: float) -> None:
-        """Give the search its share, after a pass with an ``error`` of a chain that has ``used`` some seconds."""
+        """Give the search its turn after a pass, whose log evidence has this standard ``error``.
+
+        The chain has ``used`` so many seconds, by this worker's clock.
+        """
         evaluator = self._evaluator
-        if not (self._due or self._known.symmetric) or evaluator.cancelled:
+        if evaluator.cancelled or not (self._inspects_latest_pass or self._known.symmetric):
             return
-        began, (used,) = evaluator.now(), evaluator.log.least(used)
+        began = evaluator.now()
+        (used,) = evaluator.log.least(used)
         self._begin(allowance.seconds, end if allowance.last else (began + end) / 2, allowance.last)
-        if not self._timed:
-            made = evaluator.tally.collect().evaluations
-            self._known.search(math.inf, _SEARCH * made / evaluator.group.size)
+        if not self._has_budget:
+            evaluations = evaluator.tally.collect().evaluations
+            self._known.search(math.inf, _SEARCH_SHARE * evaluations / evaluator.group.size)
             return
+
+        seconds = _LEAST_SEARCH_SHARE * allowance.seconds
+        if not allowance.last:
+            seconds = max(seconds, self._seconds_owed(used, used + end - began, error))
+        self._known.search(min(began + seconds, evaluator.allowance.end))
+        self._seconds_searched += evaluator.now() - began
+
+    def _seconds_owed(self, used: float, total: float, error: float) -> float:
+        """Return the seconds by which the search is behind its share of a chain's ``total``, of which some are used."""
         progress = self._known.progress
-        doubtful = progress.tries < _SOME_TRIES or progress.modes > 1
-        so_far = _GENEROUS if progress.fruitful or (error < _PRECISE and doubtful) else _SEARCH_SO_FAR
-        share = min(_SEARCH * (used + end - began) + so_far * used, used - self._searched)
-        credit = max(_FOR_SEARCH * allowance.seconds, 0 if allowance.last else share - self._searched)
-        self._known.search(min(began + credit, evaluator.allowance.end))
-        self._searched += evaluator.now() - began
+        modes_in_doubt = progress.tries < _FEW_TRIES or progress.modes > 1
+        generous = progress.fruitful or (error < _PRECISE_ERROR and modes_in_doubt)
+        extra_share = _GENEROUS_EXTRA_SHARE if generous else _USUAL_EXTRA_SHARE
+        # The search never has more than the passes have had.
+        of_the_passes = used - self._seconds_searched
+        due = min(_SEARCH_SHARE * total + extra_share * used, of_the_passes)
+        return due - self._seconds_searched
 
     def wants_another_pass(self, answer: FittedDraws | None) -> bool:
-        """Whether a run with no limit of time should make one more pass, as its answer lacks a mode."""
-        lacking = self._known.builds_on_fits and self._known.verdict(answer).missing > MOST_MISSING
-        wanted = lacking and not (self._timed or self._repeated)
-        self._repeated = self._repeated or wanted
-        return wanted
+        """Return whether a run with no limit of time should make one more pass, as its answer lacks a mode."""
+        if self._has_budget or self._asked_for_another_pass or not self._known.builds_on_fits:
+            return False
+        self._asked_for_another_pass = self._known.verdict(answer).missing > MOST_MISSING
+        return self._asked_for_another_pass

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -19,46 +20,73 @@ from pymc_anytime.passes.budget import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.sample import Sample
 
-# A fit to discrete variables serves as a reference only if the prior allows this share of this many of its draws.
-_LEAST_POSSIBLE, _TRIED = 0.25, 200
-# Particles are slow to spread into the tails that a poor fit lacks, while those from the prior have been there all
-# along. So a fit serves only if it has this share of its mass in common with the posterior.
+# The share of its mass that a fit must have in common with the posterior, for a pass to start from it. Particles are
+# slow to spread into the tails that a poor fit lacks, while those from the prior have been there all along.
 _LEAST_OVERLAP = 0.65
-# This many draws of a pass show whether it lacks a region.
-_COMPARED = 2000
-# Optimisations run side by side until a step takes about this many seconds, so that Python's share is small.
-_STEP_SECONDS, _MOST_AT_ONCE = 1e-3, 16
+_LEAST_POSSIBLE = 0.25  # of the draws of a fit to discrete variables; if the prior allows fewer, most are wasted
+_TRIAL_DRAWS = 200  # from a fit, which measure either of those shares to within a few percent
+_COMPARED_DRAWS = 2000  # of a pass; a region with the least mass that matters has some tens of them
+_STEP_SECONDS = 1e-3  # that a step of the search should take, so that Python's share of the time is small
+_MOST_AT_ONCE = 16  # optimisations that run side by side; with more, the first would end later
+_EVALUATIONS_A_GRADIENT = 2  # about what an automatic gradient costs
+
+
+class _FoundMode(NamedTuple):
+    """When the search found a mode, and how much it weighs."""
+
+    after_tries: float  # the optimisations that had ended by then
+    log_mass: float
 
 
 class KnownRegions:
-    """It is the same on all workers. The first of its ``regions`` is the fit to a pass, once there has been one."""
+    """The parts of the posterior that a chain has found. They are the same on all its workers.
+
+    The first of the ``regions`` is the fit to a pass, once there has been one. The others are modes that the search has
+    found, and parts of earlier fits that the first lacks.
+    """
 
     def __init__(self, program: Program, given: Assignment, evaluator: Evaluator, rng: np.random.Generator) -> None:
-        self._target, self._density, self._evaluator, self._rng = program.target, program.density, evaluator, rng
-        self._start, self.warm, saved = given.start, given.warm, given.saved.answer
+        self._target = program.target
+        self._density = program.density
+        self._evaluator = evaluator
+        self._rng = rng
+        self._start = given.start
+
+        saved = given.saved.answer
         self.regions = [Region.from_plain(region) for region in saved.regions] if saved else []
         # The evidence from a fit has another scale than that from a prior which is not normalised.
-        self.builds_on_fits = (
-            program.takes_fits and given.start is None and (self._target.normalised or bool(given.warm))
-        )
+        keeps_its_scale = self._target.normalised or bool(given.warm)
+        self.builds_on_fits = program.takes_fits and given.start is None and keeps_its_scale
+        # The fit to a warm start serves until a pass has built on it.
         self.warm = None if self.regions and self.builds_on_fits else given.warm
-        # Whether the first region is a fit to a pass, whether that was sound, and whether the next fit supersedes it.
-        self._sampled = self._sound = bool(self.regions)
-        self._superseded, self._overlap = False, 1.0
-        self._latest: FittedDraws | None = None
-        self._modes: list[Region] = []
-        self._finds: list[tuple[float, float]] = []  # after how many tries each was found, and its log mass
-        self._tried = 0  # how many of them a reference has held
-        self._search: ModeSearch | None = None
-        if not (self._density.noisy or self._density.discrete):
-            surface, prior = partial(evaluator.surface, self._density), self._target if self._target.has_prior else None
-            place = evaluator.group.rank, evaluator.group.size
-            self._search = ModeSearch(surface, self._density.differentiable, self._target.edges.walls, prior, place)
-        initial = program.initial[given.number] if program.initial else None
-        if self._search and initial is not None:
-            self._search.start_at(initial)
-        self._earlier, self.progress = given.answer.record.search, given.answer.record.search
-        self._gave_up = self.symmetric = False
+
+        self._first_is_of_a_pass = bool(self.regions)
+        self._first_is_sound = bool(self.regions)
+        self._first_is_provisional = False  # whether the next fit replaces it whole
+        self._overlap = 1.0  # the share of its mass that the best fit has in common with the posterior
+        self._latest_pass: FittedDraws | None = None
+
+        self._search = self._new_search(program.initial[given.number] if program.initial else None)
+        self._search_was_abandoned = False
+        self._modes: list[Region] = []  # that the search has found, with their copies by symmetry
+        self._modes_in_references = 0  # how many of the first of those a pass has started from
+        self._finds: list[_FoundMode] = []
+        self._tries_of_earlier_calls = given.answer.record.search.tries
+        self.progress = given.answer.record.search
+        self.symmetric = False  # whether each mode is known to have copies
+
+    def _new_search(self, initial: np.ndarray | None) -> ModeSearch | None:
+        """Return this worker's search, which begins at any ``initial`` position, if the density is smooth."""
+        density = self._density
+        if density.noisy or density.discrete:
+            return None
+        group = self._evaluator.group
+        surface = partial(self._evaluator.surface, density)
+        prior = self._target if self._target.has_prior else None
+        search = ModeSearch(surface, density.differentiable, self._target.edges.walls, prior, (group.rank, group.size))
+        if initial is not None:
+            search.start_at(initial)
+        return search
 
     @property
     def can_search(self) -> bool:
@@ -68,126 +96,184 @@ class KnownRegions:
     @property
     def beats_the_prior(self) -> bool:
         """Whether a pass would do better to start from what is known than from the prior."""
-        lacking = self._latest is not None and not self.covers(self._latest)
-        return self.builds_on_fits and bool(self._overlap >= _LEAST_OVERLAP or self.warm or lacking)
+        if not self.builds_on_fits:
+            return False
+        if self.warm or self._overlap >= _LEAST_OVERLAP:
+            return True
+        # Even a poor fit is the better start if it holds a mode that the latest pass has missed.
+        return self._latest_pass is not None and not self.covers(self._latest_pass)
 
     def reference(self, from_prior: bool) -> Reference:
         """Return the reference for the next pass. It is the prior only where the evidence would keep its scale."""
-        if (
-            not self.builds_on_fits
-            or ((from_prior or not self.beats_the_prior) and self._target.normalised)
-            or not (self.regions or self.warm)
-        ):
+        has_a_fit = self.builds_on_fits and bool(self.regions or self.warm)
+        if not has_a_fit or (self._target.normalised and (from_prior or not self.beats_the_prior)):
             return Reference(self._target, regions=self.regions, start=self._start)
+        if not self.warm:
+            return Reference.around(self.regions, self._target, sampled=self._first_is_of_a_pass)
         # A warm start may be of other data, so its own mass is unknown.
-        mass = max((region.log_mass for region in self.regions), default=0.0)
-        regions = [Region(self.warm, mass), *self.regions] if self.warm else self.regions
-        return Reference.around(regions, self._target, sampled=self._sampled or bool(self.warm))
-
-    def _footprint(self, sample: Sample, fit: Mixture, trusted: bool) -> FittedDraws:
-        """Unless its evidence can be ``trusted``, a sample's mass is read off the density at its draws."""
-        parts = self._density.parts(sample.rows[:_COMPARED])
-        level = float(np.median(parts.target() - fit.log_density(parts.positions)))
-        return FittedDraws(parts.positions, parts.target(), fit, sample.summary.log_evidence if trusted else level)
+        log_mass = max((region.log_mass for region in self.regions), default=0.0)
+        return Reference.around([Region(self.warm, log_mass), *self.regions], self._target, sampled=True)
 
     def learn(self, sample: Sample, reference: Reference, record: PassRecord) -> FittedDraws | None:
         """Take in a pass, if it has a fit. Whatever an earlier one found and this one lacks is kept."""
         if sample.fit is None:
             return None
-        sound = record.sound
-        independent = not record.cumulative
-        self._latest = latest = self._footprint(sample, sample.fit, sound and reference.normalised)
-        new = Region(sample.fit, latest.log_mass)
-        overlap = sample.summary.overlap
-        as_good = self._overlap >= max(overlap, _LEAST_OVERLAP) or not sound
-        if independent and not reference.mixture and self._sound and as_good:
+        latest = self._fitted_draws(sample, sample.fit, trusts_evidence=record.sound and reference.normalised)
+        self._latest_pass = latest
+        region = Region(sample.fit, latest.log_mass)
+
+        from_prior = not (record.cumulative or reference.mixture)
+        fits_no_better = not record.sound or self._overlap >= max(sample.summary.overlap, _LEAST_OVERLAP)
+        if from_prior and self._first_is_sound and fits_no_better:
             # A pass from the prior looks for what is lacking, and its fit need not replace a better one.
             if latest.share_beyond(self.regions) > MOST_MISSING:
-                self.regions = with_what_they_lack(self.regions, [new])
+                self.regions = with_what_they_lack(self.regions, [region])
         else:
-            older = self.regions[self._superseded :]
-            self.regions = with_what_they_lack([new], older) if sound else [new, *older]
-            # The next fit of a cumulative engine has all the evaluations of this one.
-            self._sampled, self._sound, self._superseded, self._overlap = (
-                True,
-                sound,
-                not (sound and independent),
-                overlap,
-            )
-        if reference.mixture or not independent:
-            self.warm, self._tried = None, len(self._modes)
+            self._put_first(region, record, sample.summary.overlap)
+
+        if not from_prior:
+            self.warm = None
+            self._modes_in_references = len(self._modes)
         if self._density.discrete and not reference.mixture and not self.warm:
-            possible = np.isfinite(self._target.log_prior(sample.fit.draw(_TRIED, self._rng))).mean()
-            self.builds_on_fits = self.builds_on_fits and bool(possible > _LEAST_POSSIBLE)
+            possible = np.isfinite(self._target.log_prior(sample.fit.draw(_TRIAL_DRAWS, self._rng)))
+            if possible.mean() <= _LEAST_POSSIBLE:
+                self.builds_on_fits = False
         self.offer(sample.trail)
         return latest
 
+    def _fitted_draws(self, sample: Sample, fit: Mixture, trusts_evidence: bool) -> FittedDraws:
+        """Return some draws of a pass with its mass. That is its evidence, or else is read off the density."""
+        parts = self._density.parts(sample.rows[:_COMPARED_DRAWS])
+        if trusts_evidence:
+            log_mass = sample.summary.log_evidence
+        else:
+            log_mass = float(np.median(parts.target() - fit.log_density(parts.positions)))
+        return FittedDraws(parts.positions, parts.target(), fit, log_mass)
+
+    def _put_first(self, region: Region, record: PassRecord, overlap: float) -> None:
+        """Make the fit to a pass the first region. Only a sound pass can stand in for the regions that it covers."""
+        older = self.regions[1:] if self._first_is_provisional else self.regions
+        self.regions = with_what_they_lack([region], older) if record.sound else [region, *older]
+        self._first_is_of_a_pass = True
+        self._first_is_sound = record.sound
+        # The next fit of a cumulative engine has all the evaluations of this one.
+        self._first_is_provisional = record.cumulative or not record.sound
+        self._overlap = overlap
+
     @property
-    def _known(self) -> list[Region]:
+    def _trusted(self) -> list[Region]:
         """The regions that account for the posterior where they lie, as the fit to an unsound pass may not."""
-        return self.regions[self._sampled and not self._sound :]
+        if self._first_is_of_a_pass and not self._first_is_sound:
+            return self.regions[1:]
+        return list(self.regions)
 
     def offer(self, trail: Trail) -> None:
         """Let the search choose starts among some sets of points with their log-likelihoods."""
         if self._search:
-            self._search.offer(trail, self._known)
+            self._search.offer(trail, self._trusted)
 
     def search(self, until: float, evaluations: float = math.inf, just_one: bool = False) -> None:
-        """Search for modes until a time, or until this worker has made about this many more ``evaluations``."""
-        search, evaluator, density = self._search, self._evaluator, self._density
-        if search is None or not evaluator.group.count(not search.idle):
+        """Search for modes until a time, or until this worker has made about this many more ``evaluations``.
+
+        With ``just_one``, a worker also stops once it has found a mode.
+        """
+        search = self._search
+        group = self._evaluator.group
+        if search is None or not group.count(not search.idle):
             return
-        gradient = evaluator.cost * evaluator.group.size * (2 if density.differentiable else density.dim + 1)
-        at_once = _STEP_SECONDS / max(gradient, INSTANT) if until < math.inf else _MOST_AT_ONCE
-        search.at_once = int(np.clip(at_once, 1, _MOST_AT_ONCE))
-        rng, limit = np.random.default_rng([int(self._rng.integers(2**63)), evaluator.group.rank]), density.evaluations
+        search.at_once = self._optimisations_at_once() if until < math.inf else _MOST_AT_ONCE
+        rng = np.random.default_rng([int(self._rng.integers(2**63)), group.rank])
+        most_evaluations = self._density.evaluations + evaluations
 
         def step() -> bool:
-            return (
-                search.step(rng) and density.evaluations < limit + evaluations and not (just_one and search.has_modes)
-            )
+            has_more_to_do = search.step(rng)
+            satisfied = just_one and search.has_modes
+            return has_more_to_do and self._density.evaluations < most_evaluations and not satisfied
 
-        if not evaluator.repeat(step, until):
+        if not self._evaluator.repeat(step, until):
             search.abandon()
-            self._gave_up = True
-        reports = evaluator.group.gather((*search.take_modes(), search.finished, search.idle and not self._gave_up))
-        self.symmetric = bool(evaluator.group.count(search.symmetric))
-        found, images, tries, finished = zip(*reports, strict=True)
-        modes = sorted((mode for own in found for mode in own), key=lambda mode: -mode.log_mass)
-        new = with_what_they_lack(self._known, modes)[len(self._known) :]
-        count, made = self.progress.modes + len(new), self._earlier.tries + sum(tries)
-        self._finds += [((self.progress.tries + made) / 2, mode.log_mass) for mode in new]
-        new = with_what_they_lack(self._known + new, images[0])[len(self._known) :]
-        self.regions, self._modes = self.regions + new, self._modes + new
-        total = logsumexp([region.log_mass for region in self.regions] or [0.0])
-        late = sum(math.exp(min(log_mass - total, 0)) for at, log_mass in self._finds if at > made / 2)
-        self.progress = SearchProgress(tries=made, modes=self._separate(count), late=late, finished=all(finished))
+            self._search_was_abandoned = True
+        self._pool_findings(search)
+        # The search learns of the regions that the other workers have found.
         self.offer(())
 
-    def _separate(self, optima: int) -> int:
+    def _optimisations_at_once(self) -> int:
+        """Return how many optimisations make a step of about the intended length."""
+        density = self._density
+        evaluations = _EVALUATIONS_A_GRADIENT if density.differentiable else density.dim + 1
+        seconds_a_gradient = self._evaluator.cost * self._evaluator.group.size * evaluations
+        return int(np.clip(_STEP_SECONDS / max(seconds_a_gradient, INSTANT), 1, _MOST_AT_ONCE))
+
+    def _pool_findings(self, search: ModeSearch) -> None:
+        """Add the modes that all workers have found to the regions, and bring the progress up to date."""
+        group = self._evaluator.group
+        own_modes, own_copies = search.take_modes()
+        tried_every_start = search.idle and not self._search_was_abandoned
+        reports = group.gather((own_modes, own_copies, search.finished, tried_every_start))
+        self.symmetric = bool(group.count(search.symmetric))
+        modes_by_worker, copies_by_worker, tries_by_worker, finished_by_worker = zip(*reports, strict=True)
+
+        trusted = self._trusted
+        heaviest_first = sorted((mode for modes in modes_by_worker for mode in modes), key=lambda mode: -mode.log_mass)
+        new_modes = with_what_they_lack(trusted, heaviest_first)[len(trusted) :]
+        # The first worker alone looks for symmetries.
+        new_regions = with_what_they_lack(trusted + new_modes, copies_by_worker[0])[len(trusted) :]
+        self.regions = self.regions + new_regions
+        self._modes = self._modes + new_regions
+
+        tries = self._tries_of_earlier_calls + sum(tries_by_worker)
+        # Which try found a mode is not recorded, so it is taken to be the middle one of this turn.
+        middle_try = (self.progress.tries + tries) / 2
+        self._finds += [_FoundMode(middle_try, mode.log_mass) for mode in new_modes]
+        self.progress = SearchProgress(
+            tries=tries,
+            modes=self._distinct_modes(self.progress.modes + len(new_modes)),
+            late=self._share_found_after(tries / 2),
+            finished=all(finished_by_worker),
+        )
+
+    def _share_found_after(self, tries: float) -> float:
+        """Return the share of the known mass that lies in modes which were found after this many tries."""
+        log_total = logsumexp([region.log_mass for region in self.regions]) if self.regions else 0.0
+        return sum(math.exp(min(find.log_mass - log_total, 0)) for find in self._finds if find.after_tries > tries)
+
+    def _distinct_modes(self, optima: int) -> int:
         """Return how many modes some optima make. Those along one curved valley are one, as the known regions show."""
-        return min(optima, int(covering(self.regions).clusters().max()) + 1) if optima > 1 and self.regions else optima
+        if optima <= 1 or not self.regions:
+            return optima
+        clusters = int(covering(self.regions).clusters().max()) + 1
+        return min(optima, clusters)
 
     def try_modes(self) -> None:
         """Measure how well the modes alone stand for the posterior, before there has been any pass."""
-        if self.regions:
-            fit, evaluator = covering(self.regions), self._evaluator
-            own = np.array_split(fit.draw(_TRIED, self._rng), evaluator.group.size)[evaluator.group.rank]
-            rows = evaluator.evaluate(self._density, own, evaluator.allowance.end)[0]
-            parts = self._density.parts(np.concatenate(evaluator.group.gather(rows)))
-            ratios = np.where(parts.alive, parts.target() - fit.log_density(parts.positions), -math.inf)
-            self._overlap = np.minimum(softmax(ratios), 1 / len(ratios)).sum() if parts.alive.any() else 0.0
-            self._sound = self._overlap >= _LEAST_OVERLAP
+        if not self.regions:
+            return
+        evaluator = self._evaluator
+        group = evaluator.group
+        fit = covering(self.regions)
+        own_points = np.array_split(fit.draw(_TRIAL_DRAWS, self._rng), group.size)[group.rank]
+        own_rows, _ = evaluator.evaluate(self._density, own_points, evaluator.allowance.end)
+        parts = self._density.parts(np.concatenate(group.gather(own_rows)))
+        self._overlap = 0.0
+        if parts.alive.any():
+            log_weights = np.where(parts.alive, parts.target() - fit.log_density(parts.positions), -math.inf)
+            # The fit gives each draw the same weight, and the posterior gives it its importance weight.
+            self._overlap = np.minimum(softmax(log_weights), 1 / len(log_weights)).sum()
+        self._first_is_sound = self._overlap >= _LEAST_OVERLAP
 
-    def covers(self, footprint: FittedDraws) -> bool:
-        """Whether a pass holds the modes that the search has found."""
-        return footprint.share_lacking(self._modes) <= MOST_MISSING
+    def covers(self, draws: FittedDraws) -> bool:
+        """Return whether the draws of a pass hold the modes that the search has found."""
+        return draws.share_lacking(self._modes) <= MOST_MISSING
 
     def verdict(self, answer: FittedDraws | None) -> SearchProgress:
         """Return how far the search has come, and what it has found that an ``answer`` lacks."""
-        missing = answer.share_lacking(self._modes[self._tried :]) if answer else 0.0
+        # A pass that started from a mode has weighed it, even if it has no draws there.
+        unweighed = self._modes[self._modes_in_references :]
         return replace(
-            self.progress, missing=missing, modes=self._separate(self.progress.modes), apart_in=self._apart_in()
+            self.progress,
+            missing=answer.share_lacking(unweighed) if answer else 0.0,
+            modes=self._distinct_modes(self.progress.modes),
+            apart_in=self._apart_in(),
         )
 
     def _apart_in(self) -> int | None:

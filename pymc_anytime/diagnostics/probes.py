@@ -1,4 +1,4 @@
-"""Measurements for the checks that need further evaluations, at draws of the posterior."""
+"""Measurements for the checks of ``diagnostics.likelihood``. Most need further evaluations, near the posterior."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from pymc_anytime.core.weights import on_a_floor
+from pymc_anytime.diagnostics.likelihood import MOST_BEYOND
 from pymc_anytime.diagnostics.record import Probes
 from pymc_anytime.fitted.mixture import coarsened
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
@@ -20,21 +21,50 @@ from pymc_anytime.passes.sample import Sample
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 
-# The share of a pass's time for evaluating draws again, and the most on each worker.
-_REPEAT_SHARE, _MOST_REPEATS = 0.01, 32
-# Two values of a function differ by no more than this many nats, plus the rounding of single precision.
-_NATS, _ROUNDING = 0.01, 1e-5
-# The share of a pass's time for checking its twisted filters, and the draws on each worker that serve. A filter that
-# looks too low is checked for up to this share.
-_FILTER_SHARE, _FILTER_PROBES, _SUSPICION_SHARE = 0.06, 16, 0.3
-# Mass at a bound is counted in two bands of the coordinate, each this wide, in this share of a pass's time.
-_BAND, _EDGE_SHARE = 5.0, 0.02
-# The edge of an overflow is found by this many bisections. The density there must be this many nats below the draws'.
-_HALVINGS, _DIED_OUT = 12, 20.0
-# Fewer prior draws do not show a floor.
-_SHOWING_A_FLOOR = 16
-# An evaluation lay near the posterior if the fit has more density there than at this share of the draws.
-_NEAR = 0.002
+REPEAT_SHARE = 0.01  # of a pass's time, for evaluating draws again; it is small, as one repeat usually shows a fault
+_MOST_REPEATS = 32  # on each worker, which also show a fault that comes only now and then
+_SAME_NATS = 0.01  # between two values of a log density; so small a difference changes no weight that matters
+_SAME_SHARE = 1e-5  # of the log density, which is allowed besides, for the rounding of single precision
+
+FILTER_SHARE = 0.06  # of a pass's time, for checking twisted filters, which takes several slower filters at each draw
+_SUSPICION_SHARE = 0.3  # in its place once a filter looks too low, as the whole result then depends on the verdict
+_FILTER_DRAWS = 16  # on each worker, which take turns, so that a fault in a part of the posterior can show
+
+_EDGE_SHARE = 0.02  # of a pass's time, for each band at the bounds; only draws that are far out take any of it
+_BAND_WIDTH = 5.0  # in a transformed coordinate; a band then holds many draws if the mass falls slowly enough to matter
+_MOST_SINGLE_STEPS = 256  # on each worker, to find the coordinates at fault; each is one evaluation
+
+_BISECTIONS = 12  # which find where an overflow begins to a four-thousandth of its distance from the posterior
+_DIED_OUT_NATS = 20.0  # below the best draw; the density is then two billionths of the highest
+_FEWEST_ON_A_FLOOR = 16  # draws of the prior; fewer may have the same log-likelihood by chance
+_NEAR_QUANTILE = 0.002  # of the fit's density at the draws; a point with less lies outside nearly all of them
+
+_FALSE_ALARM = 0.01  # the chance of naming any coordinate that has nothing to do with the NaNs
+_SHARE_OF_THE_WORST = 0.5  # of the signs against the worst coordinate; one with fewer may only be correlated with that
+
+
+def _worst_first(signs: np.ndarray, least: float = 0.0) -> list[int]:
+    """Return the coordinates whose signs of fault exceed ``least`` and come near the largest, the worst first."""
+    at_fault = (signs > least) & (signs >= _SHARE_OF_THE_WORST * signs.max())
+    return [int(coordinate) for coordinate in np.argsort(-signs, kind="stable") if at_fault[coordinate]]
+
+
+def coordinates_that_differ(first: np.ndarray, second: np.ndarray) -> list[int]:
+    """Return the coordinates in which two samples differ beyond chance, by the test of Kolmogorov and Smirnov."""
+    if not (len(first) and len(second)):
+        return []
+    pooled = np.concatenate([first, second])
+    order = np.argsort(pooled, axis=0)
+    # Going up a coordinate, the gap between the two distribution functions changes by one of these at each draw.
+    steps = np.concatenate([np.full(len(first), 1 / len(first)), np.full(len(second), -1 / len(second))])
+    gaps = abs(np.cumsum(steps[order], axis=0))
+    ascending = np.take_along_axis(pooled, order, axis=0)
+    untied = ascending[:-1] < ascending[1:]
+    distances = np.where(untied, gaps[:-1], 0.0).max(axis=0)
+
+    dim = pooled.shape[1]
+    by_chance = math.sqrt(math.log(2 * dim / _FALSE_ALARM) / 2 * (1 / len(first) + 1 / len(second)))
+    return _worst_first(distances, by_chance)
 
 
 @dataclass(frozen=True)
@@ -47,96 +77,182 @@ class Prober:
     rng: np.random.Generator
     timeouts: bool  # whether evaluation_timeout may cut an evaluation off
 
-    def evaluated(self, sample: Sample, before: Probes) -> Probes:
-        """Return what is known after the probes that take time. A fault that was found ``before`` stays found."""
+    def evaluated(self, sample: Sample, probes: Probes) -> Probes:
+        """Return the earlier ``probes``, updated by those that take time. A fault that was found stays found."""
         group = self.evaluator.group
-        own = sample.rows[group.rank % len(sample.rows) :: group.size]
-        if not self.density.noisy and (gap := self._impurity(own)) is not None:
-            before = replace(before, impurity=max(gap, before.impurity or 0.0))
-        if not self.density.filtered and (beyond := self._beyond_edges(own)) is not None:
-            before = replace(before, beyond_edges=beyond)
-        if self.density.filtered and (low := self._low_filters(own)) is not None:
-            before = replace(before, low_filters=(before.low_filters or {}) | low)
-        return before
+        own_rows = sample.rows[group.rank % len(sample.rows) :: group.size]
+        if not self.density.noisy:
+            impurity = self._impurity(own_rows)
+            if impurity is not None:
+                probes = replace(probes, impurity=max(impurity, probes.impurity or 0.0))
+        if not self.density.filtered:
+            return self._with_mass_at_bounds(own_rows, probes)
+        low = self._low_filters(own_rows)
+        if low is None:
+            return probes
+        return replace(probes, low_filters=(probes.low_filters or {}) | low)
 
-    def counted(self, sample: Sample, before: Probes) -> Probes:
-        """Return what is known after the probes that need no evaluations."""
-        parts, tally, near = self.density.parts(sample.rows), self.evaluator.tally, before.near_timeouts
+    def counted(self, sample: Sample, probes: Probes) -> Probes:
+        """Return the earlier ``probes``, updated by those that need no evaluations."""
+        tally = self.evaluator.tally
         if tally.timed_out and sample.fit:
             # A close fit has learnt the edge that the timeouts cut, so it would put them all outside.
             fit = coarsened(sample.fit)
-            least = np.quantile(fit.log_density(parts.positions), _NEAR)
-            near = int((fit.log_density(np.array(tally.timed_out)) >= least).sum())
-        values = np.concatenate(self.evaluator.group.gather(tally.prior_likelihoods))
-        flat = self.target.informed and len(values) >= _SHOWING_A_FLOOR and on_a_floor(values).all()
-        floor = float(values.max()) if flat and parts.likelihood.max() < values.max() / 2 else None
-        return replace(before, near_timeouts=near, floor=floor)
+            least = np.quantile(fit.log_density(self.density.parts(sample.rows).positions), _NEAR_QUANTILE)
+            near = fit.log_density(np.array(tally.timed_out)) >= least
+            probes = replace(probes, near_timeouts=int(near.sum()))
+        if tally.counts.invalid_draws:
+            probes = self._with_undefined_places(probes)
+        return replace(probes, floor=self._floor(sample))
+
+    def _pooled(self, own: np.ndarray) -> np.ndarray:
+        """Return the entries of all workers."""
+        return np.concatenate(self.evaluator.group.gather(own))
 
     def _until(self, share: float) -> float:
+        """Return the time at which a share of the pass's length will have gone by, or the allowance ends."""
         allowance = self.evaluator.allowance
         return min(self.evaluator.now() + share * allowance.seconds, allowance.end)
 
+    def _with_undefined_places(self, probes: Probes) -> Probes:
+        """Add the coordinates that set the prior's draws with a density of NaN apart from the others."""
+        undefined = self._pooled(self.evaluator.tally.undefined_positions)
+        defined = self._pooled(self.evaluator.tally.defined_positions)
+        if not len(undefined):
+            # They were met before the run was resumed.
+            return probes
+        at_fault = coordinates_that_differ(undefined, defined)
+        return replace(probes, undefined_in=at_fault or probes.undefined_in, undefined_at=undefined[0].tolist())
+
+    def _floor(self, sample: Sample) -> float | None:
+        """Return the log-likelihood that stands for the impossible, if neither the prior nor the pass got above it."""
+        of_prior = self._pooled(self.evaluator.tally.prior_likelihoods)
+        if not self.target.informed or len(of_prior) < _FEWEST_ON_A_FLOOR or not on_a_floor(of_prior).all():
+            return None
+        floor = float(of_prior.max())
+        # A floor is a huge negative number, so a draw that is possible lies far above half of it.
+        best = self.density.parts(sample.rows).likelihood.max()
+        return floor if best < floor / 2 else None
+
     def _impurity(self, rows: np.ndarray) -> float | None:
-        """Evaluate some draws again. Moves favour values that came out too high, so the highest is among them."""
-        density, evaluator, group = self.density, self.evaluator, self.evaluator.group
-        affordable = _REPEAT_SHARE * evaluator.allowance.seconds / max(evaluator.cost * group.size, INSTANT)
-        chosen = np.roll(rows, -density.parts(rows).likelihood.argmax(), 0)[: int(min(1 + affordable, _MOST_REPEATS))]
-        fresh = evaluator.evaluate(density, density.parts(chosen).positions, evaluator.allowance.end)[0]
-        stored, again = density.parts(chosen[: len(fresh)]).target(), density.parts(fresh).target()
-        differ = ~np.isclose(again, stored, _ROUNDING, _NATS) & ~((again == -math.inf) & self.timeouts)
-        largest, made = group.max(min(abs(again - stored)[differ].max(initial=0), np.finfo(float).max), len(fresh))
-        return float(largest) if made else None
+        """Evaluate some draws again, and return the largest change of a log density, or None if there was no time."""
+        density = self.density
+        evaluator = self.evaluator
+        one_evaluation = max(evaluator.cost * evaluator.group.size, INSTANT)
+        count = int(min(1 + REPEAT_SHARE * evaluator.allowance.seconds / one_evaluation, _MOST_REPEATS))
+        # Moves favour values that came out too high, so the highest goes first.
+        highest = density.parts(rows).likelihood.argmax()
+        chosen = np.roll(rows, -highest, axis=0)[:count]
+        fresh, _ = evaluator.evaluate(density, density.parts(chosen).positions, evaluator.allowance.end)
 
-    def _beyond_edges(self, rows: np.ndarray) -> float | None:
-        """Estimate the posterior's mass that is too near a bound for the likelihood to be computed.
+        stored = density.parts(chosen[: len(fresh)]).target()
+        again = density.parts(fresh).target()
+        differs = ~np.isclose(again, stored, rtol=_SAME_SHARE, atol=_SAME_NATS)
+        if self.timeouts:
+            differs &= again > -math.inf
+        own_change = min(abs(again - stored)[differs].max(initial=0), np.finfo(float).max)
+        change, most_repeats = evaluator.group.max(own_change, len(fresh))
+        return float(change) if most_repeats else None
 
-        A power law at the bound makes the mass fall by one factor from each band of the coordinate to the next.
+    def _with_mass_at_bounds(self, rows: np.ndarray, probes: Probes) -> Probes:
+        """Add the posterior's mass that is too near a bound for the likelihood to be computed, and where it lies.
+
+        The draws that are within one band of that edge are counted, and those within two. A power law at the bound
+        makes the mass fall by one factor from each band to the next, so the mass beyond is a geometric series.
         """
-        density, edges, group = self.density, self.target.edges, self.evaluator.group
-        positions = density.parts(rows).positions
-        outward = np.sign(positions) * (edges.transformed & (abs(positions) > FAR_OUT))
-        if not group.count(len(far := np.flatnonzero(outward.any(axis=1)))):
-            return 0.0
-        counts, skipped = [float(len(positions))], False
-        for bands in (1, 2):
-            moved = positions[far] + bands * _BAND * outward[far]
-            moved = moved[edges.saturated(moved)] if len(far) else moved
-            fresh = self.evaluator.evaluate(density, moved, self._until(_EDGE_SHARE))[0]
-            counts.append(len(moved) * np.mean(~density.parts(fresh).alive) if len(fresh) else 0.0)
-            skipped = skipped or len(moved) > len(fresh) == 0
-        total, last, both, without_time = group.sum(np.array([*counts, skipped]))
+        group = self.evaluator.group
+        positions = self.density.parts(rows).positions
+        far_out = self.target.edges.transformed & (abs(positions) > FAR_OUT)
+        is_far = far_out.any(axis=1)
+        if not group.count(int(is_far.sum())):
+            return replace(probes, beyond_edges=0.0)
+        far = positions[is_far]
+        one_band = np.where(far_out, _BAND_WIDTH * np.sign(positions), 0.0)[is_far]
+
+        own_within_one, _ = self._lost_by_steps(far, one_band)
+        own_within_two, lost = self._lost_by_steps(far, 2 * one_band)
+        had_no_time = math.isnan(own_within_one + own_within_two)
+        own_counts = np.nan_to_num([len(positions), own_within_one, own_within_two, had_no_time])
+        draws, within_one, within_two, workers_without_time = group.sum(own_counts)
+        if workers_without_time == group.size:
+            return probes
+
         # Small counts can have any ratio, so the inner band is given two standard errors more.
-        ratio = last / (max(both - last, 0) + 2 * math.sqrt(both) + 1)
-        beyond = last / total * ratio / (1 - ratio) if ratio < 1 else math.inf
-        return None if without_time == group.size else float(min(beyond, 1.0))
+        in_inner_band = max(within_two - within_one, 0) + 2 * math.sqrt(within_two) + 1
+        ratio = within_one / in_inner_band
+        beyond = within_one / draws * ratio / (1 - ratio) if ratio < 1 else math.inf
+        probes = replace(probes, beyond_edges=float(min(beyond, 1.0)))
+        if beyond <= MOST_BEYOND:
+            return probes
+        at_fault = self._coordinates_at_bounds(far[lost], 2 * one_band[lost])
+        return replace(probes, piled_up_in=at_fault or probes.piled_up_in)
+
+    def _lost_by_steps(self, positions: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray]:
+        """Find the positions whose steps end so near a bound that there is no finite density.
+
+        Return an estimate of their number, which is NaN if there was no time, and the indices of those that were found.
+        """
+        moved = positions + steps
+        saturated = np.flatnonzero(self.target.edges.saturated(moved)) if len(moved) else np.empty(0, dtype=int)
+        fresh, _ = self.evaluator.evaluate(self.density, moved[saturated], self._until(_EDGE_SHARE))
+        is_lost = ~self.density.parts(fresh).alive
+        found = saturated[: len(fresh)][is_lost]
+        if len(fresh):
+            return len(saturated) * float(is_lost.mean()), found
+        return (math.nan if len(saturated) else 0.0), found
+
+    def _coordinates_at_bounds(self, positions: np.ndarray, steps: np.ndarray) -> list[int]:
+        """Return the coordinates to blame, where these steps have lost the density. Each takes its step alone."""
+        draws, coordinates = np.argwhere(steps)[:_MOST_SINGLE_STEPS].T
+        single_steps = np.zeros((len(draws), self.density.dim))
+        single_steps[np.arange(len(draws)), coordinates] = steps[draws, coordinates]
+        _, lost = self._lost_by_steps(positions[draws], single_steps)
+        own_losses = np.bincount(coordinates[lost], minlength=self.density.dim)
+        return _worst_first(self.evaluator.group.sum(own_losses.astype(float)))
 
     def _low_filters(self, rows: np.ndarray) -> dict[str, float] | None:
-        """Compare each twisted filter's value with other filters'."""
-        density, evaluator = cast(FilteredDensity, self.density), self.evaluator
-        if not (twisted := [term for term in density.terms if term.filter.steered]) or evaluator.left() <= 0:
+        """Return by how many nats any twisted filter is below other filters, or None if none could be compared."""
+        density = cast(FilteredDensity, self.density)
+        evaluator = self.evaluator
+        twisted = [term for term in density.terms if term.filter.steered]
+        if not twisted or evaluator.left() <= 0:
             return None
-        thetas = [density.theta(x) for x in self.rng.choice(density.parts(rows).positions, _FILTER_PROBES)]
+        positions = self.rng.choice(density.parts(rows).positions, _FILTER_DRAWS)
+        thetas = [density.theta(position) for position in positions]
 
-        def within(share: float) -> Callable[[], bool]:
+        def has_time(share: float) -> Callable[[], bool]:
             until = self._until(share / len(twisted))
             return lambda: evaluator.now() < until and not evaluator.stopping
 
-        gaps = {}
+        low = {}
         for term in twisted:
-            trial = Trial(term.data, self.rng, within(_FILTER_SHARE), evaluator.group.gather, within(_SUSPICION_SHARE))
-            gaps[term.name] = shortfall(
-                term.filter, term.witnesses, [Probe(each[term.theta]) for each in thetas], trial
+            trial = Trial(
+                term.data,
+                self.rng,
+                going_on=has_time(FILTER_SHARE),
+                gather=evaluator.group.gather,
+                overtime=has_time(_SUSPICION_SHARE),
             )
-        return {name: gap for name, gap in gaps.items() if gap}
+            gap = shortfall(term.filter, term.witnesses, [Probe(theta[term.theta]) for theta in thetas], trial)
+            if gap:
+                low[term.name] = gap
+        return low
 
     def refuse_overflow(self, sample: Sample, position: list[float]) -> None:
         """Refuse a likelihood that overflowed at a position, unless the posterior has died out where that begins."""
-        density, parts = self.target.density, self.density.parts(sample.rows)
-        inner, outer = parts.positions[parts.target().argmax()], np.array(position)
-        best = last = float(density.at(inner).target())
-        for _ in range(_HALVINGS):
-            parts = density.at(middle := (inner + outer) / 2)
-            inner, outer = (inner, middle) if parts.likelihood == math.inf else (middle, outer)
-            last = last if parts.likelihood == math.inf else float(parts.target())
-        if last > best - _DIED_OUT:
+        density = self.target.density
+        draws = self.density.parts(sample.rows)
+        finite = draws.positions[draws.target().argmax()]
+        overflowing = np.array(position)
+        at_best_draw = float(density.at(finite).target())
+        at_edge = at_best_draw
+        for _ in range(_BISECTIONS):
+            middle = (finite + overflowing) / 2
+            parts = density.at(middle)
+            if parts.likelihood == math.inf:
+                overflowing = middle
+            else:
+                finite = middle
+                at_edge = float(parts.target())
+        if at_edge > at_best_draw - _DIED_OUT_NATS:
             raise ValueError(INFINITE_LIKELIHOOD)

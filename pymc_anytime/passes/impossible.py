@@ -11,28 +11,35 @@ from pymc_anytime.passes.filter_sizes import explain_failure
 from pymc_anytime.passes.sample import Interrupted
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
-# No draw will be possible if this many were not, or this many in this many seconds.
-_HOPELESS, _HOPELESS_IF_SLOW, _SLOW = 100_000, 1000, 10.0
+_HOPELESS_DRAWS = 100_000  # all impossible; a region that they miss is too small to fill a population from
+_HOPELESS_SLOW_DRAWS = 1000  # in their place for a slow likelihood, where so many more would take hours
+_SLOW_SECONDS = 10.0  # after which the smaller number holds, so that a faulty model shows itself soon
 
 
 def hopeless(draws: int, seconds: float) -> bool:
     """Return whether to give up after this many impossible draws, so that the error comes soon."""
-    return draws > _HOPELESS or (draws > _HOPELESS_IF_SLOW and seconds > _SLOW)
+    return draws > _HOPELESS_DRAWS or (draws > _HOPELESS_SLOW_DRAWS and seconds > _SLOW_SECONDS)
 
 
 def failure(positions: np.ndarray, density: Density, evaluator: Evaluator) -> Exception:
     """Return what to raise where no draw of a pass was possible. The ``positions`` are this worker's."""
-    counts, draws = evaluator.tally.collect(), evaluator.group.count(len(positions))
-    if counts.slow or not draws or not (evaluator.allowance.last or hopeless(draws, evaluator.now())):
+    counts = evaluator.tally.collect()
+    draws = evaluator.group.count(len(positions))
+    if counts.slow or not draws:
+        # The time ran out, which says nothing against the model.
+        return Interrupted()
+    if not (evaluator.allowance.last or hopeless(draws, evaluator.now())):
+        # A longer pass may yet find a possible draw.
         return Interrupted()
     if counts.overflow:
         return ValueError(INFINITE_LIKELIHOOD)
-    causes = f"{counts.invalid_draws} were NaN" + f", and evaluation_timeout cut off {counts.timeouts}" * bool(
-        counts.timeouts
-    )
-    more = explain_failure(cast(FilteredDensity, density), positions, 0) if density.filtered else ""
+
+    causes = f"{counts.invalid_draws} were NaN"
+    if counts.timeouts:
+        causes += f", and evaluation_timeout cut off {counts.timeouts}"
+    of_filters = explain_failure(cast(FilteredDensity, density), positions, 0) if density.filtered else ""
     return ValueError(
-        f"None of the {max(draws, counts.prior_draws)} starting particles has a finite log density ({causes}){more}. "
-        "Check that the data are possible under the model with model.debug(), or use priors, or a start, where the "
-        "likelihood is not zero."
+        f"None of the {max(draws, counts.prior_draws)} starting particles has a finite log density ({causes})"
+        f"{of_filters}. Check that the data are possible under the model with model.debug(), or use priors, or a "
+        "start, where the likelihood is not zero."
     )
