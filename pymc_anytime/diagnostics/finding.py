@@ -1,7 +1,7 @@
 """What a check is given, and what it says."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 USUAL_SHORTFALL = 5.0  # times the budget, where a check cannot extrapolate; that cures most runs in the benchmarks
 _LEAST_SHORTFALL = 2.0  # times the budget; a smaller step would be lost in the chance of the next run
 _MARGIN = 1.5  # on a forecast, since a run that only just reaches a check's limit fails it half of the time
+_MOST_NAMED = 3  # variables in a message; a longer list would bury the advice
 
 
 class Finding(NamedTuple):
@@ -77,11 +78,26 @@ class Context:
         """Return the words that name the variable at fault, if one is known."""
         return "" if coordinate is None else f", above all in {self.name(coordinate)}"
 
-    def remedy(self, shortfall: float = USUAL_SHORTFALL) -> str:
-        """Return the words for a run that is this many times as long."""
+    def names(self, coordinates: Sequence[int]) -> str:
+        """Return the first few of the variables that some coordinates stand for, as in "a, b[2] and c"."""
+        names = [self.name(coordinate) for coordinate in coordinates[:_MOST_NAMED]]
+        # The coordinates of a variable whose transform mixes its elements all have its name.
+        names = list(dict.fromkeys(names))
+        if len(coordinates) > _MOST_NAMED:
+            names.append("others")
+        *first, last = names
+        return f"{', '.join(first)} and {last}" if first else last
+
+    def effort(self, shortfall: float) -> str:
+        """Return the budget of a run that is this many times as long, or that multiple if there is no budget."""
+        multiple = max(shortfall, _LEAST_SHORTFALL)
         if self.seconds == math.inf:
-            return f"{self.more}{self.instead}"
-        return f"{self.more}, about {_duration(max(shortfall, _LEAST_SHORTFALL) * self.seconds)}{self.instead}"
+            return f"about {_rounded(multiple)} times the work"
+        return f"about {_duration(multiple * self.seconds)}"
+
+    def remedy(self, shortfall: float = USUAL_SHORTFALL) -> str:
+        """Return the words that tell the user how to make a run this many times as long."""
+        return f"{self.more}, {self.effort(shortfall)}{self.instead}"
 
     def needs_time(self, problem: str, lacking: float | None = None, otherwise: str = "") -> Finding:
         """Return the finding that the result may be wrong, as some measure must still grow by the factor ``lacking``.

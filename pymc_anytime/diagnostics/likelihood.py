@@ -6,16 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding, failed, not_run
-from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.diagnostics.record import ChainRecord, Probes
 from pymc_anytime.passes.tally import MOST_NAMED
 from pymc_anytime.statespace.filters.witnesses import too_low_message
 
-# The share of the posterior that may be too near a bound to compute.
-MOST_BEYOND = 0.03
-# With a noisier log-likelihood, moves are almost never accepted.
-_MOST_NOISE = 3.0
-# A pause of the host can cut off any evaluation, so this many near the posterior may be chance.
-_CHANCE_TIMEOUTS = 1
+MOST_BEYOND = 0.03  # of the posterior, that floating point may put out of reach; it moves the log evidence by as much
+_MOST_NOISE = 3.0  # the standard deviation of the log-likelihood, above which moves are almost never accepted
+_CHANCE_TIMEOUTS = 1  # near the posterior, that are let pass, since a pause of the host can cut off any evaluation
 
 SLOW_REMEDY = (
     'Keep the priors away from such values, or let evaluation_timeout="..." of sample_smc count them as impossible.'
@@ -29,13 +26,28 @@ def slow_message(slow: Sequence[Sequence[float]], describe: Callable[[np.ndarray
     return f"The likelihood was too slow to wait for. It had run for {places}."
 
 
+def _no_time_to(task: str, run: Context) -> Finding:
+    return not_run(f"There was no time to {task}. For that, use {run.remedy()}.")
+
+
+def _where_undefined(probes: Probes, run: Context) -> str:
+    """Return a sentence on the variables that make the log density NaN, or else on one draw at which it is."""
+    if probes.undefined_in:
+        return f" Those draws stand out in {run.names(probes.undefined_in)}."
+    if probes.undefined_at is not None:
+        return f" One of them has {run.describe(np.array(probes.undefined_at))}."
+    # A checkpoint of an earlier release holds neither.
+    return ""
+
+
 def defined(record: ChainRecord, run: Context) -> Finding:
-    """The density is a number at the prior's draws, and the likelihood is possible at some."""
+    """Check that the log density is a number at the prior's draws, and that the likelihood is possible at some."""
     counts = record.counts
     if counts.invalid_draws:
         return failed(
             f"The log density was NaN at {counts.invalid_draws} of {counts.prior_draws} prior draws, which got zero "
-            "weight. If that is not meant, bound the priors so that every term is defined."
+            f"weight.{_where_undefined(record.probes, run)} If that is not meant, bound the priors so that every term "
+            "is defined."
         )
     if record.probes.floor is None:
         return PASSED if counts.prior_draws else DOES_NOT_APPLY
@@ -46,11 +58,12 @@ def defined(record: ChainRecord, run: Context) -> Finding:
 
 
 def repeatable(record: ChainRecord, run: Context) -> Finding:
-    """The same parameters give the same density."""
+    """Check that the same parameters give the same density."""
     if run.noisy:
         return DOES_NOT_APPLY
-    if (impurity := record.probes.impurity) is None:
-        return not_run("There was no time to check that the likelihood gives the same value twice.")
+    impurity = record.probes.impurity
+    if impurity is None:
+        return _no_time_to("check that the likelihood gives the same value twice", run)
     if not impurity:
         return PASSED
     return failed(
@@ -62,21 +75,25 @@ def repeatable(record: ChainRecord, run: Context) -> Finding:
 
 
 def bounds(record: ChainRecord, run: Context) -> Finding:
-    """Little of the posterior lies too near a bound for floating point."""
-    if (beyond := record.probes.beyond_edges) is None:
-        return DOES_NOT_APPLY if run.noisy else not_run("There was no time to check the mass near the bounds.")
+    """Check that little of the posterior lies too near a bound for floating point."""
+    beyond = record.probes.beyond_edges
+    if beyond is None:
+        return DOES_NOT_APPLY if run.noisy else _no_time_to("check the mass near the bounds", run)
     if beyond <= MOST_BEYOND:
         return PASSED
+    coordinates = record.probes.piled_up_in
+    bound = f"a bound of {run.names(coordinates)}" if coordinates else "a bound"
     return failed(
-        f"The posterior piles up at a bound: about {beyond / (1 + beyond):.0%} of it or more is too near for the "
+        f"The posterior piles up at {bound}: about {beyond / (1 + beyond):.0%} of it or more is too near for the "
         "likelihood to be computed, so the draws miss it, and it may not be normalisable. Let the likelihood take "
         "the logarithm of the distance to the bound, or keep the prior away from it."
     )
 
 
 def rounding(record: ChainRecord, run: Context) -> Finding:
-    """Little of the posterior lies where the density is rounding noise."""
-    if (beyond := record.probes.beyond_rounding) <= MOST_BEYOND:
+    """Check that little of the posterior lies where the density is rounding noise."""
+    beyond = record.probes.beyond_rounding
+    if beyond <= MOST_BEYOND:
         return PASSED
     return failed(
         f"About {beyond / (1 + beyond):.0%} of the posterior lies where the terms of the log density are so large "
@@ -86,27 +103,34 @@ def rounding(record: ChainRecord, run: Context) -> Finding:
 
 
 def filters(record: ChainRecord, run: Context) -> Finding:
-    """The particle filters are neither too low nor too noisy."""
+    """Check that the particle filters are neither too low nor too noisy."""
     assert record.summary is not None
     last = record.summary.stages[-1] if record.summary.stages else {}
     low = record.probes.low_filters
     if low:
         return failed(" ".join(too_low_message(name, gap) for name, gap in low.items()))
-    if (noise := last.get("loglik_sd", math.nan)) > _MOST_NOISE:
-        problem = f"The filters' log-likelihood has a standard deviation of about {noise:.1f}"
-        return Finding("failed", f"{problem}, so the particles can hardly move. {run.quieter}.", True, noise**2)
+    noise = last.get("loglik_sd", math.nan)
+    if noise > _MOST_NOISE:
+        # The variance falls as the inverse of the filters' particles, and should be about one.
+        shortfall = noise**2
+        message = (
+            f"The filters' log-likelihood has a standard deviation of about {noise:.1f}, so the particles can hardly "
+            f"move. {run.quieter}. With enough particles in these filters, the run would need {run.effort(shortfall)}."
+        )
+        return Finding("failed", message, warns=True, shortfall=shortfall)
     if last.get("twisted") and low is None:
-        return not_run("There was no time to compare the twisted filters with others at the posterior.")
+        return _no_time_to("compare the twisted filters with others at the posterior", run)
     return PASSED if "twisted" in last else DOES_NOT_APPLY
 
 
 def speed(record: ChainRecord, run: Context) -> Finding:
-    """No evaluation that matters was abandoned or cut off."""
+    """Check that no evaluation that matters was abandoned or cut off."""
     counts = record.counts
     if counts.slow:
         cause = slow_message(counts.slow, run.describe)
         return failed(f"{cause} The result may miss that region, and had less time. {SLOW_REMEDY}")
-    if (near := record.probes.near_timeouts) <= _CHANCE_TIMEOUTS:
+    near = record.probes.near_timeouts
+    if near <= _CHANCE_TIMEOUTS:
         return PASSED
     return failed(
         f"evaluation_timeout cut off {counts.timeouts} evaluations, and {near} of them lay near the posterior, so the "

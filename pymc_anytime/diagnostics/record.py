@@ -36,10 +36,13 @@ class Probes:
 
     impurity: float | None = None  # the largest difference between two evaluations of a density without noise
     beyond_edges: float | None = None  # the mass that is too near a bound to compute, as a multiple of the rest
-    beyond_rounding: float = 0.0  # the same for the mass where the density is rounding noise
+    piled_up_in: list[int] = field(default_factory=list)  # the coordinates in which it lies there, the worst first
+    beyond_rounding: float = 0.0  # the mass where the density is rounding noise, as a multiple of the rest
     low_filters: dict[str, float] | None = None  # by how much each twisted filter that failed its check is too low
     floor: float | None = None  # the log-likelihood of the draws, if all lie on a floor
     near_timeouts: int = 0  # evaluations that were cut off near the posterior
+    undefined_in: list[int] = field(default_factory=list)  # the coordinates that decide where the log density is NaN
+    undefined_at: list[float] | None = None  # a draw of the prior at which it is NaN
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""The checks, on records that are written by hand."""
+"""The checks, on made-up records."""
 
 from dataclasses import replace
 
@@ -86,16 +86,34 @@ def test_a_warning_gives_the_budget_that_would_do():
     assert message.endswith("Use a larger anytime_budget, about 3 min.")
 
 
+def test_without_a_budget_a_warning_gives_the_multiple_of_the_work():
+    (message,) = warnings_of(run_checks([record(size=75)], ENGINES, Context(dim=1, more="more moves")))
+    assert message.endswith("Use more moves, about 6 times the work.")
+
+
+def test_the_warning_of_noisy_filters_gives_the_budget_that_would_do():
+    noisy = record()
+    noisy.summary.stages[-1].update(loglik_sd=4.0, twisted=0)
+    (message,) = warnings_of(run_checks([noisy], ENGINES, Context(dim=1, seconds=30)))
+    assert message.endswith("the run would need about 8 min.")
+
+
+def test_a_warning_names_only_the_first_few_variables():
+    probes = Probes(impurity=0.0, beyond_edges=0.5, piled_up_in=[4, 0, 2, 1, 3])
+    (message,) = warnings_of(run_checks([record(probes=probes)], ENGINES, Context(dim=5, name="abcde".__getitem__)))
+    assert "at a bound of e, a, c and others: " in message
+
+
 def test_a_check_that_was_not_run_is_never_passed_off():
     tempered = record(search=SearchProgress(), probes=Probes())
     findings = run_checks([tempered], ENGINES, Context(dim=4))
     assert {findings[name][0].status for name in ("modes", "repeatable", "bounds")} == {"not run"}
-    assert len(notes_of(findings)) == 3 and not warnings_of(findings)
+    assert not warnings_of(findings)
+    assert ["a larger anytime_budget" in note for note in notes_of(findings)] == [True] * 3
     # Without a population from the prior, nothing else has looked for modes.
     sampled = replace(record(engine="importance"), search=SearchProgress())
-    assert ["other modes" in message for message in warnings_of(run_checks([sampled], ENGINES, Context(dim=4)))] == [
-        True
-    ]
+    (message,) = warnings_of(run_checks([sampled], ENGINES, Context(dim=4)))
+    assert "other modes" in message
 
 
 def test_a_result_says_what_each_check_found():
