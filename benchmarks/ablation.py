@@ -53,22 +53,22 @@ OF_SMC = {
     "a least share for local moves": ("kernels.move_shares._LOCAL_SHARE", 0.02),
 }
 OF_IMPORTANCE = {
-    "the network": ("engines.importance.iteration_plans._STEPS", 0),
+    "the network": ("engines.importance.iteration_plans._TRAINING_STEPS", 0),
     "the elite": ("engines.importance.cluster.Cluster._fit_elite", lambda *_: None),
     "copulas": ("engines.importance.cluster._better_copula", lambda *_: None),
     "a flattened target": ("engines.importance.cluster._FLATTENING", 0.0),
-    "real points in the fit": ("engines.importance.cluster._AS_DRAWS", 1 / NONE),
-    "equalised components": ("engines.importance.cluster._EQUALISING", 1.0),
+    "real points in the fit": ("engines.importance.cluster._SURROGATE_WORTH", 1 / NONE),
+    "equalised components": ("engines.importance.cluster._EQUALISING_POWER", 1.0),
     "more for components with few draws": ("engines.importance.cluster._HEAD_START", 1 / NONE),
     "following the tails": ("engines.importance.candidates._MOST_KERNELS", 0),
-    "truncated weights of candidates": ("engines.importance.candidates._EVENED", NONE),
-    "a choice of cut-offs for the surrogate": ("engines.importance.surrogate._KNEES", np.array([8.0])),
-    "selected higher terms": ("engines.importance.terms._PAIRS_A_DIMENSION", 0),
+    "truncated weights of candidates": ("engines.importance.candidates._TRUNCATED_SHARE", NONE),
+    "a choice of cut-offs for the surrogate": ("engines.importance.surrogate._CUT_OFFS", np.array([8.0])),
+    "selected higher terms": ("engines.importance.terms._SELECTED_A_DIMENSION", 0),
     "splines": ("engines.importance.terms._MOST_KNOTS", 0),
     "proposals truncated at walls": ("engines.importance.proposal._LEAST_INSIDE", 1.0),
     "giving up a stalled cluster": ("engines.importance.cluster._PATIENCE", 10**6),
     "parting clusters by volume": ("engines.importance.cluster_set._SAME_VOLUME", math.inf),
-    "a least support for a cluster": ("engines.importance.cluster_set._SUPPORT", 0),
+    "a least support for a cluster": ("engines.importance.cluster_set._SUPPORT_A_DIMENSION", 0),
 }
 # Budgets at which each problem is barely solved, so that the rules matter: in seconds, and in evaluations.
 SECONDS = (

@@ -6,7 +6,6 @@ pass goes on from the last.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -14,30 +13,28 @@ import numpy as np
 from pymc_anytime.core.weights import effective_size, normalise, on_a_floor
 from pymc_anytime.diagnostics.importance_weights import drift, importance_evidence, pareto_k, truncated
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
+from pymc_anytime.engines.contract import ChainTools
 from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL, NAME, WeightMeasures
 from pymc_anytime.engines.importance.cluster import Cluster
-from pymc_anytime.engines.importance.cluster_set import Clusters
+from pymc_anytime.engines.importance.cluster_set import ClusterSet
 from pymc_anytime.engines.importance.evaluations import Evaluations
-from pymc_anytime.engines.importance.evidence_and_draws import draws, estimate
-from pymc_anytime.engines.importance.exchange import Exchanger, News
-from pymc_anytime.engines.importance.filter_control import REPEATED, Filters
-from pymc_anytime.engines.importance.iteration_plans import MOST_KEPT, Planner
+from pymc_anytime.engines.importance.evidence_and_draws import equally_weighted, estimate_evidence
+from pymc_anytime.engines.importance.exchange import DrawPositions, Exchanger, ExchangeResult
+from pymc_anytime.engines.importance.filter_control import REPEATED_WEIGHTS, FilterControl
+from pymc_anytime.engines.importance.iteration_plans import MOST_KEPT, IterationPlan, IterationPlanner
 from pymc_anytime.engines.importance.proposal import Proposal
-from pymc_anytime.engines.importance.surrogate import Effort
 from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.coordinates import AT_A_WALL
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.impossible import failure, hopeless
 from pymc_anytime.passes.sample import (
     FEWEST_RESCUED,
     Interrupted,
     Progress,
     Sample,
-    Saver,
     Stage,
     Summary,
     add_times,
@@ -45,60 +42,97 @@ from pymc_anytime.passes.sample import (
 )
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
-# The first fit needs this many possible draws for each dimension, unless finding them takes this share of the time.
-_POSSIBLE_A_DIMENSION, _SEARCHING = 3, 0.4
-# Each worker evaluates this many even if the time has passed, as in SMC, so that there is an answer with its warning.
-_FEWEST = 2
-# Filters are resized until this share of the time has passed.
-_RESIZING = 0.7
-# Iterations stay short while the evidence rises by this many standard errors.
-_DRIFTING = 3
-# The search for modes is offered this many points of most weight: they are high where the draws are few.
-_OFFERED = 200
-# Beyond a wall the prior falls by a nat in each unit. Proposals reach this far past the points that have this share of
-# the largest weight. This many draws for each evaluation, up to this many, measure what is cut off.
-_BEYOND, _WEIGHTY, _TRIES, _MOST_TRIES = 5.0, 0.05, 16, 20_000
-# Seconds for each evaluation that is kept, to turn them into draws.
-_CLOSING = 2e-6
-# An evaluation is quick below these seconds. The last batch of such takes no more than these.
-_QUICK, _LAST_HALF = 2e-4, 0.03
+_FIRST_USABLE_A_DIMENSION = 3  # possible draws that the first fit needs, so that they determine a covariance
+_MOST_SEARCHING_SHARE = 0.4  # of all evaluations; after it, the first fit makes do with the draws that it has
+_SEARCH_GROWTH = 1 / 4  # of the draws so far that each further batch adds, so that there are few exchanges
+_FEWEST_EVALUATIONS = 2  # of each worker even if the time has passed, so that there is an answer with its warning
+_RESIZING_SHARE = 0.7  # of all evaluations; later, filters of another size would have too little time to repay it
+_DRIFT_ERRORS = 3  # standard errors; while the evidence rises by more, the proposals are still finding mass
+_HEAVIEST_OFFERED = 200  # points of most weight for the search for modes; they lie high where the draws are few
+
+# Beyond a wall of a bounded coordinate, the prior falls by a nat in each unit. Proposals are truncated there.
+_BEYOND_THE_POINTS = 5.0  # units past the furthest heavy point; under a hundredth of its density is left there
+_HEAVY_SHARE = 0.05  # of the largest weight, from which a point counts as heavy
+_TRIES_AN_EVALUATION = 16  # draws that measure the share which is cut off, so that it adds little error
+_MOST_TRIES = 20_000  # such draws, which bounds their time
+
+_CLOSING_SECONDS = 2e-6  # for each evaluation that is kept, to turn them into draws
+_QUICK_SECONDS = 2e-4  # of an evaluation; below this, weighing it takes about as long as making it
+_LAST_BATCH_SECONDS = 0.03  # the most for the last batch of such evaluations, so that weighing it cannot run late
 _LEAST_YIELD = 0.015  # the share of effective evaluations below which Markov moves do better
 _FEWEST_TO_STALL = 6000  # evaluations; until then the proposals may still be learning
 
 
 class AdaptiveImportance:
-    """The engine of a chain that has ``seconds`` in all. Every worker holds all evaluations, and fits alike."""
+    """Makes the passes of a chain that has ``seconds`` in all. Every worker holds all evaluations, and fits alike."""
 
-    def __init__(
-        self,
-        *,
-        target: Target,
-        density: Density,
-        evaluator: Evaluator,
-        saver: Saver,
-        rng: np.random.Generator,
-        shared_rng: np.random.Generator,
-        seconds: float,
-    ) -> None:
-        self._target, self._density, self._evaluator, self._saver = target, density, evaluator, saver
-        self._rng, self._shared_rng = rng, shared_rng
-        self._planner = Planner(seconds, density.dim, evaluator.group.size)
+    def __init__(self, target: Target, density: Density, chain: ChainTools, seconds: float) -> None:
+        self._target = target
+        self._density = density
+        self._chain = chain
+        self._evaluator = chain.evaluator
+        self._planner = IterationPlanner(seconds, density.dim, chain.evaluator.group.size)
         self.evaluations = Evaluations(density.dim)
-        self._clusters = Clusters(self.evaluations, target.log_prior)
-        self._filters = Filters(cast(FilteredDensity, density), evaluator) if density.filtered else None
+        self._clusters = ClusterSet(self.evaluations, target.log_prior)
+        self._filters = FilterControl(cast(FilteredDensity, density), chain.evaluator) if density.filtered else None
         self._stages: list[Stage] = []
-        self._estimates: list[tuple[float, float]] = []  # of the evidence and its variance, in iterations at beta = 1
-        self._taken_up: set[bytes] = set()  # the regions that have been given clusters
-        self._beta = self._arithmetic = self._own_arithmetic = 0.0  # the seconds of the slowest worker's fit, and ours
+        self._estimates: list[
+            tuple[float, float]
+        ] = []  # of the log evidence and its variance, in iterations at beta = 1
+        self._clustered_regions: set[bytes] = set()  # the means of those that have been given clusters
+        self._beta = 0.0  # the highest that the heaviest cluster has reached
+        self._fit_seconds = 0.0  # of the slowest worker's last fit
+        self._own_fit_seconds = 0.0  # of this worker's fit in this iteration
         self._tempered = False  # whether a cluster has started from the prior
-        self._offered = 0  # evaluations, to the search for modes
+        self._offered = 0  # the evaluations that the search for modes has been offered
+
+    def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
+        """Iterate until the time is up."""
+        evaluator = self._evaluator
+        evaluator.begin(allowance)
+        if saved:
+            self._restore(saved)
+        # The workers learn the time and any signal at their exchanges, so that none has to wait for the others.
+        self._now = evaluator.now()
+        self._signalled = evaluator.stopping
+        self._exchanger = Exchanger(self._density, evaluator, self._chain.rng)
+        try:
+            self._add_clusters(reference)
+            while not self._must_stop and self._clusters.members and self._any_possible:
+                self._iterate()
+            self._flush()
+            for_checks = self.evaluations.log_weights(1.0)
+            if self._filters and not self._signalled:
+                for_checks = self._filters.repeat_largest(self.evaluations.parts, for_checks, self._chain.rng)
+        finally:
+            if self._filters:
+                self._filters.forget_guides()
+        self._chain.saver.save(self._progress, forced=True, alone=True)
+        # Reading the clock also tells every worker whether the pass is stopping.
+        evaluator.now()
+        return self._sample(for_checks)
+
+    def _iterate(self) -> None:
+        """Fit a proposal, and evaluate its draws."""
+        plan = self._planner.plan(len(self.evaluations), self._is_learning(), self._noisy, self._rate)
+        if self._beta and self._exchanger.has_proposal and self._last_start - self._now < 2 * self._fit_seconds:
+            # A fit would leave no time to use it.
+            self._evaluate(plan.size)
+            return
+        self._fit(plan)
+        self._evaluate(plan.size)
+        self._planner.learn_fit_time(plan.fit_seconds, self._fit_seconds)
+        if self._filters and self._share_used < _RESIZING_SHARE and not self._must_stop:
+            self._resize(self._filters)
 
     @property
     def _rate(self) -> float:
+        """The evaluations of all workers in a second."""
         return 1 / self._evaluator.cost
 
     @property
     def _noisy(self) -> bool:
+        """Whether the likelihood has noise that could mislead a surrogate."""
         return self._density.noisy and not (self._filters and self._filters.quiet)
 
     @property
@@ -107,124 +141,113 @@ class AdaptiveImportance:
 
     @property
     def _share_used(self) -> float:
+        """The share that has been made of all evaluations that the chain affords."""
         return len(self.evaluations) / self._planner.evaluations(self._rate)
+
+    @property
+    def _any_possible(self) -> bool:
+        """Whether any evaluation has a density above zero."""
+        return bool(self.evaluations.parts.alive.any())
 
     @property
     def _last_start(self) -> float:
         """When a worker may begin its last evaluation, so that half of those end in time."""
-        evaluator, size = self._evaluator, len(self.evaluations)
-        spared = evaluator.group.size / 2 + REPEATED * bool(self._filters and size > FEWEST_PARTICLES)
-        return evaluator.allowance.end - _CLOSING * size - spared * evaluator.cost
+        evaluator = self._evaluator
+        size = len(self.evaluations)
+        evaluations_to_come = evaluator.group.size / 2
+        if self._filters and size > FEWEST_PARTICLES:
+            evaluations_to_come += REPEATED_WEIGHTS
+        return evaluator.allowance.end - _CLOSING_SECONDS * size - evaluations_to_come * evaluator.cost
 
     @property
-    def _over(self) -> bool:
+    def _must_stop(self) -> bool:
         return self._signalled or self._now >= self._last_start or len(self.evaluations) >= MOST_KEPT
 
-    def _has_stalled(self) -> bool:
-        """Whether few of many evaluations are effective at the beta that has been reached."""
-        made = len(self.evaluations)
-        # A few large weights are discoveries, and no sign of a stall. Noise hampers Markov moves even more.
-        effective = effective_size(truncated(self.evaluations.log_weights(self._beta)))
-        return bool(made > _FEWEST_TO_STALL and effective < _LEAST_YIELD * made and not self._density.noisy)
+    def _is_learning(self) -> bool:
+        """Return whether the proposals have yet to cover the posterior."""
+        if self._clusters.least_beta < 1 or not self._estimates:
+            return True
+        log_weights = self.evaluations.log_weights(1.0)
+        if effective_size(log_weights) < FEWEST_PARTICLES or pareto_k(log_weights) > HEAVIEST_TAIL:
+            return True
+        _, variance = self._estimates[-1]
+        return drift(self._estimates) > _DRIFT_ERRORS * math.sqrt(variance)
 
-    def _furthest_out(self, log_weights: np.ndarray) -> int:
-        """Return the coordinate in which the draw of most weight lies furthest from the other draws."""
-        alive = self.evaluations.parts.alive
-        positions = self.evaluations.parts.positions[alive]
-        weights = normalise(truncated(log_weights))[0][alive]
-        deviations = positions - weights @ positions
-        scores = abs(deviations[log_weights[alive].argmax()]) / np.sqrt(weights @ deviations**2)
-        return int(np.nan_to_num(scores).argmax())
-
-    def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
-        """Iterate until the time is up."""
-        evaluator = self._evaluator
-        evaluator.begin(allowance)
-        if saved:
-            self._restore(saved)
-        self._now, self._signalled = evaluator.now(), evaluator.stopping
-        self._exchanger = Exchanger(self._density, evaluator, self._rng)
-        try:
-            self._take_up(reference)
-            while not self._over and self._clusters.members and self.evaluations.parts.alive.any():
-                self._iterate()
-            self._flush()
-            checked = self.evaluations.log_weights(1.0)
-            if self._filters and not self._signalled:
-                checked = self._filters.without_luck(self.evaluations.parts, checked, self._rng)
-        finally:
-            if self._filters:
-                self._filters.forget_guides()
-        self._saver.save(self._progress, forced=True, alone=True)
-        evaluator.now()
-        return self._sample(checked)
-
-    def _take_up(self, reference: Reference) -> None:
-        """Give clusters to what the reference knows and the engine does not. The prior is tempered from only once."""
-        clusters, proposals = self._clusters, self.evaluations.proposals
+    def _add_clusters(self, reference: Reference) -> None:
+        """Give clusters to the regions that the reference knows and the engine does not, or start one at the prior."""
+        clusters = self._clusters
         if reference.mixture and not len(self.evaluations):
-            proposals.append(Proposal(reference.mixture))
-            self._first_draws(len(proposals), reference.mixture.draw)
-        # The first region is the engine's own fit, if it has made one.
-        for fit, _ in reference.regions[bool(clusters.members) : None if len(self.evaluations) else 0]:
-            if (key := fit.means.tobytes()) not in self._taken_up:
-                self._taken_up.add(key)
-                clusters.add_around(fit)
-        if not (reference.mixture or self._tempered) and (self._first_draws(0, reference.draw) or clusters.members):
-            clusters.add_at_the_prior()
-            self._tempered = True
+            self.evaluations.proposals.append(Proposal(reference.mixture))
+            self._first_draws(len(self.evaluations.proposals), reference.mixture.draw)
 
-    def _first_draws(self, which: int, draw: Callable[[int, np.random.Generator], np.ndarray]) -> bool:
+        if len(self.evaluations):
+            # The first region is the engine's own fit, if it has made one.
+            regions = reference.regions[1:] if clusters.members else reference.regions
+            for fit, _ in regions:
+                key = fit.means.tobytes()
+                if key not in self._clustered_regions:
+                    self._clustered_regions.add(key)
+                    clusters.add_around(fit)
+
+        # No evaluation is thrown away, so the prior is tempered from only once.
+        if not reference.mixture and not self._tempered:
+            can_fit = self._first_draws(0, reference.draw)
+            if can_fit or clusters.members:
+                clusters.add_at_the_prior()
+                self._tempered = True
+
+    def _first_draws(self, iteration: int, draw: DrawPositions) -> bool:
         """Draw from a reference until there is enough to fit to, and return whether there is."""
-        evaluations, needed = self.evaluations, _POSSIBLE_A_DIMENSION * (self._density.dim + 1)
-        self._exchanger.switch(which, draw)
+        evaluations = self.evaluations
+        is_last_pass = self._evaluator.allowance.last
+        self._exchanger.switch(iteration, draw)
         self._open_stage()
         while True:
-            if self._over and self._evaluator.allowance.last and not len(evaluations):
-                self._exchanger.work(-math.inf, 0, _FEWEST)
+            if self._must_stop and is_last_pass and not len(evaluations):
+                self._exchanger.work(-math.inf, 0, least=_FEWEST_EVALUATIONS)
                 self._flush()
-            own = evaluations.parts.likelihood[evaluations.iterations == which]
-            lacking, usable = self._planner.first_draws(self._rate) - len(own), (~on_a_floor(own)).sum()
-            if lacking <= 0 and (usable >= needed or self._share_used > _SEARCHING or self._clusters.members):
-                return bool(evaluations.parts.alive.any())
-            if self._over or (not evaluations.parts.alive.any() and hopeless(len(own), self._now)):
-                return self._evaluator.allowance.last and bool(evaluations.parts.alive.any())
-            self._evaluate(max(lacking, len(own) / 4, self._evaluator.group.size))
+            own = evaluations.parts.likelihood[evaluations.iterations == iteration]
+            lacking = self._planner.first_draws(self._rate) - len(own)
+            if lacking <= 0 and self._search_is_over(own):
+                return self._any_possible
+            if self._must_stop or (not self._any_possible and hopeless(len(own), self._now)):
+                return is_last_pass and self._any_possible
+            self._evaluate(max(lacking, _SEARCH_GROWTH * len(own), self._evaluator.group.size))
 
-    def _iterate(self) -> None:
-        """Fit a proposal, and evaluate its draws."""
-        size, effort, expected = self._planner.plan(len(self.evaluations), self._learning(), self._noisy, self._rate)
-        if self._beta and self._exchanger.ready and self._last_start - self._now < 2 * self._arithmetic:
-            # A fit would leave no time to use it.
-            self._evaluate(size)
-            return
-        self._fit(effort, size)
-        self._evaluate(size)
-        self._planner.fitted(expected, self._arithmetic)
-        if self._filters and self._share_used < _RESIZING and not self._over:
-            self._resize(self._filters)
+    def _search_is_over(self, log_likelihoods: np.ndarray) -> bool:
+        """Return whether the first draws include enough usable ones, or it no longer pays to look for more."""
+        usable = (~on_a_floor(log_likelihoods)).sum()
+        if usable >= _FIRST_USABLE_A_DIMENSION * (self._density.dim + 1):
+            return True
+        return self._share_used > _MOST_SEARCHING_SHARE or bool(self._clusters.members)
 
-    def _fit(self, effort: Effort, size: float) -> None:
-        began, proposals = self._evaluator.elapsed(), self.evaluations.proposals
-        proposal = self._clusters.propose(self._least_size, effort, self._noisy, self._shared_rng)
-        proposals.append(
-            proposal.truncated(self._limits(proposal), int(min(_TRIES * size, _MOST_TRIES)), self._shared_rng)
-        )
-        self._exchanger.switch(len(proposals), proposals[-1].draw)
+    def _fit(self, plan: IterationPlan) -> None:
+        """Fit the next proposal, and draw from it from now on."""
+        began = self._evaluator.elapsed()
+        shared_rng = self._chain.shared_rng
+        proposal = self._clusters.propose(self._least_size, plan.effort, self._noisy, shared_rng)
+        tries = int(min(_TRIES_AN_EVALUATION * plan.size, _MOST_TRIES))
+        proposal = proposal.truncated(self._limits(proposal), tries, shared_rng)
+        self.evaluations.proposals.append(proposal)
+        self._exchanger.switch(len(self.evaluations.proposals), proposal.draw)
         self._beta = max(self._beta, self._clusters.leading_beta)
         self._open_stage()
         if self._filters:
             self._filters.guide_by(self.evaluations.parts)
-        self._own_arithmetic = self._evaluator.elapsed() - began
+        self._own_fit_seconds = self._evaluator.elapsed() - began
 
     def _limits(self, proposal: Proposal) -> np.ndarray:
-        """Return how far beyond its walls each coordinate should be evaluated."""
-        weights, (lower, upper) = self._weights(self._beta), self._target.edges.walls
-        held = np.vstack([self.evaluations.parts.positions[weights > _WEIGHTY * weights.max()], proposal.mixture.means])
-        return np.where(upper > lower, abs(held).max(axis=0, initial=AT_A_WALL) + _BEYOND, math.inf)
+        """Return the largest magnitude at which each coordinate should be evaluated. Only those with walls have one."""
+        weights, _ = normalise(self.evaluations.log_weights(self._beta))
+        heavy = self.evaluations.parts.positions[weights > _HEAVY_SHARE * weights.max()]
+        furthest = abs(np.vstack([heavy, proposal.mixture.means])).max(axis=0, initial=AT_A_WALL)
+        lower, upper = self._target.edges.walls
+        return np.where(upper > lower, furthest + _BEYOND_THE_POINTS, math.inf)
 
     def _open_stage(self) -> None:
-        evaluations, size = self.evaluations, max(len(self.evaluations), 1)
+        """Begin the record of an iteration."""
+        evaluations = self.evaluations
+        size = max(len(evaluations), 1)
         ess = effective_size(evaluations.log_weights(self._beta))
         stage = new_stage(self._statistics(self._beta), ess, size, self._evaluator.group.size)
         self._stages.append(stage | {"correlation": 0.0, "accept_rate": ess / size})
@@ -237,124 +260,166 @@ class AdaptiveImportance:
 
     def _evaluate(self, size: float) -> None:
         """Evaluate about this many draws, with an exchange and a save at each of the checkpoint's intervals."""
-        wanted, workers = len(self.evaluations) + size, self._evaluator.group.size
-        end = self._now + self._arithmetic + size / self._rate
-        # Too little would be left for an iteration of its own.
+        wanted = len(self.evaluations) + size
+        end = self._now + self._fit_seconds + size / self._rate
         if self._last_start - end < (end - self._now) / 2:
-            end, wanted = self._last_start, MOST_KEPT
+            # Too little time would be left for an iteration of its own.
+            end = self._last_start
+            wanted = MOST_KEPT
         while True:
-            until = min(end, self._now + self._saver.interval, self._last_start)
-            # Weighing quick evaluations takes about as long as making them, so they near the end in halves.
-            if self._evaluator.cost < _QUICK and (left := self._last_start - self._now) > _LAST_HALF:
-                until = min(until, self._now + left / 2)
-            # Only evaluations that would outgrow their limit are stopped by a count.
-            limited = self._planner.evaluations(self._rate) >= MOST_KEPT
-            self._exchanger.work(until, (wanted - len(self.evaluations)) / workers if limited else math.inf)
-            self._take(self._exchanger.exchange(self._own_arithmetic, self._last_start))
-            self._saver.save(self._progress, alone=True)
-            if max(until, self._now) >= end or len(self.evaluations) >= wanted or self._over:
-                self._own_arithmetic = 0.0
-                return
+            until = self._next_exchange(end)
+            # Evaluations are stopped by the clock, and by a count only if they would outgrow the limit on all.
+            most = math.inf
+            if self._planner.evaluations(self._rate) >= MOST_KEPT:
+                most = (wanted - len(self.evaluations)) / self._evaluator.group.size
+            self._exchanger.work(until, most)
+            self._take_in(self._exchanger.exchange(self._own_fit_seconds, self._last_start))
+            self._chain.saver.save(self._progress, alone=True)
+            if max(until, self._now) >= end or len(self.evaluations) >= wanted or self._must_stop:
+                break
+        self._own_fit_seconds = 0.0
+
+    def _next_exchange(self, iteration_end: float) -> float:
+        """Return the time of the next exchange."""
+        until = min(iteration_end, self._now + self._chain.saver.interval, self._last_start)
+        left = self._last_start - self._now
+        # Weighing quick evaluations takes about as long as making them, so each batch takes half of the time left.
+        if self._evaluator.cost < _QUICK_SECONDS and left > _LAST_BATCH_SECONDS:
+            return min(until, self._now + left / 2)
+        return until
 
     def _flush(self) -> None:
         """Take in whatever was evaluated during the last exchange."""
-        self._take(self._exchanger.exchange(0.0, -math.inf))
+        self._take_in(self._exchanger.exchange(0.0, -math.inf))
 
-    def _take(self, news: News) -> None:
-        self.evaluations.add(news.rows, news.iterations)
-        self._now, self._arithmetic, self._signalled = news.now, news.arithmetic, self._signalled or news.signalled
-        self._evaluator.learn(news.rates, np.ones(len(news.rates)), afresh=True)
+    def _take_in(self, result: ExchangeResult) -> None:
+        self.evaluations.add(result.rows, result.iterations)
+        self._now = result.now
+        self._fit_seconds = result.fit_seconds
+        self._signalled = self._signalled or result.signalled
+        self._evaluator.learn(result.rates, np.ones(len(result.rates)), afresh=True)
         if self._stages:
-            add_times(self._stages[-1], news.busy, news.waiting)
-            self._stages[-1]["moves"] += len(news.rows) / self._stages[-1]["particles"]
+            stage = self._stages[-1]
+            add_times(stage, result.busy, result.waiting)
+            stage["moves"] += len(result.rows) / stage["particles"]
 
-    def _learning(self) -> bool:
-        """Whether the proposals have yet to cover the posterior."""
-        if self._clusters.beta < 1 or not self._estimates:
-            return True
-        log_weights = self.evaluations.log_weights(1.0)
-        if effective_size(log_weights) < FEWEST_PARTICLES or pareto_k(log_weights) > HEAVIEST_TAIL:
-            return True
-        return drift(self._estimates) > _DRIFTING * math.sqrt(self._estimates[-1][1])
-
-    def _resize(self, filters: Filters) -> None:
+    def _resize(self, filters: FilterControl) -> None:
         """Resize the filters. Evaluations so noisy that their weights would run low are replaced by new ones."""
-        evaluations, left = self.evaluations, (1 - self._share_used) * self._planner.total
         # Filters are noisier far from the posterior, so they are measured at the points of most weight in it.
-        count = max(effective_size(log_weights := evaluations.log_weights(1.0)), 2 * self._density.dim)
-        positions = evaluations.parts.positions[np.argsort(-log_weights, kind="stable")[: int(2 * count)]]
-        if filters.resize(positions, self._beta, self._planner.total, left, self._rng):
-            self._flush()
-            self._clusters.start_over()
-            self._estimates, self._arithmetic = [], 0.0
-            self._exchanger.switch(len(evaluations.proposals), evaluations.proposals[-1].draw)
-            while not (self._over or (len(evaluations) >= self._least_size and evaluations.parts.alive.any())):
-                self._evaluate(max(self._least_size - len(evaluations), self._least_size / 4))
+        log_weights = self.evaluations.log_weights(1.0)
+        count = int(2 * max(effective_size(log_weights), 2 * self._density.dim))
+        positions = self.evaluations.parts.positions[np.argsort(-log_weights, kind="stable")[:count]]
+        seconds_left = (1 - self._share_used) * self._planner.seconds
+        too_noisy = filters.resize(positions, self._beta, self._planner.seconds, seconds_left, self._chain.rng)
+        if too_noisy:
+            self._replace_evaluations()
         self._now = self._evaluator.now()
 
-    def _weights(self, beta: float) -> np.ndarray:
-        return normalise(self.evaluations.log_weights(beta))[0]
+    def _replace_evaluations(self) -> None:
+        """Drop all evaluations, and draw from the last proposal until there are enough to fit to."""
+        evaluations = self.evaluations
+        self._flush()
+        self._clusters.start_over()
+        self._estimates = []
+        self._fit_seconds = 0.0
+        self._exchanger.switch(len(evaluations.proposals), evaluations.proposals[-1].draw)
+        while not self._must_stop:
+            lacking = self._least_size - len(evaluations)
+            if lacking <= 0 and self._any_possible:
+                break
+            self._evaluate(max(lacking, _SEARCH_GROWTH * self._least_size))
 
-    def _sample(self, checked: np.ndarray) -> Sample:
-        """The checks see the ``checked`` log weights."""
-        evaluations, evaluator = self.evaluations, self._evaluator
-        if not evaluations.parts.alive.any():
+    def _sample(self, for_checks: np.ndarray) -> Sample:
+        """Return the result of the pass. The checks see the log weights ``for_checks``, and the estimates do not."""
+        evaluations = self.evaluations
+        evaluator = self._evaluator
+        if not self._any_possible:
+            if evaluator.stopping or self._clusters.members:
+                raise Interrupted
             own = np.array_split(evaluations.parts.positions, evaluator.group.size)[evaluator.group.rank]
-            raise (
-                Interrupted if evaluator.stopping or self._clusters.members else failure(own, self._density, evaluator)
-            )
+            raise failure(own, self._density, evaluator)
         ess = effective_size(evaluations.log_weights(1.0))
         if not self._clusters.members or (evaluator.stopping and ess < FEWEST_RESCUED):
             raise Interrupted
-        kept, log_evidence, error, rise = estimate(evaluations, self._estimates)
-        last = self._stages[-1] | self._statistics(1.0) | {"ess": ess, "particles": len(evaluations)}
+
+        estimate = estimate_evidence(evaluations, self._estimates)
+        stages = [dict(stage) for stage in self._stages]
+        stages[-1].update(self._statistics(1.0), ess=ess, particles=len(evaluations))
         measures = WeightMeasures(
             beta=self._beta,
-            pareto_k=pareto_k(checked),
+            pareto_k=pareto_k(for_checks),
             weakest_mode=self._clusters.weakest_mode(),
-            rise=rise,
+            rise=estimate.rise,
             unsettled=self._clusters.unsettled,
             stalled=self._has_stalled(),
         )
+        # A filter's lucky estimate does not count against the sample, if both repeating and truncating it remove it.
+        without_luck = min(effective_size(for_checks), effective_size(estimate.log_weights))
         summary = Summary(
             engine=NAME,
-            log_evidence=log_evidence,
-            error=error,
-            effective=max(ess, min(effective_size(checked), effective_size(kept))),
-            stages=[*map(dict, self._stages[:-1]), last],
+            log_evidence=estimate.log_evidence,
+            error=estimate.error,
+            effective=max(ess, without_luck),
+            stages=stages,
             measures=measures._asdict(),
-            suspect=self._furthest_out(checked),
+            suspect=self._furthest_out(for_checks),
         )
-        rows = draws(evaluations, kept, evaluator.allowance.draws, self._shared_rng)
+        rows = equally_weighted(evaluations, estimate.log_weights, evaluator.allowance.draws, self._chain.shared_rng)
         return Sample(summary=summary, rows=rows, fit=self._clusters.fit(), trail=self._trail())
+
+    def _has_stalled(self) -> bool:
+        """Return whether few of many evaluations are effective at the beta that has been reached."""
+        made = len(self.evaluations)
+        # Noise would hamper Markov moves even more, so there is then no better engine to give way to.
+        if made <= _FEWEST_TO_STALL or self._density.noisy:
+            return False
+        # A few large weights are discoveries, and no sign of a stall.
+        effective = effective_size(truncated(self.evaluations.log_weights(self._beta)))
+        return bool(effective < _LEAST_YIELD * made)
+
+    def _furthest_out(self, log_weights: np.ndarray) -> int:
+        """Return the coordinate in which the draw of most weight lies furthest from the other draws."""
+        alive = self.evaluations.parts.alive
+        positions = self.evaluations.parts.positions[alive]
+        weights = normalise(truncated(log_weights))[0][alive]
+        deviations = positions - weights @ positions
+        scores = abs(deviations[log_weights[alive].argmax()]) / np.sqrt(weights @ deviations**2)
+        return int(np.nan_to_num(scores).argmax())
 
     def _trail(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return the evaluations of most weight, and those that the search for modes has not yet been offered."""
-        (fresh,), parts = np.nonzero(self.evaluations.parts.alive[self._offered :]), self.evaluations.parts
-        fresh, self._offered = fresh + self._offered, len(self.evaluations)
-        heaviest = np.argsort(-self.evaluations.log_weights(self._beta), kind="stable")[: min(_OFFERED, len(fresh))]
-        return [(parts.positions[own], parts.likelihood[own]) for own in (heaviest, fresh)]
+        parts = self.evaluations.parts
+        fresh = self._offered + np.flatnonzero(parts.alive[self._offered :])
+        self._offered = len(self.evaluations)
+        by_weight = np.argsort(-self.evaluations.log_weights(self._beta), kind="stable")
+        heaviest = by_weight[: min(_HEAVIEST_OFFERED, len(fresh))]
+        return [(parts.positions[chosen], parts.likelihood[chosen]) for chosen in (heaviest, fresh)]
 
     def _progress(self) -> Progress:
-        """Return all but the surrogates, which are fitted again."""
-        evaluations = self.evaluations
+        """Return what a checkpoint keeps. That is all but the surrogates, which are fitted again."""
         state = {
-            "iterations": evaluations.iterations.tolist(),
-            "proposals": [proposal.plain() for proposal in evaluations.proposals],
-            "clusters": [[each.mixture.plain(), each.beta] for each in self._clusters.members],
+            "iterations": self.evaluations.iterations.tolist(),
+            "proposals": [proposal.plain() for proposal in self.evaluations.proposals],
+            "clusters": [[cluster.mixture.plain(), cluster.beta] for cluster in self._clusters.members],
+            "stages": self._stages,
+            "beta": self._beta,
+            "tempered": self._tempered,
         }
-        return state | {"stages": self._stages, "beta": self._beta, "tempered": self._tempered}, evaluations.rows
+        return state, self.evaluations.rows
 
     def _restore(self, saved: dict[str, Any]) -> None:
-        rows = np.concatenate(self._evaluator.group.gather(self._saver.rows(self._density)))
+        rows = np.concatenate(self._evaluator.group.gather(self._chain.saver.rows(self._density)))
         if saved.get("from_reference"):
             # Rows of format 2 may hold a warm start's density in the place of the prior's.
             parts = self._density.parts(rows)
             prior = np.where(parts.alive, self._target.log_prior(parts.positions), -math.inf)
-            parts.likelihood[:], parts.base[:] = np.where(parts.alive, parts.target() - prior, -math.inf), prior
+            parts.likelihood[:] = np.where(parts.alive, parts.target() - prior, -math.inf)
+            parts.base[:] = prior
         self.evaluations.proposals += [Proposal.from_plain(proposal) for proposal in saved["proposals"]]
         self.evaluations.add(rows, np.array(saved["iterations"], dtype=np.int64))
         self._clusters.members = [Cluster(Mixture.from_plain(fit), beta) for fit, beta, *_ in saved["clusters"]]
-        self._stages, self._beta = saved["stages"], saved["beta"]
+        self._stages = saved["stages"]
+        self._beta = saved["beta"]
+        # Older checkpoints do not say whether the prior was tempered from, but its draws show it.
         self._tempered = saved.get("tempered", bool(self._clusters.members) and 0 in saved["iterations"])
-        self._planner.total += len(rows) * self._evaluator.cost
+        self._planner.seconds += len(rows) * self._evaluator.cost

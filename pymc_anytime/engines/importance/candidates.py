@@ -16,15 +16,13 @@ from pymc_anytime.fitted.mixture import UNEXPLAINED_RATIO, Mixture, joined, para
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
-# This many further batches each have this share of the candidates, from up to this many kernels.
-_BATCHES, _BATCH_SHARE, _MOST_KERNELS = 10, 0.06, 4
-# The step of a finite difference, in widths of the nearest component.
-_NUDGE = 0.05
-# This share of the candidates' weights, the largest, are cut down to a common height.
-_EVENED = 0.04
-# Mass is unseen if it outweighs the proposal far more than this quantile of its draws does. Under noise, it gets no
-# more than this share of a fit.
-_SEEN, _STAKE = 0.9, 0.02
+_FURTHER_BATCHES = 10  # of candidates; each takes one step along a valley
+_BATCH_SHARE = 0.06  # of the candidates in each of them, which leaves the proposal itself two fifths
+_MOST_KERNELS = 4  # in a batch; each needs a Hessian of the surrogate
+_DIFFERENCE_STEP = 0.05  # in widths of the nearest component; it is long enough for the network's single precision
+_TRUNCATED_SHARE = 0.04  # of the candidates, whose weights are the largest, and are cut down to a common height
+_USUAL_QUANTILE = 0.9  # of the candidates' ratios to the proposal; one far above it marks an unseen place
+_MOST_UNSEEN_SHARE = 0.02  # of the weight that such places get under noise, where the surrogate is least to be trusted
 
 
 def _nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
@@ -34,18 +32,24 @@ def _nearest_roots(mixture: Mixture, points: np.ndarray) -> np.ndarray:
 
 def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture | None:
     """Return normal approximations about some points, each no wider than the nearest ``known`` component."""
-    (count, dim), roots = centres.shape, _nearest_roots(known, centres)
-    offsets = np.vstack([np.zeros(dim), _NUDGE * stencil(dim)])
-    values = target((centres[:, None] + offsets @ roots.transpose(0, 2, 1)).reshape(-1, dim)).reshape(count, -1)
-    if not (usable := np.isfinite(values).all(axis=1)).any():
+    count, dim = centres.shape
+    roots = _nearest_roots(known, centres)
+    offsets = np.vstack([np.zeros(dim), _DIFFERENCE_STEP * stencil(dim)])
+    points = centres[:, None] + offsets @ roots.transpose(0, 2, 1)
+    values = target(points.reshape(-1, dim)).reshape(count, -1)
+    usable = np.isfinite(values).all(axis=1)
+    if not usable.any():
         return None
-    centres, roots = centres[usable], roots[usable]
+    centres = centres[usable]
+    roots = roots[usable]
+
+    # The derivatives are in the coordinates that whiten the nearest component, where its own precision is one.
     gradients, hessians = gradient_and_hessian(values[usable, 1:] - values[usable, :1], dim)
-    precisions, axes = np.linalg.eigh(hessians / _NUDGE**2)
-    halves = axes / np.sqrt(np.maximum(abs(precisions), 1))[:, None]
-    covariances = halves @ halves.transpose(0, 2, 1)
-    # A step of Newton's method, which ends on the floor of the valley.
-    means = centres + (roots @ covariances @ gradients[:, :, None])[:, :, 0] / _NUDGE
+    precisions, axes = np.linalg.eigh(hessians / _DIFFERENCE_STEP**2)
+    scaled_axes = axes / np.sqrt(np.maximum(abs(precisions), 1))[:, None]
+    covariances = scaled_axes @ scaled_axes.transpose(0, 2, 1)
+    # A step of Newton's method ends on the floor of the valley.
+    means = centres + (roots @ covariances @ gradients[:, :, None])[:, :, 0] / _DIFFERENCE_STEP
     try:
         return Mixture(np.ones(len(means)) / len(means), means, roots @ np.linalg.cholesky(covariances), known.degrees)
     except np.linalg.LinAlgError:
@@ -55,48 +59,76 @@ def _kernels(target: LogDensity, centres: np.ndarray, known: Mixture) -> Mixture
 def draw_candidates(
     target: LogDensity, proposal: Proposal, count: int, noisy: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``count`` points, with weights that add up to one or are all zero.
+    """Return about ``count`` points, with weights that add up to one or are all zero.
 
     The surrogate of a ``noisy`` likelihood smooths over the walls, so it is not followed into the tails.
     """
-    batch, known = int(_BATCH_SHARE * count), proposal.mixture
-    kernels = min(batch // (parameters_of(known.means.shape[1])), _MOST_KERNELS) * (not noisy)
-    points = proposal.draw(count - _BATCHES * batch * bool(kernels), rng)
-    values, fits = target(points), list[Mixture]()
-    log_proposal, first = proposal.log_density(points), len(points)
-    log_draws = math.log(first) + log_proposal
-    for _ in range(_BATCHES if kernels else 0):
+    batch = int(_BATCH_SHARE * count)
+    dim = proposal.mixture.means.shape[1]
+    kernels = 0 if noisy else min(batch // parameters_of(dim), _MOST_KERNELS)
+    if kernels:
+        points, log_weights = _follow_tails(target, proposal, count - _FURTHER_BATCHES * batch, batch, kernels, rng)
+        return points, _truncated_weights(log_weights)
+
+    points = proposal.draw(count, rng)
+    values = target(points)
+    log_proposal = proposal.log_density(points)
+    weights = _truncated_weights(values - (math.log(count) + log_proposal))
+    if noisy:
+        weights = _limit_unseen(weights, values - log_proposal)
+    return points, weights
+
+
+def _follow_tails(
+    target: LogDensity, proposal: Proposal, first: int, batch: int, kernels: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``first`` draws of the proposal and further batches from kernels, with their log weights as one sample."""
+    points = proposal.draw(first, rng)
+    values = target(points)
+    log_draws = math.log(first) + proposal.log_density(points)  # the density of all draws at each point
+    known = proposal.mixture
+    fits: list[Mixture] = []
+    for _ in range(_FURTHER_BATCHES):
         heaviest = np.argsort(-np.nan_to_num(values - log_draws, nan=-math.inf), kind="stable")[:kernels]
-        if (fit := _kernels(target, points[heaviest], known)) is None:
+        fit = _kernels(target, points[heaviest], known)
+        if fit is None:
             break
-        fresh, known = fit.draw(batch, rng), joined([known, fit], [1 - _BATCH_SHARE, _BATCH_SHARE])
+        fresh = fit.draw(batch, rng)
+        known = joined([known, fit], [1 - _BATCH_SHARE, _BATCH_SHARE])
         fits.append(fit)
-        log_proposal = np.append(log_proposal, proposal.log_density(fresh))
-        own = math.log(batch * len(fits)) + joined(fits, np.ones(len(fits))).log_density(fresh)
-        own = np.logaddexp(own, math.log(first) + log_proposal[-batch:])
-        log_draws = np.append(np.logaddexp(log_draws, math.log(batch) + fit.log_density(points)), own)
-        points, values = np.vstack([points, fresh]), np.append(values, target(fresh))
-    chances = _evened(values - log_draws)
-    return points, _hedged(chances, values - log_proposal) if noisy else chances
+
+        of_kernels = math.log(batch * len(fits)) + joined(fits, np.ones(len(fits))).log_density(fresh)
+        at_fresh = np.logaddexp(of_kernels, math.log(first) + proposal.log_density(fresh))
+        at_earlier = np.logaddexp(log_draws, math.log(batch) + fit.log_density(points))
+        log_draws = np.append(at_earlier, at_fresh)
+        points = np.vstack([points, fresh])
+        values = np.append(values, target(fresh))
+    return points, values - log_draws
 
 
-def _hedged(chances: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    """Limit the weight of the candidates whose log ``ratios`` to the proposal are far above the usual one.
+def _limit_unseen(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
+    """Limit the weight of the candidates whose ratios to the proposal are far above the usual one.
 
     The surrogate may be far too high where no point was evaluated, and an iteration must not stake all on that.
     """
-    ratios = np.nan_to_num(ratios, nan=-math.inf, neginf=-math.inf)
-    unseen = ratios > np.quantile(ratios, _SEEN, method="lower") + math.log(UNEXPLAINED_RATIO)
-    if not (share := chances[unseen].sum()) > _STAKE or not (rest := chances[~unseen].sum()):
-        return chances
-    return np.where(unseen, chances * _STAKE / share, chances * (1 - _STAKE) / rest)
+    log_ratios = np.nan_to_num(log_ratios, nan=-math.inf, neginf=-math.inf)
+    unseen = log_ratios > np.quantile(log_ratios, _USUAL_QUANTILE, method="lower") + math.log(UNEXPLAINED_RATIO)
+    unseen_share = weights[unseen].sum()
+    seen_share = weights[~unseen].sum()
+    if unseen_share <= _MOST_UNSEEN_SHARE or seen_share == 0:
+        return weights
+    return np.where(
+        unseen, weights * _MOST_UNSEEN_SHARE / unseen_share, weights * (1 - _MOST_UNSEEN_SHARE) / seen_share
+    )
 
 
-def _evened(log_weights: np.ndarray) -> np.ndarray:
+def _truncated_weights(log_weights: np.ndarray) -> np.ndarray:
     """Return weights that add up to one. A few spots where the surrogate is too high must not take them all."""
     log_weights = np.nan_to_num(log_weights, nan=-math.inf, neginf=-math.inf)
-    if not (alive := np.isfinite(log_weights)).any():
+    alive = np.isfinite(log_weights).sum()
+    if not alive:
         return np.zeros(len(log_weights))
-    kept = math.ceil(_EVENED * alive.sum())
-    weights = np.exp(np.minimum(log_weights - np.partition(log_weights, -kept)[-kept], 0))
+    truncated = math.ceil(_TRUNCATED_SHARE * alive)
+    height = np.partition(log_weights, -truncated)[-truncated]
+    weights = np.exp(np.minimum(log_weights - height, 0))
     return np.asarray(weights / weights.sum())

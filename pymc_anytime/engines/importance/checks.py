@@ -29,13 +29,12 @@ def _sample_size(summary: Summary, measures: WeightMeasures, run: Context) -> Fi
     if summary.effective >= FEWEST_PARTICLES:
         return PASSED
     # The effective size grows in step with the time only once the proposals have reached the posterior.
-    lacking = (
-        FEWEST_PARTICLES / summary.effective if measures.beta == 1 and summary.effective > _FEWEST_IN_A_MODE else None
-    )
+    grows_with_time = measures.beta == 1 and summary.effective > _FEWEST_IN_A_MODE
+    time_factor = FEWEST_PARTICLES / summary.effective if grows_with_time else None
     return run.needs_time(
         "The evaluations were too few to trust in {chains}: their effective sample size is about "
         f"{summary.effective:.0f}, so the answer and its error bar may both be wrong.",
-        lacking,
+        time_factor,
     )
 
 

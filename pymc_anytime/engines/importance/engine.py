@@ -13,16 +13,16 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.budget import INSTANT, Allowance
 from pymc_anytime.passes.sample import Sample, Summary
 
-_EXPENSIVE = 7e-4  # seconds an evaluation, from which a surrogate repays its arithmetic
-_SLOW_EXACT_FILTER = 5e-5  # seconds a run, from which it does so in few dimensions
-_SECONDS_FOR_FITS = 0.7  # the least time in which it does so there, as its fits take about half of that
+_EXPENSIVE_SECONDS = 7e-4  # of an evaluation, from which a surrogate repays its arithmetic
+_SLOW_FILTER_SECONDS = 5e-5  # of a run of an exact filter, from which a surrogate repays it in few dimensions
+_SECONDS_FOR_FITS = 0.7  # the least budget for a likelihood that is not expensive; the fits take about half of that
 _MOST_DIMENSIONS = 32  # in more, a quadratic surrogate has more terms than there are evaluations
-_FEW_DIMENSIONS = 12  # up to here it also beats Hamiltonian moves, and compiled ones on a likelihood that is not slow
+_FEW_DIMENSIONS = 12  # up to here it beats Hamiltonian moves, and may serve a likelihood that is not expensive
 _EVALUATIONS_A_TERM = 6  # of a quadratic, that the surrogate needs
 
 
 class ImportanceSampling(Engine):
-    """Each pass goes on from the evaluations of the last."""
+    """Fits proposals with the help of a surrogate. Each pass goes on from the evaluations of the last."""
 
     name = checks.NAME
     takes = frozenset({"evaluation_timeout"})
@@ -50,6 +50,7 @@ class ImportanceSampling(Engine):
         return kept + further < MOST_KEPT
 
     def _repays_its_arithmetic(self, seconds: float) -> bool:
+        """Return whether fitting surrogates gains more in these ``seconds`` than it costs."""
         density = self.density
         evaluator = self.chain.evaluator
         if density.differentiable and density.dim > _FEW_DIMENSIONS:
@@ -59,7 +60,7 @@ class ImportanceSampling(Engine):
         if not density.filtered and seconds <= self.evaluations_needed() * evaluator.cost:
             return False
         seconds_each = evaluator.cost * evaluator.group.size
-        if seconds_each >= _EXPENSIVE:
+        if seconds_each >= _EXPENSIVE_SECONDS:
             return True
         return density.dim <= _FEW_DIMENSIONS and seconds > _SECONDS_FOR_FITS and self._is_slow_to_move(seconds_each)
 
@@ -71,21 +72,13 @@ class ImportanceSampling(Engine):
         terms = getattr(density, "terms", [])
         if not terms or any(term.fixed_size for term in terms if not term.filter.exact):
             return False
-        return density.filtered or seconds_each >= _SLOW_EXACT_FILTER
+        return density.filtered or seconds_each >= _SLOW_FILTER_SECONDS
 
     def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
         """Iterate until the time is up."""
-        chain = self.chain
         if self._sampler is None:
-            self._sampler = AdaptiveImportance(
-                target=self.target,
-                density=self.density,
-                evaluator=chain.evaluator,
-                saver=chain.saver,
-                rng=chain.rng,
-                shared_rng=chain.shared_rng,
-                seconds=allowance.chain_end - chain.evaluator.now(),
-            )
+            seconds = allowance.chain_end - self.chain.evaluator.now()
+            self._sampler = AdaptiveImportance(self.target, self.density, self.chain, seconds)
         return self._sampler.run(reference, allowance, saved)
 
     @classmethod

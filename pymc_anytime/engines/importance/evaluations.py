@@ -17,9 +17,11 @@ class Evaluations:
     """The ``rows`` of all evaluations, and the ``iterations`` that drew them. Iteration 0 draws from the prior."""
 
     def __init__(self, dim: int) -> None:
-        self.dim, self.rows, self.iterations = dim, np.empty((0, dim + 2)), np.empty(0, dtype=np.int64)
-        self.proposals: list[Proposal] = []  # of the later iterations
-        self._log_draws = np.empty(0)  # the density of all draws at each point
+        self.dim = dim
+        self.rows = np.empty((0, dim + 2))
+        self.iterations = np.empty(0, dtype=np.int64)
+        self.proposals: list[Proposal] = []  # of the iterations from 1 on
+        self._log_draws = np.empty(0)  # the log density of all draws at each point
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -31,10 +33,14 @@ class Evaluations:
 
     def _density_of(self, parts: Particles, iterations: np.ndarray) -> np.ndarray:
         """Return the log density of the draws of these ``iterations`` at those points that have weight."""
-        total, alive = np.full(len(parts.base), -math.inf), parts.alive
-        for which, count in zip(*np.unique(iterations, return_counts=True), strict=True):
-            own = self.proposals[which - 1].log_density(parts.positions[alive]) if which else parts.base[alive]
-            total[alive] = np.logaddexp(total[alive], math.log(count) + own)
+        alive = parts.alive
+        total = np.full(len(alive), -math.inf)
+        for iteration, count in zip(*np.unique(iterations, return_counts=True), strict=True):
+            if iteration == 0:
+                log_density = parts.base[alive]
+            else:
+                log_density = self.proposals[iteration - 1].log_density(parts.positions[alive])
+            total[alive] = np.logaddexp(total[alive], math.log(count) + log_density)
         return total
 
     def log_draws(self, positions: np.ndarray, log_priors: np.ndarray) -> np.ndarray:
@@ -45,15 +51,19 @@ class Evaluations:
     def add(self, rows: np.ndarray, iterations: np.ndarray) -> None:
         """Take in evaluations, each drawn in one of the iterations so far."""
         earlier = np.logaddexp(self._log_draws, self._density_of(self.parts, iterations))
-        self.rows, self.iterations = np.concatenate([self.rows, rows]), np.append(self.iterations, iterations)
+        self.rows = np.concatenate([self.rows, rows])
+        self.iterations = np.append(self.iterations, iterations)
         self._log_draws = np.append(earlier, self._density_of(Particles(rows, self.dim), self.iterations))
 
     def forget(self) -> None:
         """Drop all evaluations. Those to come are an importance sample by themselves."""
-        self.rows, self.iterations, self._log_draws = self.rows[:0], self.iterations[:0], self._log_draws[:0]
+        self.rows = self.rows[:0]
+        self.iterations = self.iterations[:0]
+        self._log_draws = self._log_draws[:0]
 
     def log_weights(self, beta: float) -> np.ndarray:
         """Return log weights, whose exponentials add up to an estimate of the tempered evidence."""
-        parts, log_weights = self.parts, np.full(len(self), -math.inf)
+        parts = self.parts
+        log_weights = np.full(len(self), -math.inf)
         log_weights[parts.alive] = parts.target(beta)[parts.alive] - self._log_draws[parts.alive]
         return log_weights

@@ -1,84 +1,124 @@
-"""Plans the iterations of adaptive importance sampling: their evaluations, and the arithmetic of their fits."""
+"""Plans the iterations of adaptive importance sampling: how many evaluations each makes, and how long it may fit.
+
+Several sizes are counted in *terms*, of which a quadratic in the model's coordinates has ``parameters_of(dim)``.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_anytime.engines.importance.network import weights_in
-from pymc_anytime.engines.importance.surrogate import Effort
+from pymc_anytime.engines.importance.network import weight_count
+from pymc_anytime.engines.importance.surrogate import FitEffort
 from pymc_anytime.fitted.mixture import parameters_of
 
 MOST_KEPT = 250_000  # evaluations; every iteration weighs all of them anew, which would then outweigh making them
 
-# While the proposals learn, an iteration takes this share of the time, or if that is less, this many evaluations for
-# each term of a quadratic and for this many more. Later it takes this share of the time so far.
-_SHARE, _A_TERM, _MORE_TERMS, _GROWTH = 1 / 50, 2, 200, 1 / 6
-# Under noise the share is this, as larger filters will need the time. A regression needs this many for each term.
-_NOISY_SHARE, _NOISY_A_TERM = 1 / 200, 3
-# The first draws make up this many iterations, or this many for each term of a quadratic up to this share of all.
-_FIRST_ITERATIONS, _FIRST_A_TERM, _MOST_FIRST = 1.5, 1.5, 0.1
-# Arithmetic may take this share of an iteration. Where evaluations are quick, it may take these seconds for each, up
-# to this share of the time. They then get at least this multiple of its seconds.
-_ARITHMETIC, _AN_EVALUATION, _MOST_ARITHMETIC, _LEAST_EVALUATING = 0.07, 7e-4, 0.6, 0.3
-# One unit of effort takes about this many seconds, and this share more for each dimension. It buys this many centres
-# and candidates, which grow as these powers of it, between the least and the most effort.
-_UNIT, _UNIT_A_DIMENSION = 0.03, 0.1
-_CENTRES, _CANDIDATES, _POWERS, _EFFORTS = 400, 3000, (0.3, 0.7, 1.0), (0.2, 5.0)
-# The surrogate has at least this many centres for each term of a quadratic.
-_CENTRES_A_TERM = 2.5
-# One unit of effort buys this many steps of training for a network with this many weights. Fewer than this teach it
-# too little.
-_STEPS, _WEIGHTS, _FEWEST_STEPS = 9, 400, 2
+# The evaluations of an iteration.
+_ITERATION_SHARE = 1 / 50  # of all evaluations, while the proposals learn; beta needs many iterations to rise
+_NOISY_ITERATION_SHARE = 1 / 200  # the same under noise, since larger filters will need the time later
+_MOST_A_TERM = 2  # evaluations for each term; a longer iteration would teach the surrogate little more
+_FURTHER_TERMS = 200  # that are added to those of the quadratic for that limit, to stand for the rest of the surrogate
+_NOISY_FEWEST_A_TERM = 3  # evaluations for each term that a regression on noisy values needs
+_LATER_GROWTH = 1 / 6  # of the evaluations so far, once the proposals cover the posterior and need few further fits
+_FIRST_ITERATIONS = 1.5  # the draws before the first fit are as many as this many iterations have
+_FIRST_A_TERM = 1.5  # they are also at least this many for each term, so that they determine a quadratic
+_LARGEST_SHARE = 0.1  # of all evaluations, beyond which neither the terms nor slow fits may lengthen an iteration
+
+# The time of a fit.
+_FITTING_SHARE = 0.07  # of the time that an iteration evaluates for; slow evaluations should get nearly all of the time
+_FITTING_SECONDS_AN_EVALUATION = 7e-4  # that a fit may take instead where evaluations are quick, as it then gains more
+_MOST_FITTING_SHARE = 0.6  # of the time of a usual iteration, that this may come to
+_LEAST_EVALUATING = 0.3  # times the seconds of a fit, for which the iteration evaluates, so that the fit gets used
+
+# What a unit of effort takes, and what it buys.
+_UNIT_SECONDS = 0.03  # the first guess, which the times of the fits then correct
+_UNIT_GROWTH_A_DIMENSION = 0.1  # the share by which each dimension lengthens a unit
+_LEAST_EFFORT = 0.2  # units; a rougher fit would not repay its time
+_MOST_EFFORT = 5.0  # units; a finer fit would hardly improve the proposal
+_CENTRES = 400  # of the radial basis functions, for one unit
+_CENTRES_POWER = 0.3  # of the effort that they grow with, since their system takes time as their cube
+_FEWEST_CENTRES_A_TERM = 2.5  # whatever the effort, so that they determine a quadratic
+_SYSTEMS_A_UNIT = 3  # with that many centres that a unit could solve; more centres take time as their square
+_CANDIDATES = 3000  # that are drawn from the surrogate, for one unit
+_TRAINING_STEPS = 9  # of a network of the usual size, for one unit
+_USUAL_WEIGHTS = 400  # of a network of that size; a larger one gets fewer steps in proportion
+_FEWEST_TRAINING_STEPS = 2  # fewer teach the network too little, so there is then none
+_EFFORT_POWER = 0.7  # that candidates and steps grow with, since each also takes longer with more centres
+
+
+class IterationPlan(NamedTuple):
+    """What one iteration should do."""
+
+    size: float  # its evaluations
+    effort: FitEffort
+    fit_seconds: float  # that its fit is expected to take
 
 
 @dataclass
-class Planner:
-    """Plans for a chain that has ``total`` seconds. A ``rate`` is the evaluations of all workers in a second."""
+class IterationPlanner:
+    """Plans for a chain that has ``seconds`` in all. A ``rate`` is the evaluations of all workers in a second."""
 
-    total: float
+    seconds: float
     dim: int
     workers: int
-    slowness: float = 1.0  # the time that arithmetic takes here, over what was expected
+    slowness: float = 1.0  # the time that fits take on this machine, over the first guess
 
     def evaluations(self, rate: float) -> float:
-        """Return how many the whole chain affords."""
-        return min(rate * self.total, MOST_KEPT)
+        """Return how many evaluations the whole chain affords."""
+        return min(rate * self.seconds, MOST_KEPT)
 
     def first_draws(self, rate: float) -> float:
         """Return how many draws of a reference to make before the first fit."""
-        for_terms = min(_FIRST_A_TERM * parameters_of(self.dim), _MOST_FIRST * self.evaluations(rate))
+        for_terms = min(_FIRST_A_TERM * parameters_of(self.dim), _LARGEST_SHARE * self.evaluations(rate))
         return max(_FIRST_ITERATIONS * self.least_size(rate), for_terms)
 
     def least_size(self, rate: float, noisy: bool = False) -> float:
         """Return the evaluations of an iteration while beta rises. Longer iterations take longer steps."""
-        terms, total = parameters_of(self.dim), self.evaluations(rate)
-        usual = min((_NOISY_SHARE if noisy else _SHARE) * total, _A_TERM * (terms + _MORE_TERMS))
-        return max(usual, min(_NOISY_A_TERM * terms, _MOST_FIRST * total) * noisy, self.dim + 2)
+        terms = parameters_of(self.dim)
+        total = self.evaluations(rate)
+        share = _NOISY_ITERATION_SHARE if noisy else _ITERATION_SHARE
+        size = min(share * total, _MOST_A_TERM * (terms + _FURTHER_TERMS))
+        if noisy:
+            size = max(size, min(_NOISY_FEWEST_A_TERM * terms, _LARGEST_SHARE * total))
+        return max(size, self.dim + 2)
 
-    def plan(self, have: int, learning: bool, noisy: bool, rate: float) -> tuple[float, Effort, float]:
-        """Return the evaluations of the next iteration, the effort of its fit, and the seconds expected for that."""
-        unit = _UNIT * (1 + _UNIT_A_DIMENSION * self.dim) * self.slowness
-        size = max(self.least_size(rate, noisy), 0 if learning else _GROWTH * have)
-        for_quick = min(_AN_EVALUATION * size / self.workers, _MOST_ARITHMETIC * _SHARE * self.total)
-        # Under noise, a finer surrogate gains little.
-        allowed = max(_ARITHMETIC * size / rate, for_quick * (not noisy))
-        effort = float(np.clip(allowed / unit, *_EFFORTS))
-        centres = max(_CENTRES * effort ** _POWERS[0], _CENTRES_A_TERM * parameters_of(self.dim))
-        seconds = unit * max(effort, (centres / _CENTRES) ** 2 / 3)
-        # Where even the least effort is too much, there are fewer iterations. Nor do quick evaluations wait on fits.
-        size = max(size * max(seconds / allowed, 1), rate * seconds * _LEAST_EVALUATING)
-        size = min(size, max(_MOST_FIRST * self.evaluations(rate), _GROWTH * have, self.least_size(rate, noisy)))
-        steps = int(_STEPS * effort ** _POWERS[1] * (_WEIGHTS / weights_in(self.dim)) ** _POWERS[2])
-        return (
-            size,
-            Effort(
-                int(centres), steps * (steps >= _FEWEST_STEPS and not noisy), int(_CANDIDATES * effort ** _POWERS[1])
-            ),
-            seconds,
+    def plan(self, have: int, learning: bool, noisy: bool, rate: float) -> IterationPlan:
+        """Plan the iteration after ``have`` evaluations. The proposals are ``learning`` until they cover the mass."""
+        least = self.least_size(rate, noisy)
+        size = least if learning else max(least, _LATER_GROWTH * have)
+
+        allowed = self._allowed_fit_seconds(size, noisy, rate)
+        unit_seconds = _UNIT_SECONDS * (1 + _UNIT_GROWTH_A_DIMENSION * self.dim) * self.slowness
+        units = float(np.clip(allowed / unit_seconds, _LEAST_EFFORT, _MOST_EFFORT))
+        centres = max(_CENTRES * units**_CENTRES_POWER, _FEWEST_CENTRES_A_TERM * parameters_of(self.dim))
+        effort = FitEffort(
+            centres=int(centres),
+            steps=0 if noisy else self._training_steps(units),
+            candidates=int(_CANDIDATES * units**_EFFORT_POWER),
         )
+        fit_seconds = unit_seconds * max(units, (centres / _CENTRES) ** 2 / _SYSTEMS_A_UNIT)
 
-    def fitted(self, expected: float, seconds: float) -> None:
-        """Take note of the time that a fit took."""
-        if seconds > expected * _EFFORTS[0] / 2:
+        # Where even the least effort takes more than is allowed, there are fewer and longer iterations.
+        size *= max(fit_seconds / allowed, 1)
+        size = max(size, rate * fit_seconds * _LEAST_EVALUATING)
+        largest = max(_LARGEST_SHARE * self.evaluations(rate), _LATER_GROWTH * have, least)
+        return IterationPlan(min(size, largest), effort, fit_seconds)
+
+    def learn_fit_time(self, expected: float, seconds: float) -> None:
+        """Correct the guess by the time that a fit took. One that took next to none had nothing to do."""
+        if seconds > expected * _LEAST_EFFORT / 2:
             self.slowness *= math.sqrt(seconds / expected)
+
+    def _allowed_fit_seconds(self, size: float, noisy: bool, rate: float) -> float:
+        usual = _FITTING_SHARE * size / rate
+        if noisy:
+            # Under noise, a finer surrogate gains little.
+            return usual
+        most = _MOST_FITTING_SHARE * _ITERATION_SHARE * self.seconds
+        return max(usual, min(_FITTING_SECONDS_AN_EVALUATION * size / self.workers, most))
+
+    def _training_steps(self, units: float) -> int:
+        steps = int(_TRAINING_STEPS * units**_EFFORT_POWER * (_USUAL_WEIGHTS / weight_count(self.dim)))
+        return steps if steps >= _FEWEST_TRAINING_STEPS else 0

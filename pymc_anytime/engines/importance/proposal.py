@@ -10,9 +10,9 @@ import numpy as np
 from pymc_anytime.fitted.copula import Copula
 from pymc_anytime.fitted.mixture import Mixture, joined
 
-# This many draws show whether the share within limits is in this range. Otherwise its estimate adds more error than
-# truncation saves.
-_PILOT, _LEAST_INSIDE, _MOST_INSIDE = 500, 0.02, 0.96
+_PILOT_DRAWS = 500  # they show roughly what share of a proposal lies within its limits
+_LEAST_INSIDE = 0.02  # of the draws; a smaller share would be estimated with more error than truncation saves
+_MOST_INSIDE = 0.96  # of the draws; with a larger share, truncation saves next to nothing
 
 
 @dataclass(frozen=True)
@@ -36,38 +36,45 @@ class Proposal:
     @classmethod
     def from_plain(cls, plain: list[Any]) -> "Proposal":
         """Undo ``plain``."""
-        mixture, copulas, shares, limits, inside = plain if len(plain) > 3 else [*plain, (), 1.0]
-        parts = Mixture.from_plain(mixture), tuple(map(Copula.from_plain, copulas))
-        return cls(*parts, tuple(shares), tuple(limits), inside)
+        mixture, copulas, shares, *truncation = plain
+        # Older checkpoints have no truncated proposals.
+        limits, inside = truncation or ((), 1.0)
+        copulas = tuple(Copula.from_plain(copula) for copula in copulas)
+        return cls(Mixture.from_plain(mixture), copulas, tuple(shares), tuple(limits), inside)
 
     def _within(self, points: np.ndarray) -> np.ndarray:
         return np.asarray((abs(points) <= (self.limits or np.inf)).all(axis=1))
 
     def truncated(self, limits: np.ndarray, tries: int, rng: np.random.Generator) -> "Proposal":
         """Return the proposal within some limits, if that saves much. Its share there is estimated from some draws."""
-        cut = replace(self, limits=tuple(np.minimum(limits, np.finfo(float).max).tolist()))
-        if np.isinf(limits).all() or not _LEAST_INSIDE < cut._within(self._draw(_PILOT, rng)).mean() < _MOST_INSIDE:
+        if np.isinf(limits).all():
             return self
-        return replace(cut, inside=float(cut._within(self._draw(tries, rng)).mean()))
+        # JSON has no infinity.
+        cut = replace(self, limits=tuple(np.minimum(limits, np.finfo(float).max).tolist()))
+        pilot_share = cut._within(self._draw_untruncated(_PILOT_DRAWS, rng)).mean()
+        if not _LEAST_INSIDE < pilot_share < _MOST_INSIDE:
+            return self
+        inside = cut._within(self._draw_untruncated(tries, rng)).mean()
+        return replace(cut, inside=float(inside))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at each point."""
         total = self.mixture.log_density(points) + np.log1p(-sum(self.shares))
         for copula, share in zip(self.copulas, self.shares, strict=True):
             total = np.logaddexp(total, copula.log_density(points) + np.log(share))
-        return (
-            np.where(self._within(points), total - np.log(self.inside), -np.inf) if self.limits else np.asarray(total)
-        )
+        if not self.limits:
+            return np.asarray(total)
+        return np.where(self._within(points), total - np.log(self.inside), -np.inf)
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Return independent draws."""
         points = np.empty((0, self.mixture.means.shape[1]))
         while len(points) < size:
-            more = self._draw(math.ceil(size / self.inside), rng)
+            more = self._draw_untruncated(math.ceil(size / self.inside), rng)
             points = np.vstack([points, more[self._within(more)]])
         return points[:size]
 
-    def _draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+    def _draw_untruncated(self, size: int, rng: np.random.Generator) -> np.ndarray:
         if not self.copulas:
             return self.mixture.draw(size, rng)
         labels = np.searchsorted(np.cumsum(self.shares), rng.random(size))
@@ -77,10 +84,13 @@ class Proposal:
 
 
 def blend(proposals: Sequence[Proposal], shares: Sequence[float] | np.ndarray) -> Proposal:
-    """Return the parts of several proposals, with weights in proportion to these shares."""
-    pairs = list(zip(proposals, np.divide(shares, sum(shares)).tolist(), strict=True))
-    return Proposal(
-        joined([each.mixture for each in proposals], [share * (1 - sum(each.shares)) for each, share in pairs]),
-        tuple(copula for each in proposals for copula in each.copulas),
-        tuple(share * own for each, share in pairs for own in each.shares),
-    )
+    """Return one proposal that draws from several, in proportion to these shares."""
+    mixture_shares = []
+    copulas: list[Copula] = []
+    copula_shares: list[float] = []
+    for proposal, share in zip(proposals, np.divide(shares, sum(shares)).tolist(), strict=True):
+        mixture_shares.append(share * (1 - sum(proposal.shares)))
+        copulas += proposal.copulas
+        copula_shares += [share * own for own in proposal.shares]
+    mixture = joined([proposal.mixture for proposal in proposals], mixture_shares)
+    return Proposal(mixture, tuple(copulas), tuple(copula_shares))

@@ -1,4 +1,8 @@
-"""Chooses the terms of a surrogate's polynomial, for as many points as there are."""
+"""Chooses the terms of a surrogate's polynomial, for as many points as there are.
+
+Points come in two forms. *Standardised* coordinates are centred and scaled one by one, and *whitened* ones are also
+rotated so that they are uncorrelated.
+"""
 
 import math
 from itertools import combinations_with_replacement
@@ -7,22 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-# The polynomial has the highest degree, up to this, with this many points for each term. A full quadratic needs
-# fewer, and with fewer still it has no products of two coordinates.
-_HIGHEST_DEGREE, _POINTS_A_TERM, _POINTS_A_QUADRATIC_TERM = 4, 2.5, 1.2
-_MOST_KNOTS = 9
-# Where not all terms can be had, up to this many for each dimension are chosen one by one.
-_PAIRS_A_DIMENSION = 6
-# A term is known to this share of its sum of squares.
-_ROUNDING = 1e-10
+_HIGHEST_DEGREE = 4  # that of a squared residual which is quadratic in the parameters, as in a bent valley
+_POINTS_A_TERM = 2.5  # with fewer, the polynomial would swing between the points
+_POINTS_A_QUADRATIC_TERM = 1.2  # a full quadratic is worth having as soon as it is determined
+_MOST_KNOTS = 9  # of each coordinate's spline; they follow a skewed margin closely enough
+_SELECTED_A_DIMENSION = 6  # the most higher terms that are selected one by one, which bounds the time of that
+_ROUNDING = 1e-10  # of a term's sum of squares; if no more of it is left, it is a combination of the others
 
 
-class Terms(NamedTuple):
-    """Products of whitened coordinates, and splines and products of the coordinates as they are."""
+class PolynomialTerms(NamedTuple):
+    """Products of whitened coordinates, and splines and products of standardised ones."""
 
-    factors: np.ndarray  # of each product, among a row of ones and the whitened coordinates
-    knots: np.ndarray  # of each coordinate's cubic spline
-    pairs: np.ndarray  # a coordinate and its power, and another and its power
+    factors: np.ndarray  # a row for each product of whitened coordinates; they count from 1, and 0 stands for a one
+    knots: np.ndarray  # a row for each knot, with its place in each coordinate's cubic spline
+    pairs: np.ndarray  # a row for each product of standardised coordinates: one, its power, another, and its power
 
     def at(self, standard: np.ndarray, whitened: np.ndarray) -> np.ndarray:
         """Return a column for each term, at points that are given in both forms."""
@@ -31,10 +33,13 @@ class Terms(NamedTuple):
         for knots in self.knots:
             distances = abs(standard - knots).T
             terms.append(distances * distances * distances)
-        return np.vstack([*terms, _products(standard, self.pairs)] if len(self.pairs) else terms).T
+        if len(self.pairs):
+            terms.append(_products(standard, self.pairs))
+        return np.vstack(terms).T
 
 
 def _products(standard: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return a row for each of the ``pairs``, with its value at each point."""
     powers = np.ones((_HIGHEST_DEGREE + 1, *standard.T.shape))
     for power in range(_HIGHEST_DEGREE):
         np.multiply(powers[power], standard.T, out=powers[power + 1])
@@ -42,34 +47,47 @@ def _products(standard: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.asarray(powers[first_power, first] * powers[second_power, second])
 
 
-def _all_factors(dim: int, degree: int) -> np.ndarray:
-    return np.array(list(combinations_with_replacement(range(dim + 1), degree)))
+def _degree(dim: int, room: float) -> int:
+    """Return the highest degree whose products are all taken, where there is ``room`` for so many terms."""
+    spline_terms = _MOST_KNOTS * dim
+    # In many dimensions the products of two coordinates would crowd out the splines, so they too must be selected.
+    if math.comb(dim, 2) > spline_terms > room - math.comb(dim + 2, 2):
+        return 1
+    degree = 2
+    while degree < _HIGHEST_DEGREE and math.comb(dim + degree + 1, degree + 1) < room:
+        degree += 1
+    return degree
 
 
-def _quadratic(size: int, dim: int) -> Terms:
-    factors = _all_factors(dim, 2)
-    if size < _POINTS_A_QUADRATIC_TERM * len(factors):
-        factors = factors[(factors[:, 0] == 0) | (factors[:, 0] == factors[:, 1])]
-    return Terms(factors, np.empty((0, dim)), np.empty((0, 4), dtype=int))
+def _factors(size: int, dim: int, degree: int) -> np.ndarray:
+    """Return the products up to a ``degree``. A quadratic for too few points has none of two different coordinates."""
+    factors = np.array(list(combinations_with_replacement(range(dim + 1), degree)))
+    if degree == 2 and size < _POINTS_A_QUADRATIC_TERM * len(factors):
+        first, second = factors.T
+        return np.asarray(factors[(first == 0) | (first == second)])
+    return factors
 
 
-def choose_terms(standard: np.ndarray, whitened: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Terms:
+def choose_terms(
+    standard: np.ndarray, whitened: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> PolynomialTerms:
     """Return as many terms as the points determine: whole degrees, splines, and those that the values call for."""
     size, dim = standard.shape
-    room, terms = size / _POINTS_A_TERM, _quadratic(size, dim)
-    degree = max(k for k in range(2, _HIGHEST_DEGREE + 1) if k == 2 or math.comb(dim + k, k) < room)
-    # In many dimensions the products would crowd out the splines, so they too must earn their place.
-    if math.comb(dim, 2) > _MOST_KNOTS * dim > room - math.comb(dim + 2, 2):
-        degree = 1
-    factors = terms.factors if degree == 2 else _all_factors(dim, degree)
-    knots = int(np.clip((room - len(factors)) / dim, 0, _MOST_KNOTS))
-    terms = Terms(factors, np.quantile(standard, (np.arange(knots) + 1 / 2) / max(knots, 1), axis=0), terms.pairs)
-    most = min(int(room) - len(factors) - knots * dim, _PAIRS_A_DIMENSION * dim)
-    if most <= 0 or degree == _HIGHEST_DEGREE:
+    room = size / _POINTS_A_TERM
+    degree = _degree(dim, room)
+    factors = _factors(size, dim, degree)
+
+    knot_count = int(np.clip((room - len(factors)) / dim, 0, _MOST_KNOTS))
+    levels = (np.arange(knot_count) + 1 / 2) / max(knot_count, 1)
+    terms = PolynomialTerms(factors, np.quantile(standard, levels, axis=0), pairs=np.empty((0, 4), dtype=int))
+
+    most_selected = min(int(room) - len(factors) - knot_count * dim, _SELECTED_A_DIMENSION * dim)
+    if most_selected <= 0 or degree == _HIGHEST_DEGREE:
         return terms
-    pairs = _pairs_above(degree, dim, 2 * size)
-    rows, known = np.vstack([_products(standard, pairs), values]) * weights, terms.at(standard, whitened)
-    return terms._replace(pairs=pairs[_selected(rows, known * weights[:, None], most)])
+    pairs = _pairs_above(degree, dim, most=2 * size)
+    rows = np.vstack([_products(standard, pairs), values]) * weights
+    known = terms.at(standard, whitened) * weights[:, None]
+    return terms._replace(pairs=pairs[_forward_selection(rows, known, most_selected)])
 
 
 def _pairs_above(degree: int, dim: int, most: int) -> np.ndarray:
@@ -78,26 +96,34 @@ def _pairs_above(degree: int, dim: int, most: int) -> np.ndarray:
     pairs = [(i, total, i, 0) for total in degrees for i in range(dim)]
     for total in degrees:
         if len(pairs) + (total - 1) * math.comb(dim, 2) <= most:
-            pairs += [(i, k, j, total - k) for j in range(dim) for i in range(j) for k in range(1, total)]
+            pairs += [(i, power, j, total - power) for j in range(dim) for i in range(j) for power in range(1, total)]
     return np.array(pairs)
 
 
-def _selected(rows: np.ndarray, known: np.ndarray, most: int) -> list[int]:
-    """Return which ``rows`` explain what the ``known`` columns leave of the last.
+def _forward_selection(rows: np.ndarray, known: np.ndarray, most: int) -> list[int]:
+    """Return which ``rows`` explain what the ``known`` columns leave of the last row.
 
-    Forward selection by least squares goes on while it lowers the extended Bayesian information criterion.
+    Selection by least squares goes on while it lowers the extended Bayesian information criterion.
     """
-    basis = qr(known, mode="economic", check_finite=False)[0]
-    floor = _ROUNDING * np.einsum("kn,kn->k", rows, rows) + np.finfo(float).tiny
+    candidates, size = rows.shape
+    basis, _ = qr(known, mode="economic", check_finite=False)
+    rounding = _ROUNDING * np.einsum("kn,kn->k", rows, rows) + np.finfo(float).tiny
+    penalty = math.log(size * candidates**2)
+
+    # For what is still unexplained of each row, keep its sum of squares and its product with the last row.
     rows = rows - rows @ basis @ basis.T
-    squares, products = np.einsum("kn,kn->k", rows, rows), rows @ rows[-1]
-    chosen, shadows, price = list[int](), np.zeros((most, len(rows))), math.log(rows.shape[1] * len(rows) ** 2)
+    squares = np.einsum("kn,kn->k", rows, rows)
+    products = rows @ rows[-1]
+    projections = np.zeros((most, candidates))  # of each row on the orthonormal direction that each step adds
+    chosen: list[int] = []
     for step in range(most):
-        gains = np.where(squares > floor, products**2 / np.maximum(squares, floor), 0)[:-1]
+        gains = np.where(squares > rounding, products**2 / np.maximum(squares, rounding), 0)[:-1]
         best = int(gains.argmax())
-        if not gains[best] > price * max(squares[-1], floor[-1]) / (rows.shape[1] - basis.shape[1] - step):
+        degrees_of_freedom = size - basis.shape[1] - step
+        if not gains[best] > penalty * max(squares[-1], rounding[-1]) / degrees_of_freedom:
             break
         chosen.append(best)
-        shadows[step] = (rows @ rows[best] - shadows[:, best] @ shadows) / math.sqrt(squares[best])
-        squares, products = squares - shadows[step] ** 2, products - shadows[step] * shadows[step, -1]
+        projections[step] = (rows @ rows[best] - projections[:, best] @ projections) / math.sqrt(squares[best])
+        squares = squares - projections[step] ** 2
+        products = products - projections[step] * projections[step, -1]
     return chosen

@@ -12,7 +12,7 @@ from pymc_anytime.diagnostics.importance_weights import drift, truncated
 from pymc_anytime.engines.importance.candidates import draw_candidates
 from pymc_anytime.engines.importance.network import Network
 from pymc_anytime.engines.importance.proposal import Proposal, blend
-from pymc_anytime.engines.importance.surrogate import Effort, Record, Surrogate
+from pymc_anytime.engines.importance.surrogate import FitEffort, Surrogate, SurrogateRecord
 from pymc_anytime.fitted.copula import fit_copula
 from pymc_anytime.fitted.mixture import Mixture
 
@@ -55,8 +55,8 @@ def test_a_surrogate_finds_a_few_higher_terms_among_too_many(dim, size):
         return -((x[:, 3] - x[:, 0] ** 2) ** 2) - (x[:, 5] - x[:, 1]) ** 2 - (x**2).sum(axis=1) / 2
 
     points, fresh = np.random.default_rng(0).normal(0, 0.8, (2, size, dim))
-    surrogate = Surrogate(points, function(points), 1.0, fresh, Effort(size, 0, 0), (None, Record()))
-    assert min(surrogate.judged(fresh, function(fresh)).misses) < 1e-3
+    surrogate = Surrogate(points, function(points), 1.0, fresh, FitEffort(size, 0, 0), None, SurrogateRecord())
+    assert min(surrogate.record_after(fresh, function(fresh)).mean_errors) < 1e-3
 
 
 def decay_fit(x):
@@ -69,11 +69,13 @@ def decay_fit(x):
 def test_the_network_is_chosen_where_it_follows_a_valley_best():
     draws = np.random.default_rng(0).normal(size=(8000, 4))
     points, fresh = np.array_split(draws[decay_fit(draws) > -40], 2)
-    points, last = points[:400], (None, Record())
+    points = points[:400]
+    surrogate = None
+    record = SurrogateRecord()
     for _ in range(4):
-        surrogate = Surrogate(points, decay_fit(points), 1.0, fresh, Effort(200, 15, 0), last)
-        last = surrogate, surrogate.judged(fresh, decay_fit(fresh))
-    *radial, network = last[1].misses
+        surrogate = Surrogate(points, decay_fit(points), 1.0, fresh, FitEffort(200, 15, 0), surrogate, record)
+        record = surrogate.record_after(fresh, decay_fit(fresh))
+    *radial, network = record.mean_errors
     assert network < 0.1 and network < min(radial) / 2
     near = fresh[decay_fit(fresh) > -3]
     assert np.median(abs(surrogate.tempered(near) + decay_fit(points).max() - decay_fit(near))) < 0.05
