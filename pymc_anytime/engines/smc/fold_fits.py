@@ -31,9 +31,7 @@ _CAREFUL_FACTOR = 3  # on the points and the gradients of a careful fit, which s
 _FEWEST_EFFECTIVE = 3  # points of a fold; with fewer there is nothing to fit to, so both fits use all particles
 _IMPROVING_STEPS = 2  # of expectation maximisation in each stage; the fit goes on from that of the last stage
 _POOR_FIT_ERROR = 0.1  # nats; if the moments err by more, gradients or a known fit are tried as well
-_USELESS_FIT_ERROR = (
-    2.5  # nats; if they err by more, they follow the accidents of the particles, and only gradients count
-)
+_USELESS_FIT_ERROR = 2.5  # nats; if they err by more, they follow chance, and only gradients are used
 _FEW_DIMENSIONS = 10  # up to here the moments are used, whatever their error
 _GRADIENTS_A_DIMENSION = 3.5  # for one fit; a normal's precision is determined by one for each dimension
 _FURTHER_DEGREES = 10  # of freedom that a fit may have, if the kernel takes only its covariance

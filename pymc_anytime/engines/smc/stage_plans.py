@@ -31,9 +31,7 @@ _LOWEST_AIM = 1e-4  # a correlation; aiming at zero would ask for endless moves
 _HIGHEST_AIM = 0.9  # a correlation; aiming at one would ask for no moves
 _LEAST_MOVING_SHARE = 0.3  # of a stage's time that goes to moves, however large the overhead is
 _MOST_OVERHEAD_SHARE = 0.25  # of the time left; while the overhead would take more, the steps of beta grow
-_HIGHEST_THRESHOLD_POWER = (
-    2.5  # they grow until the threshold is raised to this power, so that enough particles survive
-)
+_HIGHEST_THRESHOLD_POWER = 2.5  # that the threshold is raised to for that, so that enough particles survive
 _CLOSING_SECONDS = 3e-3  # kept after the last moves, for the work that does not depend on the population
 _THINNING_SECONDS = 4e-8  # kept as well for each coordinate of each particle that thinning looks at
 _COPYING_SECONDS = 1e-8  # kept as well for each number in the particles' rows

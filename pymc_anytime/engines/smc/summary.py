@@ -9,9 +9,7 @@ from pymc_anytime.passes.sample import Summary
 NAME = "smc"
 
 _HARMLESS_GAP = 0.3  # nats between the two estimates that adaptation alone may cause
-_CHANCE_ERRORS = (
-    5  # standard errors by which they may differ besides; that many, since the product's error is a rough one
-)
+_CHANCE_ERRORS = 5  # standard errors by which they may differ besides; the product's error is only a rough one
 
 
 class Bridge(NamedTuple):
