@@ -4,8 +4,9 @@ Each is declared as an ``Internal``, with what happens when it is gone: a public
 from the one feature that needs it. It is looked up when it is used, so its loss cannot fail an import.
 
 The Ops and graph tools of PyTensor, PyMC's transforms and Numba's interface for extensions are imported in the usual
-way, because nothing could take their place. If one of those is gone, the package still imports and leaves PyMC as it
-is, and ``refusing`` makes each of its public names say why it cannot be used.
+way, because nothing could take their place. That interface includes ``cgutils``, with its ``_getvalue``. If one of
+those imports fails, the package still imports and leaves PyMC as it is, and ``refusing`` makes its public names say
+why they cannot be used.
 """
 
 import inspect

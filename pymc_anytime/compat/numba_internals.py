@@ -29,7 +29,7 @@ _LOCK = Internal(
 _POPULATE_ARRAY = Internal(
     "numba.np.arrayobj",
     "populate_array",
-    "PyTensor's linker compiles a model with a factorisation or a like Op, which takes longer.",
+    "PyTensor's linker compiles all of a model that has an Op without a rule here, which takes longer.",
     takes=("array", "data", "shape", "strides", "itemsize", "meminfo"),
 )
 

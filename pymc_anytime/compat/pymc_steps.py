@@ -165,15 +165,19 @@ def set_history(step: Any, points: np.ndarray) -> None:
     step._history = list(points)
 
 
+def _has_columns() -> bool:
+    return _COLUMNS.find() is not None and _COLUMN_UPDATES.find() is not None
+
+
 def progress_columns(step: Any, chains: int) -> Any:
     """Return a step method's columns in the progress bar of ``pm.sample``, and their first values."""
-    if _COLUMNS.find() is None:
+    if not _has_columns():
         return [], {}
     return step._progressbar_config(chains)
 
 
 def progress_updates(step: Any) -> list[Any]:
     """Return the functions from each of a step method's statistics to its columns."""
-    if _COLUMN_UPDATES.find() is None:
+    if not _has_columns():
         return [lambda _: {} for _ in step.stats_dtypes]
     return list(step._make_progressbar_update_functions())

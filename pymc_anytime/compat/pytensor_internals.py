@@ -9,7 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_anytime.compat.internal import Internal, InternalField
@@ -18,7 +18,7 @@ from pymc_anytime.compat.versions import PYMC_6
 _INLINE = Internal(
     "pytensor.compile.rewriting" if PYMC_6 else "pytensor.tensor.rewriting.ofg",
     "inline_ofg_node",
-    "The inner graph is cloned with clone_replace.",
+    "The inner graph is built again, node by node.",
     takes=("node",),
 )
 _SUPPORT_SHAPE = Internal(
@@ -56,7 +56,12 @@ def inlined_outputs(node: Any) -> list[Any]:
     inline = _INLINE.find()
     if inline is not None:
         return list(inline(node))
-    return list(clone_replace(node.op.inner_outputs, dict(zip(node.op.inner_inputs, node.inputs, strict=True))))
+    # The inner graph may be frozen, and then PyTensor's tools for replacing cannot clone it.
+    outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    for inner in toposort(node.op.inner_outputs):
+        rebuilt = inner.op.make_node(*(outer.get(variable, variable) for variable in inner.inputs))
+        outer.update(zip(inner.outputs, rebuilt.outputs, strict=True))
+    return [outer.get(variable, variable) for variable in node.op.inner_outputs]
 
 
 def support_shape(op: Any, parameters: list[Any]) -> tuple[int, ...]:
@@ -65,7 +70,8 @@ def support_shape(op: Any, parameters: list[Any]) -> tuple[int, ...]:
         return ()
     tensors = [pt.as_tensor(parameter) for parameter in parameters]
     if _SUPPORT_SHAPE.find() is None:
-        variable = op.make_node(None, None, *tensors).outputs[-1]
+        rng = pytensor.shared(np.random.default_rng(0))
+        variable = op.make_node(rng, None, *tensors).outputs[-1]
         lengths = tuple(variable.shape)[-op.ndim_supp :]
     else:
         lengths = op._supp_shape_from_params(tensors)
