@@ -2,7 +2,8 @@
 
 Numba optimises each function and turns it into machine code, and then does both again within every caller. A function
 that only compiled code can call needs neither, so while one of our functions compiles, such callees stay as
-bitcode that waits to be linked.
+bitcode that waits to be linked. ``tests/compiled/test_linking.py`` measures the saving, and ``docs/architecture.md``
+gives it.
 
 It takes some of Numba's private methods, which ``compat.numba_internals`` lists. If any of them is gone, Numba links in
 its usual way.
@@ -26,6 +27,7 @@ from pymc_anytime.compat.numba_internals import (
 _PYTHON_WRAPPER = "_ZN7cpython"
 _C_WRAPPER = "cfunc."
 _ENVIRONMENT = "_ZN08NumbaEnv"  # a global variable of each function, in which Numba stores a pointer
+_UNRESOLVED = UNRESOLVED_PREFIX.find()  # the address of a function that calls itself
 
 _NumbaLibrary: Any = CODE_LIBRARY.find() or object
 
@@ -44,7 +46,7 @@ def _ascend() -> None:
 
 def _needs_machine_code(module: Any) -> bool:
     """Whether a module's function can be called from Python or C, or calls itself by its address."""
-    prefixes = (_PYTHON_WRAPPER, _C_WRAPPER, UNRESOLVED_PREFIX.find())
+    prefixes = (_PYTHON_WRAPPER, _C_WRAPPER, _UNRESOLVED)
     return any(symbol.name.startswith(prefixes) for symbol in (*module.functions, *module.global_variables))
 
 
