@@ -21,19 +21,19 @@ from benchmarks.shapes import SHAPES
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.engines.smc.fold_fits import FoldFits
 
-# No share is quite zero, since its logarithm is taken.
-NONE = 1e-9
-# The chance that a run lacks a rule.
-LEFT_OUT = 0.35
-# A lost mode would outweigh hundreds of runs, so a log error counts up to this far from its problem's median.
-FARTHEST = 1.2
+NONE = 1e-9  # stands for a share of zero, whose logarithm could not be taken
+LEFT_OUT = 0.35  # the chance that a run lacks a rule; most runs then still solve their problem
+FARTHEST = 1.2  # from its problem's median that a log error counts, since a lost mode would outweigh hundreds of runs
+SMC_RUNS = 5  # of each problem, for each of the seeds that the command line asks for
+IMPORTANCE_RUNS = 4  # the same for importance sampling
 
 
 def _without_gradients(fits, careful, _gradients, update=FoldFits.update):
     update(fits, careful, None)
 
 
-# For each rule, a place in pymc_anytime and the value there that turns it off.
+# For each rule, a place in pymc_anytime and the value there that turns it off. tests/test_ablation.py checks the
+# places.
 OF_THE_SEARCH = {
     "starts that the known modes do not explain": ("fitted.starts.surprising_points", lambda *_: np.zeros(0, int)),
     "a larger share for a fruitful search": ("chain.inspection._GENEROUS_EXTRA_SHARE", 0.1),
@@ -113,25 +113,34 @@ def _rules(sample):
 
 
 def _runs(sample, reference, name, count):
-    """Return the rules that each run lacked, and then its log error and log draws, less their means."""
-    (model, answer), rules, results = _problem(reference, name), _rules(sample), []
+    """Return a row for each run: which rules it lacked, its log error and its log draws. Each column has mean zero."""
+    model, answer = _problem(reference, name)
+    rules = _rules(sample)
     lacking = np.random.default_rng(zlib.crc32(name.encode())).random((count, len(rules))) < LEFT_OUT
+    results = []
     for seed, own in enumerate(lacking):
         with ExitStack() as stack:
             for place, value in compress(rules.values(), own):
                 stack.enter_context(mock.patch(f"pymc_anytime.{place}", value))
             run = score(sample(model, name, seed), answer)
-        results.append([math.log(run.mean_error * math.hypot(run.evidence_error, run.se)) / 2, math.log(run.draws)])
-    table = np.hstack([lacking, np.clip(results - np.median(results, axis=0), -FARTHEST, FARTHEST)])
+        evidence_error = math.hypot(run.evidence_error, run.se)
+        results.append([math.log(run.mean_error * evidence_error) / 2, math.log(run.draws)])
+    deviations = np.clip(results - np.median(results, axis=0), -FARTHEST, FARTHEST)
+    table = np.hstack([lacking, deviations])
     return table - table.mean(axis=0)
+
+
+def _print_effects(sample, names, count, reference):
+    table = np.vstack(on_each_core(_runs, [(sample, reference, name, count) for name in names]))
+    lacking, results = np.split(table, [-2], axis=1)
+    effects = np.linalg.lstsq(lacking, results)[0]
+    residuals = results - lacking @ effects
+    standard_errors = residuals.std(axis=0) / np.sqrt(len(table) * lacking.var(axis=0).mean())
+    rows = zip([*_rules(sample), "one standard error"], np.exp([*effects, standard_errors]), strict=True)
+    print_table([{"without": rule, "error": error, "draws": draws} for rule, (error, draws) in rows])
 
 
 def ablation(options):
     """The factors without each rule: on the geometric mean of the mean and evidence errors, and on the draws."""
-    for sample, names, count in ((_smc, SECONDS, 5 * options.seeds), (_importance, EVALUATIONS, 4 * options.seeds)):
-        table = np.vstack(on_each_core(_runs, [(sample, options.reference, name, count) for name in names]))
-        lacking, results = np.split(table, [-2], axis=1)
-        effects = np.linalg.lstsq(lacking, results)[0]
-        chance = (results - lacking @ effects).std(axis=0) / np.sqrt(len(table) * lacking.var(axis=0).mean())
-        rows = zip([*_rules(sample), "one standard error"], np.exp([*effects, chance]), strict=True)
-        print_table([{"without": rule, "error": error, "draws": draws} for rule, (error, draws) in rows])
+    _print_effects(_smc, SECONDS, SMC_RUNS * options.seeds, options.reference)
+    _print_effects(_importance, EVALUATIONS, IMPORTANCE_RUNS * options.seeds, options.reference)
