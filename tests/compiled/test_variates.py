@@ -14,7 +14,8 @@ FIRST, SECOND, RESULT = (LANES * (variates.OWN_ROWS + row) for row in range(3))
 def rows_of(kind, parameters, size, count=LANES):
     """Return draws for each pair of parameters. They share the lanes, so each row mixes all methods."""
     lanes = np.resize(np.arange(len(parameters)), LANES)
-    work, rows = np.zeros(RESULT + LANES), np.empty((size, count))
+    work = np.zeros(RESULT + LANES)
+    rows = np.empty((size, count))
     work[FIRST:RESULT] = np.array(parameters, dtype=float)[lanes].T.ravel()
     streams = np.random.default_rng(0).integers(2**32, size=STATE_SIZE, dtype=np.uint32)
     for row in rows:

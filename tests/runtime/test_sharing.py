@@ -17,7 +17,8 @@ from pymc_anytime.runtime.garbage import seldom_collecting
 @contextmanager
 def on_another_thread(context):
     """Enter a context on a thread, and yield a function that makes the thread leave it."""
-    entered, over = threading.Event(), threading.Event()
+    entered = threading.Event()
+    over = threading.Event()
 
     def hold():
         with context():
