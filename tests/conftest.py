@@ -18,14 +18,6 @@ def quick_pymc():
 
 
 @pytest.fixture(autouse=True)
-def particle_filters(request, monkeypatch):
-    """Particle filters are tested on linear models, whose answers are known. There "auto" would not take them."""
-    if not request.node.get_closest_marker("exact_filters"):
-        for module in ("process", "variable"):
-            monkeypatch.setattr(f"pymc_anytime.statespace.{module}.preferred", lambda dynamics, method: method)
-
-
-@pytest.fixture(autouse=True)
 def no_logged_errors():
     """PyTensor logs a failed rewrite and goes on, so the user sees pages of tracebacks and no test fails."""
     errors, handler = [], logging.Handler(logging.ERROR)

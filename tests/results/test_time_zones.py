@@ -49,7 +49,6 @@ def model():
     return model
 
 
-@pytest.mark.exact_filters
 def test_the_result_of_a_state_space_is_saved(model, tmp_path):
     idata = fit(model, ticks=20_000, draws=200, chains=1)
     stored = saved_and_read(idata, tmp_path, az.from_netcdf)
@@ -64,7 +63,6 @@ def test_the_result_of_a_state_space_is_saved(model, tmp_path):
     assert_dates(extended["posterior_predictive"]["y_time"], PAST)
 
 
-@pytest.mark.exact_filters
 @pytest.mark.parametrize(
     ("function", "options", "times"),
     [(pma.sample_states, {}, PAST), (pma.filter_states, {}, PAST), (pma.forecast, {"times": 3}, FUTURE)],

@@ -17,8 +17,6 @@ from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.filters.kinds import candidates, preferred
 from pymc_anytime.statespace.processes.series import read_times
 
-pytestmark = pytest.mark.exact_filters
-
 TIMES = np.array([0.0, 0.4, 1.5, 2.0, 3.7])
 
 

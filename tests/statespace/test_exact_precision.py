@@ -23,8 +23,6 @@ from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.filters.kinds import candidates
 from pymc_anytime.statespace.processes.series import read_times
 
-pytestmark = pytest.mark.exact_filters
-
 PATHS = 400
 # Means of PATHS draws are held to this many standard errors. Thousands of them are compared.
 ERRORS = 5

@@ -149,7 +149,7 @@ def test_a_hidden_markov_chain_of_integers():
         lambda x, t: pm.Normal.dist(pt.as_tensor(means)[x]),
     )
     for mode in ("NUMBA", "JAX"):
-        assert_unbiased(estimates(process.loglik(range(6), y, 30), 600, mode), np.log(mass.sum()))
+        assert_unbiased(estimates(process.loglik(range(6), y, 30, "bootstrap"), 600, mode), np.log(mass.sum()))
 
 
 def test_every_container_gives_the_same_estimate():

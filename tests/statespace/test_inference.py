@@ -1,7 +1,11 @@
+import json
+from functools import cache
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from processes import build_drifting_model, drifting_answer, drifting_data, drifting_model, drifting_process
@@ -23,7 +27,6 @@ def assert_exact(idata, *series, efficiency=0.25, **also):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ({}, {}),
         ({"method": "twisted"}, {}),
         # With so few seconds, the defaults are SMC² too.
         ({"method": "bootstrap"}, {"anytime_budget": 0.6}),
@@ -45,6 +48,29 @@ def test_smc_squared_gives_the_exact_posterior_and_evidence(model, options):
         assert set(idata["passes"]["engine"].to_numpy().ravel()) <= {"smc", ""}
     if options.get("threshold") == 1:
         np.testing.assert_allclose(idata.sample_stats["beta"][0], np.arange(1, 21) / 20)
+
+
+@cache
+def clipped_model():
+    """The drifting model with a bound that is never reached. It is not linear, so "auto" tries the particle filters."""
+    with pm.Model() as model:
+        shift = pm.Normal("shift")
+        process = pma.MarkovProcess(
+            pm.Normal.dist(0, 1),
+            lambda x, t: pm.Normal.dist(0.7 * pt.clip(x, -1e9, 1e9) + shift, 0.5),
+            lambda x, t: pm.Normal.dist(x, 0.8),
+        )
+        pma.StateSpace("y", process, np.arange(len(Y)), Y)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "ticks", "label"), [(drifting_model, 40_000, "Kalman"), (clipped_model, 3_000_000, "bootstrap")]
+)
+def test_auto_takes_an_exact_filter_or_else_the_quickest_that_is_quiet_enough(model, ticks, label):
+    idata = fit(model(), ticks=ticks)
+    assert_exact(idata, Y)
+    assert json.loads(idata.posterior.attrs["filters"]) == {"y": label}
 
 
 def test_the_stages_alone_give_the_evidence_through_exchange_steps(monkeypatch):
@@ -113,10 +139,10 @@ def test_refusals():
     with pytest.raises(MemoryError, match="n_particles"):
         fit(build_drifting_model(n_particles=10**11))
     with pytest.raises(ValueError, match="noisy likelihood"):
-        fit(drifting_model(), kernel=pm.Metropolis)
-    with drifting_model(), pytest.raises(ValueError, match="PseudoMarginal"):
+        fit(clipped_model(), kernel=pm.Metropolis)
+    with clipped_model(), pytest.raises(ValueError, match="PseudoMarginal"):
         pma.AnytimeStep(pm.Metropolis(), 1)
-    with drifting_model(), pytest.raises(ValueError, match="PseudoMarginal"):
+    with clipped_model(), pytest.raises(ValueError, match="PseudoMarginal"):
         pm.sample(step=pm.Metropolis())
 
 
@@ -145,7 +171,7 @@ def test_pm_sample_assigns_an_exact_step():
 
 
 def test_anytime_step_and_sample_are_exact():
-    with drifting_model(), using_clock(VirtualClock(tick=1e-5)):
+    with clipped_model(), using_clock(VirtualClock(tick=1e-5)):
         step = pma.AnytimeStep(pma.PseudoMarginal(), 1e-3)
         wrapped = pm.sample(2000, step=step, tune=300, chains=1, random_seed=1, **QUIET)
         budgeted = pma.sample(5, chains=1, cores=1, tune=400, random_seed=1, **QUIET)

@@ -139,7 +139,7 @@ def test_each_observation_has_pymcs_density(name):
     (observation, y), state = OBSERVATIONS[name], np.array([0.9, -0.4])
     process = pma.MarkovProcess(state, lambda x, t: x, lambda x, t: observation(x))
     exact = pm.logp(observation(pt.as_tensor(state)), y).sum().eval(mode="FAST_COMPILE")
-    assert pm.draw(process.loglik([0], [y], 3), mode="FAST_COMPILE") == pytest.approx(exact, rel=1e-6)
+    assert pm.draw(process.loglik([0], [y], 3, "bootstrap"), mode="FAST_COMPILE") == pytest.approx(exact, rel=1e-6)
 
 
 def arithmetic(x, t, weights):

@@ -161,7 +161,7 @@ def test_observations_that_have_only_a_density_and_streams_of_several_families()
 
     process, y = pma.MarkovProcess(0.3, lambda x, t: x, observation), [[1.0, 2, 0.5], [np.nan, 0, np.nan]]
     exact = stats.vonmises.logpdf(1, 3, 0.3) + stats.poisson.logpmf([2, 0], np.exp(0.3)).sum() - 0.2 - np.log(2)
-    assert pm.draw(process.loglik([0, 1], y, 3), mode="FAST_COMPILE") == pytest.approx(exact, abs=1e-6)
+    assert pm.draw(process.loglik([0, 1], y, 3, "bootstrap"), mode="FAST_COMPILE") == pytest.approx(exact, abs=1e-6)
     with pytest.raises(NotImplementedError, match="cannot be simulated"):
         process.simulate([0, 1])
     with pytest.raises(ValueError, match="discrete"):
@@ -179,7 +179,7 @@ def test_observations_that_have_only_a_density_and_streams_of_several_families()
     ],
 )
 def test_negative_rates_overflows_and_explosions_get_zero_weight(process):
-    assert pm.draw(process.loglik([0, 1], [1, np.nan], 8), mode="FAST_COMPILE") == -np.inf
+    assert pm.draw(process.loglik([0, 1], [1, np.nan], 8, "bootstrap"), mode="FAST_COMPILE") == -np.inf
 
 
 def looping(x, t):
@@ -241,9 +241,9 @@ def panel_model(**options):
     return model
 
 
-@pytest.mark.parametrize("method", ["auto", "bootstrap"])
+@pytest.mark.parametrize("method", ["auto", "bootstrap", "twisted"])
 def test_a_panel_is_exact(method):
-    idata = fit(panel_model(method=method), ticks=1_000_000, chains=1)
+    idata = fit(panel_model(method=method), ticks=40_000 if method == "auto" else 1_000_000, chains=1)
     mean, sd, evidence = drifting_answer(*SERIES)
     assert_moments(idata.posterior["shift"], mean, sd, 0.25)
     assert_evidence(idata, evidence)
@@ -259,7 +259,7 @@ def filtered(y, shift):
 
 
 def test_a_panel_is_filtered_smoothed_and_forecast_as_by_kalman():
-    with panel_model():
+    with panel_model(method="twisted"):
         history = pma.filter_states(posterior_at(4, shift=0.6), n_particles=20_000, random_seed=1).mean(
             ("chain", "draw")
         )

@@ -96,7 +96,6 @@ def test_the_hours_of_a_long_day_share_it_evenly():
     assert evaluate([rain(pd.Timestamp("2026-10-27", tz=OSLO))], {})[0] == 3
 
 
-@pytest.mark.exact_filters
 def test_a_model_makes_one_step_a_day_with_its_covariate_and_forecasts_at_midnight():
     every = dates("2026-10-23", "D", periods=7)
     push = pma.covariate(pd.Series(np.arange(7.0), every))

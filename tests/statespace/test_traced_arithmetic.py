@@ -64,5 +64,5 @@ def test_functions_may_change_the_dict_that_they_are_given():
         pma.MarkovProcess({"x": 0.0}, transition, observation),
         pma.SimulatedProcess({"x": 0.0}, step, observation, {"gain": 1.0}),
     ):
-        loglik = pm.draw(process.loglik(np.arange(3), np.array([0.0, 20, 40]), 16))
+        loglik = pm.draw(process.loglik(np.arange(3), np.array([0.0, 20, 40]), 16, "bootstrap"))
         assert loglik == pytest.approx(3 * stats.norm.logpdf(0))

@@ -10,8 +10,6 @@ from support import assert_evidence, assert_moments, fit
 
 import pymc_anytime as pma
 
-pytestmark = pytest.mark.exact_filters
-
 Y = np.random.default_rng(0).normal(size=(12, 2))
 
 

@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
         (mixed_model, {"cores": 1}),
         (normal_model, {"kernel": pm.Metropolis, "cores": 1}),
         (drifting_model, {"cores": 1}),
+        # A number of particles rules out the Kalman filter, so the pilot chooses among the others.
+        (lambda: drifting_model(n_particles=64), {"cores": 1}),
         (lambda: drifting_model(method="bootstrap"), {"chains": 1, "cores": 2, "extra": "resume"}),
     ],
 )
