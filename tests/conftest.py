@@ -20,7 +20,8 @@ def quick_pymc():
 @pytest.fixture(autouse=True)
 def no_logged_errors():
     """PyTensor logs a failed rewrite and goes on, so the user sees pages of tracebacks and no test fails."""
-    errors, handler = [], logging.Handler(logging.ERROR)
+    errors = []
+    handler = logging.Handler(logging.ERROR)
     handler.emit = errors.append
     loggers = [logging.getLogger(name) for name in ("", "pytensor")]
     for logger in loggers:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import mpmath
 import numpy as np
 
-# Variances span 36 orders of magnitude, and the textbook filter squares that.
 MP = mpmath.mp.clone()
-MP.dps = 120
+MP.dps = 120  # digits. Variances span 36 orders of magnitude, and the textbook filter squares that.
 
 
 def precise(array):
@@ -27,11 +26,13 @@ class LinearModel(NamedTuple):
 def gaussian_answer(model, y):
     """The log-likelihood, and the smoothed means and standard deviations, by conditioning one joint distribution."""
     start, transition, noise, weights, sensors = map(precise, model)
-    dim, seen = len(transition), len(weights)
+    dim = len(transition)
+    seen = len(weights)
     # The current state, the current sensors' noise, and a copy of each earlier state.
     mean = precise(np.zeros(dim + seen + len(y) * dim))
     cov = precise(np.zeros((len(mean), len(mean))))
-    state, errors = slice(dim), slice(dim, dim + seen)
+    state = slice(dim)
+    errors = slice(dim, dim + seen)
     cov[state, state] = start @ start.T
     total = MP.mpf(0)
     for time, row in enumerate(y):
@@ -40,7 +41,9 @@ def gaussian_answer(model, y):
             cov[state] = transition @ cov[state]
             cov[:, state] = cov[:, state] @ transition.T
             cov[state, state] += noise @ noise.T
-        mean[errors] = cov[errors] = cov[:, errors] = MP.mpf(0)
+        mean[errors] = MP.mpf(0)
+        cov[errors] = MP.mpf(0)
+        cov[:, errors] = MP.mpf(0)
         cov[errors, errors] = sensors @ sensors.T
         copy = slice(dim + seen + time * dim, dim + seen + (time + 1) * dim)
         mean[copy] = mean[state]

@@ -69,10 +69,8 @@ def two_streams(x, t):
 
 
 def test_named_streams_are_matched_to_the_data():
-    table, (dynamics, _) = (
-        pd.DataFrame({"level": [0.5, np.nan, 1], "note": "a", "cases": [1, 2, 3]}),
-        traced(two_streams),
-    )
+    table = pd.DataFrame({"level": [0.5, np.nan, 1], "note": "a", "cases": [1, 2, 3]})
+    dynamics, _ = traced(two_streams)
     for given in (table, table.to_xarray(), {"level": table["level"].to_numpy(), "cases": [1, 2, 3]}):
         np.testing.assert_array_equal(dynamics.read(given), table[["cases", "level"]])
     with pytest.raises(ValueError, match=r"gives \['cases'\], but the data have only"):
@@ -81,7 +79,8 @@ def test_named_streams_are_matched_to_the_data():
         dynamics.read({"level": table["level"], "cases": table["cases"][::-1]})
 
 
-NORMAL, GAMMA = stats.norm(1.2, 2), stats.gamma(3, scale=1 / 1.2)
+NORMAL = stats.norm(1.2, 2)
+GAMMA = stats.gamma(3, scale=1 / 1.2)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +118,8 @@ def test_plots_carry_the_data_the_dates_and_the_names():
         process = pma.MarkovProcess({"risk": 0.0}, transition, lambda x, t: two_streams(x["risk"], t))
         pma.StateSpace("y", process, observed=table, method="bootstrap")
         posterior = xr.Dataset({"step": (("chain", "draw"), np.full((1, 20), 0.3))})
-        states, future = pma.sample_states(posterior, random_seed=0), pma.forecast(posterior, 2, random_seed=0)
+        states = pma.sample_states(posterior, random_seed=0)
+        future = pma.forecast(posterior, 2, random_seed=0)
     assert future["y"].indexes["y_time"].strftime("%F").tolist() == ["2020-10-01", "2021-01-01"]
     (axis,) = pma.plot_states(future, axes=pma.plot_states(states))
     data = axis.figure.axes[0]

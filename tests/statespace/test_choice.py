@@ -14,7 +14,8 @@ from support import assert_evidence, assert_moments, fit
 import pymc_anytime as pma
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 
-RNG, GRID = np.random.default_rng(1), np.linspace(-25, 25, 1001)
+RNG = np.random.default_rng(1)
+GRID = np.linspace(-25, 25, 1001)
 DISTANCES = np.hypot(4 + np.cumsum(0.3 + 0.25 * RNG.normal(size=15)), 2) + 0.1 * RNG.normal(size=15)
 
 
@@ -28,7 +29,8 @@ def mirrored(speed):
 
 
 def exact_loglik(speed):
-    masses, flow = stats.norm.pdf(GRID, -0.5, 4) * 0.05, stats.norm.pdf(GRID[:, None], GRID + speed, 0.25) * 0.05
+    masses = stats.norm.pdf(GRID, -0.5, 4) * 0.05
+    flow = stats.norm.pdf(GRID[:, None], GRID + speed, 0.25) * 0.05
     for time, seen in enumerate(DISTANCES):
         masses = (flow @ masses if time else masses) * stats.norm.pdf(seen, np.hypot(GRID, 2), 0.1)
     return np.log(masses.sum())
@@ -41,7 +43,8 @@ def test_both_explanations_count_in_the_posterior():
     weights = np.exp(terms - logsumexp(terms))
     with pm.Model() as model:
         pma.StateSpace("y", mirrored(pm.Normal("speed", 0, 0.5)), range(15), DISTANCES)
-    idata, mean = fit(model, ticks=3_000_000, draws=500), weights @ speeds
+    idata = fit(model, ticks=3_000_000, draws=500)
+    mean = weights @ speeds
     assert_moments(idata.posterior["speed"], mean, np.sqrt(weights @ (speeds - mean) ** 2), 0.25)
     assert_evidence(idata, logsumexp(terms))
 
@@ -67,13 +70,14 @@ def test_a_short_check_follows_up_a_suspicion(lacking, overtime, found):
     more = iter([True] * overtime)
     trial = Trial(DISTANCES, rng, lambda: False, overtime=lambda: next(more, False))
     gap = shortfall(checked, [witness], [Probe(np.zeros(1))], trial)
-    assert gap == pytest.approx(lacking * found, abs=0.1)
+    assert gap == pytest.approx(lacking if found else 0, abs=0.1)
     assert next(more, False) == (not lacking)
 
 
 @pytest.mark.parametrize(("luck", "found"), [(4.0, False), (20.0, True)])
 def test_one_high_witness_proves_a_filter_low_only_at_full_odds(luck, found):
-    seen, more = iter([luck, 0.0, 0.0, 0.0]), iter([True] * 3)
+    seen = iter([luck, 0.0, 0.0, 0.0])
+    more = iter([True] * 3)
     own = steered_filter(lambda: 0.0)
     witness = steered_filter(lambda: next(seen))
     trial = Trial(DISTANCES, RNG, lambda: False, overtime=lambda: next(more, False))

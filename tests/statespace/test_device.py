@@ -49,7 +49,10 @@ def test_each_filter_of_a_block_is_unbiased_for_its_own_parameters(wide, monkeyp
 
 
 def test_smc_squared_drops_a_whole_block_and_keeps_its_filters_on_the_device(monkeypatch, tmp_path):
-    dropped, held, drop, move = set(), [], Population.drop, LockstepKernel.move
+    dropped = set()
+    held = []
+    drop = Population.drop
+    move = LockstepKernel.move
 
     def watched_move(kernel, index):
         held.append(isinstance(kernel.stage.density, DeviceDensity) and (kernel.rows[:, -1] == np.inf).all())
@@ -70,7 +73,8 @@ def test_smc_squared_drops_a_whole_block_and_keeps_its_filters_on_the_device(mon
 
 
 class InBlocks(Density):
-    dim, block = 1, 4
+    dim = 1
+    block = 4
 
     def evaluate(self, row):
         row[1:] = 1
@@ -78,7 +82,8 @@ class InBlocks(Density):
 
 @pytest.mark.parametrize(("deadline", "kept"), [(0.5, 0), (2.5, 8), (9, 10)])
 def test_the_block_that_spans_a_deadline_is_not_counted(deadline, kept):
-    evaluation, rota = Evaluation(InBlocks(), np.zeros((10, 1)), VirtualClock(tick=1)), np.array(new_rota(0))
+    evaluation = Evaluation(InBlocks(), np.zeros((10, 1)), VirtualClock(tick=1))
+    rota = np.array(new_rota(0))
     evaluation.rotate(rota, deadline, 10)
     assert rota[COMPLETED] == kept and evaluation.parts.likelihood[:kept].all()
 

@@ -26,7 +26,8 @@ def exact(process, times=TIMES):
 
 
 def paths(exact_filter, theta, y, count=4000):
-    out, rng = np.empty((count, *exact_filter.dynamics.shapes[0])), np.random.default_rng(0)
+    out = np.empty((count, *exact_filter.dynamics.shapes[0]))
+    rng = np.random.default_rng(0)
     for path in out:
         exact_filter.estimate(theta, y, 1, rng, path)
     return out.reshape(count, -1)
@@ -34,12 +35,15 @@ def paths(exact_filter, theta, y, count=4000):
 
 def assert_gaussian(process, y, states, observations):
     """The last two give the states and the data as matrices on a one and on independent normal draws."""
-    (exact_filter, theta), present = exact(process), ~np.isnan(y.ravel())
-    seen, error = observations[present, 1:], y.ravel()[present] - observations[present, 0]
+    exact_filter, theta = exact(process)
+    present = ~np.isnan(y.ravel())
+    seen = observations[present, 1:]
+    error = y.ravel()[present] - observations[present, 0]
     value = exact_filter.estimate(theta, y, 1, np.random.default_rng(0))
     assert value == pytest.approx(stats.multivariate_normal(cov=seen @ seen.T).logpdf(error), abs=1e-9)
     gain = states[:, 1:] @ np.linalg.pinv(seen)
-    rest, draws = states[:, 1:] - gain @ seen, paths(exact_filter, theta, y)
+    rest = states[:, 1:] - gain @ seen
+    draws = paths(exact_filter, theta, y)
     sd = np.linalg.norm(rest, axis=1) + 1e-9
     assert abs((draws.mean(axis=0) - states[:, 0] - gain @ error) / sd).max() < 0.08
     assert abs((np.cov(draws.T) - rest @ rest.T) / np.outer(sd, sd)).max() < 0.1
@@ -47,7 +51,8 @@ def assert_gaussian(process, y, states, observations):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_vector_process_with_covariates_gaps_and_correlated_sensors(seed):
-    rng, push = np.random.default_rng(seed), pma.covariate([0.0, 2.0], [0, 4])
+    rng = np.random.default_rng(seed)
+    push = pma.covariate([0.0, 2.0], [0, 4])
     a, b, h, r = (rng.normal(0, 0.6, shape) for shape in ((3, 3), (3, 2), (2, 3), (2, 2)))
     process = pma.MarkovProcess(
         pm.Normal.dist([1.0, 0, 0], 0.5),
@@ -55,14 +60,18 @@ def test_a_vector_process_with_covariates_gaps_and_correlated_sensors(seed):
         lambda x, t: pm.MvNormal.dist(h @ x + pt.switch(t > 1, 2.0, 0.0), r @ r.T),
     )
     basis = iter(np.eye(40))
-    one, states, observations = next(basis), [], []
+    one = next(basis)
+    states = []
+    observations = []
     x = np.outer([1.0, 0, 0], one) + 0.5 * np.array([next(basis) for _ in range(3)])
     for t, dt in zip(TIMES, np.diff(TIMES, prepend=0), strict=True):
         x = np.cos(t) * a @ x + t / 2 * one + dt**0.5 * b @ [next(basis), next(basis)] if dt else x
         states.append(x)
         observations.append(h @ x + 2 * (t > 1) * one + r @ [next(basis), next(basis)])
     y = rng.normal(size=(5, 2))
-    y[1, 0] = y[2] = y[4, 1] = np.nan
+    y[1, 0] = np.nan
+    y[2] = np.nan
+    y[4, 1] = np.nan
     assert_gaussian(process, y, np.vstack(states), np.vstack(observations))
 
 
@@ -76,8 +85,11 @@ def test_a_linear_sde_with_an_accumulator():
         t0=-0.5,
         accumulators=["total"],
     )
-    basis, drift = iter(np.eye(40)), np.array([[-2, 0, 0.5], [1, 0, 0], [0, 0, 0]])
-    x, states, observations = np.outer([1.0, 0, 1], next(basis)), [], []
+    basis = iter(np.eye(40))
+    drift = np.array([[-2, 0, 0.5], [1, 0, 0], [0, 0, 0]])
+    x = np.outer([1.0, 0, 1], next(basis))
+    states = []
+    observations = []
     steps = np.union1d(np.arange(-0.5, 3.7, 0.5), TIMES)
     for t, dt in zip(steps[1:], np.diff(steps), strict=True):
         x = linalg.expm(drift * dt) @ x + np.outer([0.7 * dt**0.5, 0, 0], next(basis))
@@ -89,7 +101,8 @@ def test_a_linear_sde_with_an_accumulator():
 
 
 def assert_hidden_markov(process, first, matrices, count):
-    y, (exact_filter, theta) = np.array([0.3, 1.9, np.nan, 1.2, -0.4]), exact(process)
+    y = np.array([0.3, 1.9, np.nan, 1.2, -0.4])
+    exact_filter, theta = exact(process)
     every = np.array([*product(range(count), repeat=5)])
     with np.errstate(divide="ignore"):
         scores = np.log(first)[every[:, 0]] + sum(
@@ -97,7 +110,8 @@ def assert_hidden_markov(process, first, matrices, count):
         )
     scores += np.nansum(stats.norm.logpdf(y, every, 0.7), axis=1)
     assert exact_filter.estimate(theta, y, 1, np.random.default_rng(0)) == pytest.approx(logsumexp(scores), abs=1e-10)
-    weights, draws = np.exp(scores - logsumexp(scores)), paths(exact_filter, theta, y)
+    weights = np.exp(scores - logsumexp(scores))
+    draws = paths(exact_filter, theta, y)
     np.testing.assert_allclose(draws.T @ draws / len(draws), (every.T * weights) @ every, atol=0.08)
 
 
@@ -175,18 +189,21 @@ def test_a_panel_is_sampled_as_any_likelihood_and_gives_paths_and_forecasts():
             return pma.MarkovProcess(pm.Normal.dist(u, 1), lambda x, t: pm.Normal.dist(x, step), noisy)
 
         pma.StateSpace("y", unit, range(12), y, units=3)
-    grid, walk = np.linspace(0, 3, 301), np.minimum.outer(range(12), range(12))
+    grid = np.linspace(0, 3, 301)
+    walk = np.minimum.outer(range(12), range(12))
     covs = 1 + grid[:, None, None] ** 2 * walk + 0.49 * np.eye(12)
     sizes = enumerate((12, 8, 12))
     density = np.exp(
         sum(np.array([stats.multivariate_normal(cov=c[:n, :n]).logpdf(y[:n, u] - u) for c in covs]) for u, n in sizes)
     )
-    idata, mass = fit(model, ticks=40_000), trapezoid(density, grid)
+    idata = fit(model, ticks=40_000)
+    mass = trapezoid(density, grid)
     mean = trapezoid(grid * density, grid) / mass
     assert_evidence(idata, np.log(mass / 3))
     assert_moments(idata.posterior["step"], mean, (trapezoid((grid - mean) ** 2 * density, grid) / mass) ** 0.5)
     assert '"y": "Kalman"' in idata.posterior.attrs["filters"] and "n_particles" not in idata.sample_stats
     assert "n_particles" in fit(model, moves=1, draws=300, chains=1).sample_stats
     known = xr.Dataset({"step": (("chain", "draw"), np.ones((1, 2000)))})
-    future, gain = pma.forecast(known, 1, model=model, random_seed=0), np.linalg.solve(covs[100], 1 + walk[-1])
+    future = pma.forecast(known, 1, model=model, random_seed=0)
+    gain = np.linalg.solve(covs[100], 1 + walk[-1])
     assert_moments(future["y_state"][:, :, 0, 0], gain @ y[:, 0], (13 - gain @ (1 + walk[-1])) ** 0.5)

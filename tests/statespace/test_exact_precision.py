@@ -23,7 +23,7 @@ from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.filters.kinds import candidates
 from pymc_anytime.statespace.processes.series import read_times
 
-PATHS = 400
+PATHS = 400  # for each case, whose mean then has an error of a twentieth of a standard deviation
 # Means of PATHS draws are held to this many standard errors. Thousands of them are compared.
 ERRORS = 5
 
@@ -144,7 +144,9 @@ def test_a_total_beside_its_parts_has_a_density_only_with_noise():
 
 
 def test_a_long_arma_series_without_observation_noise():
-    ar, ma, length = 0.7, 0.4, 600
+    ar = 0.7
+    ma = 0.4
+    length = 600
     transition = np.array([[ar, 1], [0, 0]])
     noise = np.array([[1, 0], [ma, 0]])
     start = np.linalg.cholesky(linalg.solve_discrete_lyapunov(transition, noise @ noise.T))
@@ -194,7 +196,7 @@ def test_an_invalid_scale_is_impossible_in_a_part_that_is_never_observed():
     assert run(np.zeros(3), -1.0, paths=0)[0] == -np.inf
 
 
-STATES = 4
+STATES = 4  # of the random chains; few, as their answers are computed with many digits
 TIMES = np.cumsum([0, 1, 1, 1e-3, 30, 1, 1e-6, 2, 1, 1])
 
 
@@ -256,7 +258,8 @@ def test_the_forward_algorithm_is_exact_with_absorbing_states_gaps_and_outliers(
 
 
 def test_many_jumps_in_a_short_time_have_their_probability():
-    top, rate = 40, 1e-9
+    top = 40
+    rate = 1e-9
     process = pma.JumpProcess(0, lambda n, t: [rate * (n < top)], [1], lambda n, t: pm.Normal.dist(n, 0.01), t0=0)
     value, paths = ExactRun(process, [1]).run(np.array([top - 1.0]), paths=3)
     assert value == pytest.approx(stats.poisson.logpmf(top - 1, rate) + stats.norm.logpdf(0, 0, 0.01), abs=1e-9)

@@ -26,7 +26,9 @@ from pymc_anytime.statespace.filters.cpu.numba_filters import MultistartTwistedF
 pytestmark = pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 
 Y = np.random.default_rng(0).normal(0.5, 1, (12, 2))
-Y[[0, 1, 6]] = Y[3, 0] = Y[9, 1] = np.nan
+Y[[0, 1, 6]] = np.nan
+Y[3, 0] = np.nan
+Y[9, 1] = np.nan
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX", "FAST_COMPILE"])
@@ -37,7 +39,10 @@ def test_each_filter_under_each_linker_is_unbiased(mode, method, dtype):
     draws = estimates(planar_process().loglik(range(12), Y, 20, method, dtype), 1500, mode)
     assert_unbiased(draws, planar_loglik(Y))
     # The twist of a linear Gaussian model is exact.
-    assert draws.std() < 1e-4 if method == "twisted" else len(np.unique(draws)) == len(draws)
+    if method == "twisted":
+        assert draws.std() < 1e-4
+    else:
+        assert len(np.unique(draws)) == len(draws)
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
@@ -60,7 +65,8 @@ def test_a_twist_that_is_not_exact_is_unbiased_and_helps(mode):
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_the_twisted_filter_follows_a_chaotic_system(mode):
-    times, process = 0.4 * np.arange(12), pma.lorenz96(5.0, dim=5, observe=[0, 1, 3])
+    times = 0.4 * np.arange(12)
+    process = pma.lorenz96(5.0, dim=5, observe=[0, 1, 3])
     y = pm.draw(process.simulate(times)[1], random_seed=3)
     twisted = estimates(process.loglik(times, y, 128, "twisted"), 12, mode)
     assert twisted.std() < 0.5
@@ -68,12 +74,14 @@ def test_the_twisted_filter_follows_a_chaotic_system(mode):
 
 
 def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
-    times, forcing = 0.4 * np.arange(22), pt.dscalar()
+    times = 0.4 * np.arange(22)
+    forcing = pt.dscalar()
     y = pm.draw(pma.lorenz96(5.0).simulate(times)[1], random_seed=1, mode="FAST_COMPILE")
     dynamics = pma.lorenz96(forcing).loglik(times, y, 64, "twisted").owner.op.dynamics
     single = TwistedFilter(dynamics, "float64")
     several = MultistartTwistedFilter(dynamics, "float64")
-    rng, clock = np.random.default_rng(0), VirtualClock(tick=1)
+    rng = np.random.default_rng(0)
+    clock = VirtualClock(tick=1)
 
     def value(twisted, forcing):
         theta = np.zeros(twisted.dynamics.parameters)
@@ -82,11 +90,13 @@ def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
             began = clock.glance()
             return np.median([twisted.estimate(theta, y, 256, rng) for _ in range(5)]), clock.glance() - began, theta
 
-    (near, reads, _), (far, far_reads, _) = value(single, 5.02), value(single, 4.0)
+    near, reads, _ = value(single, 5.02)
+    far, far_reads, _ = value(single, 4.0)
     assert value(several, 5.02)[0] == pytest.approx(near, abs=1)
     single.guide_by(value(single, 5.0)[2], y)
     # A search from nothing reads the clock at each time.
-    guided, guided_far = value(single, 5.02), value(single, 4.0)
+    guided = value(single, 5.02)
+    guided_far = value(single, 4.0)
     assert guided[0] == pytest.approx(near, abs=0.6) and guided[1] == reads - 5 * (len(times) - 1)
     assert guided_far[0] == pytest.approx(far, abs=0.6) and guided_far[1] > far_reads
     single.guide_by(None, y)
@@ -94,7 +104,9 @@ def test_a_guide_and_several_starts_give_the_value_of_one_plain_search():
 
 
 def test_a_twist_about_the_path_of_other_parameters_is_as_good_and_needs_no_search():
-    rng, clock, level = np.random.default_rng(0), VirtualClock(tick=1), pt.dscalar()
+    rng = np.random.default_rng(0)
+    clock = VirtualClock(tick=1)
+    level = pt.dscalar()
     y = rng.poisson(np.exp(2 + np.sin(np.arange(300) / 9)))
     process = pma.MarkovProcess(
         pm.Normal.dist(), lambda x, t: pm.Normal.dist(0.9 * x, 0.2), lambda x, t: pm.Poisson.dist(pt.exp(x + level))
@@ -124,7 +136,8 @@ def test_correlated_sensors_that_are_partly_missing():
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_an_sde_at_irregular_times_off_the_grid(mode):
-    times, dt = np.array([0.3, 0.42, 0.43, 1.3, 2.07]), 0.25
+    times = np.array([0.3, 0.42, 0.43, 1.3, 2.07])
+    dt = 0.25
     y = np.array([0.2, -0.5, -0.3, 0.9, 0.4])
     process = pma.SDE(pm.Normal.dist(), lambda x, t: -0.6 * x, 0.9, lambda x, t: pm.Normal.dist(x, 0.4), dt)
     steps = np.union1d(times, np.round(0.3 + dt * np.arange(8), 9))
@@ -138,7 +151,8 @@ def test_an_sde_at_irregular_times_off_the_grid(mode):
 
 
 def test_a_hidden_markov_chain_of_integers():
-    flow, means = np.array([[0.8, 0.1, 0.1], [0.3, 0.6, 0.1], [0, 0.5, 0.5]]), np.array([-1.0, 0.5, 2])
+    flow = np.array([[0.8, 0.1, 0.1], [0.3, 0.6, 0.1], [0, 0.5, 0.5]])
+    means = np.array([-1.0, 0.5, 2])
     y = np.array([-1.2, 0.1, 2.5, 1.9, 0.3, -0.8])
     mass = stats.norm.pdf(y[0], means) / 3
     for value in y[1:]:
@@ -156,7 +170,8 @@ def test_every_container_gives_the_same_estimate():
     y = drifting_data(6)
     y[[0, 4]] = np.nan
     dates = pd.date_range("2026-03-27", periods=6, tz="UTC")
-    process, exact = drifting_process(0.5), drifting_loglik(y, 0.5)
+    process = drifting_process(0.5)
+    exact = drifting_loglik(y, 0.5)
     for times, observed, unit in [
         (range(6), np.ma.masked_array(np.nan_to_num(y, nan=99), np.isnan(y)), None),
         (list(range(6)), [None if np.isnan(value) else value for value in y], None),
@@ -182,13 +197,14 @@ def test_particles_that_are_impossible_blow_up_or_stall_get_zero_weight(mode):
     blowing = pma.SDE(pm.Uniform.dist(0, 4), lambda x, t: x**2, 0, seen, 0.5)
     assert_unbiased(estimates(blowing.loglik([0, 1], [np.nan] * 2, 64), 100, mode), np.log(0.25))
     stiff = pma.SDE(pm.Normal.dist(1, 0.1), lambda x, t: -1e7 * x, 0.1, seen, 0.5)
-    for method in ("bootstrap", "twisted")[: 1 + (mode == "NUMBA")]:
+    for method in ["bootstrap", "twisted"] if mode == "NUMBA" else ["bootstrap"]:
         assert estimates(stiff.loglik([0, 5], [1, 0], 16, method), 1, mode) == -np.inf
 
 
 def test_a_filter_is_abandoned_at_the_deadline():
     bootstrap = drifting_process(0.5).loglik(range(20), drifting_data(), method="bootstrap").owner.op.filter
-    clock, rng = VirtualClock(tick=1), np.random.default_rng(0)
+    clock = VirtualClock(tick=1)
+    rng = np.random.default_rng(0)
     call = FilterCall(np.zeros(1), drifting_data(), 64, 0, 20, NOTHING, NOTHING, clock.state, 5.0, rng)
     assert bootstrap.run(call) == -np.inf
     assert clock.now() < 8
@@ -201,12 +217,18 @@ def test_a_seed_repeats_the_draws_and_the_generator_is_not_changed_behind_its_ba
 
 
 def test_the_tree_of_paths_is_right_and_compact():
-    rng, size, times = np.random.default_rng(0), 50, 2000
-    plant, grow = numba.njit(lambda size: new_tree(size, 1)), numba.njit(lambda *arguments: extended(*arguments))
-    tree, paths = plant(size), np.empty((size, 0))
+    rng = np.random.default_rng(0)
+    size = 50
+    times = 2000
+    plant = numba.njit(lambda size: new_tree(size, 1))
+    grow = numba.njit(lambda *arguments: extended(*arguments))
+    tree = plant(size)
+    paths = np.empty((size, 0))
     for _ in range(times):
-        ancestors, states = rng.integers(size, size=size).astype(np.int32), rng.random((1, size))
-        tree, paths = grow(tree, states, ancestors), np.column_stack([paths[ancestors], states[0]])
+        ancestors = rng.integers(size, size=size).astype(np.int32)
+        states = rng.random((1, size))
+        tree = grow(tree, states, ancestors)
+        paths = np.column_stack([paths[ancestors], states[0]])
     path = np.empty(times)
     numba.njit(lambda *arguments: trace_back(*arguments))(tree, 7, path)
     np.testing.assert_array_equal(path, paths[7])

@@ -90,7 +90,9 @@ def test_few_and_missing_observations(y):
 
 
 def test_several_state_spaces_and_other_data():
-    first, second, third = Y[:8], drifting_data(5, seed=1), drifting_data(6, seed=2)
+    first = Y[:8]
+    second = drifting_data(5, seed=1)
+    third = drifting_data(6, seed=2)
     with pm.Model() as model:
         process = drifting_process(shift := pm.Normal("shift"))
         pma.StateSpace("first", process, np.arange(8), first, method="bootstrap")
@@ -184,7 +186,8 @@ def fitted():
     """The drifting model on dates, with a covariate that reaches into the future."""
     dates = pd.date_range("2026-01-01", periods=8)
     with pm.Model() as model:
-        shift, push = pm.Normal("shift"), pm.Data("push", np.r_[np.zeros(8), 5.0, 0.0])
+        shift = pm.Normal("shift")
+        push = pm.Data("push", np.r_[np.zeros(8), 5.0, 0.0])
         process = pma.MarkovProcess(
             pm.Normal.dist(),
             lambda x, t: pm.Normal.dist(0.7 * x + shift + push[t], 0.5),

@@ -25,7 +25,8 @@ def test_small_filters_temper_and_the_runs_of_larger_ones_count():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_both_modes_keep_their_weights(seed):
-    y, grid = drifting_data() + 3, np.linspace(-5, 5, 2001)
+    y = drifting_data() + 3
+    grid = np.linspace(-5, 5, 2001)
     with pm.Model() as model:
         root = pm.Normal("root", 0.3, 1)
         pma.StateSpace("y", drifting_process(root**2), range(len(y)), y, method="bootstrap")
@@ -36,7 +37,8 @@ def test_both_modes_keep_their_weights(seed):
 
 
 def test_one_lucky_estimate_widens_the_error_and_gives_no_warning(monkeypatch):
-    exchange, seen = Exchanger.exchange, []
+    exchange = Exchanger.exchange
+    seen = []
 
     def with_luck(self, *arguments):
         news = exchange(self, *arguments)

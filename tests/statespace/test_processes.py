@@ -36,7 +36,8 @@ def test_the_integrator_has_order_four():
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_adaptive_integrator_agrees_with_scipy(mode, dtype):
-    start, times = np.array([1.0, -0.5, 2, 0.3]), [0.5, 0.77, 2.5]
+    start = np.array([1.0, -0.5, 2, 0.3])
+    times = [0.5, 0.77, 2.5]
     process = pma.SDE(
         start, lambda x, t: pt.roll(x, 1) * (pt.roll(x, -1) - pt.roll(x, 2)) - x + 4 + pt.sin(3 * t), 0, noisy, 0.5
     )
@@ -136,7 +137,8 @@ OBSERVATIONS = {
 
 @pytest.mark.parametrize("name", OBSERVATIONS)
 def test_each_observation_has_pymcs_density(name):
-    (observation, y), state = OBSERVATIONS[name], np.array([0.9, -0.4])
+    observation, y = OBSERVATIONS[name]
+    state = np.array([0.9, -0.4])
     process = pma.MarkovProcess(state, lambda x, t: x, lambda x, t: observation(x))
     exact = pm.logp(observation(pt.as_tensor(state)), y).sum().eval(mode="FAST_COMPILE")
     assert pm.draw(process.loglik([0], [y], 3, "bootstrap"), mode="FAST_COMPILE") == pytest.approx(exact, rel=1e-6)
@@ -159,9 +161,12 @@ def arithmetic(x, t, weights):
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
 def test_ops_on_the_state_and_the_time_agree_with_pytensor(mode):
-    weights, values, states = pt.vector("weights", shape=(3,)), np.array([0.1, -0.2, 0.05]), [np.linspace(-2, 3, 20)]
+    weights = pt.vector("weights", shape=(3,))
+    values = np.array([0.1, -0.2, 0.05])
+    states = [np.linspace(-2, 3, 20)]
     process = pma.MarkovProcess(states[0], lambda x, t: arithmetic(x, t, 1 / pt.i0(weights) - 1), noisy)
-    x, t = pt.vector(shape=(20,)), pt.lscalar()
+    x = pt.vector(shape=(20,))
+    t = pt.lscalar()
     step = pm.compile([x, t], arithmetic(x, t, 1 / pt.i0(values) - 1), mode="FAST_COMPILE")
     for time in range(1, 6):
         states.append(step(states[-1], time))

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
 
 # Our own Op needs no linker to run Numba's filters, so only the JAX path is compiled by PyTensor here.
 MODES = pytest.mark.parametrize("mode", ["FAST_COMPILE", "JAX"])
-TIMES, Y = np.array([0.5, 0.7, 1.9, 2.2]), np.array([0.4, np.nan, 1.1, 0.2])
+TIMES = np.array([0.5, 0.7, 1.9, 2.2])
+Y = np.array([0.4, np.nan, 1.1, 0.2])
 PUSH = pd.Series([0.0, 2.0, -1.0, 1.0], [-0.5, 0.4, 1.5, 3.0])
 
 
@@ -39,9 +40,12 @@ def summing():
 
 
 def summing_loglik():
-    knots, counts = np.r_[-0.2, TIMES], [3, 1, 5, 2]
+    knots = np.r_[-0.2, TIMES]
+    counts = [3, 1, 5, 2]
     steps = np.r_[-0.2, np.concatenate([np.linspace(*knots[i : i + 2], n + 1)[1:] for i, n in enumerate(counts)])]
-    y, dt, ends = np.full(len(steps), np.nan), np.diff(steps, prepend=0), np.cumsum(counts)
+    y = np.full(len(steps), np.nan)
+    dt = np.diff(steps, prepend=0)
+    ends = np.cumsum(counts)
     y[ends] = Y
 
     def flow(k):
@@ -84,7 +88,8 @@ def test_a_diffusion_that_depends_on_the_state_is_itos(mode):
         t0=0,
         accumulators="area",
     )
-    gaps, y = np.diff(TIMES, prepend=0), np.exp(Y) * np.diff(TIMES, prepend=0)
+    gaps = np.diff(TIMES, prepend=0)
+    y = np.exp(Y) * np.diff(TIMES, prepend=0)
     exact = kalman(
         np.r_[np.nan, Y], 0, 0.0, lambda _: 1, lambda k: 0.12 * gaps[k - 1], lambda k: 0.36 * gaps[k - 1], 1, 0.25
     )
@@ -159,7 +164,8 @@ def test_observations_that_have_only_a_density_and_streams_of_several_families()
         own = pm.CustomDist.dist(x, logp=lambda y, x: -abs(y - x) - np.log(2))
         return [pm.VonMises.dist(x, 3), pm.Poisson.dist(pt.exp(x)), own]
 
-    process, y = pma.MarkovProcess(0.3, lambda x, t: x, observation), [[1.0, 2, 0.5], [np.nan, 0, np.nan]]
+    process = pma.MarkovProcess(0.3, lambda x, t: x, observation)
+    y = [[1.0, 2, 0.5], [np.nan, 0, np.nan]]
     exact = stats.vonmises.logpdf(1, 3, 0.3) + stats.poisson.logpmf([2, 0], np.exp(0.3)).sum() - 0.2 - np.log(2)
     assert pm.draw(process.loglik([0, 1], y, 3, "bootstrap"), mode="FAST_COMPILE") == pytest.approx(exact, abs=1e-6)
     with pytest.raises(NotImplementedError, match="cannot be simulated"):
@@ -228,7 +234,8 @@ OFFSETS = np.array([0.0, 0.5, -1.0])
 def panel_model(**options):
     table = pd.DataFrame({name: pd.Series(y) for name, y in zip("abc", SERIES, strict=True)})
     with pm.Model(coords={"town": list("abc")}) as model:
-        shift, offsets = pm.Normal("shift"), pm.Data("offsets", OFFSETS, dims="town")
+        shift = pm.Normal("shift")
+        offsets = pm.Data("offsets", OFFSETS, dims="town")
 
         def town(u):
             return pma.MarkovProcess(
@@ -340,7 +347,8 @@ def test_a_new_kind_of_process_in_each_sampler(kind):
         pma.StateSpace("y", dying(kind), [1, 2, 3, 4], DEATHS, n_particles=200)
         idata = fit(model, moves=2, draws=400, chains=1)
         chain = pm.sample(1200, tune=200, chains=1, random_seed=1, **QUIET)
-        states, future = pma.sample_states(idata, draws=20), pma.forecast(idata, [5, 7], draws=20)
+        states = pma.sample_states(idata, draws=20)
+        future = pma.forecast(idata, [5, 7], draws=20)
         history = pma.filter_states(idata, draws=2, random_seed=1)
     assert_moments(idata.posterior["rate"], mean, sd, 0.3)
     assert_moments(chain.posterior["rate"], mean, sd, 0.05)
