@@ -89,7 +89,8 @@ class Outcome:
         differences = [*target.differences(positions), *self._traced_differences(positions[0])]
         self._messages += [
             f"At {describe(point)}, this package's result for {name} is not PyTensor's, so the result may be wrong. "
-            "Make the same call again, which leaves a density to PyTensor's linker, and please report the model."
+            "Make the same call again, which leaves a density to PyTensor, and please report the model. More time will "
+            "not help."
             for name, point in differences
         ]
         self._messages += target.outputs.completion.cut_sums(positions)
@@ -127,7 +128,8 @@ class Outcome:
                 statistics[name] *= np.nan
                 passes[name] *= np.nan
             self._messages.append(
-                f"There is no log evidence, because {target.no_evidence}. The draws are not affected."
+                f"There is no log evidence, because {target.no_evidence}. The draws are not affected. "
+                "More time will not help."
             )
         elif len(lacking):
             self._messages.append(

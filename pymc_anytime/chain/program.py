@@ -76,7 +76,7 @@ class Program:
 
     def link_helpers(self) -> None:
         """Compile the small loops that no model changes."""
-        with compiling("the sampler's helpers"):
+        with compiling("the sampler"):
             evaluation = Evaluation(self.target.density, np.zeros((2, self.density.dim)), Clock())
             evaluation.rotate(np.array(new_rota(0.0)), 0.0, 0.0)
             if any(engine.uses_reference for engine in self.engines):

@@ -195,7 +195,8 @@ class PseudoMarginal(BlockedStep):
                 probes = [Probe(theta[term.theta]) for theta in self._probed_thetas]
                 gap = shortfall(term.filters[chosen], term.witnesses, probes, Trial(term.data, self.rng))
                 if gap:
-                    warnings.warn(too_low_message(term.name, gap), SamplingWarning, stacklevel=2)
+                    message = f"{too_low_message(term.name, gap)} More time will not help."
+                    warnings.warn(message, SamplingWarning, stacklevel=2)
         self.tune = False
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:

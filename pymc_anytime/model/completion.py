@@ -99,7 +99,7 @@ class Completion:
         return [
             f"{summed.name!r} was summed over 0 to {summed.candidates[-1]}, and the posterior reaches beyond that, so "
             "the result lacks a tail. Give it a larger bound with pm.Truncated(..., upper=...), or a prior that rules "
-            "out such counts."
+            "out such counts. More time will not help."
             for summed, chance in zip(self._sums, at_the_end, strict=True)
             if chance > _NEGLIGIBLE
         ]

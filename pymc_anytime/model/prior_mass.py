@@ -55,7 +55,7 @@ class PriorMass(NamedTuple):
         return [
             f"The prior's mass within the transform of {', '.join(map(repr, self.names))} could not be found, so the "
             "log evidence is that of a prior which is not normalised, and log_prior_mass is NaN. The draws are not "
-            "affected. To compare models, use a prior whose support is the transform's range."
+            "affected. To compare models, use a prior whose support is the transform's range. More time will not help."
         ]
 
     def normalise(self, log_evidence: Any, error: Any) -> tuple[Any, Any]:

@@ -108,10 +108,10 @@ class Target:
             if self._prior is not None:
                 self._prior.link(example[:0])
         if self._unchecked is not None:
-            with compiling("the model with PyTensor's linker"):
+            with compiling("the model again"):
                 self._verify(self._unchecked)
             self._unchecked = None
-        with compiling("the density's entry"):
+        with compiling("the model"):
             self.density.link()
 
     def link_outputs(self) -> None:

@@ -172,7 +172,8 @@ class VectorFunction(Density):
             output = self._flattening.joined(self.outputs, self._gradient)
             self._function = GraphFunction([self._flattening.vector], [output], self._compile_kwargs)
             if self._reason and not self._function.obstacle:
-                _log.info("PyTensor's Numba linker computes %s, because %s.", self.name, self._reason)
+                _log.info("A slower compiler is needed for %s. The result is just as exact.", self.name)
+                _log.debug("PyTensor's Numba linker computes %s, because %s.", self.name, self._reason)
         function = self._function
         self.noisy = bool(function.generators)
         self.obstacle = "the likelihood is random" if self.noisy else function.obstacle

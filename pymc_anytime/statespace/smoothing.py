@@ -168,7 +168,7 @@ class Smoother:
         # A filter that won against an unsteered one has just passed its check.
         in_doubt = bool(of_the_fit) or filters[0].steered
         if in_doubt and (gap := shortfall(chosen, witnesses, probes, trial)):
-            self.messages.append(too_low_message(rv.name, gap))
+            self.messages.append(f"{too_low_message(rv.name, gap)} More time will not help.")
         chosen.guide_by(thetas[0], trial.data)
         least = noise.FIRST_SIZE if chosen.steered else _LEAST_UNSTEERED
         return chosen, self._size_for(rv, chosen, thetas, least, _PATH_VARIANCE)

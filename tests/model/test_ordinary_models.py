@@ -81,7 +81,7 @@ def test_code_that_is_wrong_in_a_tail_of_the_prior_is_not_used(faulty_code, capl
     model, exact = arctangent_model(4.0)
     with caplog.at_level("INFO", "pymc"):
         assert_evidence(fit(model), exact)
-    assert "Numba linker computes the likelihood, because this package's code for it differs" in caplog.text
+    assert "A slower compiler is needed for the likelihood" in caplog.text
 
 
 def test_code_that_is_wrong_at_the_final_draws_is_named_and_not_used_again(faulty_code):
@@ -99,7 +99,7 @@ def test_an_output_that_the_interpreter_gets_wrong_is_compiled(monkeypatch, capl
         pm.Deterministic("d", pt.cosh(pm.Normal("x")))
     with caplog.at_level("INFO", "pymc"):
         posterior = fit(model).posterior
-    assert "Numba linker computes the outputs" in caplog.text
+    assert "A slower compiler is needed for the outputs" in caplog.text
     np.testing.assert_allclose(posterior["d"], np.cosh(posterior["x"]))
 
 

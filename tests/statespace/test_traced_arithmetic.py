@@ -28,14 +28,14 @@ def test_whole_numbers_and_ops_without_a_rule(mode, caplog):
         means = observed_mean(mean, 8, mode)
     expected = [[3, 1, 3, 3, 256, 1, 1, 800, special.polygamma(1, 4), min(t, 1), 8] for t in range(3)]
     np.testing.assert_allclose(means, expected, atol=1e-7)
-    assert "Numba linker computes" in caplog.text
+    assert "one particle at a time" in caplog.text
 
 
 def test_an_op_whose_rule_is_wrong_is_left_to_pytensor(monkeypatch, caplog):
     monkeypatch.setitem(algebra.SCALAR_OPS, "cosh", algebra.SCALAR_OPS["cos"])
     with caplog.at_level("INFO", "pymc"):
         np.testing.assert_allclose(observed_mean(lambda x, t: pt.cosh(x + t), 0.5), np.cosh([0.5, 1.5, 2.5]))
-    assert "Numba linker computes Cosh" in caplog.text
+    assert "The filter computes Cosh" in caplog.text
 
 
 def test_a_rule_that_is_wrong_only_at_the_posterior_is_named(monkeypatch):

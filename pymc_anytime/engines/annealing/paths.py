@@ -151,4 +151,4 @@ def _compile_paths() -> None:
     paths.rotate(np.array(new_rota(0.0)), 0.0, 0.0)
 
 
-PATHS = Loop("the paths of the evidence", _compiled_follow_paths, _compile_paths)
+PATHS = Loop("the estimate of the evidence", _compiled_follow_paths, _compile_paths)

@@ -151,5 +151,5 @@ def _compile_tree() -> None:
 
 NUTS_LOOPS = [
     Loop("NUTS", rotate_chains, _compile_tree),
-    Loop("the coordinates of NUTS", compiled_transport, _compile_transport),
+    Loop("the reparametrisation for NUTS", compiled_transport, _compile_transport),
 ]

@@ -103,7 +103,8 @@ class BatchFunction:
     def verify(self, rows: np.ndarray, what: str) -> None:
         """Leave the graph to PyTensor's compiler, unless the interpreter agrees with PyTensor at some rows."""
         if culprit := self.mismatch(rows):
-            _log.info(
+            _log.info("A slower compiler is needed for %s. The result is just as exact.", what)
+            _log.debug(
                 "PyTensor's Numba linker computes %s, since this package gets another result for %s.", what, culprit
             )
             self._compiled = _CompiledRows(self._vector, self._output, self._compile_kwargs)

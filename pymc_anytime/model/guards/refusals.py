@@ -59,5 +59,5 @@ def check_point_masses(model: pm.Model, draws: Mapping[str, np.ndarray]) -> list
             where = " at the edge of its range" if model.rvs_to_transforms[rv] else f" at {ties[0]:g}"
             raise ValueError(_point_mass_message(rv.name, where))
         if has_point_masses(model, rv):
-            messages.append(_point_mass_message(rv.name, " that the result leaves out"))
+            messages.append(_point_mass_message(rv.name, " that the result leaves out") + " More time will not help.")
     return messages

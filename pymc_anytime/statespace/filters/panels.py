@@ -49,7 +49,7 @@ class PanelFilter(CompiledFilter):
 
     def loops(self) -> list[Loop]:
         """Return the package's compiled functions that it needs, the slowest to compile first."""
-        return [*self._inner.loops(), Loop("the loop over units", run_panel, partial(address_of, run_panel, FILTER))]
+        return [*self._inner.loops(), Loop("the filter of a panel", run_panel, partial(address_of, run_panel, FILTER))]
 
     def _pointer_to(self, address: int) -> TuplePointer:
         dynamics = self.dynamics

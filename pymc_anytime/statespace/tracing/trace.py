@@ -342,5 +342,8 @@ def trace(definition: Definition, times: Times, unit: Any = None, units: int = 0
             break
         distrusted.append(op)
     if tracer.foreign:
-        _log.info("PyTensor's Numba linker computes %s, one particle at a time.", ", ".join(sorted(tracer.foreign)))
+        _log.info(
+            "The filter computes %s one particle at a time, which is far slower. Other operations would avoid that.",
+            ", ".join(sorted(tracer.foreign)),
+        )
     return dynamics, theta

@@ -90,7 +90,7 @@ def test_good_data_after_bad_ones_run_in_generated_code(caplog):
         with pytest.raises(IndexError, match="'codes'"):
             fit(model)
         pm.set_data({"codes": CODES - 1})
-        with caplog.at_level("INFO", "pymc"):
+        with caplog.at_level("DEBUG", "pymc"):
             result = fit(model)
         pm.set_data({"codes": CODES})
         with pytest.raises(IndexError, match="'codes'"):

@@ -100,7 +100,7 @@ def call_linker(writer: Writer, node: Any, *operands: Any) -> list[Tensor]:
     if in_python or any(None in shape for shape in shapes):
         raise Unfit(f"the Op {node.op}")
     _kept_alive.append(function)
-    _log.info("PyTensor's Numba linker computes the Op %s.", node.op)
+    _log.debug("PyTensor's Numba linker computes the Op %s.", node.op)
 
     tensors = list(arguments.values())
     fixed = all_fixed(*tensors)

@@ -94,7 +94,7 @@ class _NumbaFilter(CompiledFilter):
         """Return the package's compiled functions that it needs, the slowest to compile first."""
         loops = [
             _loop("the particle filter", sweep_in(_real(self.dtype)), SWEEP),
-            _loop("the filters' entry", run_filter, FILTER),
+            _loop("the particle filter's likelihood", run_filter, FILTER),
         ]
         if self.dynamics.draws_in(*_FILTERING):
             loops.append(_loop("the draws of counts", draw_row, SAMPLER))
