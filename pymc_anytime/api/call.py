@@ -42,7 +42,7 @@ _EVIDENCE_COLUMNS = {
 _MCMC_COLUMNS = {"moves": "{moves:.0f} moves", "tuning": "tuning: {tuning}"}
 # A run that was killed at its very end still needs a moment to make its draws. It gets the less of these.
 _LAST_SHARE = 0.05  # of its budget
-_LAST_SECONDS = 5.0
+_LAST_SECONDS = 5.0  # in which any model can make some draws
 
 
 def execute(request: Request, stopwatch: Stopwatch) -> Any:

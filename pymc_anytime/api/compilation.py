@@ -21,7 +21,7 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
 from pymc_anytime.engines.registry import ENGINES
 from pymc_anytime.model.density import Density
-from pymc_anytime.model.evaluation.reference import without_c
+from pymc_anytime.model.evaluation.performing import without_c
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.model.prior import Origin, origin, why_no_draws
 from pymc_anytime.model.structure.flat_model import FlatModel
@@ -134,7 +134,7 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: 
             return None
         if evaluates:
             program.link_helpers()
-    with compiling("the model's filters and moves"):
+    with compiling("the rest of the sampler"):
         program.link()
         if needs_density:
             density.link()

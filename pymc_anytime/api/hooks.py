@@ -66,5 +66,7 @@ def _hooked(name: str, dispatch: Callable[..., Any]) -> Callable[..., Any]:
 
 def install_hooks() -> None:
     """Replace both functions. Calls without a budget go on to PyMC's own."""
-    pm.sample_smc = pm.smc.sample_smc = _hooked("sample_smc", _sample_smc)
-    pm.sample = pm.sampling.sample = _hooked("sample", _sample)
+    pm.sample_smc = _hooked("sample_smc", _sample_smc)
+    pm.smc.sample_smc = pm.sample_smc
+    pm.sample = _hooked("sample", _sample)
+    pm.sampling.sample = pm.sample

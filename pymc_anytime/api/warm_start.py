@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.base import MultiTrace
 
-from pymc_anytime.compat.versions import get_group
+from pymc_anytime.compat.major_versions import get_group
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.evaluation.batches import BatchFunction
 from pymc_anytime.model.evaluation.editing import frozen, substitute

@@ -9,9 +9,9 @@ from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.diagnostics.probes import FILTER_SHARE, REPEAT_SHARE, Prober
 from pymc_anytime.diagnostics.record import MOST_MISSING, ChainRecord, PassRecord
 from pymc_anytime.fitted.regions import FittedDraws
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Sample
+from pymc_anytime.passes.products import Sample
 
 _SURVEY_BATCHES = (1, 4, 32, 256)  # draws on each worker; they grow, as nothing is yet known of their cost
 _SURVEY_SHARE = 0.005  # of the chain's time, for a batch once the cost is settled and little is left to learn

@@ -16,9 +16,9 @@ from pymc_anytime.fitted.modes import ModeSearch
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.fitted.regions import FittedDraws, Region, covering, with_what_they_lack
 from pymc_anytime.fitted.starts import Trail
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Sample
+from pymc_anytime.passes.products import Sample
 
 # The share of its mass that a fit must have in common with the posterior, for a pass to start from it. Particles are
 # slow to spread into the tails that a poor fit lacks, while those from the prior have been there all along.

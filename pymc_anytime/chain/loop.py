@@ -25,9 +25,9 @@ from pymc_anytime.diagnostics.finding import Context
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.engines.contract import ChainTools, Engine, Situation
 from pymc_anytime.fitted.reference import Reference
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Interrupted, Sample
+from pymc_anytime.passes.products import Interrupted, Sample
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.workers.timeouts import key_of
 from pymc_anytime.workers.worker import Worker

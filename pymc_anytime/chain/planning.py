@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pymc_anytime.chain.known_regions import KnownRegions
 from pymc_anytime.engines.contract import Engine
-from pymc_anytime.passes.budget import NextPass, next_pass, only_early_answers
+from pymc_anytime.passes.allowance import NextPass, next_pass, only_early_answers
 from pymc_anytime.passes.options import Options
 
 _FROM_THE_PRIOR = 0.25  # of even the shortest run, since a warm start cannot lead to a mode that it lacks

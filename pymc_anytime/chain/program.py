@@ -25,9 +25,7 @@ from pymc_anytime.model.target import Target
 from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
 from pymc_anytime.workers.agreement import nudged, value_within
 
-_LONGEST_FIRST_CALL = (
-    20.0  # seconds, unless the budget is longer; a first call of a likelihood in Python may compile it
-)
+_LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
 _PATIENCE = 1.0  # seconds for the evaluation by which workers are compared, besides a multiple of the first call's
 _SLOWER = 3  # that multiple, for a host that is busy starting them
 

@@ -11,7 +11,7 @@ from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.model.outputs import Outputs
 from pymc_anytime.passes.draws import DrawTable
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Sample
+from pymc_anytime.passes.products import Sample
 
 _TIMED = (1, 1, 1, 10, 10, 200)  # sizes of the batches that time the outputs; small ones recur, as a first call is slow
 _TIMING_SECONDS = 0.002  # that a batch may always take

@@ -15,7 +15,7 @@ from pymc_anytime.fitted.regions import Region
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.draws import packed
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Progress
+from pymc_anytime.passes.products import Progress
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedProgress, plain
 from pymc_anytime.storage.checkpoint import ANSWER
 from pymc_anytime.storage.identity import agree

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_anytime.compat.internal import Internal, InternalField
-from pymc_anytime.compat.versions import get_group, result_of
+from pymc_anytime.compat.major_versions import get_group, result_of
 
 _OTHER_STREAMS = "NumPy reads the seed, which then gives other draws."
 _SEEDS = Internal("pymc.util", "_get_seeds_per_chain", _OTHER_STREAMS, takes=("random_state", "chains"))

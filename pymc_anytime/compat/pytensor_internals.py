@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_anytime.compat.internal import Internal, InternalField
-from pymc_anytime.compat.versions import PYMC_6
+from pymc_anytime.compat.major_versions import PYMC_6
 
 _INLINE = Internal(
     "pytensor.compile.rewriting" if PYMC_6 else "pytensor.tensor.rewriting.ofg",

@@ -6,7 +6,7 @@ from typing import Protocol
 from pymc_anytime.diagnostics import coverage, likelihood
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, Context, Finding
 from pymc_anytime.diagnostics.record import ChainRecord
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 # For each check by name, its finding on each chain.
 Findings = dict[str, list[Finding]]

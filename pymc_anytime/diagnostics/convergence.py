@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_anytime.compat.versions import bulk_ess, rank_r_hat
+from pymc_anytime.compat.major_versions import bulk_ess, rank_r_hat
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_anytime.compat.versions import pareto_shape
+from pymc_anytime.compat.major_versions import pareto_shape
 
 _FEWEST_WEIGHTS = 25  # so few have only about five in their tail, which show no shape
 _UNKNOWN_SHAPE = 1.0  # Pareto k of a distribution without a mean, so that too few weights fail the check

@@ -1,7 +1,7 @@
 """The limits that the checks of all engines share, and the check of the evidence's standard error."""
 
 from pymc_anytime.diagnostics.finding import PASSED, Context, Finding
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 FEWEST_PARTICLES = 150  # effective draws; in the calibration benchmark, fewer lose modes and yet report a small error
 LEAST_OVERLAP = 0.45  # of the posterior with a fit; below it, what is tempered or bridged from the fit runs low

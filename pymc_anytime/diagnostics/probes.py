@@ -15,9 +15,9 @@ from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.edges import FAR_OUT
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
-from pymc_anytime.passes.sample import Sample
+from pymc_anytime.passes.products import Sample
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 from pymc_anytime.passes.tally import Counts
 
 MOST_MISSING = 0.02  # the share of the posterior that an answer may lack; it moves the log evidence by as much

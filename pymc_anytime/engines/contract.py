@@ -23,10 +23,10 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.model.prior import Origin
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import Allowance, seconds_between_stages
+from pymc_anytime.passes.allowance import Allowance, seconds_between_stages
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
-from pymc_anytime.passes.sample import Sample, Saver, Summary
+from pymc_anytime.passes.products import Sample, Saver, Summary
 
 _EVALUATIONS_A_DIMENSION = 500  # that a pass from the prior needs, as measured for tempering
 _FURTHER_DIMENSIONS = 5  # it needs as many again for each of these, however small the model is

@@ -4,7 +4,7 @@ from pymc_anytime.engines.annealing.engine import Annealing
 from pymc_anytime.engines.contract import Engine
 from pymc_anytime.engines.importance.engine import ImportanceSampling
 from pymc_anytime.engines.mcmc.nuts import CompiledNUTS
-from pymc_anytime.engines.mcmc.steps import PyMCSteps
+from pymc_anytime.engines.mcmc.stock_steps import PyMCSteps
 from pymc_anytime.engines.smc.engine import SMC
 
 # A chain takes the first that suits. The last for each entry point suits any model.

@@ -20,10 +20,10 @@ from pymc_anytime.model.evaluation.codegen import Unfit
 from pymc_anytime.model.evaluation.codegen.routine import Routine
 from pymc_anytime.model.evaluation.codegen.separation import Separated, separate
 from pymc_anytime.model.evaluation.functions import GraphFunction, python_only_ops, uses_numba
-from pymc_anytime.model.evaluation.precision import leaves_the_range
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.evaluation.rewriting import simplified, stabilised
 from pymc_anytime.model.evaluation.subscripts import OutOfRange
+from pymc_anytime.model.evaluation.tolerances import leaves_the_range
 from pymc_anytime.model.signature import SIGNATURE, call_at
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.structure.flattening import Flattening, NoGradient

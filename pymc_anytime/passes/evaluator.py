@@ -17,7 +17,7 @@ from pymc_anytime.core.schedule import ARRIVAL, COMPLETED, DEPARTURE, new_rota
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.kernel import Chains
 from pymc_anytime.model.density import Density
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.workers.worker import Worker
 

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from pymc_anytime.core.resampling import split_evenly
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
 from pymc_anytime.statespace.filters import noise

@@ -8,7 +8,7 @@ from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
 from pymc_anytime.model.density import Density
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import explain_failure
-from pymc_anytime.passes.sample import Interrupted
+from pymc_anytime.passes.products import Interrupted
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 _HOPELESS_DRAWS = 100_000  # all impossible; a region that they miss is too small to fill a population from

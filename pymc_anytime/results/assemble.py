@@ -15,6 +15,7 @@ import xarray as xr
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 
+from pymc_anytime.compat.major_versions import draws_dataset, few_draws_allowed, set_group
 from pymc_anytime.compat.pymc_sampling import (
     check_convergence,
     coords_and_dims,
@@ -22,10 +23,9 @@ from pymc_anytime.compat.pymc_sampling import (
     set_statistics,
     set_totals,
 )
-from pymc_anytime.compat.versions import draws_dataset, few_draws_allowed, set_group
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION

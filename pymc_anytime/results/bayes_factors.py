@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from pymc_anytime.compat.versions import get_group
+from pymc_anytime.compat.major_versions import get_group
 from pymc_anytime.core.validation import warn
 from pymc_anytime.storage.result_files import opened
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_anytime.compat.versions import PYMC_6, get_group, set_group
+from pymc_anytime.compat.major_versions import PYMC_6, get_group, set_group
 from pymc_anytime.results.time_zones import ZonedTree
 
 _GROUP = "final_states"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.compat.versions import get_group
+from pymc_anytime.compat.major_versions import get_group
 
 ALARM = "#b2432f"  # a red, for what the reader should notice
 _BUSY = "#c9d6e3"  # a pale blue, beside which the red stands out

@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_anytime.compat.versions import get_group
+from pymc_anytime.compat.major_versions import get_group
 from pymc_anytime.core.validation import count, warn
 from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.statespace.each_draw import EachDraw

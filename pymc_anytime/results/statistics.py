@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.compat.versions import draws_dataset
+from pymc_anytime.compat.major_versions import draws_dataset
 from pymc_anytime.diagnostics.checks import Findings
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.record import ChainRecord

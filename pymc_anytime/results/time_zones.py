@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pymc_anytime.compat.versions import PYMC_6
+from pymc_anytime.compat.major_versions import PYMC_6
 
 _ZONE_ATTRIBUTE = "time_zone"
 

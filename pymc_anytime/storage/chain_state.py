@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, SearchProgress
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 from pymc_anytime.passes.tally import Counts
 
 

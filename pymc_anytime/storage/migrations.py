@@ -11,7 +11,7 @@ from typing import Any
 
 from pymc_anytime.diagnostics.record import MANY_MODES, ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.engines.smc.summary import summarise
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 from pymc_anytime.passes.tally import Counts
 from pymc_anytime.storage.chain_state import SavedAnswer, SavedChain, SavedProgress, read_answer, read_progress
 from pymc_anytime.storage.checkpoint import ANSWER, EVALUATIONS, Checkpoint

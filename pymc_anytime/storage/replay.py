@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_anytime.compat.versions import get_group
+from pymc_anytime.compat.major_versions import get_group
 from pymc_anytime.storage.result_files import opened
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSIONS
 

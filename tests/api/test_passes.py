@@ -11,7 +11,7 @@ from support import assert_evidence, assert_normal_model, assert_same, boxed_mod
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
 from pymc_anytime.engines.smc.engine import SMC
-from pymc_anytime.passes.budget import next_pass
+from pymc_anytime.passes.allowance import next_pass
 from pymc_anytime.passes.evaluator import Evaluator
 
 MINUTE = {"anytime_budget": 60, "ticks": 30_000}

@@ -9,7 +9,7 @@ from pymc_anytime.diagnostics.checks import notes_of, run_checks, warnings_of
 from pymc_anytime.diagnostics.finding import Context
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.engines.registry import engines_by_name
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 ENGINES = engines_by_name()
 

@@ -15,7 +15,7 @@ from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.engines import registry
 from pymc_anytime.engines.contract import Engine
 from pymc_anytime.fitted.fitting import fit_draws
-from pymc_anytime.passes.sample import Sample, Summary
+from pymc_anytime.passes.products import Sample, Summary
 
 
 class PriorSampling(Engine):

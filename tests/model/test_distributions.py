@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
-from pymc_anytime.compat.versions import PYMC_6
+from pymc_anytime.compat.major_versions import PYMC_6
 from pymc_anytime.model.evaluation.batches import BatchFunction
 from pymc_anytime.model.evaluation.comparison import points_to_compare
 from pymc_anytime.model.particles import within_cells

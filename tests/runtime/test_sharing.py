@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytensor.link.numba.cache as pytensor_cache
 import pytest
 
-from pymc_anytime.compat.versions import few_draws_allowed
+from pymc_anytime.compat.major_versions import few_draws_allowed
 from pymc_anytime.compiled.jit import cache_of_this_processor
 from pymc_anytime.model.evaluation.functions import python_only_ops
 from pymc_anytime.runtime.garbage import seldom_collecting

@@ -23,9 +23,9 @@ from pymc_anytime.kernels.nuts.tuning import MOST_FITTED
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.draws import DrawTable, joined
-from pymc_anytime.passes.sample import Interrupted, Progress, Sample, Stage, Summary, add_times, new_stage
+from pymc_anytime.passes.products import Interrupted, Progress, Sample, Stage, Summary, add_times, new_stage
 
 NAME = "annealing"
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_anytime.engines.annealing.paths import KNOTS, Paths, leaps_for
 from pymc_anytime.kernels.nuts.transport import Transported
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 
 _PLANNED_PAIRS = 64  # of paths in a pass; they show their own spread, and more time does as much in longer paths

@@ -6,7 +6,7 @@ from pymc_anytime.diagnostics.convergence import FEWEST_EFFECTIVE_DRAWS
 from pymc_anytime.diagnostics.finding import PASSED, Context, Finding, failed
 from pymc_anytime.engines.annealing.estimate import WIDEST_GAP
 from pymc_anytime.engines.mcmc.checks import MOST_DIVERGENT, divergences
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 _WALLED = 0.25  # of the moves; if so many diverge after a long warm-up, the density has a wall that no step can pass
 

@@ -16,8 +16,8 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
 from pymc_anytime.model.structure.hierarchy import Hierarchy
-from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.sample import Sample, Summary
+from pymc_anytime.passes.allowance import Allowance
+from pymc_anytime.passes.products import Sample, Summary
 
 _FEWEST_DIMENSIONS = 40  # from here on, NUTS does better than a population
 _GRADIENTS_NEEDED = 60_000  # for warm-up, a hundred effective draws and the first paths

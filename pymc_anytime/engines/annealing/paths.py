@@ -14,7 +14,7 @@ from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined, use_widest_vec
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import new_rota, serial_schedule
-from pymc_anytime.kernels.nuts.dynamics import Phases, copy, draw_normals, evaluate, leap, new_phases, uniform
+from pymc_anytime.kernels.nuts.leapfrog import Phases, copy, draw_normals, evaluate, leap, new_phases, uniform
 from pymc_anytime.model.density import Density
 
 KNOTS = 17  # evenly spaced steps of a path at which its log ratio is noted, so that the schedule can be adapted

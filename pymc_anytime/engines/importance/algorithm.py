@@ -28,9 +28,9 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.coordinates import AT_A_WALL
 from pymc_anytime.model.target import Target
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.impossible import failure, hopeless
-from pymc_anytime.passes.sample import (
+from pymc_anytime.passes.products import (
     FEWEST_RESCUED,
     Interrupted,
     Progress,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pymc_anytime.diagnostics.coverage import modes_found_late
 from pymc_anytime.diagnostics.finding import PASSED, Context, Finding
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 NAME = "importance"
 

@@ -10,8 +10,8 @@ from pymc_anytime.engines.importance.algorithm import AdaptiveImportance
 from pymc_anytime.engines.importance.iteration_plans import MOST_KEPT
 from pymc_anytime.fitted.mixture import parameters_of
 from pymc_anytime.fitted.reference import Reference
-from pymc_anytime.passes.budget import INSTANT, Allowance
-from pymc_anytime.passes.sample import Sample, Summary
+from pymc_anytime.passes.allowance import INSTANT, Allowance
+from pymc_anytime.passes.products import Sample, Summary
 
 _EXPENSIVE_SECONDS = 7e-4  # of an evaluation, from which a surrogate repays its arithmetic
 _SLOW_FILTER_SECONDS = 5e-5  # of a run of an exact filter, from which a surrogate repays it in few dimensions

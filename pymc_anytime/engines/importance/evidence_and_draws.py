@@ -11,7 +11,7 @@ from pymc_anytime.core.resampling import balanced_resample
 from pymc_anytime.core.weights import effective_size, normalise
 from pymc_anytime.diagnostics.importance_weights import drift, importance_evidence, truncated
 from pymc_anytime.engines.importance.evaluations import Evaluations
-from pymc_anytime.passes.sample import FEWEST_RESCUED
+from pymc_anytime.passes.products import FEWEST_RESCUED
 
 _LEAST_DISTINCT_SHARE = 0.93  # of the draws; with more copies among them, fewer draws are returned
 _SIZES_TRIED = 33  # evenly spaced numbers of draws, which find the largest to a few per cent

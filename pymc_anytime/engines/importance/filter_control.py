@@ -9,7 +9,7 @@ from pymc_anytime.diagnostics.importance_weights import pareto_k, truncated
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES
 from pymc_anytime.engines.importance.checks import HEAVIEST_TAIL
 from pymc_anytime.model.particles import Particles
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import FilterSizer
 from pymc_anytime.statespace.filtered_density import FilteredDensity

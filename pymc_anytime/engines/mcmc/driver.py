@@ -15,7 +15,7 @@ from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings, RecordedM
 from pymc_anytime.kernels.nuts.tuning import FIRST_STEP, MOST_FITTED, Tuner, near_the_top, next_window, usual_step
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.hierarchy import Hierarchy
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.draws import DrawTable, evenly_spaced
 from pymc_anytime.passes.options import Options
 

@@ -12,9 +12,9 @@ from pymc_anytime.engines.contract import Engine
 from pymc_anytime.engines.mcmc.checks import divergences, energy, where_moves_diverge
 from pymc_anytime.engines.mcmc.traces import Traces
 from pymc_anytime.fitted.reference import Reference
-from pymc_anytime.passes.budget import INSTANT, Allowance
+from pymc_anytime.passes.allowance import INSTANT, Allowance
 from pymc_anytime.passes.draws import DrawTable, joined, packed, unpacked
-from pymc_anytime.passes.sample import Progress, Sample, Summary
+from pymc_anytime.passes.products import Progress, Sample, Summary
 from pymc_anytime.workers.losses import out_of_memory
 
 USUAL_TUNING = 1000  # moves of each chain; PyMC's default

@@ -77,9 +77,8 @@ class CompiledNUTS(InterleavedChains):
 
     def _tune(self, until: float, kept: Traces | None, resumed: dict[str, Any] | None) -> None:
         size = self._returned
-        driver = self._driver = NUTSDriver(
-            self.density, self._hierarchy, self.chain, settings_of(self.options), self._save
-        )
+        driver = NUTSDriver(self.density, self._hierarchy, self.chain, settings_of(self.options), self._save)
+        self._driver = driver
         tunes = self.options.tune != 0
         if resumed:
             driver.start(np.array(resumed["positions"]), climb=False)

@@ -23,7 +23,8 @@ class _Energy:
     def add(self, energies: np.ndarray) -> None:
         """Take in the chain's next moves."""
         if not self.count:
-            self.first = self.last = float(energies[0])
+            self.first = float(energies[0])
+            self.last = self.first
         self.count += len(energies)
         self.total += float(np.sum(energies - self.first))
         self.squares += float(np.sum(np.square(energies - self.first)))

@@ -29,7 +29,7 @@ from pymc_anytime.kernels.kernel import Kernel, StageTarget
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.target import Target
 from pymc_anytime.passes.options import Options
-from pymc_anytime.passes.sample import FEWEST_RESCUED, Interrupted, Progress, Sample, add_times, new_stage
+from pymc_anytime.passes.products import FEWEST_RESCUED, Interrupted, Progress, Sample, add_times, new_stage
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 _SHARE_BEFORE_BRIDGE = 0.4  # of the last stage's time; the bridge needs particles that have already moved

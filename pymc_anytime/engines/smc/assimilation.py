@@ -16,11 +16,11 @@ from pymc_anytime.engines.smc.stage_plans import SMALLEST_POPULATION, Outlook
 from pymc_anytime.engines.smc.tempering import MOST_STAGES, Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.metropolis import INFINITE_LIKELIHOOD
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.filter_sizes import FilterSizer, explain_failure
 from pymc_anytime.passes.options import Options
-from pymc_anytime.passes.sample import Interrupted
+from pymc_anytime.passes.products import Interrupted
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
 _BATCH_SHARE = 1 / 16  # of the data so far that may arrive at once, since each batch costs a look at all weights

@@ -14,7 +14,7 @@ from pymc_anytime.diagnostics.bridge import Balance, Ratios, solve_bridge
 from pymc_anytime.engines.smc.population import Population
 from pymc_anytime.engines.smc.summary import Bridge
 from pymc_anytime.kernels.kernel import StageTarget
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 
 _MOST_DRAWS = 2**22  # of the mixtures; more would take memory, and no longer cut the error

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_anytime.diagnostics.finding import PASSED, Context, Finding
 from pymc_anytime.diagnostics.precision import FEWEST_PARTICLES, LEAST_OVERLAP
 from pymc_anytime.engines.smc.summary import PopulationMeasures
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 FEWEST_ANCESTORS = 10  # effective particles at a stage; fewer cannot show the next target's shape
 _FEWEST_EFFECTIVE = 50  # particles at the end; with fewer, a mean may be off by a seventh of a standard deviation

@@ -13,8 +13,8 @@ from pymc_anytime.engines.smc.stage_plans import SMALLEST_POPULATION
 from pymc_anytime.engines.smc.summary import NAME
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.adaptive import MOVES
-from pymc_anytime.passes.budget import INSTANT, Allowance
-from pymc_anytime.passes.sample import Sample, Summary
+from pymc_anytime.passes.allowance import INSTANT, Allowance
+from pymc_anytime.passes.products import Sample, Summary
 from pymc_anytime.workers.limits import memory
 from pymc_anytime.workers.sizes import require_room_for_covariances
 

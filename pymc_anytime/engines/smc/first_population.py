@@ -11,11 +11,11 @@ from pymc_anytime.engines.smc.stage_plans import MOST_GROWTH, SMALLEST_POPULATIO
 from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.model.density import Density
-from pymc_anytime.passes.budget import BYTES_A_WORKER, INSTANT
+from pymc_anytime.passes.allowance import BYTES_A_WORKER, INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.impossible import failure, hopeless
 from pymc_anytime.passes.options import Options
-from pymc_anytime.passes.sample import Interrupted
+from pymc_anytime.passes.products import Interrupted
 
 _PRIOR_SHARE = 0.03  # of a pass, for draws of the prior; many stages are still to come
 _FITTED_SHARE = 0.2  # of a pass, for draws of a fitted reference, which are near the posterior already

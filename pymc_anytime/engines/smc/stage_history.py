@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from pymc_anytime.engines.smc.summary import Bridge, summarise
-from pymc_anytime.passes.sample import Stage, Summary
+from pymc_anytime.passes.products import Stage, Summary
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_anytime.core.budget import stage_share
 from pymc_anytime.model.density import Density
-from pymc_anytime.passes.budget import INSTANT
+from pymc_anytime.passes.allowance import INSTANT
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from pymc_anytime.passes.sample import Summary
+from pymc_anytime.passes.products import Summary
 
 NAME = "smc"
 

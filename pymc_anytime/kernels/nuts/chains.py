@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_anytime.compiled.waiting import Loop
 from pymc_anytime.core.schedule import new_rota
-from pymc_anytime.kernels.nuts.dynamics import new_phases
+from pymc_anytime.kernels.nuts.leapfrog import new_phases
 from pymc_anytime.kernels.nuts.transport import Transported, compiled_transport
 from pymc_anytime.kernels.nuts.tree import STATISTICS, NUTSWorkspace, rotate_chains, slots_needed
 from pymc_anytime.model.density import Density

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined, use_widest_vectors
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
-from pymc_anytime.kernels.nuts.dynamics import Phases, copy, draw_normals, evaluate, leap, uniform
+from pymc_anytime.kernels.nuts.leapfrog import Phases, copy, draw_normals, evaluate, leap, uniform
 
 _DIVERGENT_ERROR = 1000.0  # nats of energy, beyond which a trajectory has diverged, as in Stan and PyMC
 _LONGEST_STEP = math.pi / 3  # radians; a quarter of a turn already gives an independent draw of the reference

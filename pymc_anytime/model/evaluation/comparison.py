@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_anytime.core.clock import Clock
-from pymc_anytime.model.evaluation.precision import agree, error_limit, in_single_precision
+from pymc_anytime.model.evaluation.tolerances import agree, error_limit, in_single_precision
 
 # PyTensor's uncompiled result is slow for large data, so a function is compared at further points only for so long.
 _SECONDS_TO_COMPARE = 0.03

@@ -20,7 +20,7 @@ from pymc_anytime.model.evaluation.interpreter import SEEDS, Interpreter, is_int
 from pymc_anytime.model.evaluation.like_numpy import like_numpy
 from pymc_anytime.model.evaluation.numpy_rules import Value
 from pymc_anytime.model.evaluation.op_kinds import is_random
-from pymc_anytime.model.evaluation.reference import perform_graph, without_c
+from pymc_anytime.model.evaluation.performing import perform_graph, without_c
 from pymc_anytime.model.evaluation.vectorise import with_vector_math
 from pymc_anytime.runtime.silence import silenced
 

@@ -22,8 +22,8 @@ from pymc_anytime.compat.pymc_model import draws_in_batches
 from pymc_anytime.compat.pytensor_internals import support_shape
 from pymc_anytime.model.evaluation.numpy_rules import Value, for_all_rows
 from pymc_anytime.model.evaluation.op_kinds import is_plain, op_name
-from pymc_anytime.model.evaluation.precision import agree, in_single_precision
-from pymc_anytime.model.evaluation.reference import perform, value_of
+from pymc_anytime.model.evaluation.performing import perform, value_of
+from pymc_anytime.model.evaluation.tolerances import agree, in_single_precision
 
 SEEDS = 2**63  # how many seeds there are for a new random stream: all that a signed 64-bit integer holds
 

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import special
 
 from pymc_anytime.model.evaluation.op_kinds import READING_A_PART, UNCHANGING, joined_parts, op_name
-from pymc_anytime.model.evaluation.reference import perform
+from pymc_anytime.model.evaluation.performing import perform
 
 
 class Value(NamedTuple):

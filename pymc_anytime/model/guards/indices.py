@@ -21,7 +21,7 @@ from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.type import RandomType
 
 from pymc_anytime.model.evaluation.editing import rebuilt
-from pymc_anytime.model.evaluation.reference import perform_graph, value_of
+from pymc_anytime.model.evaluation.performing import perform_graph, value_of
 from pymc_anytime.model.evaluation.subscripts import OutOfRange, indices_of
 from pymc_anytime.model.layout import as_plain_tensor
 

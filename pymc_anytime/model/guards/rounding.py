@@ -16,7 +16,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from pymc_anytime.model.evaluation.op_kinds import JOINING, READING_A_PART, op_name
-from pymc_anytime.model.evaluation.precision import error_limit
+from pymc_anytime.model.evaluation.tolerances import error_limit
 
 # The posterior's mass beyond the limit is extrapolated from that where the error is within this factor of the limit.
 _BAND = math.exp(4)

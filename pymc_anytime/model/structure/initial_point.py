@@ -6,7 +6,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_anytime.compat.pymc_model import initial_point_graphs
 from pymc_anytime.model.evaluation.op_kinds import is_plain
-from pymc_anytime.model.evaluation.reference import perform_graph, without_c
+from pymc_anytime.model.evaluation.performing import perform_graph, without_c
 
 # PyMC makes a function for the point, in a time that grows with the square of the number of variables. From this many
 # on, that takes over a second.

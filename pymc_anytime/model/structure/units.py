@@ -16,7 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_anytime.model.evaluation.op_kinds import JOINING, READING_A_PART, UNCHANGING, joined_parts, op_name
-from pymc_anytime.model.evaluation.reference import perform, perform_graph
+from pymc_anytime.model.evaluation.performing import perform, perform_graph
 from pymc_anytime.model.evaluation.subscripts import subscript_of
 
 NONE = -1  # the label of an element that depends on no unit; those of units count from zero

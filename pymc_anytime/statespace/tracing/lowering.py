@@ -25,7 +25,7 @@ from pymc_anytime.compat.pytensor_internals import inlined_outputs
 from pymc_anytime.model.evaluation.editing import substitute
 from pymc_anytime.model.evaluation.functions import interpret
 from pymc_anytime.model.evaluation.op_kinds import UNCHANGING
-from pymc_anytime.model.evaluation.reference import perform
+from pymc_anytime.model.evaluation.performing import perform
 from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.tracing import algebra
 from pymc_anytime.statespace.tracing.array_ops import MissingRule, compute, scalar_name

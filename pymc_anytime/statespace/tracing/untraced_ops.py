@@ -20,7 +20,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_anytime.compiled.jit import from_source
 from pymc_anytime.model.evaluation.functions import GraphFunction
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.layout import Layout, concatenated
 from pymc_anytime.statespace.tracing.scalars import Scalar, as_number, each, level_of
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.scalar as ps
 
-from pymc_anytime.model.evaluation.precision import agree
-from pymc_anytime.model.evaluation.reference import perform
+from pymc_anytime.model.evaluation.performing import perform
+from pymc_anytime.model.evaluation.tolerances import agree
 from pymc_anytime.statespace.processes.series import Grid
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import Code, numpy_samplers, write_code

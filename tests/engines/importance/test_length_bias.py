@@ -17,7 +17,7 @@ from pymc_anytime.engines.importance.evaluations import Evaluations
 from pymc_anytime.engines.importance.exchange import Exchanger
 from pymc_anytime.engines.importance.proposal import Proposal
 from pymc_anytime.fitted.mixture import Mixture
-from pymc_anytime.passes.budget import Allowance
+from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.workers.local_group import LocalGroup
 from pymc_anytime.workers.worker import StopFlag, Worker

@@ -14,8 +14,8 @@ from pymc_anytime.engines.smc.stage_history import StageHistory
 from pymc_anytime.engines.smc.stage_plans import Outlook, StagePlanner, moves_to_decorrelate, stage_size
 from pymc_anytime.engines.smc.summary import Bridge
 from pymc_anytime.engines.smc.tempering import Tempering
-from pymc_anytime.passes.budget import Allowance
-from pymc_anytime.passes.sample import new_stage
+from pymc_anytime.passes.allowance import Allowance
+from pymc_anytime.passes.products import new_stage
 
 DENSITY = SimpleNamespace(dim=2, width=4)
 

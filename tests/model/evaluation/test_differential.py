@@ -7,7 +7,7 @@ import pytest
 from random_graphs import SHAPE, awkward_numbers, random_graphs
 
 from pymc_anytime.model.evaluation.batches import BatchFunction
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.evaluation.rewriting import stabilised_as_written
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction

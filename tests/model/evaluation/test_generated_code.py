@@ -12,7 +12,7 @@ from numba.core.environment import lookup_environment
 from pymc_anytime.model.evaluation.codegen import routine
 from pymc_anytime.model.evaluation.interpreter import Interpreter, is_interpretable
 from pymc_anytime.model.evaluation.numpy_rules import Value
-from pymc_anytime.model.evaluation.reference import without_c
+from pymc_anytime.model.evaluation.performing import without_c
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.structure.flat_model import FlatModel

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp
 from support import assert_evidence, fit
 
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 from pymc_anytime.statespace.tracing.lowering import Lowering, Theta

@@ -9,7 +9,7 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy import stats
 from support import assert_evidence, fit
 
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.evaluation.rewriting import stabilised
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.structure.flat_model import FlatModel, total

@@ -23,7 +23,7 @@ from pymc_anytime.model.evaluation.codegen.linker_calls import call_linker
 from pymc_anytime.model.evaluation.codegen.scan_rule import scan
 from pymc_anytime.model.evaluation.codegen.tensors import Tensor, Writer
 from pymc_anytime.model.evaluation.op_kinds import READING_A_PART, UNCHANGING, WRITING_A_PART, op_name
-from pymc_anytime.model.evaluation.reference import perform
+from pymc_anytime.model.evaluation.performing import perform
 
 # A repeated constant of up to this many numbers is computed, since it may be part of a shape. A larger one is not worth
 # its memory, and stays a view.

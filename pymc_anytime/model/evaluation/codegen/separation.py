@@ -22,7 +22,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_anytime.model.evaluation.codegen import Unfit
 from pymc_anytime.model.evaluation.editing import rebuilt
 from pymc_anytime.model.evaluation.op_kinds import is_plain, joined_parts, op_name
-from pymc_anytime.model.evaluation.reference import perform, value_of
+from pymc_anytime.model.evaluation.performing import perform, value_of
 from pymc_anytime.model.evaluation.subscripts import indices_of, subscript_of
 
 # Rewrites look for these numbers, as in x ** 2 and log(1 + x), so they stay in the graph.

@@ -12,7 +12,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_anytime.model.evaluation.editing import merged, rebuilt
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.structure.rerolling.forms import Forms, Operation, OperationKind
 
 # Fewer like terms compile quickly enough, and long ones run faster apart, where no operand has to be repeated.

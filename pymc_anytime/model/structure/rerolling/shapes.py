@@ -19,7 +19,7 @@ from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_anytime.model.evaluation.op_kinds import UNCHANGING, op_name
-from pymc_anytime.model.evaluation.reference import perform, value_of
+from pymc_anytime.model.evaluation.performing import perform, value_of
 
 Shapes = dict[Any, tuple[int, ...]]
 

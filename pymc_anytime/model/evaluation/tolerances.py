@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_anytime.model.evaluation.reference import perform_graph
+from pymc_anytime.model.evaluation.performing import perform_graph
 
 # Two evaluators add up in different orders, so they agree only within a share of a number, or of 1 if it is smaller.
 _SINGLE_TOLERANCE = 1e-3  # that share in single precision: about half of its digits
