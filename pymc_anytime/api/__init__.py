@@ -1,1 +1,1 @@
-"""The side of the caller, for every entry point: check, compile, resume, start the workers, and return."""
+"""The code that runs in the calling process: it checks arguments, compiles, starts the workers and returns a result."""

@@ -20,7 +20,7 @@ from pymc_anytime.passes.draws import DrawTable
 
 
 class Assessment:
-    """Knows what a call asked for, how many ``draws`` its result has room for, and the ``seconds`` that it has."""
+    """Runs the checks for one call, whose result has room for ``draws`` and which has ``seconds`` to run."""
 
     def __init__(self, request: Request, program: Program, draws: int, seconds: float) -> None:
         self.request = request
@@ -30,7 +30,7 @@ class Assessment:
         self.context = self._context(seconds)
 
     def _context(self, seconds: float) -> Context:
-        """Say what could be changed to get more from this call."""
+        """Return what the checks need to know of this call, with the remedies that their warnings suggest."""
         options = self.request.options
         placement = self.request.placement
         program = self.program
@@ -39,8 +39,8 @@ class Assessment:
             more = f"more particles and {more}"
         elif not options.budget:
             more = f"more draws and {more}"
-        crowded = options.returned_chains > (1 if placement.ranks else placement.resources.cores)
-        instead = ", or fewer chains" if crowded and options.budget else ""
+        chains_share_cores = options.returned_chains > (1 if placement.ranks else placement.resources.cores)
+        instead = ", or fewer chains" if chains_share_cores and options.budget else ""
 
         noisy = [term for term in program.filter_terms if not term.filter.exact]
         remedies = []
@@ -101,7 +101,7 @@ class Assessment:
         if any(answer.draws is None or answer.interrupted for answer in answers.values()):
             return False
         if options.target_ess:
-            return self._reach(options.target_ess, answers)
+            return self._have_reached_ess(options.target_ess, answers)
         assert options.tolerance is not None
         records = [answers[chain].record for chain in sorted(answers)]
         traces = self.traces(answers)
@@ -109,10 +109,10 @@ class Assessment:
             return False
         errors = [self.program.target.prior_mass.normalise(*evidence(record))[1] for record in records]
         # Naming the variables takes time, and no message is shown.
-        unworded = replace(self.context, describe=str, name=str)
-        return max(errors) < options.tolerance and not warnings_of(self.findings(records, traces, unworded))
+        without_names = replace(self.context, describe=str, name=str)
+        return max(errors) < options.tolerance and not warnings_of(self.findings(records, traces, without_names))
 
-    def _reach(self, target_ess: float, answers: Mapping[int, Answer]) -> bool:
+    def _have_reached_ess(self, target_ess: float, answers: Mapping[int, Answer]) -> bool:
         """Return whether every free variable, on its own scale, has this bulk effective sample size."""
         outputs = self.program.target.outputs
         traces = self.traces(answers)
@@ -120,7 +120,8 @@ class Assessment:
             return False
         if outputs.deferred:
             return True
-        # Ranks are the same on both scales, unless a transform mixes the elements or there are no coordinates.
+        # The bulk ESS uses ranks, which an elementwise transform keeps. So only variables with another transform, or
+        # without coordinates of their own, are still to be checked.
         model = self.request.problem.model
         rows = np.stack([trace.rows[:, outputs.dim :] for trace in traces])
         for rv in model.free_RVs:

@@ -12,7 +12,7 @@ from pymc_anytime.workers.worker import StopFlag
 
 
 class Callback:
-    """Keeps the trace that ``function(trace, draw)`` is given for each chain. It may raise ``KeyboardInterrupt``."""
+    """Calls ``function(trace, draw)`` with a growing trace for each chain. A ``KeyboardInterrupt`` ends the run."""
 
     def __init__(self, function: Callable[..., Any], assembler: Assembler, stop: StopFlag) -> None:
         self._function = function

@@ -12,7 +12,7 @@ from pymc_anytime.workers.worker import ENOUGH, StopFlag
 
 
 class Collector:
-    """The overseer of a run. It begins with the ``answers`` that a checkpoint holds."""
+    """Receives the workers' progress and answers. It begins with the ``answers`` that a checkpoint holds."""
 
     display: Display
 
@@ -48,5 +48,5 @@ class Collector:
                 self._stop.cell.value = ENOUGH
 
     def lose(self, position: np.ndarray, seconds: float) -> None:
-        """Take note of a group that was killed. Its chains keep the answers that they had."""
+        """Record that workers were killed after hanging at a ``position``. Their chains keep their answers."""
         self.hung.append([seconds, *position.tolist()])

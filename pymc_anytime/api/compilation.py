@@ -42,17 +42,20 @@ def compile_program(request: Request, resumption: Resumption) -> Program:
     ranks = request.placement.ranks
     if ranks and request.placement.resources.uses_jax:
         use_device(ranks.rank_on_host)
-    serving = [engine for engine in ENGINES if engine.gives_evidence == request.options.wants_evidence]
-    # No option is ignored. But an engine whose progress a checkpoint holds goes on, whatever an earlier release took.
-    heeding = [engine for engine in serving if request.named <= engine.takes or engine.name in resumption.engines]
-    if not heeding:
+    of_entry_point = [engine for engine in ENGINES if engine.gives_evidence == request.options.wants_evidence]
+    # An engine must support every option that the user has set. The exception is one whose progress a checkpoint holds,
+    # since an earlier release may have started it with options that it ignores.
+    eligible = [
+        engine for engine in of_entry_point if request.named <= engine.takes or engine.name in resumption.engines
+    ]
+    if not eligible:
         raise ValueError(f"No method takes all of {', '.join(sorted(request.named))}. Leave one of them out.")
     with request.problem.model:
         for evaluates in (True, False):
-            engines = [engine for engine in heeding if engine.evaluates_density == evaluates]
+            engines = [engine for engine in eligible if engine.evaluates_density == evaluates]
             if engines and (program := _compile_for(engines, request, resumption)):
                 return program
-    lacking = sorted(request.named - serving[-1].takes)
+    lacking = sorted(request.named - of_entry_point[-1].takes)
     raise ValueError(
         f"{', '.join(lacking)} is an option of NUTS, which needs continuous variables and a likelihood with a "
         "gradient. This model lacks one of them, so leave that option out."
@@ -124,7 +127,7 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: 
         program = Program(
             target=target,
             density=density,
-            engines=_built(engines, model),
+            engines=_build_engines(engines, model),
             uses_jax=resources.uses_jax,
             uncompiled=None if evaluates else UncompiledDensity(flat),
             warm_positions=positions_of(problem.warm_draws, flat) if problem.warm_draws else None,
@@ -159,7 +162,7 @@ def _densities(
     return target, Limited(density, request.options.timeout) if request.options.timeout else density
 
 
-def _built(engines: Sequence[type[Engine]], model: CompiledModel) -> list[Engine]:
+def _build_engines(engines: Sequence[type[Engine]], model: CompiledModel) -> list[Engine]:
     built = []
     for engine, traits in _that_may_suit(engines, model.traits).items():
         with suppress(Unsuited), compiling("the sampler for this model"):
@@ -179,7 +182,7 @@ def _initial_positions(flat: FlatModel, initvals: list[Any], seed: int) -> list[
 
 
 def first_calls(program: Program, request: Request, deadline: float) -> None:
-    """Call the user's code, and find out whether it may be forked. It belongs to the caller's thread."""
+    """Call the user's code once, and find out whether it is safe to fork. This must run in the caller's thread."""
     program.warm_up(request.seconds, math.inf if current_clock().virtual else deadline)
     if not program.evaluates:
         again = program.link
@@ -190,7 +193,7 @@ def first_calls(program: Program, request: Request, deadline: float) -> None:
     program.uses_jax = calls_jax(request.problem.model, again) or program.uses_jax
     density = program.density
     if isinstance(density, Limited):
-        # A child would not see the filters change.
+        # A forked child would not see later changes to the filters.
         density.forks = sys.platform == "linux" and not (program.uses_jax or density.filtered)
         replay = request.placement.replay
         density.recorded = set(replay.recording.cut) if replay else None

@@ -51,7 +51,10 @@ def _usable_positions(program: Program) -> np.ndarray | None:
 
 
 def _require_use_for_initvals(request: Request, program: Program) -> None:
-    """A population starts from its reference, so there only the search for modes can start from a point."""
+    """Refuse ``initvals`` if nothing would use them.
+
+    An engine that draws from a reference has no starting point, so only the search for modes could use one.
+    """
     if not any(request.problem.initvals) or not program.engines[0].uses_reference:
         return
     if program.density.noisy or program.density.discrete or not request.options.several_passes:
@@ -79,7 +82,7 @@ class Beginnings:
         return self._starts[0] if self._warm_positions is None else self._warm_positions
 
     def fit_warm_start(self) -> None:
-        """Make the ``warm_start`` a fit to its positions, or a few of them for an engine that uses no reference."""
+        """Set ``warm_start`` to a mixture fitted to its draws, or to a few of them if the engine uses no reference."""
         placement = self._request.placement
         wants_a_fit = self._program.engines[0].uses_reference
         positions = self._warm_positions

@@ -34,7 +34,7 @@ class SamplingProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class Placement:
-    """Where the run takes place, and what it goes on from."""
+    """The cores or MPI ranks that the run uses, and any checkpoint or earlier result that it continues or replays."""
 
     resources: Resources
     ranks: MPIGroup | None = None
@@ -82,7 +82,7 @@ class Request:
 
     @property
     def named(self) -> frozenset[str]:
-        """The arguments that the user has given, of those that an engine may lack."""
+        """The names of the arguments that the user has set and that not every engine supports."""
         return self.problem.named | self.options.named
 
     @property

@@ -28,7 +28,7 @@ from pymc_anytime.workers.mpi import MPIGroup
 
 _log = logging.getLogger("pymc.anytime")
 
-_CANDIDATES = 4 * identity.MOST_POINTS  # positions, of which a portrait keeps the likeliest, as they say the most
+_CANDIDATE_POSITIONS = 4 * identity.MOST_POINTS  # a portrait keeps the likeliest of them, which say the most
 _LEAST_GROWTH = 1.02  # of the budget, for a finished run to go on; a smaller gain would not pay for another pass
 # A run may go on with other workers, with more time or with another goal.
 _FREE_TO_CHANGE = ("partition", "budget", "tolerance", "target_ess")
@@ -159,8 +159,8 @@ class Resumption:
         ranks = placement.ranks if placement.ranks and placement.ranks.size > 1 else None
         portrait = None
         if (ranks and placement.leads) or (checkpoint and not self._stored):
-            positions = program.target.varied_positions(_CANDIDATES) if start is None else start
-            portrait = identity.portrait(density, outputs, positions[:_CANDIDATES], program.first_call)
+            positions = program.target.varied_positions(_CANDIDATE_POSITIONS) if start is None else start
+            portrait = identity.portrait(density, outputs, positions[:_CANDIDATE_POSITIONS], program.first_call)
         if ranks:
             of_leader = ranks.broadcast(portrait)
             difference = "" if placement.leads else identity.portrait_difference(of_leader, density, outputs)[0]

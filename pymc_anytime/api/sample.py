@@ -197,7 +197,7 @@ def _read_step_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read_draws(draws: Any, max_draws: Any) -> int | None:
-    """Return the most draws of a chain, if the user has given any. A wrapper may pass its default as ``draws``."""
+    """Return the most draws of a chain, or None. ``max_draws`` wins, as a wrapper may pass a default ``draws``."""
     if max_draws is not None:
         return count(max_draws, "max_draws", _FEWEST_DRAWS)
     return None if draws is None else count(draws, "draws", _FEWEST_DRAWS)

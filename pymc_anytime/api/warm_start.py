@@ -24,7 +24,7 @@ _log = logging.getLogger("pymc.anytime")
 
 _MOST_DRAWS = 20_000  # that are read; more would take longer, and hardly improve the fit to them
 FEWEST_DRAWS = 10  # fewer say nothing of a posterior's shape
-WARM_DRAWS = 48  # from which NUTS starts; with their gradients they show its scales, and a result can keep so few
+WARM_DRAWS = 48  # draws that start NUTS; enough, with gradients, to show the scales, and few enough to store for replay
 
 
 def read_draws(warm_start: Any, model: pm.Model) -> dict[str, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The side of the workers: each chain is a loop of passes."""
+"""The code that runs in the workers. Each chain is a loop of passes."""

@@ -1,4 +1,4 @@
-"""What a chain is given, and what it has to show."""
+"""The inputs of a chain, and the answer that it sends to the caller after each pass."""
 
 from dataclasses import dataclass, field
 
@@ -23,7 +23,7 @@ class Answer:
     groups: dict[str, DrawTable] = field(default_factory=dict)
     interrupted: bool = False
     final: bool = False  # whether the chain has used its budget
-    beta: float = 0.0  # that its latest pass reached
+    beta: float = 0.0  # the inverse temperature that its latest pass reached
     # What a replay needs: the chain's log so far, and the keys of the evaluations that timed out.
     log: np.ndarray = field(default_factory=lambda: np.empty(0))
     cut: list[int] = field(default_factory=list)
@@ -42,8 +42,8 @@ class Assignment:
     seed: int
     start: np.ndarray | None = None
     warm: Mixture | None = None  # the fit to a warm start
-    warm_draws: np.ndarray | None = None  # in its place, some of its positions, for an engine that uses no reference
-    log: np.ndarray | None = None  # to replay
+    warm_draws: np.ndarray | None = None  # a few draws of the warm start, for an engine that uses no reference
+    log: np.ndarray | None = None  # the log of an earlier run, if this one replays it
     answer: Answer = field(default_factory=Answer)
     saved: SavedChain = field(default_factory=SavedChain)
 
@@ -54,8 +54,8 @@ class RunSettings:
 
     program: Program
     options: Options
-    filters: list[int]  # the kind of each
+    filters: list[int]  # for each state-space variable, the index of the filter chosen among its candidates
     memory: float  # the bytes that a worker may plan on
     result: ResultCost
     checkpoint: Checkpoint | None
-    budget: float | None  # the seconds within which the run will count as finished
+    budget: float | None  # seconds; saved with a final answer, so that a later call can tell if it has more time

@@ -20,10 +20,10 @@ _SETTLED_RATIO = 2  # of the cost in a batch to that in the batch before; a larg
 
 _SEARCH_SHARE = 0.1  # of the chain's time, or without a budget of its evaluations; that widens its errors by 5%
 _USUAL_EXTRA_SHARE = 0.1  # of the time used so far, which the search gets besides, so that it goes on between passes
-_GENEROUS_EXTRA_SHARE = 0.45  # in its place, where another mode would matter more than a smaller error
+_GENEROUS_EXTRA_SHARE = 0.45  # replaces the usual share where another mode would matter more than a smaller error
 _PRECISE_ERROR = 0.08  # nats; the evidence then has the accuracy that is aimed at, unless a mode is missing
 _FEW_TRIES = 8  # optimisations; fewer say little of other modes, even if they all end in one
-_FIRST_TURNS = 3  # shares of the search before the first pass, where that pass cannot do without a mode
+_FIRST_TURNS = 3  # the most turns of the search before the first pass, if that pass has too little time for the prior
 _LEAST_SEARCH_SHARE = 0.03  # of a pass, for the search after it, so that the starts which it has offered are tried
 
 
@@ -98,6 +98,7 @@ class Inspector:
     def search_first(self, end: float, affords_the_prior: bool, single: bool) -> None:
         """Search before the first pass, which can then start from the modes if they fit well.
 
+        The chain ``affords_the_prior`` if it has time to temper from the prior, and so can do without a mode.
         Unless that pass is the ``single`` one, the search has more turns later, and one mode is enough for now.
         """
         evaluator = self._evaluator
@@ -142,7 +143,7 @@ class Inspector:
         return for_repeats + further_share * seconds
 
     def probe(self, sample: Sample, record: PassRecord, last: bool, end: float) -> None:
-        """Probe the density at a pass's draws. The last pass keeps its time if a sound one has been probed already."""
+        """Probe the density at a pass's draws. After the last pass, evaluate nothing if a sound one was probed."""
         evaluator = self._evaluator
         overflow = evaluator.tally.collect().overflow
         if overflow and (record.sound or last):
@@ -178,7 +179,7 @@ class Inspector:
         self._seconds_searched += evaluator.now() - began
 
     def _seconds_owed(self, used: float, total: float, error: float) -> float:
-        """Return the seconds by which the search is behind its share of a chain's ``total``, of which some are used."""
+        """Return how many seconds the search is behind its share. The chain has ``used`` some of its ``total``."""
         progress = self._known.progress
         modes_in_doubt = progress.tries < _FEW_TRIES or progress.modes > 1
         generous = progress.fruitful or (error < _PRECISE_ERROR and modes_in_doubt)

@@ -13,8 +13,8 @@ from pymc_anytime.workers.worker import Worker
 _LEAST_SHARE = 0.1  # of an equal part of the time left, for a resumed chain that has had far more than the others
 
 
-def _share(left: float, chain: Chain, chains: list[Chain]) -> float:
-    """Return a chain's part of the seconds that are ``left``, so that all end with about the same."""
+def _seconds_for(left: float, chain: Chain, chains: list[Chain]) -> float:
+    """Return a chain's part of the seconds that are ``left``, so that all ``chains`` get about equal time."""
     if chain not in chains:
         return 0.0
     mean_used = sum(other.used for other in chains) / len(chains)
@@ -24,7 +24,7 @@ def _share(left: float, chain: Chain, chains: list[Chain]) -> float:
 
 @dataclass(kw_only=True)
 class ChainsJob:
-    """Runs the chains that are ``assigned`` to each team. Their answers go to the overseer as they come."""
+    """Runs the chains that are ``assigned`` to each team. Their answers go to the caller as they come."""
 
     settings: RunSettings
     assigned: list[list[Assignment]]
@@ -70,13 +70,13 @@ class ChainsJob:
         chains = [Chain(self.settings, given, worker, spent, end - began) for given in self.assigned[worker.team]]
         budget = self.settings.options.budget
         for_moves = max(budget.total - self.spent, 0) if budget and budget.scope == "moves" else math.inf
-        moving = {chain: _share(for_moves, chain, chains) for chain in chains}
+        seconds_for_moves = {chain: _seconds_for(for_moves, chain, chains) for chain in chains}
         while pending := [chain for chain in chains if not chain.over]:
             chain = pending[worker.group.broadcast(int(np.argmin([each.used for each in pending])))]
             left = end - clock.glance()
             # The result has as many draws as its shortest chain, and time is kept back for no more than that.
-            draws = min(each.forecast_draws(_share(left, each, pending)) for each in chains)
+            draws = min(each.forecast_draws(_seconds_for(left, each, pending)) for each in chains)
             left -= self.settings.result.further_seconds(draws)
-            chain.advance(_share(left, chain, pending), moving[chain], draws)
+            chain.advance(_seconds_for(left, chain, pending), seconds_for_moves[chain], draws)
             if chain.evaluator.cancelled:
                 return

@@ -54,7 +54,7 @@ class KnownRegions:
 
         saved = given.saved.answer
         self.regions = [Region.from_plain(region) for region in saved.regions] if saved else []
-        # The evidence from a fit has another scale than that from a prior which is not normalised.
+        # With an unnormalised prior, the evidence from a fit and that from the prior differ by its mass.
         keeps_its_scale = self._target.normalised or bool(given.warm)
         self.builds_on_fits = program.takes_fits and given.start is None and keeps_its_scale
         # The fit to a warm start serves until a pass has built on it.
@@ -104,7 +104,7 @@ class KnownRegions:
         return self._latest_pass is not None and not self.covers(self._latest_pass)
 
     def reference(self, from_prior: bool) -> Reference:
-        """Return the reference for the next pass. It is the prior only where the evidence would keep its scale."""
+        """Return the reference for the next pass. Once there is a fit, only a normalised prior can replace it."""
         has_a_fit = self.builds_on_fits and bool(self.regions or self.warm)
         if not has_a_fit or (self._target.normalised and (from_prior or not self.beats_the_prior)):
             return Reference(self._target, regions=self.regions, start=self._start)
@@ -115,7 +115,7 @@ class KnownRegions:
         return Reference.around([Region(self.warm, log_mass), *self.regions], self._target, sampled=True)
 
     def learn(self, sample: Sample, reference: Reference, record: PassRecord) -> FittedDraws | None:
-        """Take in a pass, if it has a fit. Whatever an earlier one found and this one lacks is kept."""
+        """Add a pass's fit to the regions, and return its draws. Earlier regions that it does not cover are kept."""
         if sample.fit is None:
             return None
         latest = self._fitted_draws(sample, sample.fit, trusts_evidence=record.sound and reference.normalised)
@@ -142,7 +142,7 @@ class KnownRegions:
         return latest
 
     def _fitted_draws(self, sample: Sample, fit: Mixture, trusts_evidence: bool) -> FittedDraws:
-        """Return some draws of a pass with its mass. That is its evidence, or else is read off the density."""
+        """Return some draws of a pass with its mass: the evidence, or else the median ratio of density to fit."""
         parts = self._density.parts(sample.rows[:_COMPARED_DRAWS])
         if trusts_evidence:
             log_mass = sample.summary.log_evidence
@@ -162,7 +162,7 @@ class KnownRegions:
 
     @property
     def _trusted(self) -> list[Region]:
-        """The regions that account for the posterior where they lie, as the fit to an unsound pass may not."""
+        """The regions, without the fit to a pass that failed its checks, which may misrepresent the posterior."""
         if self._first_is_of_a_pass and not self._first_is_sound:
             return self.regions[1:]
         return list(self.regions)
@@ -238,7 +238,7 @@ class KnownRegions:
         return sum(math.exp(min(find.log_mass - log_total, 0)) for find in self._finds if find.after_tries > tries)
 
     def _distinct_modes(self, optima: int) -> int:
-        """Return how many modes some optima make. Those along one curved valley are one, as the known regions show."""
+        """Return the number of modes among some local ``optima``. Those in one cluster of the regions count once."""
         if optima <= 1 or not self.regions:
             return optima
         clusters = int(covering(self.regions).clusters().max()) + 1

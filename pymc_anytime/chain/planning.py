@@ -8,13 +8,13 @@ from pymc_anytime.engines.contract import Engine
 from pymc_anytime.passes.allowance import NextPass, next_pass, only_early_answers
 from pymc_anytime.passes.options import Options
 
-_FROM_THE_PRIOR = 0.25  # of even the shortest run, since a warm start cannot lead to a mode that it lacks
-_AMPLE = 1.8  # times the shortest pass; tempering from the prior then seldom has to hurry
+_PRIOR_PASS_SHARE = 0.25  # of a short run with a warm start, for a pass from the prior to find modes that it lacks
+_AMPLE_TIME_FACTOR = 1.8  # times the shortest pass; tempering from the prior then seldom has to hurry
 
 
 @dataclass(frozen=True)
 class PassPlan:
-    """One pass."""
+    """How long the next pass is, whether it is the last, and whether it starts from the prior."""
 
     seconds: float
     last: bool
@@ -22,7 +22,10 @@ class PassPlan:
 
 
 class PassPlanner:
-    """``depth`` is how far, in nats, the prior's draws lie below the best of them."""
+    """Plans one chain's passes in turn.
+
+    ``depth`` is how far, in nats, the median log-likelihood of the prior's draws lies below their highest.
+    """
 
     def __init__(self, options: Options, known: KnownRegions) -> None:
         self._options = options
@@ -51,15 +54,15 @@ class PassPlanner:
 
     def affords_the_prior(self, engine: Engine, remaining: float) -> bool:
         """Return whether there is ample time for tempering from the prior."""
-        return remaining > _AMPLE * engine.shortest_pass(self.depth)
+        return remaining > _AMPLE_TIME_FACTOR * engine.shortest_pass(self.depth)
 
-    def next(self, engine: Engine, remaining: float, prior_serves: bool) -> PassPlan:
-        """Plan the next pass. A pass from the prior ``serves`` a warm start only if the prior is normalised."""
+    def next(self, engine: Engine, remaining: float, prior_is_normalised: bool) -> PassPlan:
+        """Plan the next pass. A warm start is checked by a pass from the prior only if that is normalised."""
         planned = self.growing(engine, remaining)
         first = self.first
-        if first and self._known.warm and prior_serves and not planned.later:
-            planned = NextPass(_FROM_THE_PRIOR * remaining, 1)
+        if first and self._known.warm and prior_is_normalised and not planned.later:
+            planned = NextPass(_PRIOR_PASS_SHARE * remaining, 1)
         self.go_on(planned.seconds)
-        # An engine that keeps its evaluations takes up any warm start first, and from then on the prior.
+        # A cumulative engine is offered the warm start or the modes in its first pass, and the prior in later ones.
         from_prior = not first if engine.cumulative else planned.from_prior(first)
         return PassPlan(planned.seconds, not planned.later, from_prior)

@@ -26,12 +26,12 @@ from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
 from pymc_anytime.workers.agreement import nudged, value_within
 
 _LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
-_PATIENCE = 1.0  # seconds for the evaluation by which workers are compared, besides a multiple of the first call's
-_SLOWER = 3  # that multiple, for a host that is busy starting them
+_COMPARISON_SECONDS = 1.0  # the least time allowed for the evaluation by which workers are compared with the caller
+_FIRST_CALL_FACTOR = 3  # times the first call's seconds, allowed besides, as the host is busy starting workers
 
 
 class UncompiledDensity:
-    """A model's log density near its initial point, for an engine that compiles its own and does not give it away."""
+    """A model's log density near its initial point, by which to compare workers if the engine hides its density."""
 
     def __init__(self, flat: FlatModel) -> None:
         arrays = flat.layout.split(nudged(flat.layout.join(flat.example), flat.discrete))
@@ -45,7 +45,7 @@ class UncompiledDensity:
 
 @dataclass(kw_only=True)
 class Program:
-    """It pickles, and must then be linked again."""
+    """A compiled model with its engines. After it has been unpickled, ``link`` must be called again."""
 
     target: Target
     density: Density  # the target's, with any filters and timeouts
@@ -54,7 +54,7 @@ class Program:
     uncompiled: UncompiledDensity | None = None  # in the place of the density, if the engines never evaluate that
     warm_positions: np.ndarray | None = None  # those of the user's warm start
     initial: list[np.ndarray | None]  # for each chain of the result, the position that initvals gives
-    first_call: float = 0.0  # the seconds that it took
+    first_call: float = 0.0  # the seconds that the first call of the user's Python code took
 
     @property
     def evaluates(self) -> bool:
@@ -96,7 +96,7 @@ class Program:
             FromReference(self.density, Reference(self.target, fit, 0.0))
 
     def warm_up(self, budget: float, deadline: float = math.inf) -> None:
-        """Call the user's code for the first time, within the seconds left until a ``deadline``."""
+        """Call any Python code in the density for the first time. ``deadline`` is the seconds left for that."""
         if not self.target.density.obstacle:
             return
         clock = Clock()
@@ -114,7 +114,9 @@ class Program:
         if density.noisy:
             return None
         position = nudged(self.target.outputs.example, density.discrete)
-        return value_within(_PATIENCE + _SLOWER * self.first_call, lambda: float(density.at(position).target()))
+        return value_within(
+            _COMPARISON_SECONDS + _FIRST_CALL_FACTOR * self.first_call, lambda: float(density.at(position).target())
+        )
 
     @property
     def filter_setup(self) -> list[Any]:
@@ -122,7 +124,7 @@ class Program:
         return getattr(self.density, "setup", []) if self.evaluates else []
 
     def set_filters(self, kinds: list[Any], setup: list[Any]) -> None:
-        """Make the density the posterior's, with filters of these ``kinds``, or of a ``setup`` that has their sizes."""
+        """Reset the filters to all the data. They get these ``kinds``, or the kinds and sizes of a full ``setup``."""
         if self.evaluates and self.density.filtered:
             density = cast(FilteredDensity, self.density)
             density.reset(kinds, at_once=True)

@@ -21,22 +21,28 @@ from pymc_anytime.storage.checkpoint import ANSWER
 from pymc_anytime.storage.identity import agree
 
 _SAVE_INTERVAL = 20.0  # seconds of moves that a kill can lose, unless saving is itself slow
-_TIME_PER_SAVE = 10  # from one save to the next, as a multiple of the time of a save, which so takes a tenth at most
-_CHECKED = 8  # saved rows that are evaluated again; fewer would not show a shift in a noisy density
+_TIME_PER_SAVE = 10  # the least time between saves, in durations of a save; saving then takes a tenth at most
+_CHECKED_ROWS = 8  # saved rows that are evaluated again; fewer would not show a shift in a noisy density
 _CHECKING_SHARE = 0.01  # of the pass; if they would take longer, one row is checked
 _NOISY_SLACK = 1.0  # nats by which noisy densities may differ on average, whatever their variance
 _CHANCE = 5  # times their variance and their standard deviation, by which they may differ besides
 
 
 def _agree_within_noise(gaps: np.ndarray) -> bool:
-    """Moves favour estimates that came out high, so the stored ones exceed fresh ones by about their variance."""
-    if len(gaps) < _CHECKED or not np.isfinite(gaps).all():
+    """Return whether noise can explain the ``gaps`` between stored log densities and fresh ones.
+
+    Moves favour estimates that came out high, so the stored ones exceed fresh ones by about their variance.
+    """
+    if len(gaps) < _CHECKED_ROWS or not np.isfinite(gaps).all():
         return True
     return bool(abs(gaps.mean()) < _NOISY_SLACK + _CHANCE * (gaps.var() + gaps.std()))
 
 
 class ChainSaver:
-    """Does nothing without a checkpoint. ``times()`` gives the seconds that the run and the chain have used."""
+    """Writes one chain's progress and answers to the checkpoint, and does nothing if there is none.
+
+    ``times()`` gives the seconds that the run and the chain have used. ``lives`` counts its resumptions.
+    """
 
     engine: Engine  # that of the current pass
 
@@ -68,9 +74,9 @@ class ChainSaver:
         particles = rows[:, : density.width]
         same = rows.shape[1] == density.width + further_columns
         # The first check also measures what the second would cost.
-        same = same and self._keep_their_density(particles, 1, density, relative_cost)
-        if same and _CHECKED * evaluator.cost < _CHECKING_SHARE * evaluator.allowance.seconds:
-            same = self._keep_their_density(particles, _CHECKED, density, relative_cost)
+        same = same and self._have_same_density(particles, 1, density, relative_cost)
+        if same and _CHECKED_ROWS * evaluator.cost < _CHECKING_SHARE * evaluator.allowance.seconds:
+            same = self._have_same_density(particles, _CHECKED_ROWS, density, relative_cost)
         if not same:
             raise ValueError(
                 "The checkpoint is of another model or other data: its particles now have other densities. "
@@ -78,7 +84,7 @@ class ChainSaver:
             )
         return rows
 
-    def _keep_their_density(self, rows: np.ndarray, count: int, density: Density, relative_cost: float) -> bool:
+    def _have_same_density(self, rows: np.ndarray, count: int, density: Density, relative_cost: float) -> bool:
         evaluator = self._evaluator
         alive = rows[density.parts(rows).alive]
         stored = density.parts(alive[:: max(len(rows) // count, 1)][:count])
@@ -89,7 +95,7 @@ class ChainSaver:
         same = _agree_within_noise(before - now) if density.noisy else agree(now, before).all()
         return not evaluator.group.count(not same)
 
-    def _common(self) -> dict[str, Any]:
+    def _shared_fields(self) -> dict[str, Any]:
         spent, used = self._times()
         filters = self._settings.program.filter_setup
         return {"lives": self.lives, "passes": self._passes, "spent": spent, "used": used, "filters": filters}
@@ -108,7 +114,7 @@ class ChainSaver:
         made = group.count(self._settings.program.density.evaluations) * evaluator.group.size / group.size
         counts = evaluator.tally.counts
         state = SavedProgress(
-            **self._common(),
+            **self._shared_fields(),
             seconds=evaluator.allowance.seconds,
             counts=replace(counts, evaluations=counts.evaluations + made),
             engine=of_the_engine | {"engine": self.engine.name},
@@ -129,14 +135,14 @@ class ChainSaver:
             self._checkpoint.discard(self._chain)
 
     def save_answer(self, answer: Answer, regions: list[Region], budget: float | None) -> None:
-        """Save an answer, which is final within a ``budget``."""
+        """Save an answer with the run's ``budget``, so that a later call can tell whether it has more time."""
         if not self._checkpoint or answer.draws is None:
             return
         group = self._evaluator.group
         slots = self._settings.program.target.outputs.layout.slots
         table, contents = packed(answer.groups)
         state = SavedAnswer(
-            **self._common(),
+            **self._shared_fields(),
             finished=answer.final,
             budget=budget,
             record=replace(answer.record, save_failure=""),

@@ -12,7 +12,7 @@ from pymc_anytime.engines.contract import Engine, Situation
 
 
 def keeps_failing(engine: Engine, passes: Sequence[PassRecord]) -> bool:
-    """Return whether an engine's last two passes were unsound, and the later one has found a dead end."""
+    """Return whether an engine's last two passes failed checks, the later in a way that time cannot cure."""
     if len(passes) < 2:
         return False
     failed_twice = all(each.engine == engine.name and not each.sound for each in passes[-2:])
@@ -35,12 +35,12 @@ class Succession:
         return None
 
     def begin(self, situation: Situation, resumed: str | None) -> None:
-        """Choose the first engine. One whose saved progress is ``resumed`` goes on in any case."""
+        """Choose the first engine. If a checkpoint is ``resumed``, the engine of that name goes on in any case."""
         engines = [engine for engine in self._engines if resumed in (None, engine.name)]
         self.current = self._first_that_suits(engines, situation) or engines[-1]
 
     def review(self, passes: Sequence[PassRecord], situation: Situation) -> bool:
-        """Return whether another engine has taken over, after these passes."""
+        """Replace the current engine if these ``passes`` call for that, and return whether it was replaced."""
         later = self._engines[self._engines.index(self.current) + 1 :]
         if not later or (self.current.suits(situation) and not keeps_failing(self.current, passes)):
             return False

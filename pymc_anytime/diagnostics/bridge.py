@@ -26,7 +26,7 @@ class Ratios(NamedTuple):
 
 
 class Balance(NamedTuple):
-    """The log evidence, its variance, and the number of the reference's draws that the posterior might have made."""
+    """The log evidence and its variance. ``shared_draws`` counts the reference's draws that overlap the posterior."""
 
     log_evidence: float
     variance: float

@@ -1,4 +1,4 @@
-"""Runs every check on the chains of a run, and words the findings."""
+"""Runs every check on the chains of a run, and turns the findings into messages."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol

@@ -1,7 +1,7 @@
 """The checks of the returned draws as ArviZ sees them: R-hat and the bulk effective sample size.
 
-Both are those of Vehtari and others (2021), and take ArviZ some milliseconds for each coordinate. So forms without
-ranks, which take one look at each draw, first pick out the coordinates that are worst.
+Both are those of Vehtari and others (2021), and take ArviZ some milliseconds for each coordinate. So cheaper
+statistics, which need no ranks, first pick out the worst coordinates, and ArviZ sees only those.
 """
 
 import math
@@ -14,7 +14,7 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, PASSED, Context, Finding
 
 _HIGHEST_R_HAT = 1.05  # the chains' means then differ by a third of a standard deviation
-_CHANCE = 10  # divided by a chain's length, is added to that limit, as short chains have a high R-hat by chance
+_SHORT_CHAIN_MARGIN = 10  # over a chain's length, is added to that limit; short chains have a high R-hat by chance
 _HIGHEST_SHOWN = 99  # R-hat in a message; it is infinite for chains that never move
 FEWEST_EFFECTIVE_DRAWS = 100  # with fewer, a mean may be off by a tenth of a standard deviation
 _LEAST_EFFICIENCY = 0.25  # the share of effective draws that suffices where the user has asked for few
@@ -62,7 +62,7 @@ def r_hat(draws: np.ndarray, run: Context) -> Finding:
     suspects = {int(_share_between(values, 2).argmax()) for values in (screened, deviations)}
     values = {place: np.nan_to_num(rank_r_hat(_thinned(draws[..., place], _MOST_RANKED))) for place in suspects}
     worst = max(values, key=values.__getitem__)
-    if values[worst] <= _HIGHEST_R_HAT + _CHANCE / length:
+    if values[worst] <= _HIGHEST_R_HAT + _SHORT_CHAIN_MARGIN / length:
         return PASSED
     shown = min(values[worst], _HIGHEST_SHOWN)
     return run.needs_time(

@@ -12,11 +12,11 @@ from pymc_anytime.diagnostics.record import MANY_MODES, MOST_MISSING, ChainRecor
 
 _FEWEST_TRIES = 3  # local optimisations; with fewer, other modes have not been looked for
 _SAME_ANSWER = 1.0  # nats, within which a short pass has found the same mass as the answer
-_CHANCE = 6  # standard errors between two passes; that many, since a short pass knows its error only roughly
+_CHANCE_ERRORS = 6  # standard errors between two passes; many, as a short pass knows its error only roughly
 _HARMLESS_NATS = 0.2  # between the log evidences of two passes; twice the accuracy that is aimed at
 _HARMLESS_SHIFT = 0.3  # standard deviations between their means, for the same reason
-_PROOF = 5.0  # nats; however poor a pass is, it overstates the evidence by k nats with a chance of exp(-k) at most
-_CHAINS_CHANCE = 4  # standard errors that the log evidences of two chains may span
+_CONCLUSIVE_NATS = 5.0  # even a poor pass overstates the log evidence by k nats with a chance of exp(-k) at most
+_CHAINS_CHANCE_ERRORS = 4  # standard errors that the log evidences of two chains may span
 _ALWAYS_AGREEING = 0.5  # nats that the chains may span, however small their errors are
 _NEVER_AGREEING = 3.0  # nats that they may not span, however large their errors are
 
@@ -30,7 +30,7 @@ def modes_found_late(run: Context, apart_in: int | None = None) -> Finding:
 
 
 def modes(record: ChainRecord, run: Context, of_the_engine: Finding | None) -> Finding:
-    """Check that optimisations from many starts found no mode that the answer lacks. An engine may know better."""
+    """Check that the search found no mode that the answer lacks. If so, any verdict ``of_the_engine`` decides."""
     assert record.summary is not None
     search = record.search
     if search.missing > MOST_MISSING:
@@ -64,15 +64,15 @@ def _conflict(own: PassRecord, other: PassRecord, rival: bool, run: Context) -> 
     gap = other.log_evidence - own.log_evidence
     if rival:
         gap = abs(gap)
-    harmless = _HARMLESS_NATS if other.sound or rival else _PROOF
-    if gap > max(_CHANCE * math.hypot(own.error, other.error), harmless):
+    harmless = _HARMLESS_NATS if other.sound or rival else _CONCLUSIVE_NATS
+    if gap > max(_CHANCE_ERRORS * math.hypot(own.error, other.error), harmless):
         return f"the log evidence is {own.log_evidence:.2f} in one and {other.log_evidence:.2f} in another"
     if not (rival and own.means and other.means and other.effective):
         return ""
     spreads = np.maximum(np.maximum(own.spreads, other.spreads), np.finfo(float).tiny)
     shifts = abs(np.subtract(own.means, other.means)) / spreads
     error_of_shift = math.sqrt(1 / own.effective + 1 / other.effective)
-    if shifts.max() > max(_CHANCE * error_of_shift, _HARMLESS_SHIFT):
+    if shifts.max() > max(_CHANCE_ERRORS * error_of_shift, _HARMLESS_SHIFT):
         return f"the mean of {run.name(int(shifts.argmax()))} differs by {shifts.max():.1f} standard deviations"
     return ""
 
@@ -121,7 +121,7 @@ def chains(records: Sequence[ChainRecord], run: Context) -> Finding:
     if len(estimates) < 2:
         return DOES_NOT_APPLY
     # The range of n normal draws grows with n, about as its logarithm does.
-    chance = (_CHAINS_CHANCE + np.log(len(estimates))) * errors[known].max()
+    chance = (_CHAINS_CHANCE_ERRORS + np.log(len(estimates))) * errors[known].max()
     if not np.ptp(estimates) > np.clip(chance, _ALWAYS_AGREEING, _NEVER_AGREEING):
         return PASSED
     return run.needs_time(

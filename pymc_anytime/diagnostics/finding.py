@@ -75,7 +75,7 @@ class Context:
     name: Callable[[int], str] = str  # gives the element of a variable that a coordinate stands for
 
     def above_all(self, coordinate: int | None) -> str:
-        """Return the words that name the variable at fault, if one is known."""
+        """Return a clause such as ", above all in tau", or nothing if no coordinate is known to be at fault."""
         return "" if coordinate is None else f", above all in {self.name(coordinate)}"
 
     def names(self, coordinates: Sequence[int]) -> str:
@@ -100,9 +100,10 @@ class Context:
         return f"{self.more}, {self.effort(shortfall)}{self.instead}"
 
     def needs_time(self, problem: str, lacking: float | None = None, otherwise: str = "") -> Finding:
-        """Return the finding that the result may be wrong, as some measure must still grow by the factor ``lacking``.
+        """Return a failure that more time should cure. Its message states the ``problem`` and the budget needed.
 
-        The user may ``otherwise`` do something else, which is named as in "priors that are less vague".
+        ``lacking`` is the factor by which the time falls short, if that can be forecast. ``otherwise`` names another
+        remedy, such as "priors that are less vague".
         """
         shortfall = USUAL_SHORTFALL if lacking is None else _MARGIN * lacking
         alternative = f", or {otherwise}" if otherwise else ""

@@ -14,7 +14,7 @@ _UNKNOWN_SHAPE = 1.0  # Pareto k of a distribution without a mean, so that too f
 # find a tail even among weights that hardly differ.
 _HARMLESS_SHARE = 0.01
 _TRUNCATIONS = 2  # rounds, as each lowers the mean; any more would flatten a sample that is all tail
-_EARLIER_PRECISION = 1 / 3  # of the last estimate's; one that is less precise would hide a rise in its noise
+_EARLIER_PRECISION = 1 / 3  # of the last estimate's precision; a noisier earlier estimate would hide a rise
 
 
 def importance_evidence(log_weights: np.ndarray, iterations: np.ndarray) -> tuple[float, float]:

@@ -27,7 +27,7 @@ _SAME_NATS = 0.01  # between two values of a log density; so small a difference 
 _SAME_SHARE = 1e-5  # of the log density, which is allowed besides, for the rounding of single precision
 
 FILTER_SHARE = 0.06  # of a pass's time, for checking twisted filters, which takes several slower filters at each draw
-_SUSPICION_SHARE = 0.3  # in its place once a filter looks too low, as the whole result then depends on the verdict
+_SUSPICION_SHARE = 0.3  # replaces that share once a filter looks too low, as the result depends on the verdict
 _FILTER_DRAWS = 16  # on each worker, which take turns, so that a fault in a part of the posterior can show
 
 _EDGE_SHARE = 0.02  # of a pass's time, for each band at the bounds; only draws that are far out take any of it
@@ -125,7 +125,7 @@ class Prober:
         return replace(probes, undefined_in=at_fault or probes.undefined_in, undefined_at=undefined[0].tolist())
 
     def _floor(self, sample: Sample) -> float | None:
-        """Return the log-likelihood that stands for the impossible, if neither the prior nor the pass got above it."""
+        """Return the floor, a value such as -1e300 that stands for zero likelihood, if no draw got above it."""
         of_prior = self._pooled(self.evaluator.tally.prior_likelihoods)
         if not self.target.informed or len(of_prior) < _FEWEST_ON_A_FLOOR or not on_a_floor(of_prior).all():
             return None
@@ -202,7 +202,7 @@ class Prober:
         return (math.nan if len(saturated) else 0.0), found
 
     def _coordinates_at_bounds(self, positions: np.ndarray, steps: np.ndarray) -> list[int]:
-        """Return the coordinates to blame, where these steps have lost the density. Each takes its step alone."""
+        """Return the coordinates whose steps make the density not finite. Each coordinate's step is tried alone."""
         draws, coordinates = np.argwhere(steps)[:_MOST_SINGLE_STEPS].T
         single_steps = np.zeros((len(draws), self.density.dim))
         single_steps[np.arange(len(draws)), coordinates] = steps[draws, coordinates]

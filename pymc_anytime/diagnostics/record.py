@@ -17,7 +17,7 @@ class PassRecord:
     engine: str
     cumulative: bool = False  # whether it holds the work of its engine's earlier passes, and so depends on them
     from_prior: bool  # whether it started from the prior, and not from a fit
-    seconds: float  # that it had
+    seconds: float  # that were planned for it
     spent: float  # seconds of the run's budget at its end
     log_evidence: float
     error: float  # the standard error of the log evidence
@@ -39,7 +39,7 @@ class Probes:
     piled_up_in: list[int] = field(default_factory=list)  # the coordinates in which it lies there, the worst first
     beyond_rounding: float = 0.0  # the mass where the density is rounding noise, as a multiple of the rest
     low_filters: dict[str, float] | None = None  # by how much each twisted filter that failed its check is too low
-    floor: float | None = None  # the log-likelihood of the draws, if all lie on a floor
+    floor: float | None = None  # the log-likelihood of all draws, if it is a stand-in for zero such as -1e300
     near_timeouts: int = 0  # evaluations that were cut off near the posterior
     undefined_in: list[int] = field(default_factory=list)  # the coordinates that decide where the log density is NaN
     undefined_at: list[float] | None = None  # a draw of the prior at which it is NaN

@@ -1,1 +1,1 @@
-"""The engines: their contract, their list, and a folder for each, which holds all that is known of it."""
+"""The sampling algorithms: the contract that they meet, the list of them, and a folder for each."""

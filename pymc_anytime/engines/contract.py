@@ -1,4 +1,7 @@
-"""The contract between the sampler and its engines. An engine makes a pass: draws of the posterior within an allowance.
+"""The contract between the sampler and its engines. An engine is one sampling algorithm.
+
+A *pass* is one run of an engine within an ``Allowance`` of time and memory. It returns draws of the posterior, and for
+``sample_smc`` the evidence. A *chain* is a series of passes, each longer than the last.
 
 An engine is one subclass of ``Engine``, named in ``engines.registry``. It is used in four steps:
 
@@ -28,8 +31,8 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
 from pymc_anytime.passes.products import Sample, Saver, Summary
 
-_EVALUATIONS_A_DIMENSION = 500  # that a pass from the prior needs, as measured for tempering
-_FURTHER_DIMENSIONS = 5  # it needs as many again for each of these, however small the model is
+_EVALUATIONS_A_DIMENSION = 500  # evaluations for each dimension that a pass from the prior needs; measured for SMC
+_FURTHER_DIMENSIONS = 5  # added to the dimension in that estimate, as even the smallest model has a fixed cost
 
 
 class Unsuited(Exception):
@@ -38,15 +41,15 @@ class Unsuited(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What is known of a model and a call. Until the density is compiled, a trait that is in doubt is favourable."""
+    """What is known of a model and a call. Before compilation, ``differentiable`` and ``in_python`` are hopeful."""
 
     dim: int
-    discrete: int  # the coordinates that stand for whole numbers
+    discrete: int  # the number of coordinates that stand for whole numbers; they come first
     has_state_space: bool
     differentiable: bool
     in_python: bool  # whether each evaluation calls Python
     in_blocks: bool  # whether a device evaluates many positions in lockstep
-    named: frozenset[str]  # the arguments that the user has given, of those that an engine may lack
+    named: frozenset[str]  # the arguments that the user has set and that not every engine supports
     second_choice: bool = False  # whether an engine that is earlier in the list may suit as well
 
 
@@ -60,7 +63,7 @@ class CompiledModel:
     density: Density  # the target's, with any filters and timeouts
     traits: Traits
     options: Options
-    arguments: Mapping[str, Any]  # those of the call that are no plain data, such as kernel and step
+    arguments: Mapping[str, Any]  # those arguments of the call that JSON cannot hold, such as kernel and step
     initial: list[np.ndarray | None]  # for each chain of the result, the position that initvals gives
     compile_kwargs: dict[str, Any]
     seeds: list[int]
@@ -77,32 +80,32 @@ class ChainTools:
     saver: Saver
     rng: np.random.Generator  # this worker's own
     shared_rng: np.random.Generator  # it gives the same draws on all workers
-    traces: list[int]  # the chains of the result that this one makes
-    most_draws: int  # that any pass may be asked for, for each of them
+    traces: list[int]  # the numbers, in the result, of the chains whose draws this chain of passes makes
+    most_draws: int  # the most draws that any pass will be asked for, for each of those traces
     warm_draws: np.ndarray | None  # the positions of a warm start, for an engine that uses no reference
     notify: Callable[[Any], None]  # sends something to the caller
 
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
-    """The next pass of a chain, for which an engine is sought. The evaluator has the cost of an evaluation."""
+    """What an engine is told when asked if it suits the next pass. The cost of an evaluation is ``evaluator.cost``."""
 
     seconds: float  # that the chain has left
     pass_seconds: float  # that the next pass would have, under the engine that has run so far
-    builds_on_fits: bool  # whether a pass may start from a fit, and keep the scale of the evidence
-    taking_over: bool  # from another engine
+    builds_on_fits: bool  # whether a pass may start from a fitted distribution in place of the prior
+    taking_over: bool  # whether the engine would replace another that has already made passes
 
 
 class Engine:
     """The base of all engines. A subclass needs a ``name`` and ``run``; the defaults of the rest suit a simple one."""
 
     name: ClassVar[str]  # what results and checkpoints call it
-    # The arguments that it heeds, of those in ``Traits.named``. A call that names another is left to other engines.
+    # The arguments of ``Traits.named`` that it supports. It is not used for a call that sets any other of them.
     takes: ClassVar[frozenset[str]] = frozenset()
     gives_evidence: ClassVar[bool] = True  # whether it serves ``sample_smc``; the others serve ``sample``
-    evaluates_density: ClassVar[bool] = True  # False if it compiles its own, in PyMC's coordinates
+    evaluates_density: ClassVar[bool] = True  # False if it compiles a density of its own, in PyMC's coordinates
     needs_gradient: ClassVar[bool] = False
-    uses_reference: ClassVar[bool] = True  # False if it finds its own way to the posterior
+    uses_reference: ClassVar[bool] = True  # False if ``run`` ignores its reference, as a Markov chain does
     starts_from_modes: ClassVar[bool] = False  # whether a search for modes should come before its first pass
     cumulative: ClassVar[bool] = False  # whether each pass holds the work of the earlier ones
     growth: ClassVar[float] = 2.0  # of the time from one pass to the next
@@ -147,12 +150,18 @@ class Engine:
         return _EVALUATIONS_A_DIMENSION * (self.density.dim + _FURTHER_DIMENSIONS)
 
     def shortest_pass(self, depth: float) -> float:
-        """Return the seconds of such a pass, if the prior's draws lie ``depth`` nats below the best of them."""
+        """Return the fewest seconds in which a pass may get from the prior to the posterior.
+
+        Among draws of the prior, the median log-likelihood lies ``depth`` nats below the highest.
+        """
         for_evaluations = self.evaluations_needed() * self.chain.evaluator.cost
         return max(for_evaluations, seconds_between_stages(self.density.dim, depth))
 
     def run(self, reference: Reference, allowance: Allowance, saved: dict[str, Any] | None) -> Sample:
-        """Make a pass, or go on from the state that it has ``saved``. It may raise ``Interrupted``."""
+        """Make a pass, or continue the one whose state a checkpoint has ``saved``.
+
+        Call ``self.chain.evaluator.begin(allowance)`` first. Raise ``Interrupted`` if the pass ends without a result.
+        """
         raise NotImplementedError
 
     @classmethod
@@ -162,7 +171,10 @@ class Engine:
 
     @classmethod
     def check_modes(cls, summary: Summary, settled: bool, run: Context) -> Finding | None:
-        """Return its verdict on the modes, or None to leave that to the search, which may have ``settled`` them."""
+        """Return whether the pass has found all modes, or None to leave that verdict to the search for modes.
+
+        The modes are ``settled`` if no further one is expected.
+        """
         return None
 
     @classmethod

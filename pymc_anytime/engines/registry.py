@@ -1,4 +1,4 @@
-"""The list of engines. Nothing else outside an engine's folder names one."""
+"""The list of engines, in order of preference. The rest of the package finds them here."""
 
 from pymc_anytime.engines.annealing.engine import Annealing
 from pymc_anytime.engines.contract import Engine
@@ -7,7 +7,7 @@ from pymc_anytime.engines.mcmc.nuts import CompiledNUTS
 from pymc_anytime.engines.mcmc.stock_steps import PyMCSteps
 from pymc_anytime.engines.smc.engine import SMC
 
-# A chain takes the first that suits. The last for each entry point suits any model.
+# A chain takes the first engine that suits. SMC suits any model of sample_smc, and PyMCSteps any model of sample.
 ENGINES: list[type[Engine]] = [
     Annealing,
     ImportanceSampling,

@@ -17,7 +17,7 @@ _MOST_PARTICLES = 2**21  # on a worker, for the same reason
 _SECONDS_A_STAGE = 0.015  # at least; with fewer, the Python between the stages of a pass leaves no time to move
 _FEWEST_STAGES = 8  # that a pass is expected to have, however near the prior is to the posterior
 _MOST_STAGES = 60  # that it is expected to have; absurd draws of the prior would otherwise forecast thousands
-_PRIOR_EVERY = 3  # passes between those that start from the prior, the latest of which then gets an eighth of the time
+_PRIOR_EVERY = 3  # one pass in so many starts from the prior; the last such pass gets about an eighth of the time
 _EARLY_ANSWER = 1 / 6  # of the time, at most, for a pass that teaches the last one nothing and only serves as a check
 _BYTES_A_FLOAT = np.dtype(float).itemsize
 
@@ -26,8 +26,8 @@ _BYTES_A_FLOAT = np.dtype(float).itemsize
 class Allowance:
     """What a pass may use. Times are by the evaluator's clock, and are all infinite without a time budget."""
 
-    seconds: float  # that it may plan with
-    end: float  # the time at which it is late, if it returns all its draws
+    seconds: float  # the length of the pass, for planning
+    end: float  # the time by which the pass must end, if it returns all its draws; see ``end_with``
     draws: int  # that it should return, for each chain of the result
     room: float  # the floats that its particles may take, on all workers together
     moving: float = math.inf  # seconds for the move steps, where the budget counts those alone
@@ -37,7 +37,7 @@ class Allowance:
     closing: Callable[[float], float] = lambda _: 0.0
 
     def end_with(self, draws: float) -> float:
-        """Return the time at which the pass is late if it returns only this many draws."""
+        """Return the time by which the pass must end if it returns only this many draws, which take less closing."""
         return self.end + self.closing(self.draws) - self.closing(min(draws, self.draws))
 
     def most_particles(self, width: int, workers: int) -> int:
@@ -61,9 +61,10 @@ class NextPass(NamedTuple):
 
 
 def seconds_between_stages(dim: int, depth: float) -> float:
-    """Return the least seconds for a pass from a prior whose draws lie ``depth`` nats below the best of them.
+    """Return the seconds that a pass from the prior needs for its stages of tempering, however cheap the model is.
 
-    Each stage cuts that depth by a factor which nears one as the root of the dimension grows.
+    Among draws of the prior, the median log-likelihood lies ``depth`` nats below the highest. Each stage cuts that
+    depth by a factor which nears one as the root of the dimension grows.
     """
     stages = np.clip(math.sqrt(dim) * math.log1p(depth / dim), _FEWEST_STAGES, _MOST_STAGES)
     return float(stages * _SECONDS_A_STAGE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_anytime.model.layout import Layout
 
-# These statistics count the moves that a draw stands for, so a draw takes over those of the draws left out before it.
+# These statistics count the moves since the previous draw. Thinning adds those of a dropped draw to the next one kept.
 COUNTS = ("moves", "divergent_moves")
 
 

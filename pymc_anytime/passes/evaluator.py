@@ -33,7 +33,7 @@ _WEIGHT_OF_EARLIER_SPELLS = 0.3  # in the measured cost; with slow moves, a work
 class Spell(NamedTuple):
     """A stretch of time for which chains have taken turns on the K+1 schedule.
 
-    The move of the active chain either overran the time, or was abandoned, or was not begun.
+    The last move of the active chain was finished after the time (``overran``), or was ``abandoned``, or was not begun.
     """
 
     moves: np.ndarray  # that each worker completed
@@ -88,7 +88,7 @@ class Evaluator:
         self._waited_before_lap = self.group.wait_time
 
     def local(self, seconds: float) -> float:
-        """Return what this worker's clock shows at a time of the chain. In a replay no time ever comes."""
+        """Convert a time of the chain to this worker's clock. A replay ignores the clock, so it gets infinity."""
         return math.inf if self.log.replaying else self._origin + seconds
 
     def now(self) -> float:
@@ -107,7 +107,7 @@ class Evaluator:
         return self.allowance.end - self.now()
 
     def elapsed(self, tick: bool = False) -> float:
-        """Return the time by this worker's clock alone. Whatever that decides must be logged.
+        """Return the time by this worker's clock alone. Any decision based on it must be logged for replay.
 
         A virtual clock advances only with ``tick``, which a loop that waits for a time therefore needs.
         """
@@ -216,7 +216,7 @@ class Evaluator:
             query = min(deadline, now + _SLICE_SECONDS)
             if not self.attempt(partial(chains.rotate, rota, query, float(limit)), until, max(query - now, 0)):
                 self._note_abandoned(rota[DEPARTURE])
-                # Moves without a time of their own are ones that the pass cannot do without.
+                # Moves with no time limit are ones that the pass needs, so it must stop if one is abandoned.
                 self._lost_needed_work = until == math.inf and not self.signalled()
                 return False
             if rota[ARRIVAL] > deadline or self.signalled():
@@ -225,7 +225,10 @@ class Evaluator:
         return True
 
     def evaluate(self, density: Density, points: np.ndarray, until: float) -> tuple[np.ndarray, Spell]:
-        """Return the rows of as many of this worker's points as there is time for. Whole rows are filled in place."""
+        """Evaluate as many of this worker's points as there is time for, and return their rows.
+
+        A row is a position with its densities (see ``model.particles``). ``points`` that are rows are filled in place.
+        """
         evaluation = Evaluation(density, np.ascontiguousarray(points), self.clock)
         spell = self.run(evaluation, max(len(points), 1), 0, until, len(points))
         made = int(spell.moves[self.group.rank])

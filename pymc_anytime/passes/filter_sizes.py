@@ -27,11 +27,13 @@ _FEWEST_POSITIONS = 4  # with fewer, a measurement is mostly chance and is not m
 _MEASURING_SHARE = 0.008  # of the time; it is small, as the noise is measured many times in a pass
 _FIRST_BETA = 0.03  # below it, the positions are too far from the posterior to tell, and the noise hardly matters
 _REMEASURING_GROWTH = 1.3  # of the data or of beta; it is below the least growth, so that none is missed
-_MOST_REMEMBERED = 3  # times the new variance, for the earlier one in their mean, as that may be of far-off positions
+_MOST_REMEMBERED = (
+    3  # times the new variance; the old one may be of far-off positions, so it is capped before averaging
+)
 
 _LEAST_GROWTH = 1.7  # of a filter; a smaller step would not repay filtering the data again
 _MOST_GROWTH = 32  # in one step, as the variance of a very noisy filter is no guide to the size that it needs
-_LEAST_SHRINKING = _LEAST_GROWTH**-2  # it is further from one, so that a size does not swing to and fro
+_LEAST_SHRINKING = _LEAST_GROWTH**-2  # further from one than the least growth, so that sizes do not oscillate
 _COMPILING_SHARE = 0.1  # of the time left; if compiling for another size takes more, the filters stay as they are
 
 _POSITIONS_FOR_A_FAILURE = 5  # that are filtered again to find the time at fault; few, as the user waits for an error
@@ -40,9 +42,11 @@ _POSITIONS_FOR_A_FAILURE = 5  # that are filtered again to find the time at faul
 class FilterSizer:
     """Measures the filters' noise, and says what sizes they should have. All workers make the same choices.
 
-    Filters that grow provide for ``horizon`` times the information so far. Estimates that are ``weights`` may be
-    noisier than those of Markov moves, which stick where one was too high. Their variance also falls with the square
-    of beta, so small filters can do most of the tempering.
+    A filter that grows is made large enough for ``horizon`` times the present variance, so that it seldom grows.
+
+    With ``weights``, the estimates serve as importance weights. They may then be noisier than for Markov moves, which
+    stick where an estimate was too high. Their variance also falls with the square of beta, so small filters can do
+    most of the tempering.
     """
 
     def __init__(self, density: FilteredDensity, evaluator: Evaluator, horizon: float, weights: bool = False) -> None:
@@ -102,7 +106,7 @@ class FilterSizer:
     ) -> list[list[int]]:
         """Measure the noise at some positions if that is due, and return each filter's next kind and size.
 
-        The ``target`` has its arrivals, its beta, and the cost of an evaluation where the posterior's is 1.
+        ``target`` holds the current arrivals, beta, and the cost of an evaluation relative to one of the posterior.
         """
         arrivals, beta, relative_cost = target
         density = self._density

@@ -11,8 +11,8 @@ from pymc_anytime.passes.filter_sizes import explain_failure
 from pymc_anytime.passes.products import Interrupted
 from pymc_anytime.statespace.filtered_density import FilteredDensity
 
-_HOPELESS_DRAWS = 100_000  # all impossible; a region that they miss is too small to fill a population from
-_HOPELESS_SLOW_DRAWS = 1000  # in their place for a slow likelihood, where so many more would take hours
+_HOPELESS_DRAWS = 100_000  # if so many are all impossible, the possible region is too small to fill a population
+_HOPELESS_SLOW_DRAWS = 1000  # the limit for a slow likelihood, for which the larger one would take hours
 _SLOW_SECONDS = 10.0  # after which the smaller number holds, so that a faulty model shows itself soon
 
 

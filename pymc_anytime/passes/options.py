@@ -37,7 +37,7 @@ class Options:
     """The plain data that decide a run, besides the model, the seeds and the clock. Nothing changes them later."""
 
     draws: int
-    chains: int  # of passes; in ``sample``, each can make several chains of the result
+    chains: int  # the number of chains of passes; in ``sample``, each can make several chains of the result
     budget: Budget | None  # Its total is 1 where a deadline alone sets the time.
     timeout: float | None = None  # seconds for one evaluation
     tolerance: float | None = None
@@ -139,7 +139,7 @@ class Options:
 
     @property
     def named(self) -> set[str]:
-        """The arguments that the user has given another value than the default, of those that an engine may lack."""
+        """The names of the options that differ from their defaults and that not every engine supports."""
         named = {
             "moves": self.moves is not None,
             "Budget(scope, schedule)": self.budget is not None and not self._usual_budget,
@@ -169,7 +169,7 @@ class Options:
 
     @property
     def several_passes(self) -> bool:
-        """Whether a chain makes growing passes. Markov chains alone have a valid answer at any moment without them."""
+        """Whether a chain makes growing passes. ``sample`` needs them only in order to end early."""
         return self.ends_early or (self.unconstrained and self.wants_evidence)
 
     def check_teams(self, teams: list[int]) -> None:

@@ -52,7 +52,7 @@ class Sample:
     other_groups: dict[str, DrawTable] = field(default_factory=dict)  # of the result, such as final_states
     fit: Mixture | None = None  # to the draws; the next pass's reference and the search for modes build on it
     trail: Trail = ()  # sets of points with their log-likelihoods, from which that search can start
-    accident: Exception | None = None  # that cut the pass short; it is raised once the sample has been published
+    accident: Exception | None = None  # an error that cut the pass short; it is raised once the sample is published
 
 
 class Saver(Protocol):
@@ -63,7 +63,7 @@ class Saver(Protocol):
         """The most seconds that may pass between calls of ``save``."""
 
     def rows(self, density: Density, relative_cost: float = 1.0, further_columns: int = 0) -> np.ndarray:
-        """Return this worker's part of the particles that were saved, if they still have their density."""
+        """Return this worker's part of the particles that were saved, or raise if their density has changed."""
 
     def table(self) -> np.ndarray:
         """Return all rows that were saved, as they are."""

@@ -28,7 +28,7 @@ class Counts:
 
 
 class Tally:
-    """One worker's part of the counting."""
+    """Counts one worker's evaluations and their faults. ``collect`` adds up the counts of all workers."""
 
     def __init__(self, target: Target, density: Density, log: ReplayLog, counts: Counts) -> None:
         self._target = target
@@ -42,7 +42,7 @@ class Tally:
         # What this worker keeps of its first draws from the prior, for the probes.
         self.prior_likelihoods = np.empty(0)  # the finite ones
         self.undefined_positions = np.empty((0, density.dim))  # where the log density is NaN
-        self.defined_positions = np.empty((0, density.dim))  # others, which are kept only once there are such
+        self.defined_positions = np.empty((0, density.dim))  # where it is not; kept only once a NaN has been seen
 
         # What this worker has seen since the last ``collect``.
         self._slow: list[list[float]] = []

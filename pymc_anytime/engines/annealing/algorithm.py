@@ -41,10 +41,11 @@ _LATER_NUTS_SHARE = 0.2  # once half of the draws that were asked for are effect
 _FEW_DIVERGENT = 5e-4  # of the moves; even this share thins a tail, so the next pass takes shorter steps
 _REJECTION_CUT = 3  # the factor by which it then cuts the rate of rejection
 _HIGHEST_ACCEPTANCE = 0.99  # beyond it, the steps become too short to cross the posterior
-# Chains are in separate modes if together they have too few effective draws, but apart this multiple of enough.
+# Chains are in separate modes if their pooled effective size is below the minimum, while that measured about each
+# chain's own mean exceeds this multiple of the minimum.
 _SEPARATED_FACTOR = 4
 _SECONDS_A_NUMBER = 2e-8  # for each coordinate of each draw, to check and return it
-_REPORTED = ("diverging", "energy", "divergent_moves")  # the statistics of a draw that the result and a checkpoint keep
+_KEPT_STATISTICS = ("diverging", "energy", "divergent_moves")  # of each draw, in the result and in a checkpoint
 
 
 class AnnealedNUTS:
@@ -166,7 +167,7 @@ class AnnealedNUTS:
         """Follow paths until the ``end``, the reverse ones from the draws of the last ``moves``."""
         evaluator = self._evaluator
         chains = self._driver.chains
-        # The reference was fitted to the earlier draws, and would flatter paths that began there.
+        # The transport map was fitted to the earlier draws, so reverse paths from those would be biased.
         fresh = int(moves / self._group.size / self._traces.stride) + 1
         starts = self._traces.kept().rows[-fresh:, : self._density.dim] if len(self._traces) else chains.positions
         now = evaluator.now()
@@ -195,7 +196,7 @@ class AnnealedNUTS:
             new = joined([self._traces.of_chain(chain) for chain in range(self._own_chains)])
             resumed = resumed.thinned(int(most * self._resumed_effective / max(effective, 1)))
             draws = joined([resumed, new.thinned(most - len(resumed))])
-            return DrawTable(draws.rows, {name: draws.statistics[name] for name in _REPORTED})
+            return DrawTable(draws.rows, {name: draws.statistics[name] for name in _KEPT_STATISTICS})
         if len(resumed):
             return resumed.thinned(most)
         return _with_statistics(self._density.rows_at(self._driver.chains.positions), self._density.width)
@@ -278,10 +279,10 @@ class AnnealedNUTS:
             "target_accept": self._driver.settings.target_accept,
             "effective": effective if mixed else 0.0,
             "weights": self._annealer.weights.tolist() if mixed else [],
-            "statistics": len(_REPORTED),
+            "statistics": len(_KEPT_STATISTICS),
         }
         draws = self._own_draws(max(self._tools.most_draws, MOST_FITTED) // self._group.size, effective)
-        return state, np.column_stack([draws.rows, *(draws.statistics[name] for name in _REPORTED)])
+        return state, np.column_stack([draws.rows, *(draws.statistics[name] for name in _KEPT_STATISTICS)])
 
     def _restore(self, saved: dict[str, Any]) -> None:
         # Format 3 kept no statistics.

@@ -8,7 +8,7 @@ from pymc_anytime.engines.annealing.estimate import WIDEST_GAP
 from pymc_anytime.engines.mcmc.checks import MOST_DIVERGENT, divergences
 from pymc_anytime.passes.products import Summary
 
-_WALLED = 0.25  # of the moves; if so many diverge after a long warm-up, the density has a wall that no step can pass
+_DIVERGENT_AT_A_WALL = 0.25  # of the moves; if so many diverge after a long warm-up, no step size will help
 
 
 class AnnealingMeasures(NamedTuple):
@@ -42,7 +42,7 @@ def _mixing(summary: Summary, measures: AnnealingMeasures, run: Context) -> Find
 def _tails(measures: AnnealingMeasures, run: Context) -> Finding:
     if measures.divergent <= MOST_DIVERGENT:
         return PASSED
-    walled = measures.tuned and measures.divergent > _WALLED
+    walled = measures.tuned and measures.divergent > _DIVERGENT_AT_A_WALL
     if walled or not measures.step_can_shrink:
         return divergences(measures.divergent, measures.diverging_in, run)._replace(dead_end=walled)
     return run.needs_time(

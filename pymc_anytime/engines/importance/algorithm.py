@@ -76,10 +76,9 @@ class AdaptiveImportance:
         self._clusters = ClusterSet(self.evaluations, target.log_prior)
         self._filters = FilterControl(cast(FilteredDensity, density), chain.evaluator) if density.filtered else None
         self._stages: list[Stage] = []
-        self._estimates: list[
-            tuple[float, float]
-        ] = []  # of the log evidence and its variance, in iterations at beta = 1
-        self._clustered_regions: set[bytes] = set()  # the means of those that have been given clusters
+        # The log evidence and its variance, as estimated in each iteration at beta = 1.
+        self._estimates: list[tuple[float, float]] = []
+        self._clustered_regions: set[bytes] = set()  # the means of the regions that have been given clusters
         self._beta = 0.0  # the highest that the heaviest cluster has reached
         self._fit_seconds = 0.0  # of the slowest worker's last fit
         self._own_fit_seconds = 0.0  # of this worker's fit in this iteration
@@ -353,7 +352,8 @@ class AdaptiveImportance:
             unsettled=self._clusters.unsettled,
             stalled=self._has_stalled(),
         )
-        # A filter's lucky estimate does not count against the sample, if both repeating and truncating it remove it.
+        # A filter may overestimate one weight by chance. That lowers the effective size only if the weight is still
+        # dominant after it is estimated again, or after truncation.
         without_luck = min(effective_size(for_checks), effective_size(estimate.log_weights))
         summary = Summary(
             engine=NAME,

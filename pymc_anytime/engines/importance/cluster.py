@@ -31,12 +31,12 @@ _MOST_FLATTENING = 0.35  # that share at most, so that in few dimensions the wei
 
 _SURROGATE_WORTH = 1000.0  # real draws for each dimension that say as much as a surrogate with a squared error of one
 _CANDIDATES_A_PARAMETER = 3.0  # effective candidates that a component needs for each of its parameters
-_POINTS_A_PARAMETER = 15.0  # real points that it needs instead; more, since a close fit would flatter their weights
+_POINTS_A_PARAMETER = 15.0  # real points that it needs instead; more, since overfitting them would bias their weights
 _MOST_COMPONENTS = 24  # of a cluster's mixture; each must be evaluated at every point from then on
 _CANDIDATES_A_FITTED_POINT = 3  # candidates for each point that is fitted to; many have next to no weight
 
 _EQUALISING_POWER = 0.5  # of its weight by which a component is drawn from, so that light ones are explored too
-_HEAD_START = 0.1  # of the mean draws, that each component counts as having had, lest a new one take all
+_HEAD_START = 0.1  # of the mean draws of a component; added to each one's count, lest a new one get all draws
 _COPULA_SHARE = 0.75  # of the mixture's draws that go to a copula which fits better; the rest guard against its errors
 
 # The elite, as in the cross-entropy method, is one component about the likeliest points.

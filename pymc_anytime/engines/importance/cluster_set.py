@@ -24,8 +24,8 @@ _EFFECTIVE_SHARE = 0.8  # of an iteration's evaluations; the next beta leaves as
 _NOISY_EFFECTIVE_SHARE = 0.4  # the same under noise, which itself takes half of them
 _FEWEST_EFFECTIVE = 8  # points beyond the dimension that it leaves in any case, so that they span every direction
 _LEAST_DEGREES = 6.0  # of freedom of a mixture, which are otherwise the dimension; heavier tails would waste draws
-_SAME_BETA = 1.5  # the factor within which betas must agree to join; a narrow peak in a hotter plateau needs its own
-_SAME_VOLUME = 2.0  # the difference within which log volumes must agree to join; such a peak needs its own surrogate
+_SAME_BETA = 1.5  # the largest ratio of betas at which clusters join; a narrow peak on a plateau needs its own beta
+_SAME_VOLUME = 2.0  # the largest gap in log volume at which clusters join; such a peak needs its own surrogate
 _MOST_CLUSTERS = 8  # beyond this, none is split, since each needs evaluations and fits of its own
 _MOST_REFITS = 3  # of clusters in one iteration, so that each fit has a useful share of the time
 _SUPPORT_A_DIMENSION = 3  # points that must lie well within a part before it leaves its cluster, to fit it to
@@ -142,7 +142,7 @@ class ClusterSet:
             return np.ones(1)
         hoped = log_masses.copy()
         for place, cluster in enumerate(self.members):
-            # One that has stalled may hold no more than the flanks of the others, so there is no hope for it.
+            # A stalled cluster may hold only the tails of the others, so it gets no optimistic estimate.
             if cluster.beta < 1 and not cluster.stalled:
                 hoped[place] = self._hoped_log_mass(cluster, responsibilities[place])
         is_new = np.array([cluster.grace > 0 for cluster in self.members])

@@ -13,8 +13,8 @@ from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.allowance import INSTANT, Allowance
 from pymc_anytime.passes.products import Sample, Summary
 
-_EXPENSIVE_SECONDS = 7e-4  # of an evaluation, from which a surrogate repays its arithmetic
-_SLOW_FILTER_SECONDS = 5e-5  # of a run of an exact filter, from which a surrogate repays it in few dimensions
+_EXPENSIVE_SECONDS = 7e-4  # of an evaluation, from which a surrogate saves more time than it takes
+_SLOW_FILTER_SECONDS = 5e-5  # of a run of an exact filter, from which it does so in few dimensions
 _SECONDS_FOR_FITS = 0.7  # the least budget for a likelihood that is not expensive; the fits take about half of that
 _MOST_DIMENSIONS = 32  # in more, a quadratic surrogate has more terms than there are evaluations
 _FEW_DIMENSIONS = 12  # up to here it beats Hamiltonian moves, and may serve a likelihood that is not expensive
@@ -43,13 +43,13 @@ class ImportanceSampling(Engine):
     def suits(self, situation: Situation) -> bool:
         """Return whether it makes more of the time than Markov moves would, and has room for another pass."""
         if self._sampler is None:
-            return situation.builds_on_fits and self._repays_its_arithmetic(situation.seconds)
+            return situation.builds_on_fits and self._surrogate_is_worthwhile(situation.seconds)
         kept = len(self._sampler.evaluations)
         # A vectorised likelihood is far slower one position at a time, so it stays here for as long as it can.
         further = 0 if self.density.vectorized else situation.pass_seconds / max(self.chain.evaluator.cost, INSTANT)
         return kept + further < MOST_KEPT
 
-    def _repays_its_arithmetic(self, seconds: float) -> bool:
+    def _surrogate_is_worthwhile(self, seconds: float) -> bool:
         """Return whether fitting surrogates gains more in these ``seconds`` than it costs."""
         density = self.density
         evaluator = self.chain.evaluator

@@ -35,7 +35,7 @@ class FilterControl:
 
     @property
     def quiet(self) -> bool:
-        """Whether their noise has been found to be slight."""
+        """Whether the filters' noise has been measured, and is slight."""
         return self.sizer.noise() < _QUIET_SD
 
     def guide_by(self, parts: Particles) -> None:
@@ -59,7 +59,7 @@ class FilterControl:
     def repeat_largest(self, parts: Particles, log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return log weights of which the largest have been estimated again. They serve the checks, and no estimate.
 
-        A weight that stands out may show a place that the proposals lack, or a filter's luck. Only the first recurs.
+        A large weight may mark a place that the proposals lack, or be a filter's noise. Only the former is large again.
         """
         fails = pareto_k(log_weights) > HEAVIEST_TAIL or effective_size(log_weights) < FEWEST_PARTICLES
         if not fails or effective_size(truncated(log_weights)) < FEWEST_PARTICLES:

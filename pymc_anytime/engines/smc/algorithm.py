@@ -269,7 +269,7 @@ class SMCPass:
         self._planner.charge(seconds, moving=seconds)
 
     def _rescue(self) -> None:
-        """Weight an interrupted population straight to the posterior, if enough particles survive that."""
+        """Weight an interrupted population straight to the posterior, or raise if too few particles would survive."""
         population = self._population
         effective = population.effective_size((1 - self._targets.beta) * population.likelihood)
         if self._targets.weighting_cost or effective < FEWEST_RESCUED:

@@ -1,7 +1,8 @@
 """The sequence of targets of SMC² (Chopin, Jacob and Papaspiliopoulos, 2013).
 
-The part of the likelihood that has no filter to carry is tempered first. The data then arrive time after time, until
-the particles need resampling. An arrival that alone would cost too many of them is tempered in turn.
+The part of the likelihood that no resumable filter computes is tempered first. The data of one time after another are
+then added, until the particles need resampling. Each such time is an *arrival*. One that alone would leave too few
+effective particles is tempered in turn.
 
 From a fitted reference, which is near the posterior already, all the data are tempered at once.
 """

@@ -19,7 +19,7 @@ from pymc_anytime.workers.limits import memory
 from pymc_anytime.workers.sizes import require_room_for_covariances
 
 _DENSE_UP_TO = 250  # dimensions; in more, fitting full covariances takes longer than any usual budget
-_FEWEST_TO_TAKE_OVER = 6000  # evaluations in a pass; with fewer, Markov moves do no better than what has failed
+_FEWEST_TO_TAKE_OVER = 6000  # evaluations in a pass; with fewer, SMC does no better than the engine that it replaces
 
 
 def _is_likely_to_run(traits: Traits) -> bool:

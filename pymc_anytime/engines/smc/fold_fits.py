@@ -34,7 +34,7 @@ _POOR_FIT_ERROR = 0.1  # nats; if the moments err by more, gradients or a known 
 _USELESS_FIT_ERROR = 2.5  # nats; if they err by more, they follow chance, and only gradients are used
 _FEW_DIMENSIONS = 10  # up to here the moments are used, whatever their error
 _GRADIENTS_A_DIMENSION = 3.5  # for one fit; a normal's precision is determined by one for each dimension
-_FURTHER_DEGREES = 10  # of freedom that a fit may have, if the kernel takes only its covariance
+_FURTHER_DEGREES = 10  # of freedom that a fit's tails may have besides, if the kernel uses only its covariance
 
 # Returns the gradient of the target at each of some points.
 Gradients = Callable[[np.ndarray], np.ndarray]
@@ -42,9 +42,9 @@ Gradients = Callable[[np.ndarray], np.ndarray]
 
 def _beats_moments(candidate: Mixture, from_moments: Mixture, held_out: WeightedPoints) -> bool:
     """Return whether a candidate predicts the other fold better than a fit to the moments does."""
-    # The folds share ancestors, so the other one flatters a fit to the moments, by up to all of its error.
-    flattery = held_out.points.shape[1] ** 2 / 4
-    return held_out.score(candidate) + flattery > held_out.score(from_moments)
+    # The folds share ancestors, so the held-out score of a fit to the moments is too high, by up to all of its error.
+    optimism = held_out.points.shape[1] ** 2 / 4
+    return held_out.score(candidate) + optimism > held_out.score(from_moments)
 
 
 def _with_at_most(mixture: Mixture, components: int) -> Mixture:

@@ -71,7 +71,7 @@ class Population:
     def balance_folds(self) -> None:
         """Assign the folds anew if one has lost much of the weight.
 
-        Otherwise offspring stay in their parent's fold: a relative in the other would flatter the fit.
+        Otherwise offspring stay in their parent's fold: with relatives in both, the folds would not be independent.
         """
         (second_fold_share,) = self.group.sum(np.array([self.weights @ self.folds]))
         if abs(second_fold_share - 1 / 2) > _MOST_IMBALANCE:
@@ -153,7 +153,7 @@ class Population:
     def draws(self, most: int, distinct_only: bool, rng: np.random.Generator) -> np.ndarray:
         """Return the same evenly spread particles on all workers, in random order and without their filters.
 
-        With ``distinct_only``, copies that the moves have not parted are not passed off as draws.
+        With ``distinct_only``, fewer draws are returned if many are identical copies left by resampling.
         """
         group = self.group
         size = min(most, self.size)

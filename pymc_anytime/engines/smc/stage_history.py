@@ -9,7 +9,7 @@ from pymc_anytime.passes.products import Stage, Summary
 
 @dataclass
 class StageHistory:
-    """A checkpoint stores these fields by name, so they are all plain data."""
+    """The record of a pass so far. A checkpoint stores these fields by name, so they are all plain data."""
 
     stages: list[Stage] = field(default_factory=list)
     log_evidence: float = 0.0  # the log of the product of the stages' mean weights

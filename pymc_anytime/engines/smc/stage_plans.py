@@ -31,7 +31,7 @@ _LOWEST_AIM = 1e-4  # a correlation; aiming at zero would ask for endless moves
 _HIGHEST_AIM = 0.9  # a correlation; aiming at one would ask for no moves
 _LEAST_MOVING_SHARE = 0.3  # of a stage's time that goes to moves, however large the overhead is
 _MOST_OVERHEAD_SHARE = 0.25  # of the time left; while the overhead would take more, the steps of beta grow
-_HIGHEST_THRESHOLD_POWER = 2.5  # that the threshold is raised to for that, so that enough particles survive
+_HIGHEST_THRESHOLD_POWER = 2.5  # the steps grow by raising the threshold to a power; more would leave too few particles
 _CLOSING_SECONDS = 3e-3  # kept after the last moves, for the work that does not depend on the population
 _THINNING_SECONDS = 4e-8  # kept as well for each coordinate of each particle that thinning looks at
 _COPYING_SECONDS = 1e-8  # kept as well for each number in the particles' rows
@@ -99,7 +99,7 @@ class StagePlanner:
         self._allowance = evaluator.allowance
         self._moving_left = self._allowance.moving  # seconds, where the budget counts only the move steps
         self._moves_each = _FIRST_MOVES + dim / _DIMENSIONS_A_FIRST_MOVE  # that decorrelate a stage
-        self._overhead = 0.0  # the seconds of the last stage's
+        self._overhead = 0.0  # the seconds of overhead in the last stage
         self._threshold_power = 1.0
         self._time_without_overhead = math.inf  # when the last plan was made, plus the time spent moving since
 
@@ -189,7 +189,7 @@ class StagePlanner:
     def _affordable_size(
         self, seconds: float, outlook: Outlook, size: int, independent: float, density: Density
     ) -> int:
-        """Return the population for a stage of these ``seconds``. So many particles are ``independent`` already."""
+        """Return the population for a stage of these ``seconds``. ``independent`` particles need no moves."""
         moves = seconds / max(self._evaluator.cost * outlook.costs[0], INSTANT)
         if outlook.is_last_stage:
             draws = self._allowance.draws

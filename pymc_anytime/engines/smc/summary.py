@@ -32,8 +32,8 @@ class PopulationMeasures(NamedTuple):
 def _combined(product: float, variance: float, bridge: Bridge, known_start: bool) -> tuple[float, float, float]:
     """Return one estimate from the product and the bridge, its error, and their gap.
 
-    The product is the lower where the particles lagged behind the targets and caught up, which the bridge does not
-    suffer from. It is the higher where they have lost mass that they once held.
+    A product far below the bridge shows that the particles lagged behind the targets and caught up, which does not harm
+    the bridge. A product far above it shows that they have lost mass which they once held, and so counts as a gap.
     """
     difference = product - bridge.log_evidence
     by_chance = abs(difference) <= _HARMLESS_GAP + _CHANCE_ERRORS * math.sqrt(bridge.variance + variance)
