@@ -27,9 +27,7 @@ _FEWEST_POSITIONS = 4  # with fewer, a measurement is mostly chance and is not m
 _MEASURING_SHARE = 0.008  # of the time; it is small, as the noise is measured many times in a pass
 _FIRST_BETA = 0.03  # below it, the positions are too far from the posterior to tell, and the noise hardly matters
 _REMEASURING_GROWTH = 1.3  # of the data or of beta; it is below the least growth, so that none is missed
-_MOST_REMEMBERED = (
-    3  # times the new variance; the old one may be of far-off positions, so it is capped before averaging
-)
+_MOST_REMEMBERED = 3  # times the new variance; caps the old one in their mean, as it may be of far-off positions
 
 _LEAST_GROWTH = 1.7  # of a filter; a smaller step would not repay filtering the data again
 _MOST_GROWTH = 32  # in one step, as the variance of a very noisy filter is no guide to the size that it needs
