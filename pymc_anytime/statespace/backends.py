@@ -13,7 +13,10 @@ from pymc_anytime.statespace.variable import state_spaces
 
 
 def host_keywords(model: pm.Model, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Return how to compile all but the filters. It is too little work to send to a device, unless an Op needs JAX."""
+    """Return the keywords for compiling the rest of the model, apart from its filters.
+
+    That rest is too little work to send to a device, so it leaves JAX, unless one of its Ops may need JAX.
+    """
     if not (state_spaces(model) and uses_jax(compile_kwargs)):
         return compile_kwargs
     modules = {type(op).__module__ for op in ops_in([*model.basic_RVs, *model.potentials])}
@@ -26,7 +29,8 @@ def host_keywords(model: pm.Model, compile_kwargs: dict[str, Any]) -> dict[str, 
 def with_filters(flat: FlatModel, static: GraphDensity, compile_kwargs: dict[str, Any], free: bool) -> FilteredDensity:
     """Return the density of a model with filters, for the backend that the keywords name.
 
-    Under JAX, an exact filter is taken only where it is named. It runs on the host.
+    If ``free`` is true, ``method="auto"`` may take an exact filter. Under JAX, an exact filter is taken only where the
+    user names it, and it runs on the host.
     """
     keywords = host_keywords(flat.model, compile_kwargs)
     methods = {rv.owner.op.specification.method for rv in state_spaces(flat.model)}

@@ -1,6 +1,9 @@
 """The compiled evaluation of a ``FilteredDensity``: the rest of the model, and then one filter after another.
 
-It knows each filter as a row of a table of integers, so it is compiled once for all models.
+It knows each filter as an entry in a table of integers, so it is compiled once for all models.
+
+A *row* is one parameter particle: its position, two log densities (the base and the likelihood), and then the states
+that its filters carry. ``filtered_density`` explains carried filters and arrivals.
 """
 
 import math
@@ -14,22 +17,22 @@ from pymc_anytime.model.signature import call_density
 from pymc_anytime.statespace.filters.calling_convention import NOTHING, call_filter
 
 # The columns of the table of filters.
-ADDRESS = 0  # of its compiled function
+ADDRESS = 0  # the address of the filter's compiled function
 HANDLE = 1  # the first argument of that function
 THETA = 2  # where its parameters begin among those of all filters
 DATA = 3  # where its data begin among those of all filters
-CARRIED = 4  # where what it carries begins in a row
-CARRIED_END = 5  # and where that ends, which is the same place unless it is carried
+CARRIED = 4  # the first cell of a row that holds the filter's state
+CARRIED_END = 5  # the cell after the last of those, which equals CARRIED if the filter is not carried
 SIZE = 6  # its number of particles
 START = 7  # the first of its times in the latest arrival
 STOP = 8  # the time after the last of those
-COLUMNS = 9  # how many there are
+COLUMNS = 9  # the number of columns
 
 # The cells of the array ``control``, by which Python changes an evaluation in place.
 DEADLINE = 0  # when a running filter gives up
 ARRIVED = 1  # 1 once any data have come to the filters that are carried
 EXTENDING = 2  # 1 while a row holds all earlier arrivals, so that only the latest is added
-CONTROLS = 3  # how many there are
+CONTROLS = 3  # the number of cells
 
 
 class FilterWorkspace(NamedTuple):
@@ -70,7 +73,11 @@ def _is_alive(row: np.ndarray, dim: int) -> bool:
 
 @inlined
 def _add_filters(space: FilterWorkspace, row: np.ndarray, cell: int, carrying: bool, latest: bool) -> None:
-    """Add the filters that are carried, or the others, to a cell of a row: over the latest arrival or all before it."""
+    """Add the log-likelihoods of some filters to a cell of a row.
+
+    ``carrying`` selects the filters that are carried, or else the others. They run over the ``latest`` arrival, or
+    else over all times before it.
+    """
     for entry in space.table:
         start = entry[START] if latest else 0
         stop = entry[STOP] if latest else entry[START]

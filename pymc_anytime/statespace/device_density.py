@@ -54,7 +54,7 @@ class DeviceDensity(FilteredDensity):
         return np.pad(slots, (0, length - len(rows)), constant_values=_NO_SLOT)
 
     def hold(self, rows: np.ndarray) -> None:
-        """Give each of these rows its slots. Any other row that was held is void."""
+        """Move what these rows carry to the device. A new pool replaces the old, so other held rows become invalid."""
         if not self.carried or not len(rows):
             return
         # Each shape of the pool costs a compilation, so its capacity is a power of two.
@@ -75,7 +75,7 @@ class DeviceDensity(FilteredDensity):
             rows[held, -self.carried :] = np.array(self._pool)[self._slots(rows, len(rows))[held]]
 
     def successors(self, rows: np.ndarray) -> np.ndarray:
-        """Return copies of rows that can be evaluated anew without harm to them."""
+        """Return copies of rows that point to each row's spare slot, so that evaluating them leaves the rows intact."""
         copies = rows.copy()
         held = self._held(rows)
         if held.any():
@@ -112,7 +112,7 @@ class DeviceDensity(FilteredDensity):
     def _add_filters(
         self, rows: np.ndarray, thetas: np.ndarray, totals: np.ndarray, carrying: bool, latest: bool
     ) -> None:
-        """Add the filters that are carried, or the others, to ``totals``: over the latest arrival or all before it."""
+        """Add the log-likelihoods of some filters to ``totals``, as ``density_loop._add_filters`` does for one row."""
         # A filter may write over the cells that tell a row's slot, so all slots are read first.
         slots = self._slots(rows, len(rows))
         for term, arrival, cells in self.latest():

@@ -17,9 +17,9 @@ T = TypeVar("T")
 _Job = tuple[int, tuple[Any, ...]]  # the number of a draw, and the arguments of its work
 
 _PATIENCE = 1.0  # seconds after which the bar appears. For quicker work it would only flicker.
-_ROUND = 0.2  # seconds of work that the threads are given at a time, so that Ctrl-C is soon heard
+_BATCH_SECONDS = 0.2  # seconds of work that the threads are given at a time, so that Ctrl-C is soon heard
 _MOST_GROWTH = 4  # the factor by which a batch may exceed the last, as the first few draws may be unusually quick
-_INSTANT = 1e-9  # seconds that count where a coarse clock has seen none pass
+_INSTANT = 1e-9  # seconds; the least elapsed time that is assumed, since a coarse clock may show zero
 
 
 def _next_batches(jobs: Iterator[_Job], size: int, count: int) -> list[list[_Job]]:
@@ -30,7 +30,7 @@ def _next_batches(jobs: Iterator[_Job], size: int, count: int) -> list[list[_Job
 
 @dataclass(frozen=True)
 class EachDraw:
-    """The means for work on ``total`` draws."""
+    """Calls a function once for each of ``total`` draws."""
 
     total: int
     rng: np.random.Generator
@@ -38,7 +38,10 @@ class EachDraw:
     progressbar: bool
 
     def __call__(self, what: str, work: Callable[..., T], rows: Iterable[tuple[Any, ...]], threads: bool) -> list[T]:
-        """Return ``work(*row, rng)`` for each row. The first is done alone, as it may compile."""
+        """Return ``work(*row, rng)`` for each row, on several threads if ``threads`` allows that.
+
+        ``what`` labels the progress bar. The first row is done alone, as it may compile.
+        """
         jobs = enumerate(rows)
         seed = int(self.rng.integers(2**63))
         cores = self.cores if threads else 1
@@ -58,7 +61,7 @@ class EachDraw:
                         results += done
                     seconds = max(time.perf_counter() - began, _INSTANT)
                     draws_a_second = len(results) / cores / seconds
-                    size = int(np.clip(_ROUND * draws_a_second, 1, _MOST_GROWTH * size))
+                    size = int(np.clip(_BATCH_SECONDS * draws_a_second, 1, _MOST_GROWTH * size))
                     if self.progressbar and seconds > _PATIENCE:
                         bar.start()
                         bar.update(task, completed=len(results), refresh=True)

@@ -1,9 +1,12 @@
 """The density of a model with filters, which compiled loops can call.
 
-Each ``StateSpace`` of the model is a *term* of the likelihood. A filter that cannot stop and go on, such as a twisted
-one, joins the likelihood that is tempered first, as any filter may. The other filters are *carried*: their data then
-arrive time after time, and each row holds their state. The row's ``base`` has all before the latest arrival, and its
-``likelihood`` the latest.
+Each ``StateSpace`` of the model is a *term* of the likelihood. A term's filter runs in one of two ways:
+
+- It runs on all its data at once, and its estimate is tempered with the rest of the likelihood. Any filter can do so,
+  and one that cannot stop and resume, such as a twisted one, must.
+- It is *carried*, as in SMC²: each parameter particle holds the filter's state in its row, and the data are added time
+  after time. Each such time is an *arrival*. The row's ``base`` then has the log density of all before the latest
+  arrivals, and its ``likelihood`` that of the latest.
 """
 
 import math
@@ -29,7 +32,7 @@ from pymc_anytime.statespace.filters.witnesses import CHECKED_SIZE, WITNESS_SIZE
 from pymc_anytime.statespace.variable import data_of, state_spaces
 
 _BYTES_A_NUMBER = 8  # in double precision
-_FURTHER_NUMBERS = 5  # that a running filter holds for a particle, beside two copies of its state: weights and so on
+_FURTHER_NUMBERS = 5  # numbers, such as weights, that a running filter holds for a particle besides two states
 
 
 @dataclass
@@ -78,7 +81,8 @@ class Term:
 class FilteredDensity(Density):
     """A static density with the filters of a model's ``StateSpace`` variables. It starts with all the data.
 
-    If it is ``free`` to, it takes exact filters. With those alone it is not ``filtered``, and is like any density.
+    If ``free`` is true, ``method="auto"`` takes an exact filter where there is one. A density whose filters are all
+    exact has ``filtered`` false, and is sampled like any other.
     """
 
     noisy = True
@@ -122,7 +126,7 @@ class FilteredDensity(Density):
 
     @property
     def abandon_at(self) -> float:
-        """A filter that is still running then gives up."""
+        """The reading of the clock at which a filter that is still running gives up."""
         return float(self._control[loop.DEADLINE])
 
     @abandon_at.setter
@@ -225,7 +229,7 @@ class FilteredDensity(Density):
         ]
 
     def _publish(self) -> None:
-        """Show compiled code the filters in use and the current clock."""
+        """Write the filters in use and the current clock into the workspace that compiled code reads."""
         for term, entry in zip(self.terms, self._table, strict=True):
             entry[loop.ADDRESS] = term.filter.address
             entry[loop.HANDLE] = term.filter.handle

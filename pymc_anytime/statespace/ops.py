@@ -24,8 +24,8 @@ from pymc_anytime.statespace.filters.kinds import candidates, refuse_under_jax
 from pymc_anytime.statespace.filters.simulator_contract import Simulator
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
-_INPLACE_POSITION = 50.9  # among PyTensor's rewrites: where it makes its own random variables work in place
-_LAST_POSITION = 100  # after all of them that may remove an Op
+_INPLACE_POSITION = 50.9  # the position among PyTensor's rewrites at which its own random variables are made in place
+_LAST_POSITION = 100  # a position after all rewrites that may remove an Op
 
 _copy_generator = generator_copier()
 
@@ -42,7 +42,7 @@ class _ProcessOp(RNGConsumerOp):
         return {node.inputs[0]: node.outputs[0]}
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
-        """Say no: each call draws afresh."""
+        """Forbid constant folding, since each call draws afresh."""
         return False
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
@@ -188,7 +188,8 @@ def _exact_value_in_jax(op: LogLikelihood) -> Callable[..., tuple[Any, ...]]:
 
 def _estimate_in_jax(op: LogLikelihood) -> Callable[..., tuple[Any, ...]]:
     """Return a JAX function from (key, theta, observations) to the estimate of JAX's filter for the same method."""
-    # JAX has no backups. Where "auto" chose one, the filter that it backs up may not do, but the bootstrap filter does.
+    # JAX has no twisted filter with several starts. Where "auto" chose that one, a single start may miss a path of the
+    # states, so the bootstrap filter takes its place.
     needs_backup = op.automatic and op.filter.backup_cost > 0
     method = "bootstrap" if needs_backup else op.filter.method
     jax_filter: Any = candidates(op.dynamics, method, op.filter.dtype, under_jax=True)[0]
@@ -227,7 +228,7 @@ def _register_with_jax() -> None:
 
 @node_rewriter([_ProcessOp])
 def _prepare_jax(_graph: Any, _node: Apply) -> None:
-    """Change nothing, but register the Ops. JAX is optional and slow to import, so that waits until it meets one."""
+    """Register the Ops with JAX when a graph for JAX first holds one, as JAX is optional and slow to import."""
     _register_with_jax()
 
 

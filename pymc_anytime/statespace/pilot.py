@@ -16,10 +16,10 @@ from pymc_anytime.statespace.filters.choosing import choose_filter
 from pymc_anytime.statespace.filters.noise import FIRST_SIZE
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial
 
-PILOT_DRAWS = 32  # of the prior that are ranked. More would come nearer to the posterior, at the sampler's expense.
+PILOT_DRAWS = 32  # draws of the prior that are ranked. More would come nearer the posterior, but take sampling time.
 _COMPARED = 8  # the likeliest positions at which the values of filters are compared. The others hardly matter.
 _RANKING = 0.4  # the share of the pilot's time in which it ranks the positions. The terms share the rest equally.
-_RANKING_FILTERS = 2  # kinds that estimate a position's density, so that none is passed over because one kind fails
+_RANKING_FILTERS = 2  # filters that are run at each position, so that the failure of one does not rule a position out
 
 
 class _Ranked(NamedTuple):
@@ -39,7 +39,7 @@ def _rough_estimate(term: Term, theta: np.ndarray, rng: np.random.Generator) -> 
 def _likeliest(
     density: FilteredDensity, positions: np.ndarray, rng: np.random.Generator, going_on: Callable[[], bool]
 ) -> list[_Ranked]:
-    """Return the likeliest few positions, the best first. Once two are found, it looks on only while there is time."""
+    """Return the likeliest few positions, the best first. Once it has two, it stops when ``going_on()`` is false."""
     ranked = []
     for position in positions[np.isfinite(positions).all(axis=1)]:
         with np.errstate(all="ignore"):

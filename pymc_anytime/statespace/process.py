@@ -31,7 +31,7 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.trace import trace
 from pymc_anytime.statespace.tracing.tracer import as_tensor
 
-_EVEN_RATIO = 1.15  # of the longest gap to the shortest, below which they count as even; months have 31 / 28
+_EVEN_RATIO = 1.15  # Gaps count as even if the longest is below this multiple of the shortest. Months have 31 / 28.
 
 
 def new_generator() -> Any:
@@ -159,8 +159,9 @@ class MarkovProcess:
         """Return the symbolic logarithm of a particle filter's unbiased estimate of the likelihood.
 
         Arguments are as in :meth:`simulate` and :class:`StateSpace`. ``method="auto"`` gives the exact value if the
-        process has an exact filter. Otherwise it runs its pilot now, at a draw of the parameters. If they are plain
-        inputs, it takes the twisted filter where that applies.
+        process has an exact filter. Otherwise it tries the filters now, at one draw of the parameters, and takes the
+        best. If the parameters are symbolic inputs that cannot be drawn, it takes the twisted filter where that
+        applies.
         """
         size = count(n_particles, "n_particles")
         dynamics, theta = self._trace(read_times(times, observed, time_unit))
@@ -283,7 +284,7 @@ class SimulatedProcess(MarkovProcess):
     Parameters
     ----------
     initial, observation, t0
-        As for :class:`MarkovProcess`. The state is whole if the initial one is.
+        As for :class:`MarkovProcess`. The state holds integers if the initial one does.
     step : callable
         ``step(states, start, end, parameters, rng)`` returns the states at the time ``end``. They have a leading axis
         of particles, in each part if they are named. All its noise must come from ``rng``.

@@ -33,13 +33,14 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.tracer import model_variables
 from pymc_anytime.statespace.variable import data_of
 
-_PATH_VARIANCE = 0.1  # of the log-likelihood of a filter that draws paths, and so about their bias
-_HISTORY_VARIANCE = 0.5  # and of one that writes a history, whose means over all particles need less
-_MOST_VARIANCE = 1.0  # above which the user is warned
+# The variances below are those of a filter's estimate of the log-likelihood.
+_PATH_VARIANCE = 0.1  # the aim for a filter that draws paths, which is also about their bias in standard deviations
+_HISTORY_VARIANCE = 0.5  # the aim for a filter's history, whose means over all particles can bear more noise
+_MOST_VARIANCE = 1.0  # the variance above which the user is warned that the states may be biased
 _ACCEPTED_EXCESS = 2  # the factor by which a variance may exceed its aim, since it is measured only roughly
-_LEAST_UNSTEERED = 4 * noise.FIRST_SIZE  # particles from which a path is drawn, unless the data steer them
+_LEAST_UNSTEERED = 4 * noise.FIRST_SIZE  # the fewest particles from which a bootstrap filter draws a path
 _LEAST_FOR_HISTORY = 1024  # particles, for means within a few hundredths of a standard deviation
-_MOST_PARTICLES = 2**14  # that are chosen. A filter runs for every draw, so more would take too long.
+_MOST_PARTICLES = 2**14  # the largest size that is chosen. A filter runs for every draw, so more would take too long.
 # The factor by which a filter grows at most at once, as a large variance falls faster than the inverse of its size.
 _MOST_GROWTH = 5
 _PROBES = 24  # draws at which the noise is measured, to about a third of its variance
@@ -165,7 +166,8 @@ class Smoother:
         else:
             chosen = filters[choose_filter(filters, witnesses, probes, trial, aim=_PATH_VARIANCE)]
 
-        # A filter that won against an unsteered one has just passed its check.
+        # ``choose_filter`` returns a twisted filter that failed its check only if no bootstrap filter was on offer.
+        # The fit's filter has not been checked here at all.
         in_doubt = bool(of_the_fit) or filters[0].steered
         if in_doubt and (gap := shortfall(chosen, witnesses, probes, trial)):
             self.messages.append(f"{too_low_message(rv.name, gap)} More time will not help.")

@@ -51,7 +51,7 @@ class Specification:
     unit: Any = None  # symbolic, in a panel
 
     def method_if(self, free: bool) -> str:
-        """Return the method for a sampler that is ``free`` to choose, or is not. A ``size`` asks for particles too."""
+        """Return the method to use. "auto" becomes an exact one if ``free`` is true and the user gave no ``size``."""
         return preferred(self.dynamics, self.method) if free and self.size is None else self.method
 
     def over(self, times: Times) -> tuple[Dynamics, Any, list[str]]:
@@ -72,7 +72,8 @@ class StateSpaceRV(SymbolicRandomVariable):
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
     filters = candidates(given.dynamics, given.method_if(free=True), given.dtype)
-    # Of the twisted filters, the last looks for several explanations of the data, which is safest without a pilot.
+    # No pilot can run here. "auto" takes the first filter, which is an exact one or the bootstrap filter. "twisted"
+    # takes the last, which searches from several starts and so is the least likely to miss a path of the states.
     chosen = filters[0] if given.method == "auto" else filters[-1]
     size = _PARTICLES_IN_GRAPHS if given.size is None else given.size
     _next_rng, estimate = LogLikelihood(chosen, size)(new_generator(), theta, values[0])
@@ -86,7 +87,7 @@ def _support_point(_op: StateSpaceRV, rv: Any, *_: Any) -> Any:
 register_distribution(StateSpaceRV, _log_density, _support_point)
 
 
-def _check_that_pymc_fits() -> None:
+def _check_pymc_version() -> None:
     require_own_distributions("StateSpace")
     if not step_assignment_is_hooked():
         warn([_NEEDS_A_STEP])
@@ -251,7 +252,7 @@ def StateSpace(
     TensorVariable
         The observed variable.
     """
-    _check_that_pymc_fits()
+    _check_pymc_version()
     model = pm.modelcontext(None)
     unit, unit_count = _read_units(model, units)
     process = _read_process(process, unit)

@@ -15,7 +15,7 @@ from pymc_anytime.core.clock import Clock
 GENERATOR = numba.typeof(np.random.default_rng(0))
 VECTOR = numba.float64[::1]
 NOTHING = np.empty(0)  # stands for a vector that is not wanted
-CLOCK_CELLS = len(Clock().state)  # in the state of a clock. So many zeros are a clock that tells the real time.
+CLOCK_CELLS = len(Clock().state)  # the length of a clock's state. A state of zeros stands for the real clock.
 
 
 class FilterCall(NamedTuple):

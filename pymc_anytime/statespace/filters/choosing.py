@@ -1,4 +1,4 @@
-"""Chooses among a process's filters: the one that is quiet enough soonest, unless a witness proves it too low."""
+"""Chooses the filter that reaches a low variance in the least time, unless another proves its estimates too low."""
 
 from collections.abc import Callable, Sequence
 from itertools import cycle
@@ -9,10 +9,11 @@ from pymc_anytime.statespace.filters import noise
 from pymc_anytime.statespace.filters.filter_contract import Filter
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial, shortfall
 
-_PAIRS = 8  # of estimates that measure a filter's noise. That is rough, but kinds tend to differ by large factors.
+_PAIRS = 8  # pairs of estimates that measure a filter's noise. That is rough, but kinds often differ by large factors.
 _LIKELIEST = 3  # the number of probes at which they are made. Noise far from the posterior says little.
 _AIM = 0.5  # the variance of the log-likelihood below which a sampler gains little from a quieter filter
-# Above one, a variance falls more slowly than the inverse of the particles. It counts with this further power.
+# Above one, a variance falls more slowly than the inverse of the number of particles. The predicted time is therefore
+# multiplied by the variance to this power.
 _SLOW_FALL = 1 / 4
 
 
@@ -41,9 +42,10 @@ def choose_filter(
     now: Callable[[], float] | None = None,
     aim: float = _AIM,
 ) -> int:
-    """Return the place of the sound filter that reaches the variance ``aim`` soonest, or of the last that is tried.
+    """Return the place of the filter that reaches the variance ``aim`` soonest, among those that pass their check.
 
-    The likeliest ``probes`` come first. Without a clock ``now`` the costs are nominal, and only the seed decides.
+    If none passes, the slowest is taken. ``probes`` must have the likeliest first. Without a clock ``now`` the costs
+    are nominal, and only the seed decides.
     """
     if len(filters) == 1 or not probes:
         return 0

@@ -72,7 +72,9 @@ class Filter(ABC):
     needs_all_times = False  # It cannot take data that end early. Later times must be given as missing.
 
     # What it costs.
-    nominal_cost = 1.0  # bootstrap filters of its size. It stands in for a measured time where only the seed may count.
+    # Its time, as a multiple of that of a bootstrap filter of its size. This replaces a measured time wherever the
+    # result must depend on the seed alone.
+    nominal_cost = 1.0
     # Unless this is 0, the kind is a backup: it has the noise of the kind before it, at this multiple of the time, and
     # is worth that only where the other fails its check.
     backup_cost = 0.0

@@ -54,7 +54,7 @@ def preferred(dynamics: Dynamics, method: str) -> str:
 
 
 def _method_without_noise(dynamics: Dynamics, method: str) -> str:
-    """Return the method for data without noise. Raise if there is none, or if the user has named another."""
+    """Return the method for an observation without noise. Raise if there is none, or if the user has named another."""
     able = [kind.method for kind in KINDS if kind.takes_noiseless_data and not kind.refusal(dynamics)]
     if not able:
         raise ValueError(

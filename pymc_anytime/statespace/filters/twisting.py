@@ -5,7 +5,7 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
 SEARCH_COST = 5.0  # the nominal time of one search for a twist, in small bootstrap filters
 _BYTES_AN_ENTRY = 32  # A search holds about four matrices of doubles for each step.
-_MOST_BYTES = 2**29  # of one search under "auto". Every worker needs as many, and the time grows faster still.
+_MOST_BYTES = 2**29  # "auto" tries no search that needs more memory. Each worker needs as much, and it would be slow.
 
 
 def twist_entries(dynamics: Dynamics) -> int:

@@ -4,8 +4,9 @@ A small variance is no proof: a twisted filter that follows one of two paths agr
 unbiased estimate exceeds the truth by k nats with a chance of exp(-k) at most, so even a noisy *witness* can prove
 another filter too low.
 
-The proof is a bet. If the filter is right, the ratio of a witness's estimate to its own has a mean of about one, so a
-stake that is multiplied by such ratios grows by a factor of k with a chance of 1 / k at most.
+The test is a betting martingale. If the filter is right, the ratio of a witness's estimate to its own has a mean of
+about one. A stake that is multiplied by such ratios then grows by a factor of k with a chance of 1 / k at most. The
+factor that is demanded is called the *odds*.
 """
 
 import math
@@ -21,13 +22,15 @@ from pymc_anytime.statespace.filters.noise import FIRST_SIZE
 
 WITNESS_SIZE = 2048  # particles of a witness that is not steered, which finds an explanation only by chance
 CHECKED_SIZE = 2 * FIRST_SIZE  # particles of a steered filter in a check, where little noise is left
-_MOST_COMPARISONS = 32  # in one check. More would prove smaller gaps, and take the sampler's time.
-_IRRELEVANT = 8.0  # nats below the likeliest parameters, from which an error of the filter does not matter
+_MOST_COMPARISONS = 32  # comparisons in one check. More would prove smaller gaps, and take the sampler's time.
+_IRRELEVANT = 8.0  # nats; parameters that are this far below the likeliest are ignored, as an error there is harmless
 _HARMLESS = 0.1  # nats by which a filter may fall short, as that hardly changes a result
-_MOST_NOISE = 1.0  # nats that its own noise may excuse. A filter that is often lower than that is at fault.
-_ODDS = 300.0  # against a filter's value, which prove it too low. A false alarm has at most the inverse chance.
-_LEAST_ODDS = 3.0  # which a last check that is cut short accepts, if they are on course for the full odds
-_MOST_COUNTED = 1.0  # nats for which one comparison counts toward those, so that one lucky witness cannot give them
+_MOST_NOISE = 1.0  # nats; the largest shortfall that is put down to the filter's own noise
+_ODDS = 300.0  # the growth of the stake that proves a filter too low. A false alarm has at most the inverse chance.
+# A run's final check may be cut short. It then demands only the growth that would lead to the full odds at the same
+# rate, but at least this much.
+_LEAST_ODDS = 3.0
+_MOST_COUNTED = 1.0  # nats; in such a check no comparison counts for more, so that one lucky estimate cannot decide it
 # The shares of a stake that are bet on each comparison. A small one suits a noisy witness, and all three are averaged.
 _BETS = np.array([[0.1], [0.5], [0.9]])
 
@@ -40,10 +43,10 @@ class Probe(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The data and the means for trying filters.
+    """The data, the random generator and the limits of time with which filters are tried.
 
-    ``going_on()`` says whether there is time for more, and ``gather(value)`` lists the values of all workers. A trial
-    that is the last word also has ``overtime()``, which says whether there is time to follow up a suspicion.
+    ``going_on()`` says whether there is time for more, and ``gather(value)`` lists the values of all workers. A run's
+    final check also has ``overtime()``, which says whether there is further time to test a filter that looks too low.
     """
 
     data: np.ndarray
@@ -54,7 +57,11 @@ class Trial(NamedTuple):
 
 
 def _proven_gap(first: np.ndarray, second: np.ndarray, rest: np.ndarray, witness: np.ndarray, odds: float) -> float:
-    """Return by how many nats pairs of estimates are below a witness's, if that is proved at these odds, or else 0."""
+    """Return by how many nats a filter is below a witness, if that is proved at these odds, or else 0.
+
+    Each array has an entry for each comparison. ``first`` and ``second`` are the filter's two log-likelihoods, and
+    ``rest`` is the log density of all else in the model.
+    """
     own = np.logaddexp(first, second) - math.log(2)
     posterior = np.maximum(own, witness) + rest
     matter = (posterior > posterior.max() - _IRRELEVANT) & (posterior > -math.inf)

@@ -24,7 +24,7 @@ _ROUNDING = 1e-6  # times within this share of a gap of each other differ only b
 
 
 class Span(NamedTuple):
-    """A symbolic ``time`` at which a covariate is read, and the times that it has."""
+    """A symbolic ``time`` at which a covariate is read, and the ``knots``: the times at which its values are given."""
 
     time: Any
     knots: np.ndarray

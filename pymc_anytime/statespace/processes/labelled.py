@@ -177,8 +177,9 @@ def _is_numbering(names: list[str]) -> bool:
 def matching(found: Any, wanted: Sequence[Any] | None, what: str, related: bool = True) -> list[int] | None:
     """Return the place of each ``wanted`` label among those ``found``, or None if the entries go by position.
 
-    They do where either side has no labels of its own. Unless the two are known to be ``related``, they also do where
-    no name is in both.
+    Entries go by position where either side has no labels, or has only 0, 1, 2 and so on and lacks some of the other's.
+    They also do where the labels ``found`` are numbers, and outnumber those wanted. Labels with nothing in common are
+    an error only if the two sides are known to be ``related``, and both or neither are text.
     """
     if found is None or wanted is None:
         return None

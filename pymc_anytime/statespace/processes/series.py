@@ -14,7 +14,7 @@ from pymc_anytime.statespace.processes.calendar import Unit, in_zone_of, read_un
 from pymc_anytime.statespace.processes.labelled import as_sequence, index_of, labelled
 from pymc_anytime.statespace.processes.streams import arranged
 
-_MOST_STEPS = 10**8  # of a process; more would fill the memory, and come from a wrong unit
+_MOST_STEPS = 10**8  # steps of a process; more would fill the memory, and most likely come from a wrong unit of time
 _ROUNDING = 1e-6  # times within this share of a step of each other differ by rounding
 _PRECISION = 4e-16  # the relative error of a difference of two times: about twice that of a double
 

@@ -91,7 +91,7 @@ SCALAR_OPS: dict[str, Callable[..., Any]] = {
     "xlogx": lambda x: _xlogy(x, x),
     "xlogy0": _xlogy,
 }
-# These Ops jump, so that the last digit of an operand can decide their result.
+# These Ops are discontinuous, so the last digit of an operand can decide their result.
 ROUNDING = {"floor", "ceil", "trunc", "roundhalftoeven", "roundhalfawayfromzero", "intdiv", "mod", "cast"}
 COMPARING = {"lt", "le", "gt", "ge", "eq", "neq", "sign"}
 # The rules for the operands of a comparison, which never replace a division by a product.

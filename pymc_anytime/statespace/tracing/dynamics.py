@@ -63,7 +63,8 @@ class Dynamics:
     simulator: tuple[Callable[..., Any], Parts] | None = None
     units: int = 0  # zero unless it is a panel
     comparison: TraceComparison = field(default_factory=TraceComparison.empty)
-    # The pieces whose draws are all finite. That of JUMP has the changes of its events, and then their rates.
+    # For the forward algorithm: the pieces whose draws all have finitely many outcomes. The code for JUMP gives the
+    # changes of the events, and then their rates.
     choices: dict[int, Choices | None] = field(default_factory=dict)
 
     @property

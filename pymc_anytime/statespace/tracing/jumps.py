@@ -12,9 +12,10 @@ import numpy as np
 
 from pymc_anytime.statespace.tracing.scalars import VARYING, Scalar, apply, maximum, minimum, select
 
-# Where rates follow the time:
-STEPS_A_GAP = 16  # between two times of the data; more follow sharper peaks, but each costs every particle a draw
-_HEADROOM = 1.25  # the bound over the larger total rate at a step's two ends; more allows a peak, but wastes proposals
+# These three apply where the rates depend on the time.
+STEPS_A_GAP = 16  # steps between two times of the data; more follow sharper peaks, but each costs every particle a draw
+# The bound is this multiple of the larger total rate at a step's two ends. More allows a peak, but wastes proposals.
+_HEADROOM = 1.25
 LAST_MOMENT = 1 - 1e-7  # the share of a step at which rates are last read, since its end belongs to the next step
 
 

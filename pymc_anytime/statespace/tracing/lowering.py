@@ -37,7 +37,7 @@ from pymc_anytime.statespace.tracing.verification import TracedNode
 
 _LONGEST_LITERAL = 64  # numbers; longer constants are data, and go in theta so that the code does not change with them
 _LARGEST_COMPARED = 2000  # numbers that an Op reads; with more, as from a table, a comparison with PyTensor is too slow
-# Besides elementwise Ops and reductions, these pass on the last digits of their inputs.
+# A rounding error in the input of one of these Ops reaches its result, as with elementwise Ops and reductions.
 _PASSING_DIGITS = ("dimshuffle", "makevector", "dot", "cumop")
 
 
@@ -246,7 +246,7 @@ class Lowering:
         return dict(zip(node.outputs, outputs, strict=True))
 
     def _operands(self, node: Any) -> list[Any]:
-        """Return the values of a node's inputs. Those of an Op that jumps are rounded as PyTensor would round them."""
+        """Return the values of a node's inputs. A discontinuous Op gets values with PyTensor's own last digits."""
         name = scalar_name(node.op)
         rounds = name in algebra.ROUNDING and (name != "cast" or is_discrete(node.outputs[0].dtype))
         if rounds or name in algebra.COMPARING:

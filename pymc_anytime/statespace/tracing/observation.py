@@ -166,7 +166,7 @@ def _trace_density(
             term, joint_name = _stream_density(lowering, stream, y, data[y])
             terms.append(term)
             joint_names.append(joint_name)
-    # Any name sorts after the empty one.
+    # The maximum is the empty name only if all names are empty.
     return write_code([sum(terms)]), max(joint_names)
 
 

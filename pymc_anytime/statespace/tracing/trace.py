@@ -50,7 +50,7 @@ from pymc_anytime.statespace.tracing.verification import TraceComparison
 
 _log = logging.getLogger("pymc.anytime")
 
-_PRIOR_DRAWS = 20  # of the parameters, among which the points of the comparison are chosen; more reach further out
+_PRIOR_DRAWS = 20  # draws of the parameters, from which the points of the comparison are chosen; more reach further out
 _COMPARED_POINTS = 3  # a usual draw and the most extreme on either side, each of which performs every Op again
 
 # The inputs of the code that hold a step's time and its length.

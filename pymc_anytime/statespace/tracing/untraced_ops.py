@@ -39,7 +39,7 @@ def element(place, {names}):
         result = _element_of("{name}", place, {names})
     return result
 """
-_NAME_DIGITS = 16  # hexadecimal ones of a digest, so that two Ops never share a name by chance
+_NAME_DIGITS = 16  # hexadecimal digits of a digest in a name, enough that two Ops never share one by chance
 # Compiled code cannot hold an object, so it finds the Op by its name.
 _by_name: dict[str, "UntracedOp"] = {}
 

@@ -14,7 +14,7 @@ from pymc_anytime.statespace.processes.series import Grid
 from pymc_anytime.statespace.tracing.pieces import EMIT, INITIAL, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import Code, numpy_samplers, write_code
 
-_PATHS = 4  # each at another time and after more steps; every Op is performed once for each
+_PATHS = 4  # simulated paths, each at another time and of another length; every Op is performed once for each
 _STEPS_BETWEEN_PATHS = 2  # the first path stays at the initial state, and each further one makes this many more steps
 
 

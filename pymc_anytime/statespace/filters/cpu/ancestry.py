@@ -18,8 +18,8 @@ _GROWTH = 4
 class Tree(NamedTuple):
     """The states of a filter's particles and of their ancestors, each in a slot."""
 
-    states: np.ndarray  # of each slot
-    parents: np.ndarray  # of each slot
+    states: np.ndarray  # the state in each slot
+    parents: np.ndarray  # the slot of each slot's parent
     free: np.ndarray  # begins with the slots that are not in use
     spare: np.ndarray  # holds one number, which is how many those are
     leaves: np.ndarray  # the slot of each particle

@@ -28,7 +28,7 @@ class ProcessPlan(NamedTuple):
     find_twist: int  # the address of the search for a twist
     sampler: int  # the address of the sampler of other draws than normal ones
     work_rows: int  # the rows in which the process's code keeps values while it draws
-    searches: int  # for a twist, each from another first guess; the bootstrap filter makes none
+    searches: int  # how many searches for a twist are made, each from another first guess; 0 in the bootstrap filter
     dim: int  # the numbers in a state
     seen: int  # the numbers in an observation
     noises: int  # the normal draws of a step

@@ -100,7 +100,10 @@ def linearise(
 
 @inlined
 def _keep_the_positive_part(density: np.ndarray, dim: int) -> None:
-    """Complete a density's matrix from its upper triangle, without slopes that are not finite or a wrong curvature."""
+    """Complete a log density's matrix from its upper triangle.
+
+    Slopes that are not finite become zero, and the curvature is cut down to a positive semi-definite one.
+    """
     # The slopes wait in the last row, as the factorisation may overwrite the last column.
     for i in range(dim):
         density[dim, i] = density[i, dim] if abs(density[i, dim]) < math.inf else 0.0

@@ -1,5 +1,7 @@
 """The entry to Numba's particle filters, and the twisted filter that holds several explanations of the data.
 
+An *explanation* is a mode of the distribution of the states' path, given the data.
+
 A twist follows one most probable path. Where the states have several, each gets a twist, and a bootstrap filter
 stands for all paths that are near none. Weights that sum to one share every path among these filters, by its distance
 from their paths. A filter's estimate, times its own weight at one path that it draws, is unbiased for its share of the
@@ -45,7 +47,7 @@ def _distance(plan: ProcessPlan, states: np.ndarray, by_step: bool, path: np.nda
 
 
 @allocating
-def _nth(twists: Twist, place: int, steps: int, times: int) -> Twist:
+def _twist_at(twists: Twist, place: int, steps: int, times: int) -> Twist:
     """Return a view of one of several twists that lie end to end, each over so many ``steps`` and ``times``."""
     own = slice(place * steps, (place + 1) * steps)
     futures = twists.futures[place * times : (place + 1) * times]
@@ -79,10 +81,10 @@ def _filter(
             for step in range(steps):
                 for j in range(plan.noises):
                     first_noise[step, j] = rng.standard_normal() if search % 2 == 1 else -first_noise[step, j]
-        twist = _nth(twists, found, steps, stop)
+        twist = _twist_at(twists, found, steps, stop)
         is_new = call_find_twist(plan.find_twist, (handle, theta, data, twist, first_noise, clock, deadline, rng))
         for other in range(found):
-            known = _nth(twists, other, steps, stop)
+            known = _twist_at(twists, other, steps, stop)
             is_new = is_new and _distance(plan, twist.path, True, known.path, known.scales) > _SAME
         if is_new:
             found += 1
@@ -93,7 +95,7 @@ def _filter(
     drawn = np.empty(stop * plan.dim) if shared else path
     total = -math.inf
     for place in range(sweeps):
-        twist = _nth(twists, place, steps, stop) if place < found else _nth(twists, 0, 0, 0)
+        twist = _twist_at(twists, place, steps, stop) if place < found else _twist_at(twists, 0, 0, 0)
         value = call_sweep(
             plan.sweep, (twist, handle, theta, data, size, start, stop, carried, drawn, clock, deadline, rng)
         )
@@ -101,11 +103,12 @@ def _filter(
             return value
         if not value > -math.inf:
             continue
-        # Each filter has a log claim on the path that was drawn. The bootstrap filter's is the same for all paths.
+        # A filter's weight at the drawn path is its share of all claims. A twisted filter's log claim falls with the
+        # squared distance from its own path, and the bootstrap filter's is the same for all paths.
         own_claim = -(_ASTRAY**2) / 2
         all_claims = own_claim
         for other in range(found):
-            known = _nth(twists, other, steps, stop)
+            known = _twist_at(twists, other, steps, stop)
             claim = -(_distance(plan, drawn.reshape(stop, plan.dim), False, known.path, known.scales) ** 2) / 2
             all_claims = np.logaddexp(all_claims, claim)
             if other == place:

@@ -11,7 +11,7 @@ from pymc_anytime.statespace.filters.cpu.steering import Twist
 
 # The cells of the header.
 STATUS = (0, 0)  # one of the four values below
-LOG_DENSITY = (0, 1)  # of the path, at the parameters where it was found
+LOG_DENSITY = (0, 1)  # the log density of the path, at the parameters where it was found
 
 EMPTY = 0.0  # There is no path.
 WANTED = 1.0  # The next search is to leave its path here.

@@ -74,7 +74,7 @@ class LinearisedModel(NamedTuple):
     trials: np.ndarray  # by step: the states and then the noise, with a column for each step length
     totals: np.ndarray  # the log density under each step length
     square: np.ndarray  # room for a matrix that acts on (d, 1)
-    other_square: np.ndarray  # and for another
+    other_square: np.ndarray  # room for a second such matrix
     scratch: Scratch
 
 

@@ -61,7 +61,7 @@ def advance(block: ParticleBlock, twist: Twist, count: int, time: int, log_weigh
 
 
 @exact
-def _spread_nan(out: np.ndarray, state: np.ndarray, count: int) -> None:
+def _mark_lost_states(out: np.ndarray, state: np.ndarray, count: int) -> None:
     """Write NaN where the state is not finite. Elsewhere the difference is zero."""
     for lane in range(count):
         out[lane] += state[lane] - state[lane]
@@ -85,7 +85,7 @@ def _weigh(
             log_weights[lane] += select(abs(ahead[lane]) < _WILDEST_TWIST, ahead[lane], -math.inf)
     run(block, OBSERVE, count, block.plan.ends[time], y)
     for component in range(block.plan.dim):
-        _spread_nan(block.out, row(block, component), count)
+        _mark_lost_states(block.out, row(block, component), count)
     for lane in range(count):
         total = log_weights[lane] + block.out[lane]
         is_number = total == total

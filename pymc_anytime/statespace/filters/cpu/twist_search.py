@@ -37,10 +37,11 @@ from pymc_anytime.statespace.filters.cpu.steering import TWIST, Twist
 # Squared standard deviations. The Kalman filter goes back once its errors of linearisation add up to this: sooner would
 # cost time, and later it might have lost the path.
 _MOST_ERROR = 30.0
-WINDOW = 16  # times of the data that it then goes back over. Later data hardly move the path before those.
+WINDOW = 16  # the times of the data over which the filter goes back. A new observation hardly moves the earlier path.
 _ROUGH_TOLERANCE = 10 * TOLERANCE  # nats, for those times, since the whole path is refined again at the end
 _GUIDED_ITERATIONS = 4  # Gauss-Newton steps from a guide's path, after which a search from nothing is the better bet
-# Nats. In a curved model a guide might hide a better path, so a search from it must end so near its log density.
+# Nats. In a curved model a search from the guide may end in a poor local mode. Its path is therefore rejected if its
+# log density is more than this far below the one that the guide had.
 _GUIDED_DEPTH = 12.0
 _ROUNDING = 1e-9  # the share of itself by which a component without noise may miss the path
 # The share of their precision that the twist of a curved model gives the observations. A twist that is narrower than

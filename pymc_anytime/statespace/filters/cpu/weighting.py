@@ -14,7 +14,7 @@ RESAMPLE_BELOW = 0.5
 # Nats below the largest weight from which a weight counts as zero. The square of a much smaller one would be
 # subnormal, which makes a processor stall.
 _DEEPEST = -300.0
-_SIGN_PLACE = 63  # of the sign among the bits of a double
+_SIGN_PLACE = 63  # the place of the sign among the bits of a double
 _ALL_BUT_THE_SIGN = 0x7FFFFFFFFFFFFFFF  # a mask of its other bits
 
 

@@ -25,7 +25,7 @@ _INPUT = re.compile(r"[xz]\[\d+]|h|elapsed")  # a value that the block holds
 _STATE_OR_NOISE = re.compile(r"\b([xz])\[(\d+)]")
 _STEP_OR_ELAPSED = re.compile(r"\b(h|elapsed)$")
 
-_PARAMETER_ROWS = 2  # of ``work`` for each draw, as no distribution has more parameters
+_PARAMETER_ROWS = 2  # rows of ``work`` for the parameters of each draw, as no distribution has more than two
 
 
 class _Draw(NamedTuple):
@@ -89,7 +89,7 @@ class _PieceWriter:
         return name in self._homes or name in self._places
 
     def _recalled(self, name: str) -> str:
-        """Return the expression that reads a value of an earlier loop, and see to it that this loop stores it."""
+        """Return the expression that reads a value from an earlier loop, and make that earlier loop store it."""
         if name not in self._places:
             self._homes[name].append(f"work[{self._new_place(name)} + lane] = {name}")
         level, expression = self._by_lane[name]

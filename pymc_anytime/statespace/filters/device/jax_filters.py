@@ -26,10 +26,12 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
 # Parameter particles that move in lockstep. More would use a device better, but a deadline drops a whole block.
 BLOCK = 32
-_NUMBERS_ON_A_CPU = 2**17  # that the filters of one program may hold: a megabyte, which stays in the cache
-_NUMBERS_WHEN_WIDE = 2**26  # and on a wide device: half a gigabyte of its memory
-_STEPS_ON_A_CPU = 2**19  # of single particles, after which the host looks at the clock: a fraction of a second
-_STEPS_WHEN_WIDE = 2**27  # and as many as take a wide device about that long
+# The most numbers that the filters of one program may hold. A *wide* device is any but a CPU, such as a GPU.
+_NUMBERS_ON_A_CPU = 2**17  # a megabyte, which stays in the cache
+_NUMBERS_WHEN_WIDE = 2**26  # half a gigabyte of the device's memory
+# The steps, summed over all particles, after which the host looks at the clock.
+_STEPS_ON_A_CPU = 2**19  # They take a CPU a fraction of a second.
+_STEPS_WHEN_WIDE = 2**27  # They should take a wide device about as long.
 _LONGEST_RESIZING = 5.0  # seconds. A longer compilation includes work that a second size would not repeat.
 
 
@@ -37,7 +39,7 @@ class FilterBlock(NamedTuple):
     """Filters on the device, with a row of each array for each."""
 
     carried: Any  # the states, and then the log weights
-    ahead: Any
+    ahead: Any  # the twist's guess at the log density of later data, for each particle
     log_likelihoods: Any
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_anytime.compiled.jit import cached
 
 _NORM = 0.25  # the matrix is halved until the sum of its magnitudes is below this
-_TERMS = 12  # of the series, which reach double precision at that norm
+_TERMS = 12  # terms of the Taylor series, which reach double precision at that norm
 _MOST_SQUARINGS = 200  # a matrix that needs more has overflowed
 
 

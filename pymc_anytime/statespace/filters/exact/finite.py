@@ -13,7 +13,7 @@ from pymc_anytime.statespace.tracing.pieces import DRIFT, INITIAL, JUMP, OBSERVE
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, apply, level_of, select
 
 _MOST_STATES = 64  # The filter's code has a term for each state, and more would take too long to compile.
-_MOST_OUTCOMES = 1200  # of one step, over all states. The code has a term for each of these too.
+_MOST_OUTCOMES = 1200  # The outcomes of one step are summed over all states. The code has a term for each of these too.
 _TOO_MANY = f"it can reach more than {_MOST_STATES} states, or has more than {_MOST_OUTCOMES} ways between them"
 
 State = tuple[float, ...]

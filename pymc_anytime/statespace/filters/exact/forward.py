@@ -1,5 +1,7 @@
 """The forward algorithm of a hidden Markov model (Rabiner, 1989). A path is then drawn backward (Chib, 1996).
 
+A *belief* is the vector of the probabilities of the states, given the data so far.
+
 Beliefs and matrices hold the stored probabilities of ``exact.probabilities``. So a state that the data have all but
 ruled out keeps its exact probability, and comes back when later data speak for it.
 """
@@ -41,7 +43,7 @@ _load = loader(FiniteChain(0, EXAMPLE, EXAMPLE, EXAMPLE, np.empty((0, 0)), False
 
 @inlined
 def predict(belief: np.ndarray, transition: np.ndarray, work: np.ndarray) -> None:
-    """Take a belief through one step. A row of NaN has invalid parameters, and loses its share as a particle would."""
+    """Take a belief through one step. A transition probability that is NaN, and so invalid, counts as zero."""
     propagate(belief, transition, work)
     for state in range(len(belief)):
         belief[state] = work[state]

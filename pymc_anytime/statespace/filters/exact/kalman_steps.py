@@ -21,7 +21,8 @@ from pymc_anytime.statespace.filters.exact.factors import (
 )
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-# Where the noise has more than this share of a value's variance, the rounding of the mean is far below the noise.
+# Where the noise has less than this share of an observed value's variance, the rounding of the updated mean may matter
+# beside the noise, so the update is refined once.
 _SHARP = 1e-8
 
 

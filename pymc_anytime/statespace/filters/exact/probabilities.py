@@ -26,6 +26,7 @@ def is_possible(stored: float) -> bool:
 
 @inlined
 def _unless_tiny(stored: float) -> float:
+    """Return the probability, or zero if it is stored as a logarithm or is NaN."""
     return stored if stored > 0 else 0.0
 
 

@@ -35,15 +35,15 @@ class StepTimes(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One matrix: its shape, what is ``known`` of each time, and the flat ``places`` of the table's columns."""
+    """One matrix of a process, as the compiled function fills it."""
 
-    number: int
+    number: int  # by which the function selects this matrix
     shape: tuple[int, int]
-    known: np.ndarray
-    places: np.ndarray
+    known: np.ndarray  # a row for each time, with the values that depend on the time alone
+    places: np.ndarray  # for each column of the table, the place of its entry in the flat matrix
 
 
-EXAMPLE = Part(0, (0, 0), np.empty((0, 0)), np.empty(0, np.int64))
+EXAMPLE = Part(0, (0, 0), np.empty((0, 0)), np.empty(0, np.int64))  # Numba takes only the types from this.
 
 
 @cached

@@ -12,7 +12,8 @@ from pymc_anytime.compiled.jit import cached
 from pymc_anytime.statespace.filters.exact.probabilities import add, multiply, normalise, propagate
 
 _ATTEMPTS = 0.25  # the time is halved until fewer attempts than this are expected in it
-_SPARE_TERMS = 12  # attempts beyond those that lead through all states, which reach double precision at that mean
+# The series has a term for each state, so that every state can be reached, and this many more for double precision.
+_SPARE_TERMS = 12
 
 
 @cached
