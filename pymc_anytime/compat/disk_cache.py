@@ -40,7 +40,7 @@ def cache_root() -> Path:
 
 @contextmanager
 def caching_in(folder: Path) -> Iterator[None]:
-    """Give the functions that are made meanwhile another folder. This changes the whole process."""
+    """Cache the functions that are made within this block in another folder. This affects the whole process."""
     earlier = CACHE_PATH.find()
     if earlier is None:
         yield
@@ -54,7 +54,7 @@ def caching_in(folder: Path) -> Iterator[None]:
 
 
 def set_cache_key(function: Callable[..., Any], key: str) -> bool:
-    """Name the entry of a Python function that is to be compiled, and return whether it can be cached."""
+    """Set the key under which a function will be cached once it is compiled. Return whether it can be cached."""
     keys = _KEYS.find()
     if keys is None or CACHE_PATH.find() is None:
         return False

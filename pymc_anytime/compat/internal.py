@@ -55,7 +55,7 @@ class _Declared:
         )
 
 
-# All of them, once the package is imported. The tests take each away.
+# Every private name that has been declared. The tests remove each in turn, to try its fallback.
 DECLARED: list[_Declared] = []
 
 

@@ -103,7 +103,7 @@ def populate_array(array: Any, data: Any, shape: list[Any], strides: list[Any], 
 
 @contextmanager
 def around_each_compilation(before: Callable[[], None], after: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Call two functions around each compilation within the block. Loading from the disk cache is none."""
+    """Call two functions around each compilation within the block. A load from the cache does not count."""
     base: Any = _LISTENER.find()
     install = _INSTALL_LISTENER.find()
     if base is None or install is None:

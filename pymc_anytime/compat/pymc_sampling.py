@@ -41,7 +41,7 @@ _OWN_CHECKS_ONLY = "PyMC's checks of convergence are left out, and this package'
 _RUN_CHECKS = Internal("pymc.stats.convergence", "run_convergence_checks", _OWN_CHECKS_ONLY, takes=("idata", "model"))
 _LOG_WARNINGS = Internal("pymc.stats.convergence", "log_warnings", _OWN_CHECKS_ONLY, takes=("warnings",))
 
-_SEED_LIMIT = 2**30  # above the seed of a chain, as in PyMC
+_SEED_LIMIT = 2**30  # the seeds of chains are below this, as in PyMC
 
 default_progress_theme = _PROGRESS_THEME.find()
 
@@ -95,7 +95,7 @@ def reported_names(names: Iterable[str], include_transformed: bool) -> list[str]
 
 
 def draw_for_callback(chain: int, index: int, tuning: bool, statistics: Any, point: Any) -> Any:
-    """Return the ``draw`` that ``pm.sample`` passes to a callback. No timed draw is known to be the last."""
+    """Return the ``draw`` that ``pm.sample`` passes to a callback. Under a time budget, none is marked as last."""
     draw_class = _DRAW.find()
     if draw_class is None:
         draw_class = SimpleNamespace

@@ -47,6 +47,7 @@ _NO_COLUMNS = "The progress bar of AnytimeStep lacks the columns of the steps wi
 _COLUMNS = Internal(_STEPS, "BlockedStep._progressbar_config", _NO_COLUMNS, takes=("n_chains",))
 _COLUMN_UPDATES = Internal(_STEPS, "BlockedStep._make_progressbar_update_functions", _NO_COLUMNS, takes=())
 
+# The start of the error for when PyMC can no longer choose step methods. ``Internal.error`` completes the sentence.
 _CHOOSING = "Give step= with a step method for every variable. To choose one itself, pymc-anytime"
 # PyMC's defaults, which are those of Hoffman and Gelman (2014). With tuning off, they have no effect.
 _DUAL_AVERAGING = {"gamma": 0.05, "k": 0.75, "t0": 10}

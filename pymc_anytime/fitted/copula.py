@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_anytime.fitted.mixture import Mixture
 
-_REACH = 8.0  # standard deviations that the bins span on either side; the outermost bins go on for ever
+_REACH = 8.0  # standard deviations that the bins span on either side; the outermost bins extend to infinity
 _BINS = 96  # of each margin, which is six to a standard deviation; stored copulas have this many
 _EDGES = np.linspace(-_REACH, _REACH, _BINS + 1)
 _WIDTH = _EDGES[1] - _EDGES[0]
@@ -95,7 +95,7 @@ def _fit_margins(histograms: np.ndarray, size: float) -> tuple[np.ndarray, np.nd
         heights = weights / np.sqrt(variances) * np.exp(-((middles - means) ** 2) / (2 * variances))
         heights += np.finfo(float).tiny
         masses = heights * (histograms[:, None] / heights.sum(axis=1, keepdims=True))
-        # Each normal also has one point of the whole margin, so that none shrinks onto a heavy point.
+        # Each normal gets one pseudo-observation of unit variance, so that none collapses onto a point of large weight.
         weights = masses.sum(axis=2, keepdims=True) + 1 / size
         means = (masses @ middles)[..., None] / weights
         squares = (masses * (middles - means) ** 2).sum(axis=2, keepdims=True) + 1 / size
@@ -115,7 +115,7 @@ def _edge_scores(histograms: np.ndarray, size: float) -> np.ndarray:
 
 
 def _share_beyond_chance(correlations: np.ndarray, size: float) -> float:
-    """Return the factor that shrinks correlations by their share of chance (Schäfer and Strimmer, 2005)."""
+    """Return the shrinkage factor that removes the sampling noise from correlations (Schäfer and Strimmer, 2005)."""
     dim = len(correlations)
     squares_by_chance = dim * (dim - 1) / size
     squares = max((correlations**2).sum() - dim, np.finfo(float).eps)

@@ -15,19 +15,20 @@ from pymc_anytime.fitted.mixture import Mixture, log_constant, merge, parameters
 
 _FIRST_QUANTILES = [0.0, 0.16, 0.5, 0.84, 1.0]  # the range, the median, and one standard deviation of a normal about it
 _FIRST_DEGREES = 8.0  # of freedom of a first guess; tails this heavy keep outliers from pulling the next step far
-_SPREAD_DIVISOR = 100  # of the size of a coordinate that does not vary, for a first scale that is small but above zero
+_SPREAD_DIVISOR = 100  # a coordinate that does not vary gets its value divided by this as a small first scale
 
 _EM_STEPS = 3  # after a first guess or a split; a fit is improved again at each later use, so it need not converge
 _SPARE_POINTS = 4  # effective points beyond its dimension that a component needs, or its scale would be singular
 _FEWEST_POINTS = 1.5  # effective points that even a lone component needs; a single point has no spread
-_LEAST_VARIANCE = 1e-6  # of the last fit's, for the shape that a step shrinks toward; identical points would give zero
+# The least variance that a step shrinks toward, relative to the last fit's. Identical points would give zero.
+_LEAST_VARIANCE = 1e-6
 
 # The degrees of freedom that a fit may have. Each is about twice the last, and whole, as the compiled moves require.
 _DEGREES = np.array([3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0, 400.0])
 # About the most degrees of freedom for each dimension. In few dimensions heavy tails cost little, and they reach the
 # tail that a sample has yet to fill.
 _DEGREES_A_DIMENSION = 3
-_POINTS_FOR_TAILS = 500  # at most, from which the degrees are chosen; so coarse a choice needs no more
+_POINTS_FOR_TAILS = 500  # the most points used to choose the degrees of freedom; so coarse a choice needs no more
 _TAILS_ALLOWANCE = 1  # nats of log-likelihood that are given up for heavier tails, which are the safer error
 
 _SPLIT_OFFSET = 0.8  # standard deviations from the middle to each half of a split; below 1, so it can keep the variance
@@ -39,14 +40,15 @@ MOST_COMPONENTS = 16  # of a fit to given draws; each slows every use of the mix
 _COMPONENT_PRICE = 3  # nats on held-out points that a component must gain, so that chance seldom adds one
 _COMPONENT_PRICE_A_POINT = 0.01  # nats more for each held-out point, since a smaller gain does not repay its time
 _LEAST_POINTS = 20  # effective points that a further component needs, besides one for each of its parameters
-_MOST_POINTS_A_DIMENSION = 8  # a cap on those parameters, since few of them matter in many dimensions
+_MOST_POINTS_A_DIMENSION = 8  # at most so many parameters count per dimension, since few matter in many dimensions
 
-_DRAWS_FITTED = 2000  # of a warm start; more would slow the start, and the next pass refits anyway
+_DRAWS_FITTED = 2000  # draws of a warm start that are fitted; more would slow the start, and the next pass refits
 _DRAWS_FITTED_A_DIMENSION = 50  # more of them for each dimension, since each adds parameters
-_HELD_OUT_ONE_IN = 4  # of those draws, to choose the number of components and the tails
+_HELD_OUT_ONE_IN = 4  # one in so many of those draws is held out, to choose the number of components and the tails
 
 _GRADIENT_RIDGE = 1e-3  # added to both covariances, so that directions which the points do not span keep their scale
-_NEAR_NORMAL_DEGREES = 2.0  # of freedom for each dimension, at least, for a fit to gradients, which assumes a normal
+# A fit to gradients assumes a normal target, so it gets at least this many degrees of freedom per dimension.
+_NEAR_NORMAL_DEGREES = 2.0
 
 
 @dataclass(frozen=True)
@@ -215,7 +217,7 @@ def grow(mixture: Mixture, sample: WeightedPoints, count: int) -> Mixture:
 
 
 def resized(mixture: Mixture, sample: WeightedPoints, held_out: WeightedPoints, most: int) -> Mixture:
-    """Return the mixture, one with up to twice its components, or a single one, whichever suits other points best."""
+    """Return what scores best on held-out points: the mixture, one of up to twice its components, or one component."""
     points_a_component = _LEAST_POINTS + min(parameters_of(mixture.dim), _MOST_POINTS_A_DIMENSION * mixture.dim)
     larger = min(most, 2 * mixture.count, int(sample.size / points_a_component))
     candidates = [mixture]

@@ -18,14 +18,14 @@ _LEAST_STATISTIC = 10  # of the chi-squared statistic of a funnel; chance seldom
 _STATISTIC_A_DIMENSION = 2.5  # more for each dimension, each of which adds about 1 by chance
 _STATISTIC_A_POINT = 0.03  # more for each effective point, since a real but weak funnel does not repay its moves
 _FARTHEST = 6  # standard deviations that a driver counts for, so that no outlier decides a regression
-_MOST_LOG_WIDTH = 3  # e-folds by which a point's weight takes the width to differ, so that no few points get it all
+_MOST_LOG_WIDTH = 3  # the log width is clipped to this in the weights, so that a few narrow points do not dominate
 _AXIS_FITS = 2  # times that the axis is fitted; its weights need the slopes, and the slopes need the axis
 _TINY_VARIANCE = 1e-12  # in standardised units; it keeps a logarithm or a quotient finite
 _TINY_SIZE = 1e-300  # effective points; it keeps an empty sample from a division by zero
 
 
 class Funnel(NamedTuple):
-    """The scores ``inverse_root @ (x - centre)`` widen as ``exp(slopes * x[driver])``, and leave out the driver."""
+    """The scores ``inverse_root @ (x - centre)`` widen as ``exp(slopes * x[driver])``. The driver's score is zero."""
 
     driver: int
     centre: np.ndarray

@@ -34,8 +34,8 @@ def laplace(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the mean and the Cholesky factor of a normal approximation near an optimum, or None if there is none.
 
-    ``value`` is the log density at the ``position``. The rough ``covariance`` stands where the density ends nearby, or
-    is far from a quadratic.
+    ``value`` is the log density at the ``position``. The rough ``covariance`` is kept if the support ends nearby, or
+    if the log density is far from a quadratic.
     """
     try:
         rough_root = np.linalg.cholesky(covariance)

@@ -15,11 +15,12 @@ from scipy.linalg.lapack import dtrtri
 from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaln
 
-# Times a fit's own density. The error of a fit seldom reaches this, so a higher density is of a part that it lacks.
+# Where the posterior's density is more than this many times a fit's, the fit is taken to lack a part of the posterior.
+# The error of a fit that covers the point is seldom so large.
 UNEXPLAINED_RATIO = 20.0
 _NUMBERS_AT_ONCE = 50_000  # in one piece of a computation, so that it stays in the processor's cache
 _USUAL_SDS = 2  # standard deviations of the chi-squared distance, within which a point is a usual draw of a component
-_VALLEY_DEPTH = 3.0  # nats below the lower of two components; a deeper valley between them parts their clusters
+_VALLEY_DEPTH = 3.0  # nats; two components are in separate clusters if the density between them dips further
 _VALLEY_POINTS = 7  # on the line between two components, ends included, at which a valley is looked for
 _VALLEY_DEGREES = 100.0  # of freedom, while valleys are looked for; heavy tails would fill them
 _NEIGHBOURS = 8  # of a component, toward which valleys are looked for; all pairs would cost the cube of their number

@@ -11,7 +11,9 @@ from pymc_anytime.fitted.regions import MOST_REGIONS, NEGLIGIBLE, Region, log_de
 from pymc_anytime.fitted.symmetry import LogDensity, Symmetry, holding_at, prior_symmetries
 from pymc_anytime.model.structure.coordinates import AT_A_WALL
 
-_TOUCHING = NEGLIGIBLE / 2  # nats below a fit's top; a wall that is higher up than this cuts off a part that matters
+# A fit touches a wall (a bound of a uniform variable) if its log density there is within this many nats of its peak.
+# The wall then cuts off a part that matters.
+_TOUCHING = NEGLIGIBLE / 2
 _TEST_POINTS = 3  # at which a symmetry must hold; at one alone, some coordinates may happen not to matter
 _TEST_DRAWS = 2 * _TEST_POINTS  # from which those are taken, since some draws may fall where the density has ended
 _COMPARED_DRAWS = 40  # of an image, whose median shows whether it is known already; they cost no evaluations
@@ -104,7 +106,7 @@ class SymmetrySearch:
         return images
 
     def _within(self, region: Region, points: np.ndarray) -> np.ndarray:
-        """Return the points at which a region really has mass. On a floor beside it, every symmetry would hold."""
+        """Return the points at which a region really has mass. Where the likelihood is flat, any symmetry holds."""
         log_likelihoods = np.nan_to_num(self._log_likelihood(points), nan=-math.inf, neginf=-math.inf)
         log_densities = log_likelihoods + self._prior.log_prior(points)
         return np.asarray(points[log_densities > log_density_of([region], points) - NEGLIGIBLE])

@@ -22,7 +22,7 @@ from pymc_anytime.fitted.regions import NEGLIGIBLE, Region, covering, log_densit
 from pymc_anytime.fitted.starts import Start, StartQueue, Trail
 
 _PRIOR_BATCHES = 12  # of draws of the prior, after which the search is finished; more would find rarer modes
-_DRAWS_A_DIMENSION = 25  # in each batch, for each dimension and one more; only its isolated points are optimised
+_DRAWS_A_DIMENSION = 25  # a batch has this many times (dimension + 1) draws; only isolated ones are optimised
 _MOST_STEPS = 40  # of an optimisation, after which its point is taken as it is; a curved ridge could take far more
 _STEPS_A_DIMENSION = 6  # more for each dimension, since BFGS learns about one direction a step
 _ACROSS_A_WALL_RANK = -3  # in the queue, before all chosen starts; such a start is very likely to lead to a mode
@@ -33,7 +33,7 @@ _VOLUME_ERROR = 0.5  # nats for each dimension by which the optimiser's rough co
 _LEAST_DEGREES = 6.0  # of freedom of a mode's fit; the tails are heavy, since only the top has been measured
 _DEGREES_A_DIMENSION = 2.0  # if that gives more; in many dimensions heavy tails would put most draws beside the mode
 _WEIGHING_DRAWS = 8  # of a mode's fit, and one for each dimension, that estimate its mass; each is an evaluation
-_UNCUT_SHARE = 0.75  # of their weights; the rest are cut down, so that the mass is what the fit surely accounts for
+_UNCUT_SHARE = 0.75  # their weights are capped at this quantile, so that one lucky draw does not inflate the mass
 _LEAST_MARGIN = 1  # nats above a negligible mass, at least, for a mode that is kept; it must not be dropped at once
 
 
@@ -143,7 +143,7 @@ class ModeSearch:
 
     def _shapes_of_modes(self) -> list[Mixture]:
         """Return one component for each known mode, by which to judge how surprising a point is."""
-        # The curvature at a mode foretells far points better than a fit to a sample does.
+        # The curvature at a mode predicts the density at far points better than a fit to a sample does.
         others = [region.fit for region in self._known if not self._holds_a_found_mode(region.fit)]
         return self._laplace_fits + [merge(fit) for fit in others]
 
@@ -158,7 +158,7 @@ class ModeSearch:
         regions = self._regions
         if not regions:
             return np.zeros(len(positions), dtype=bool)
-        # A fit to a pass may have a wide part, still tempering, that predicts far more than is there.
+        # A fit to a pass that was still tempering may have a wide component that far overstates the density.
         overstated = np.isfinite(values) & (values < log_density_of(regions, positions) - _OVERSTATED)
         explained = covering(regions).accounts_for(positions, values - log_total_mass(regions))
         return np.asarray(explained & ~overstated)
@@ -171,7 +171,7 @@ class ModeSearch:
         return self._symmetries.pending([region for region in self._regions if region.log_mass > negligible])
 
     def _start_across_walls(self, region: Region) -> None:
-        """Start from the opposite walls to those that a region touches, where the density is high there."""
+        """If a region touches a bound, queue a start at the opposite bound, provided the density is high there."""
         points = across_walls(region.fit, self._walls)
         points = points[~self._are_known(points, np.full(len(points), -math.inf))]
         if not len(points):

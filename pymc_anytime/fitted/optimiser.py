@@ -16,14 +16,14 @@ _BACKTRACK = 0.25  # the factor by which a rejected step is shortened
 _LONGEST_STEP = 2.0  # in the run's starting scales; a longer step could leave the mode that the run was started for
 _SHORTEST_SHARE = 1e-4  # of the full step; a run that must backtrack further is stuck
 _SMALL_GAIN = 0.02  # nats; a run that expects less is well within one standard deviation of the top
-_CALM_STEPS = 2  # in a row with a small expected gain end a run, since one may come from a poor covariance
+_CALM_STEPS = 2  # a run ends after so many steps in a row with a small expected gain; one may be a poor estimate
 _LOOK_AHEAD = 5.0  # standard deviations along each axis, at which a run looks for higher ground before it ends
 _DIFFERENCE_STEP = 1e-3  # standard deviations; short enough for a forward difference, and far above rounding
 _LEAST_VARIANCE = 1e-14  # of the largest variance; rounding hides a smaller one
-_STEEPEST = 1e100  # nats a unit; a steeper slope is a wall, and its square would overflow
+_STEEPEST = 1e100  # nats per unit; a steeper slope is not used, since its square could overflow
 
 
-def _without_walls(slopes: np.ndarray) -> np.ndarray:
+def _usable_slopes(slopes: np.ndarray) -> np.ndarray:
     """Return the slopes, with zero for those that are undefined or too steep to use."""
     return np.where(abs(slopes) < _STEEPEST, slopes, 0)
 
@@ -92,17 +92,20 @@ class Optimiser:
     def _measure_gradients(self, runs: np.ndarray) -> np.ndarray:
         """Return the gradients at some runs' positions, by forward differences if the density has none."""
         if self._differentiable:
-            return _without_walls(self._surface(self.positions[runs], True)[1])
+            return _usable_slopes(self._surface(self.positions[runs], True)[1])
         # The differences follow the covariance's axes. Along the coordinates, a ridge's walls would swamp its slope.
         scales = self._scales[runs]
         variances, axes = np.linalg.eigh(self.covariances[runs] / scales[:, None] / scales[:, :, None])
         lengths = _DIFFERENCE_STEP * np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances[:, -1:]))
         offsets = (axes * lengths[:, None]).transpose(0, 2, 1) * scales[:, None]
         slopes = (self._values_near(runs, offsets) - self.values[runs, None]) / lengths
-        return _without_walls(np.einsum("nij,nj->ni", axes, _without_walls(slopes)) / scales)
+        return _usable_slopes(np.einsum("nij,nj->ni", axes, _usable_slopes(slopes)) / scales)
 
     def _look_ahead(self, runs: np.ndarray) -> None:
-        """Send on the runs that only seem to have converged: BFGS learns no width where a heavy tail curves upward."""
+        """Let a run that seems to have converged continue, if the density is higher some way along an axis.
+
+        In a heavy tail the log density is convex, so BFGS makes no update there and its steps stay too short.
+        """
         if not len(runs):
             return
         identity = np.eye(self.positions.shape[1])

@@ -20,7 +20,9 @@ _PRIOR_SHARE = 0.03  # of the draws; it bounds their weights where the fit has n
 # then go on from the prior's draws.
 _PRIOR_SHARE_AT_FIRST = 1 / 3
 _WIDE_SHARE = 0.3  # of the mixture's draws, from the wider copies; more reach the tails, and fewer the bulk
-_WIDE_DEPTH = 2.0  # times the root of the dimension: about the nats by which their draws lie deeper than the fit's
+# The copies are wider by the factor 1 + _WIDE_DEPTH / sqrt(dimension). Their draws then have a log density that is
+# about _WIDE_DEPTH * sqrt(dimension) nats below that of the fit's own draws.
+_WIDE_DEPTH = 2.0
 _EVEN_SHARE = 0.3  # of the mixture's draws, spread evenly over the regions, since their masses are only estimates
 
 
@@ -51,7 +53,7 @@ def _defensive_mixture(regions: Sequence[Region]) -> Mixture:
     by_mass = softmax([region.log_mass for region in regions])
     shares = (1 - _EVEN_SHARE) * by_mass + _EVEN_SHARE / len(regions)
     fit = joined([region.fit for region in regions], shares)
-    # Draws lie about dim / 2 nats below the top, and those of a tail about the root of that more.
+    # Typical draws lie about dim / 2 nats below the peak, and draws in a tail about sqrt(dim / 2) nats lower still.
     width = 1 + _WIDE_DEPTH / math.sqrt(fit.dim)
     return joined([fit, fit.widened(width)], [1 - _WIDE_SHARE, _WIDE_SHARE])
 

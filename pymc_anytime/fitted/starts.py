@@ -21,10 +21,14 @@ _POINTS_A_SET = 300  # at most, that are looked at; finding the isolated ones co
 _FEWEST_POINTS = 3  # of a set; fewer have no useful spread
 _MOST_SETS = 20  # that are remembered, since their points may become surprising once more modes are known
 _STARTS_OF_A_KIND = 12  # from one set or one look for surprises; the search seldom has time for more before the next
-_BETTER_SHARE = 2 / 3  # of a set, among which isolated points are sought; the rest are so only because they lie far out
-_BEST_A_DIMENSION = 2  # of the best points, whose spread scales the first step from the very best; it must span them
+_BETTER_SHARE = 2 / 3  # the best share of a set, where isolated points are sought; the worst are mere outliers
+# The first step from the best point is scaled by the spread of the best points. This many are taken per dimension, so
+# that they span the space.
+_BEST_A_DIMENSION = 2
 _SURPRISING_A_DIMENSION = 3  # of the most surprising points, among which some that are far apart become starts
-_USUAL_DEPTH = 2  # nats for each dimension, added to each point's depth so that none near the top seems shallow by luck
+# A point's depth is how far its log-likelihood lies below the best. This many nats per dimension are added to each
+# depth, so that a point that happens to be near the best does not seem surprising.
+_USUAL_DEPTH = 2
 _FIRST_STEP = 0.5  # of the spread of the points that a start was chosen from, so that it stays on its own hill
 
 # Starts are tried in the order of their ranks. Isolated points have the ranks from 0 on.
@@ -60,7 +64,7 @@ def isolated_points(points: np.ndarray, values: np.ndarray, count: int) -> np.nd
 
 
 def surprising_points(points: np.ndarray, values: np.ndarray, known: Sequence[Mixture], count: int) -> np.ndarray:
-    """Return the places of some points, far apart, that lie much less deep than the ``known`` modes explain."""
+    """Return the indices of points, far apart, whose likelihood is high for their distance from ``known`` modes."""
     dim = points.shape[1]
     distances = np.vstack([fit.distances(points) for fit in known]).min(axis=0)
     depths = _USUAL_DEPTH * dim + values.max() - values

@@ -22,7 +22,7 @@ _CANDIDATES_A_DIMENSION = 3  # of swaps, and as many of flips; each costs an eva
 _LARGEST_BLOCK = 8  # parameters of one component of a mixture; larger blocks are rare, and their subsets are many
 _WHOLE_TURNS = np.array([2 * math.pi, 360.0])  # in radians and in degrees; a variable with such a range is an angle
 _TURN_TOLERANCE = 1e-3  # of a whole turn, which allows for a pi that was typed with few digits
-_EQUAL = 0.02  # nats within which two log densities are equal, which allows for the same
+_EQUAL_NATS = 0.02  # nats within which two log densities count as equal, which also allows for a rounded pi
 
 
 class Symmetry(NamedTuple):
@@ -51,7 +51,7 @@ def holding_at(symmetries: list[Symmetry], point: np.ndarray, log_density: LogDe
         return []
     images = [symmetry(point[None]) for symmetry in symmetries]
     own, *values = log_density(np.vstack([point, *images]))
-    return [symmetry for symmetry, value in zip(symmetries, values, strict=True) if abs(value - own) < _EQUAL]
+    return [symmetry for symmetry, value in zip(symmetries, values, strict=True) if abs(value - own) < _EQUAL_NATS]
 
 
 def _swap(dim: int, places: tuple[int, ...], offset: int) -> Symmetry:
@@ -71,7 +71,7 @@ def _flip(dim: int, negated: tuple[int, ...] = (), turned: tuple[int, ...] = ())
 
 
 def _swappable(walls: np.ndarray, point: np.ndarray, log_prior: LogDensity) -> dict[int, list[int]]:
-    """Return for each offset the coordinates that the prior does not tell from those that far further on."""
+    """Return for each offset the coordinates i that can be swapped with i + offset without changing the prior."""
     dim = len(point)
 
     def alike(place: int, offset: int) -> bool:

@@ -13,8 +13,8 @@ from pymc_anytime.model.prior import unconstrained
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 
-_DRAWS_TO_JUDGE = 200  # about so many show whether a sum is cut short; each gives an exact chance, so few suffice
-_NEGLIGIBLE = 1e-4  # the chance that a sum's last term may have, since tens of such terms make a tail
+_DRAWS_TO_JUDGE = 200  # draws used to see whether a sum is cut short; each gives an exact chance, so few suffice
+_NEGLIGIBLE = 1e-4  # a warning is given if a sum's last term is likelier; the lost tail may hold tens of such terms
 
 
 class _Sum(NamedTuple):
@@ -66,7 +66,10 @@ class Completion:
             self._predictions.verify(self(positions, np.random.default_rng(0)), "the predictions")
 
     def _with_sums_drawn(self, positions: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Return positions with the summed variables drawn, and each one's mean number of units at its last value."""
+        """Return positions with the summed variables drawn, and a measure of how much each sum cuts off.
+
+        The measure is the expected number of the variable's elements that take its largest candidate.
+        """
         # Compiled functions take rows, which have two places for the densities.
         rows = np.tile(np.append(self._example, [0, 0]), (len(positions), 1))
         rows[:, : positions.shape[1]] = positions

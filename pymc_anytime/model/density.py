@@ -53,7 +53,7 @@ class Density:
     # An evaluation that is still running at this time may give up, since its particle will be dropped.
     abandon_at = math.inf
     address = 0  # of the compiled function, once it is linked
-    shared_between_chains = True
+    shared_between_chains = True  # when a step method is copied for each chain, its density is not copied
 
     @property
     def width(self) -> int:
@@ -104,10 +104,10 @@ class Density:
         rows[:] = self.rows_at(self.parts(rows).positions)
 
     def hold(self, rows: np.ndarray) -> None:
-        """Learn which rows are the population. A density on a device may keep what they carry there."""
+        """Take note of the rows of the current population. A JAX density may keep their filters on its device."""
 
     def release(self, rows: np.ndarray) -> None:
-        """Make rows whole, so that they can leave this process."""
+        """Copy into the rows whatever of theirs is kept on a device, so that they can leave this process."""
 
     def successors(self, rows: np.ndarray) -> np.ndarray:
         """Return copies of rows that can be evaluated anew without harm to them."""

@@ -123,7 +123,7 @@ def _lkj_covariance_density(rv: Any, value: Any) -> Any:
     rows, columns = np.tril_indices(n)
     log_scales = pt.log(pt.zeros(n)[rows].inc(pt.sqr(value))) / 2
     log_diagonal = pt.log(value[np.flatnonzero(rows == columns)]) - log_scales
-    # The density of the correlations' factor, and the Jacobian of parting the scales from it.
+    # The density of the correlations' factor, and the Jacobian of separating the scales from it.
     correlations = ((2 * eta - 2 + n - np.arange(n)) * log_diagonal - np.arange(n) * log_scales).sum()
     return _log_lkj_constant(n, eta) + correlations + pm.logp(scale_distribution, pt.exp(log_scales)).sum()
 

@@ -26,7 +26,7 @@ class _LinkedFunctions(NamedTuple):
     likelihood: tuple[int, int]
     with_gradient: tuple[int, int]
     scratch: np.ndarray  # for a function's result: two log densities, and then the gradient
-    evaluations: np.ndarray  # of the likelihood's evaluations
+    evaluations: np.ndarray  # one number: how often the likelihood has been evaluated
     latest: np.ndarray  # the position that is being evaluated
 
 
@@ -152,7 +152,7 @@ class GraphDensity(Density):
                 yield with_gradient, point
 
     def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
-        """Return the rounding error at each position, as a multiple of that beyond which it is left out."""
+        """Return the rounding error at each position, as a multiple of the limit in ``guards.rounding``."""
         bases, base_errors = _at_each(self._base, positions).T
         likelihood_errors = np.zeros(len(positions))
         if not self._likelihood.obstacle:

@@ -23,11 +23,11 @@ from pymc_anytime.model.layout import as_plain_tensor
 from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.runtime.silence import silenced
 
-_PILOT_DRAWS = 64  # that place a stand-in, which need only roughly cover its variable
+_PILOT_DRAWS = 64  # draws that set the location and scale of that Student-t, which need only be rough
 
 
 class Origin(NamedTuple):
-    """The graphs of the first target, and of the likelihood that leads from it to the posterior."""
+    """The graphs of the *first target*, where tempering starts, and of the likelihood that leads to the posterior."""
 
     base: Any  # the first target's log density
     likelihood: Any  # the log density that beta multiplies

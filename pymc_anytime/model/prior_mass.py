@@ -33,10 +33,10 @@ _MONOTONE = (LogTransform, LogOddsTransform, IntervalTransform)  # these map an 
 # These draws test the symmetry, and place the quadrature's points. Its error is then about 0.001 nats, or 0.03 for an
 # order that is as improbable as 1e-17.
 _PILOT_DRAWS = 256
-_FIRST_DRAWS = 1024  # of the count, which then grows until it is precise
+_FIRST_DRAWS = 1024  # with which the counting of draws in range begins; their number grows until the share is precise
 _MOST_DRAWS = 2**18  # a mass of 4% then has an error of 0.01 nats
 _MOST_NUMBERS = 2**23  # in all draws, or in all quadratures, together; that takes about a second
-_QUADRATURES_AT_ONCE = 32  # draws of the parents between two looks at the error
+_QUADRATURES_AT_ONCE = 32  # draws of the parents between two checks of the standard error
 _PRECISE = 0.005  # nats; a standard error that no Bayes factor would notice
 _MOST_ERROR = 0.35  # nats; with fewer than ten effective draws, the error is itself unknown
 
@@ -65,7 +65,7 @@ class PriorMass(NamedTuple):
         return log_evidence - self.log, np.hypot(error, self.error)
 
 
-class _Cut(NamedTuple):
+class _Restricted(NamedTuple):
     """A variable whose transform maps each element by itself, and then perhaps orders the last axis."""
 
     rv: Any
@@ -79,12 +79,12 @@ def _steps_of(transform: Any) -> list[Any]:
     return [transform]
 
 
-def _as_cut(model: pm.Model, rv: Any) -> _Cut | None:
+def _as_restricted(model: pm.Model, rv: Any) -> _Restricted | None:
     steps = _steps_of(model.rvs_to_transforms[rv])
     ordering = steps.pop() if isinstance(steps[-1], Ordered) else None
     if not all(isinstance(step, _MONOTONE) for step in steps):
         return None
-    return _Cut(rv, steps, ordering)
+    return _Restricted(rv, steps, ordering)
 
 
 class _ForwardDraws:
@@ -105,7 +105,7 @@ class _ForwardDraws:
         return list(self.layout.split(self.rows(size)).values())
 
 
-def _log_mass_by_symmetry(cut: _Cut) -> float | None:
+def _log_mass_by_symmetry(cut: _Restricted) -> float | None:
     """Return the exact log mass of a variable that is only ordered and whose elements are exchangeable, or None."""
     rv = cut.rv
     default = default_transform(rv)
@@ -123,7 +123,7 @@ def _log_mass_by_symmetry(cut: _Cut) -> float | None:
     return -math.prod(rows) * float(gammaln(length + 1))
 
 
-def _grid(cut: _Cut) -> np.ndarray:
+def _grid(cut: _Restricted) -> np.ndarray:
     """Return the quadrature's points along a first axis, on the scale that the elementwise transforms give."""
     if cut.ordering is None:
         return np.reshape([-np.inf, np.inf], (2, *[1] * cut.rv.ndim))
@@ -138,7 +138,7 @@ def _grid(cut: _Cut) -> np.ndarray:
     return np.maximum(points, 0) if getattr(cut.ordering, "positive", False) else points
 
 
-def _log_cdf_on_a_grid(cut: _Cut) -> Any:
+def _log_cdf_on_a_grid(cut: _Restricted) -> Any:
     """Return the graph of each element's log distribution function at the grid, or None if PyMC has none."""
     rv = cut.rv
     if getattr(rv.owner.op, "ndim_supp", None) != 0:
@@ -154,7 +154,7 @@ def _log_cdf_on_a_grid(cut: _Cut) -> Any:
     return pt.broadcast_to(log_cdf, (points.shape[0], *rv.shape))
 
 
-def _log_mass_by_quadrature(cut: _Cut, log_cdf: np.ndarray) -> np.ndarray:
+def _log_mass_by_quadrature(cut: _Restricted, log_cdf: np.ndarray) -> np.ndarray:
     """Return the log mass for each draw of the parents. The axes are that draw, the grid, and the variable's own."""
     higher = np.maximum(log_cdf[:, 1:], log_cdf[:, :-1])
     lower = np.minimum(log_cdf[:, 1:], log_cdf[:, :-1])
@@ -172,7 +172,7 @@ def _log_mass_by_quadrature(cut: _Cut, log_cdf: np.ndarray) -> np.ndarray:
 
 
 def _is_within_range(model: pm.Model, rv: Any) -> Any:
-    """Return the graph of whether a draw survives the way to its coordinates and back."""
+    """Return the graph of whether a draw is unchanged by the transform followed by its inverse."""
     transform = model.rvs_to_transforms[rv]
     restored = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
     return pt.isclose(as_plain_tensor(restored), as_plain_tensor(rv)).all()
@@ -195,7 +195,7 @@ def _count(model: pm.Model, counted: list[Any], parents: list[Any]) -> tuple[flo
 
 
 def _average_quadratures(
-    log_cdfs: dict[Any, Any], cuts: dict[Any, _Cut], parents: list[Any], rows: np.ndarray, layout: Layout
+    log_cdfs: dict[Any, Any], cuts: dict[Any, _Restricted], parents: list[Any], rows: np.ndarray, layout: Layout
 ) -> tuple[float, float]:
     """Return the log of the mean mass of some variables, over ``rows`` of draws of their parents, and its error."""
     vector = pt.dvector()
@@ -222,11 +222,11 @@ def _average_quadratures(
 
 @np.errstate(all="ignore")
 def prior_mass(model: pm.Model) -> PriorMass:
-    """Return the mass of a model's prior within its transforms. A prior without draws has none to speak of."""
+    """Return the mass of a model's prior within its transforms. Improper priors are passed over."""
     variables = [rv for rv in model.free_RVs if has_own_transform(model, rv) and not why_no_draws([rv])]
     above = set(ancestors([entry for rv in variables for entry in rv.owner.inputs]))
-    # The mass of a variable below another depends on that one's value, which is therefore drawn and counted.
-    cuts = {rv: cut for rv in variables if rv not in above and (cut := _as_cut(model, rv))}
+    # A restricted variable that is an ancestor of another is counted, since the other's mass depends on its value.
+    cuts = {rv: cut for rv in variables if rv not in above and (cut := _as_restricted(model, rv))}
     exact = {rv: mass for rv, cut in cuts.items() if (mass := _log_mass_by_symmetry(cut)) is not None}
     log_cdfs = {rv: _log_cdf_on_a_grid(cut) for rv, cut in cuts.items() if rv not in exact}
     log_cdfs = {rv: graph for rv, graph in log_cdfs.items() if graph is not None}

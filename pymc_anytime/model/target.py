@@ -32,7 +32,7 @@ _SLOW_SURVEY = 8  # the factor by which the survey is smaller if each draw needs
 _FEW_DRAWS = 3  # rows; enough to show whether an Op works on many at once as it does on one
 _ROUNDING_SECONDS = 0.02  # for finding rounding errors, which must not add noticeably to the wait
 _ROUNDING_BATCH = 64  # positions whose rounding errors are found between two looks at the clock
-_STARTS_TRIED = 256  # draws of the prior; they hold a possible one if a fiftieth of the prior is
+_STARTS_TRIED = 256  # draws of the prior; enough to find a point of positive density if 2% of the prior has one
 
 
 def _suspects(flat: FlatModel) -> dict[str, np.ndarray]:
@@ -137,7 +137,7 @@ class Target:
         self.prior_errors = self.rounding_errors(draws[np.isfinite(draws).all(axis=1)])
 
     def rounding_errors(self, positions: np.ndarray) -> np.ndarray:
-        """Return the density's rounding errors at as many of some positions as a moment allows."""
+        """Return the density's rounding errors at as many of some positions as ``_ROUNDING_SECONDS`` allow."""
         if not (self.density.cancels and len(positions)):
             return np.zeros(1)
         end = Clock().now() + _ROUNDING_SECONDS
@@ -159,7 +159,7 @@ class Target:
             yield f"{culprit} of a Deterministic", points[0]
 
     def warm_up(self) -> None:
-        """Call a likelihood in Python, which may compile or load something. It may also take a minute, so only once."""
+        """Call a Python likelihood once, since its first call may compile or load something. A call may be slow."""
         if self.density.obstacle:
             example = self.outputs.example
             with python_only_ops(), np.errstate(all="ignore"):
@@ -178,7 +178,7 @@ class Target:
         return draws
 
     def _mark_impossible(self, draws: np.ndarray, refused: np.ndarray) -> None:
-        """Give draws with invalid parameters a position of zero density, as PyMC defines it, or else NaN."""
+        """Fill the gaps in draws that had invalid parameters. A row becomes NaN unless its density is then zero."""
         rows = np.flatnonzero(refused | np.isnan(draws).any(axis=1))
         filled = np.where(np.isfinite(draws[rows]), draws[rows], self.outputs.example)
         impossible = self.density.bases(filled) == -np.inf

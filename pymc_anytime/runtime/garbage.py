@@ -24,7 +24,7 @@ def seldom_collecting() -> Iterator[None]:
 
 @shared_context
 def collecting_only_new_objects() -> Iterator[None]:
-    """Pass over all objects that exist by now. A full collection of PyTensor's graphs takes a tenth of a second."""
+    """Make the collector skip all existing objects. A full collection of PyTensor's graphs takes 0.1 seconds."""
     if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
         # The user has frozen some objects, and Python can only thaw all together.
         yield

@@ -14,12 +14,12 @@ from pymc_anytime.passes.tally import Counts
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """The fields that an answer and a progress share. Their rows are in the files that ``shards`` names."""
+    """The fields of both kinds of saved state. Their rows are in the files that ``shards`` names."""
 
     lives: int  # how often the chain had been resumed
-    passes: int  # how many it had ended
-    spent: float  # seconds of the run's budget
-    used: float  # seconds of that which were this chain's
+    passes: int  # how many passes it had completed
+    spent: float  # seconds of the run's budget that had been spent
+    used: float  # seconds of those that this chain had used
     filters: list[list[int]]  # each filter's kind and size
     shards: list[dict[str, Any]] = field(default_factory=list)
 
@@ -42,7 +42,7 @@ class SavedAnswer(State):
 class SavedProgress(State):
     """An engine's state within a pass. Its rows are particles (see ``model.particles``)."""
 
-    seconds: float  # that the pass had
+    seconds: float  # the time that was allowed for the pass
     counts: Counts
     engine: dict[str, Any]  # whatever the engine needs besides the rows
     cumulative: bool  # whether it outlasts its pass, as the engine goes on from it

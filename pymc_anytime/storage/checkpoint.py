@@ -26,7 +26,7 @@ _KIND = "pymc-anytime checkpoint"  # tells run.json from another program's file 
 # A chain's number alone names the state of its progress. With one of these suffixes it names a further state.
 ANSWER = "-answer"
 EVALUATIONS = "-archive"  # only in format 2, for the evaluations of a finished chain
-_GENERATION_BYTES = 4  # random ones, so that new shards do not take the names of those that they replace
+_GENERATION_BYTES = 4  # random bytes in a shard's name, so that new shards do not overwrite those that they replace
 # The files that a run may leave if it is killed before it has written run.json.
 _FILES_OF_AN_EMPTY_CHECKPOINT = ("lock", PROBE, "run.json.partial")
 

@@ -17,13 +17,13 @@ UNCHECKED = (
     "this model, but a small change of the data, of the likelihood or of a Deterministic could not be checked."
 )
 
-_MOST_POINTS = 100  # of each kind, whose mean then has a tenth of their spread
+_MOST_POINTS = 100  # draws of the posterior, and as many of q; a mean's standard error is then a tenth of their sd
 _LEAST_POINTS = 10  # fewer give no standard error to rely on, so the check passes
 _MOST_SECONDS = 2.0  # for the evaluations, which delay the result
 # A bound counts as broken if it fails by the sum of these two. They are wide, since a false alarm loses a checkpoint.
 _SLACK_NATS = 0.3  # for a stored evidence that is further off than its error says
 _SLACK_ERRORS = 5  # standard errors, for chance
-_FITTING_STEPS = 5  # of q; the bounds hold for any q, and a closer one only makes them tighter
+_FITTING_STEPS = 5  # steps of EM that fit q; the bounds hold for any q, and a closer one only makes them tighter
 
 
 def _log_ratios(positions: np.ndarray, density: Density) -> np.ndarray:

@@ -28,18 +28,18 @@ from pymc_anytime.storage.versions import VERSIONS
 
 _DATA_ROUNDING = 1e-11  # data that differ by less than this share of their size differ only by rounding
 # Two log densities agree within the sum of these two.
-_NATS = 1e-4  # which no posterior would show
+_TOLERANCE_NATS = 1e-4  # a difference this small would not show in any posterior
 _ROUNDING = {"float64": 1e-7, "float32": 1e-4}  # the share of their size by which a long sum may be rounded
 MOST_POINTS = 6  # of a portrait; a change of the model seldom spares several, and each costs an evaluation
 _MOST_REPEATS = 16  # estimates of a noisy density at each point, from which a rank test can tell a shift
 _PORTRAIT_SECONDS = 1.0  # after which a portrait takes no more points or estimates, since it delays the run
-_SLOW_FACTOR = 10  # a point is passed over once it has taken this many usual evaluations, beyond those seconds
+_SLOW_FACTOR = 10  # a point is skipped after _PORTRAIT_SECONDS plus the time of this many usual evaluations
 _FALSE_ALARM = 1e-5  # the chance that the same noisy model is taken for another, and its checkpoint refused
 _DENSITY_DIFFERS = "its log density at stored points"
 
 
 def _summary(array: Any) -> list[float]:
-    """Return the count, a sum with irregular weights, and the size of some numbers."""
+    """Return the count of some numbers, their sum with irregular weights, and that sum of their absolute values."""
     values = np.ravel(array.toarray() if hasattr(array, "toarray") else array).astype(float)
     # The multiples of the golden ratio never repeat modulo one, so the sum also notices a change of order.
     weights = 1 + np.arange(len(values)) * (1 + math.sqrt(5)) / 2 % 1
@@ -85,7 +85,7 @@ def outline_difference(first: dict[str, Any], second: dict[str, Any]) -> str:
 
 def agree(first: Any, second: Any) -> np.ndarray:
     """Return where two log densities differ by no more than rounding."""
-    return np.isclose(first, second, rtol=_ROUNDING[pytensor.config.floatX], atol=_NATS, equal_nan=True)
+    return np.isclose(first, second, rtol=_ROUNDING[pytensor.config.floatX], atol=_TOLERANCE_NATS, equal_nan=True)
 
 
 @contextmanager

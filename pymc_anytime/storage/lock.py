@@ -22,8 +22,8 @@ from pymc_anytime.core.subprocesses import HELPER
 _PATIENCE = 0.5  # seconds of waiting for a flock, which a run that has just been killed may still hold
 _RENEWAL = 2.0  # seconds between two rewritings of a lock file; a rival waits about this long to learn that it is held
 _LAPSE = 30.0  # seconds without a rewriting after which a lock file is taken; a network may delay many of them
-_READS_A_RENEWAL = 8  # of a rival, so that it soon sees a change
-# The file on which flock is tried. It is not the lock itself, which on NFS any closing of the file would release.
+_READS_A_RENEWAL = 8  # how often a waiting run reads the lock file between two rewritings, to see a change soon
+# The file on which flock is tried. The lock file is not used for this, since on NFS closing a file releases its lock.
 PROBE = "lock.probe"
 # What flock answers where there is none. The last is Linux's own ENOTSUPP, which some file systems let through.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)
@@ -76,8 +76,8 @@ def _holder_is_dead(content: str) -> bool:
     return host == socket.gethostname() and pid.isdigit() and not psutil.pid_exists(int(pid))
 
 
-def _wait_out(path: Path) -> None:
-    """Return once the file is gone or its holder is, and raise if the holder shows that it lives."""
+def _wait_until_free(path: Path) -> None:
+    """Wait until the lock file is gone or stale, and remove a stale one. Raise ``InUse`` if its holder rewrites it."""
     first = _content(path)
     lapses_at = time.monotonic() + _LAPSE
     dead = _holder_is_dead(first or "")
@@ -93,7 +93,7 @@ def _wait_out(path: Path) -> None:
 @contextmanager
 def _leased(path: Path) -> Iterator[None]:
     """Hold a lock file, which a thread keeps rewriting."""
-    _wait_out(path)
+    _wait_until_free(path)
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL)
     except FileExistsError:

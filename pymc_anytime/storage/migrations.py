@@ -51,7 +51,7 @@ def _counts(ledger: dict[str, Any]) -> Counts:
 
 
 def _shared_fields(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the fields that an answer and a progress share."""
+    """Return the fields that both kinds of saved state have."""
     seconds_of_pass = state["ledger"].get("seconds", state["spent"])
     share_done = state["done"]
     return {

@@ -11,9 +11,11 @@ import numpy as np
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 
-_TOLERANCE = 1e-3  # nats by which two log densities may differ, as no posterior would show it
+_TOLERANCE = 1e-3  # nats by which two log densities may differ; so little would not show in any posterior
 _ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
-_NUDGE = 0.1  # the standard deviation of the point about the initial one, whose zeros would hide many differences
+# The comparison is made at the initial point plus noise with this standard deviation. The initial point itself has many
+# zeros, which would hide differences.
+_NUDGE = 0.1
 _MOST_REPEATS = 1000  # of an evaluation, to find noise; a likelihood with few values can repeat one by chance
 _REPEAT_TIME = 2.0  # seconds for those repeats, after the first
 

@@ -1,4 +1,4 @@
-"""Gives each worker of a host a JAX device of its own, as far as they go round."""
+"""Gives each worker of a host a JAX device of its own. If there are fewer devices than workers, they are shared."""
 
 import os
 

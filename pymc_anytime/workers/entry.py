@@ -50,7 +50,7 @@ class PickledJob:
         if self.device is not None:
             use_device(self.device)
         job: Job = cloudpickle.loads(self.job)
-        # The job's modules may have changed some as they were imported. PyTensor's JAX backend sets the precision.
+        # Importing the job's modules may have changed settings. PyTensor's JAX backend, for one, sets the precision.
         settings.apply()
         job.link()
         thread_pools().limit(limits=self.threads)

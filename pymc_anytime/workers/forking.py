@@ -63,7 +63,7 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
     # Without its threads, JAX does no harm.
     if evaluate is None or not jax_has_started():
         return False
-    # A thread has room for only one profiler, and the user's stays.
+    # A thread can have only one profiler. If the user has set one, it is left in place and JAX goes undetected.
     return sys.getprofile() is None and _enters_jax(evaluate)
 
 
@@ -77,7 +77,7 @@ def renew_legacy_generator() -> None:
 
 def _is_safe_to_import(main: Any) -> bool:
     """Whether a spawned worker can import the ``main`` module without running the user's whole script again."""
-    # multiprocessing itself passes over the __main__.py of a package.
+    # multiprocessing itself does not import the __main__.py of a package.
     if getattr(getattr(main, "__spec__", None), "name", "").rpartition(".")[2] == "__main__":
         return True
     try:

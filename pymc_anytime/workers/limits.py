@@ -86,7 +86,7 @@ def _allowed_cores() -> int:
 
 
 def available_cores() -> int:
-    """Return the cores that this process may run on, and that its quota of time pays for."""
+    """Return the number of cores that this process may run on, limited by its control group's CPU quota."""
     cores = _allowed_cores()
     for folder in _folders("cpu"):
         # Version 2 has both numbers in one file, and version 1 has a file for each.

@@ -72,7 +72,7 @@ def _members(teams: Sequence[int], context: Any) -> list[tuple[int, Group]]:
 def _start(process: Any, forks: bool) -> None:
     # A forked worker would wait for ever for Numba's lock, if another thread held that.
     precaution = compiler_lock() if forks else unguarded_script_hidden()
-    # Python and JAX warn of any fork beside threads. A model that needs JAX's is not forked.
+    # Python and JAX warn when a process with threads forks. A model that needs JAX's threads is never forked.
     with silenced(".*fork.*"), precaution:
         process.start()
 

@@ -29,8 +29,8 @@ T = TypeVar("T")
 _ROWS_TAG = 1  # of the messages that carry particles
 _STOP_TAG = 2  # of the empty messages that ask a rank to stop
 
-_HEADER_SIZE = 3  # numbers beside the mark of a failure; a maximum of so few needs no further request
-_TESTS_A_LOOK = 16  # of a request; a collective takes several steps, and each test of it makes one
+_HEADER_SIZE = 3  # numbers that a header carries besides the flag of a failure, so a short maximum needs only that
+_TESTS_A_LOOK = 16  # calls of Request.Test in each poll; a collective takes several steps, and each call makes one
 _POLLING_TIME = 1e-3  # seconds before a wait blocks; ranks that are in step arrive within it
 _ANSWER_TIME = 3.0  # seconds that the others have to take a rank's error, before it ends the whole job
 _PRINTING_TIME = 0.1  # seconds for the launcher to pass on a last message
@@ -44,8 +44,11 @@ def launched_processes() -> int:
     return max((int(value) for value in values if value.isdigit()), default=1)
 
 
-def _soon(done: Callable[[], bool]) -> bool:
-    """Poll for a moment. A blocking call yields the core, and a competing job then keeps it for many milliseconds."""
+def _poll_briefly(done: Callable[[], bool]) -> bool:
+    """Poll for up to ``_POLLING_TIME``, and return whether ``done()`` became true.
+
+    A blocking call would yield the core, and a competing job would then keep it for many milliseconds.
+    """
     end = time.perf_counter() + _POLLING_TIME
     while not done():
         if time.perf_counter() > end:
@@ -54,7 +57,7 @@ def _soon(done: Callable[[], bool]) -> bool:
 
 
 def _finish(request: Any) -> None:
-    if not _soon(request.Test):
+    if not _poll_briefly(request.Test):
         request.Wait()
 
 
@@ -191,7 +194,7 @@ class MPIGroup(Group):
 
     def _receive(self, source: int, width: int) -> np.ndarray:
         status = self._mpi.Status()
-        if not _soon(lambda: self._comm.Iprobe(source, _ROWS_TAG, status)):
+        if not _poll_briefly(lambda: self._comm.Iprobe(source, _ROWS_TAG, status)):
             self._comm.Probe(source, _ROWS_TAG, status)
         rows = np.empty((status.Get_count(self._mpi.DOUBLE) // width, width))
         _finish(self._comm.Irecv(rows, source, _ROWS_TAG))

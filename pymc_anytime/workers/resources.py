@@ -14,7 +14,7 @@ from pymc_anytime.workers.limits import available_cores, memory
 _log = logging.getLogger("pymc.anytime")
 
 _FEWEST_CHAINS = 2  # by default, so that they check each other
-_MOST_CHAINS = 4  # by default; beyond that a core does more good within a population
+_MOST_CHAINS = 4  # by default; further cores do more good by sharing the particles of a chain
 _PLANNED_MEMORY = 0.5  # the share that the workers plan on; the rest is for the interpreters, the model and the result
 
 _MODE_OF_BACKEND = {"numba": "NUMBA", "jax": "JAX", "c": "CVM", "cvm": "CVM"}

@@ -19,7 +19,7 @@ _log = logging.getLogger("pymc.anytime")
 MOST_PARAMETERS = 2_000_000  # beyond which one move of NUTS takes seconds, and the draws of a run fit in no memory
 MOST_WITHOUT_NUTS = 10_000  # parameters, whose covariance matrix takes 800 MB and seconds to factorise
 
-# What a run takes at least, a little under the measured peaks.
+# Lower bounds on the memory that a run takes, a little under the measured peaks.
 _BYTES_A_PARAMETER = 4000  # in each process: NUTS holds some hundreds of positions and gradients
 _BYTES_AN_OBSERVATION = 100  # the compiled functions each have their own copy of the data, and scratch arrays
 _BYTES_A_COVARIANCE = 100  # for each entry of the matrix: the fits, their factors and their inverses

@@ -15,7 +15,9 @@ from pymc_anytime.workers.remote_errors import unpack_error
 from pymc_anytime.workers.worker import DUE, POSITION, Overseer, StopFlag
 
 _LOOK_INTERVAL = 0.03  # seconds between looks at the workers, by which a hang may be noticed late
-_HANG_TIME = 0.15  # seconds for which overdue work must stand still; a worker that can abandon it does so sooner
+# A worker counts as hung once its work is overdue and its status has not changed for this many seconds. A worker that
+# can abandon its work does so sooner.
+_HANG_TIME = 0.15
 _EXIT_TIME = 1.0  # seconds to wait for the exit code of a worker whose pipe has closed
 _MOST_HANDLES = 60  # pipes in one wait; before Python 3.13, Windows allows 63
 
@@ -33,7 +35,7 @@ class WorkerProcess:
     loss: Loss | None = None  # what ended its group
 
     def hung_for(self, end: float, stopped_at: float) -> float:
-        """Return how long it has been in work that it could not abandon, if the run cannot wait any longer, or 0."""
+        """Return for how many seconds the worker has been stuck, if the run can wait for it no longer, and else 0."""
         now = Clock().now()
         work_due = self.status[DUE]
         status = self.status.tobytes()

@@ -27,7 +27,7 @@ from pymc_anytime.workers.forking import renew_legacy_generator
 from pymc_anytime.workers.remote_errors import pack_error, unpack_error
 
 _POLL_INTERVAL = 0.1  # seconds between a child's looks at whether its parent lives
-_QUICK_SHARE = 0.25  # of the limit; a batch that takes less is doubled, and is then still well within it
+_QUICK_SHARE = 0.25  # a batch that takes less than this share of the timeout is doubled, and then still ends in time
 _KEY_BYTES = 6  # of a position's hash, which a double then holds exactly
 
 
@@ -98,7 +98,7 @@ class _EvaluatingProcess:
 
 
 class Limited(Wrapper):
-    """A density whose evaluations may take up to these ``seconds``. ``cut`` collects the positions of the others.
+    """A density whose evaluations time out after these ``seconds``. ``cut`` collects the positions that timed out.
 
     A replay sets ``recorded`` to their keys, and then nothing depends on the clock.
     """
@@ -148,7 +148,10 @@ class Limited(Wrapper):
         self._seeded = False
 
     def _next_seed(self) -> int | None:
-        """Return a seed after ``reseed`` or a cut, since an evaluation that was ended has drawn an unknown amount."""
+        """Return a new seed after ``reseed`` or a timeout, and otherwise None.
+
+        An evaluation that timed out has used an unknown amount of its random stream, which a replay could not repeat.
+        """
         if self._seeded:
             return None
         self._seeded = True

@@ -56,7 +56,7 @@ class _OriginalState:
     """The state that other libraries save and put back around their work, which goes wrong where threads overlap."""
 
     def __init__(self) -> None:
-        self.calls = 0  # that have overlapped since it was saved
+        self.calls = 0  # how many calls have begun since the state was saved
         self._warnings = {name: vars(warnings)[name] for name in _STATE_OF_WARNINGS}
         self._filters = list(warnings.filters)
         self._flags = pytensor_flags()

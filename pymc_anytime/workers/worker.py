@@ -17,7 +17,7 @@ from pymc_anytime.core.group import Group
 ENOUGH = -1  # in place of a signal's number: the answer is good enough
 
 # A worker's status is an array that the caller can read even when the worker hangs.
-DUE = 0  # the place of the time by which its current work must end, or of NaN between two pieces of work
+DUE = 0  # the index of the deadline of its current work, which is NaN between two pieces of work
 POSITION = slice(1, None)  # the place of the position that it last began to evaluate
 
 
@@ -71,7 +71,7 @@ class Worker:
 
     @property
     def position(self) -> np.ndarray:
-        """The part of the status on which a density writes."""
+        """The part of the status to which a density copies each position before evaluating it."""
         return self.status[POSITION]
 
     def work(self, work: Callable[[], Any], moment: float, interruptible: bool) -> None:

@@ -21,7 +21,8 @@ _SAFETY_FACTOR = 100
 _NUMBERS_TO_SORT = 2**16
 # A log density below this stands for a density of zero: a double of that size cannot resolve a tenth of a nat.
 _LOG_OF_ZERO = -1e15
-# From this share of the limit on rounding errors on, one evaluator may leave a point out that the other keeps.
+# A point is not compared if its rounding error exceeds this share of the ``error_limit``, because one evaluator may
+# then give it zero density (see ``guards.rounding``) while the other does not.
 _NEARLY_NOISE = 0.5
 
 
@@ -45,7 +46,7 @@ class GeneratedFunction(Protocol):
 
 
 def points_to_compare(draws: np.ndarray, discrete: int, beyond: bool = True) -> np.ndarray:
-    """Return two usual ones of some draws, those that lie furthest out on either side, and points ``beyond`` them.
+    """Return two ordinary draws, the most extreme draw on either side, and optionally points ``beyond`` those.
 
     The most telling points come first, since there may be no time for all.
     """

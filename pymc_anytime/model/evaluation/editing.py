@@ -34,7 +34,7 @@ def frozen(outputs: Sequence[Any]) -> list[Any]:
 
 
 def rebuilt(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """Return a copy of graphs from other ``inputs`` on. It suits inner graphs too, which cannot be cloned."""
+    """Return a copy of graphs with some ``inputs`` replaced. It works on inner graphs too, which cannot be cloned."""
     copies = {old: old.type.filter_variable(new) for old, new in inputs.items()}
     for node in toposort(outputs, blockers=list(inputs)):
         operands = [copies.get(entry, entry) for entry in node.inputs]

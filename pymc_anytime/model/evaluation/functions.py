@@ -48,7 +48,7 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
 def evaluate_many(
     outputs: Sequence[Any], given: dict[Any, np.ndarray], size: int, strict: bool = False
 ) -> list[np.ndarray]:
-    """Return seeded draws of graphs along a first axis, without compiling. If ``strict``, none may be refused."""
+    """Return seeded draws of graphs along a first axis, without compiling. If ``strict``, invalid parameters raise."""
     if not is_interpretable(outputs):
         function = interpret(list(given), outputs)
         return [np.array(arrays) for arrays in zip(*(function(*given.values()) for _ in range(size)), strict=True)]

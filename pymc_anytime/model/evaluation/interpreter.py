@@ -79,7 +79,7 @@ class Interpreter:
         self._rows = rows
         self._rng = rng
         self._checking = checking
-        self._seeds: dict[Any, int] = {}  # by what stands for a generator of the graph
+        self._seeds: dict[Any, int] = {}  # one for each generator of the graph; see ``_apply_random``
         self.refused = np.zeros(rows, dtype=bool)
         self.widest = 1  # the most numbers that an array held for one row
         self.looped = False  # whether a node took the rows one by one

@@ -12,7 +12,7 @@ _FIRST_INPUT = dict.fromkeys(READING_A_PART, 1) | dict.fromkeys(WRITING_A_PART, 
 
 
 class OutOfRange(IndexError):
-    """An index of the model lies outside its array. That is no fault of any code, so nothing falls back on it."""
+    """An index of the model lies outside its array. The data are at fault, so no other evaluator is tried."""
 
 
 def subscript_of(node: Any) -> list[Any]:

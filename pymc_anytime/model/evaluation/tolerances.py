@@ -1,4 +1,4 @@
-"""What floating point lets one expect of a result: how near two right ones lie, and when one has overflowed."""
+"""Tolerances for comparing two floating-point results, and a test for overflow and underflow within a graph."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -40,7 +40,7 @@ def error_limit(log_density: Any) -> Any:
 
 
 def leaves_the_range(outputs: Sequence[Any], given: dict[Any, Any]) -> bool:
-    """Whether graphs make an infinity or a zero of numbers that are neither: an overflow or an underflow."""
+    """Whether graphs overflow or underflow: whether an Op turns finite, nonzero inputs into an infinity or a zero."""
     elementwise = (node for node in toposort(outputs) if isinstance(node.op, Elemwise))
     nodes = [node for node in elementwise if type(node.op.scalar_op).__name__ in _SCALING]
     variables = [variable for node in nodes for variable in (*node.inputs, *node.outputs)]

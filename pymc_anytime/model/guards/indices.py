@@ -140,7 +140,7 @@ def _fault(lookup: Lookup, values: np.ndarray, length: int) -> IndexFault | None
 
 
 def _names(variable: Any) -> str:
-    """Return the nearest named variables from which one is made, as text."""
+    """Return, as text, the names of a variable's nearest ancestors that have a name."""
     named = {source for source in ancestors([variable]) if source.name and not isinstance(source.type, RandomType)}
     nearest = [source for source in ancestors([variable], blockers=named) if source in named]
     return ", ".join(sorted({repr(source.name) for source in nearest}))

@@ -45,7 +45,7 @@ def has_point_masses(model: pm.Model, rv: Any) -> bool:
 
 
 def check_point_masses(model: pm.Model, draws: Mapping[str, np.ndarray]) -> list[str]:
-    """Refuse a continuous variable whose ``draws`` from the prior repeat. Return warnings of those that might."""
+    """Refuse a continuous variable whose ``draws`` from the prior repeat. Warn of rarer point masses."""
     messages = []
     for rv in model.free_RVs:
         if is_discrete(rv.dtype) or draws_in_batches(rv.owner.op):

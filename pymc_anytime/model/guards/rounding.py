@@ -174,9 +174,11 @@ def _share_near_the_limit(errors: np.ndarray) -> float:
 
 
 def mass_left_out(prior: np.ndarray, posterior: np.ndarray) -> float:
-    """Return the posterior's mass beyond the limit as a multiple of the rest, from the errors at draws of each.
+    """Estimate the posterior mass that was given zero density, as a multiple of the mass that was kept.
 
-    The likelihood is taken to be as high beyond the limit as just within it, as it is when a parameter nears a limit.
+    The arguments are the rounding errors at draws of the prior and of the posterior, as multiples of the limit. The
+    likelihood is assumed to be as high beyond that limit as just within it. That holds where the likelihood levels
+    off, as a Student-t's does when its degrees of freedom grow.
     """
     near_in_prior = _share_near_the_limit(prior)
     beyond_to_near = float(np.mean(prior > 1)) / near_in_prior if near_in_prior else 1.0

@@ -26,7 +26,7 @@ _RANGE = 100.0
 AT_A_WALL = _RANGE / 2 - 2
 # Below this, softplus is the exponential to within rounding.
 _EXPONENTIAL = -36.0
-# Between walls, a variable that the data say little about has a flat top, which a Student-t fits badly. In more
+# Between walls, a variable that the data say little about has a flat density, which a Student-t fits badly. In more
 # dimensions than this, that costs more than the walls gain.
 _MOST_DIMENSIONS = 9
 # The same limit for a model with a BlackBox. It is higher, since its proposals can be copulas, which fit flat tops.
@@ -61,7 +61,7 @@ def _coordinate(value: Any, xp: Any) -> Any:
 
 
 def half_turn(coordinates: np.ndarray) -> np.ndarray:
-    """Return the coordinates that lie half of the range away."""
+    """Shift coordinates by half of their variable's range, wrapping round. For an angle that is half a turn."""
     shares = expit(_logit(coordinates, np))
     return np.asarray(_coordinate(logit((shares + 1 / 2) % 1), np))
 

@@ -73,7 +73,7 @@ class Edges:
 def redraw_infinite(
     draws: np.ndarray, limits: np.ndarray, base: Callable[[np.ndarray], float], rng: np.random.Generator
 ) -> None:
-    """Replace each infinite coordinate by a draw from beyond the ``limits`` of the finite ones, low and high.
+    """Replace each infinite coordinate by a draw from the tail beyond ``limits``, its lowest and highest finite value.
 
     A power law at a bound is an exponential tail of the coordinate, whose rate is the slope of the log density.
     """

@@ -121,7 +121,7 @@ def _centred(rv: Any, transform: str, shape: tuple[int, ...]) -> _Parameters | N
 
 
 def _only_use(variable: Any, readers: dict[Any, list[Any]], operation: type) -> _Use | None:
-    """Return the sum or product that alone reads a variable, if it has one other operand that is no larger."""
+    """Return a variable's only use, if that is the ``operation`` with one other operand and keeps its shape."""
     nodes = readers.get(variable, [])
     if len(nodes) != 1 or not isinstance(getattr(nodes[0].op, "scalar_op", None), operation):
         return None

@@ -43,7 +43,7 @@ _SUPPORTS: dict[str, Any] = {
 _COUNTS = ("PoissonRV", "NegBinomialRV", "GeometricRV", "BinomialRV", "BetaBinomialRV")
 
 # A count is summed up to a little beyond the largest of some draws of its prior.
-_PRIOR_DRAWS = 256  # of each unit; their largest lies far in the tail
+_PRIOR_DRAWS = 256  # of each element; the largest of them lies far in the tail
 _BEYOND_DRAWS = 1.25  # the multiple of that draw, since the tail goes on
 _MARGIN_OVER_DRAWS = 10  # further candidates, since a multiple of a small count is no margin
 # A vague prior would make that sum endless, so the data and the initial value also limit it.
@@ -53,7 +53,11 @@ _MARGIN_OVER_DATA = 100  # further candidates, since all observed counts may be 
 
 
 class Summed(NamedTuple):
-    """A variable's ``value``, and the log density of each of its ``candidates`` along a first axis, for each unit."""
+    """A variable that is summed over some ``candidates``, the values that each of its elements, or *units*, may take.
+
+    ``value`` is its value variable. ``table`` is a graph of log densities, with a row for each candidate and a column
+    for each unit.
+    """
 
     rv: Any
     value: Any
@@ -216,7 +220,7 @@ def _sum_out(
         return None
 
     zero = pt.constant(0.0, dtype="float64")
-    # The variable's own prior adds up to one. That of a child stays a part of the prior.
+    # The variable's own prior sums to one. If free variables depend on it, their summed priors stay in the prior.
     prior = zero if priors == [rv] else pt.logsumexp(sum(tables[key] for key in priors), axis=0)
     terms.update(dict.fromkeys(keys, zero))
     terms[rv] = prior

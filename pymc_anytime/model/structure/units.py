@@ -1,7 +1,7 @@
 """Proves from a graph that each element of a log density depends on at most one element, or *unit*, of a variable.
 
-Every array that depends on the variable gets an array of labels, which say whose each element is. An Op that is not
-known to keep elements apart mixes them.
+Every array that depends on the variable gets an array of labels, which say on which unit each element depends. An Op
+that is not known to keep elements apart is assumed to mix them.
 """
 
 from collections.abc import Sequence

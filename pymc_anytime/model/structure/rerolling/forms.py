@@ -1,4 +1,4 @@
-"""Finds the *form* of each variable of a graph: a number that variables share if the same arithmetic makes them."""
+"""Gives each variable of a graph a number, its *form*. Variables made by the same arithmetic get the same number."""
 
 import math
 from collections.abc import Mapping, Sequence
