@@ -27,12 +27,12 @@ from support import assert_normal_model, build_normal_model, fit, pma
 from pymc_anytime.compat import (
     disk_cache,
     jax_internals,
+    major_versions,
     numba_internals,
     pymc_model,
     pymc_sampling,
     pymc_steps,
     pytensor_internals,
-    versions,
 )
 from pymc_anytime.compat.internal import DECLARED, Internal, InternalField
 from pymc_anytime.compiled import linking
@@ -229,7 +229,9 @@ def test_a_trace_lacks_its_statistics(name, hide, chain):
 
 @without("run_convergence_checks", "log_warnings")
 def test_the_checks_of_pymc_are_left_out(name, hide, model):
-    idata = versions.result_of({"posterior": versions.draws_dataset({"scale": np.ones((1, 5))}, None, None)})
+    idata = major_versions.result_of(
+        {"posterior": major_versions.draws_dataset({"scale": np.ones((1, 5))}, None, None)}
+    )
     assert pymc_sampling.check_convergence(idata, model, most_draws=100, quiet=True)
     hide(name)
     assert not pymc_sampling.check_convergence(idata, model, most_draws=100)
