@@ -41,6 +41,8 @@ _SUPPORTS: dict[str, Any] = {
 }
 # The families of counts. Where their support has no fixed end, the sum is cut.
 _COUNTS = ("PoissonRV", "NegBinomialRV", "GeometricRV", "BinomialRV", "BetaBinomialRV")
+# The families without negative values. Truncated from above alone, any other has no known least value.
+_NEVER_NEGATIVE = (*_COUNTS, "BernoulliRV", "CategoricalRV", "DiscreteWeibullRV", "HyperGeometricRV")
 
 # A count is summed up to a little beyond the largest of some draws of its prior.
 _PRIOR_DRAWS = 256  # of each element; the largest of them lies far in the tail
@@ -124,8 +126,8 @@ def _whole_support(model: pm.Model, rv: Any) -> np.ndarray | None:
     if not (is_fixed or family == "CategoricalRV"):
         return None
     low, high = evaluate(bounds, {})
-    if family == "TruncatedRV" and np.isinf(low).all():
-        low = np.maximum(low, 0)
+    if family == "TruncatedRV" and type(rv.owner.op.base_rv_op).__name__ in _NEVER_NEGATIVE:
+        low = np.where(np.isinf(low), 0, low)
     if np.max(high) - np.min(low) < _MOST_TERMS:
         return np.arange(int(np.min(low)), int(np.max(high)) + 1)
     return None

@@ -139,3 +139,27 @@ def test_a_sum_that_is_cut_short_warns():
         pm.Normal("y", pm.Poisson("n", pm.LogNormal("rate", 0, 1.5), shape=6) / 100, 0.5, observed=np.full(6, 3.0))
     with pytest.warns(pma.SamplingWarning, match="'n' was summed over 0 to"):
         fit(model)
+
+
+def shifted_poisson():
+    return pm.CustomDist.dist(
+        2.0,
+        logp=lambda value, rate: pm.logp(pm.Poisson.dist(rate), value + 5),
+        logcdf=lambda value, rate, **_: pm.logcdf(pm.Poisson.dist(rate), value + 5),
+        random=lambda rate, rng=None, size=None: rng.poisson(rate, size) - 5,
+        dtype="int64",
+    )
+
+
+@pytest.mark.parametrize(
+    ("base", "lower", "expected"),
+    [
+        (lambda: pm.Poisson.dist(2), None, [[0, 1, 2]]),
+        (shifted_poisson, -2, [[-2, -1, 0, 1, 2]]),
+        (shifted_poisson, None, []),
+    ],
+    ids=["a count", "a stated bound", "an unknown bound"],
+)
+def test_a_truncated_variable_is_summed_only_from_a_known_least_value(base, lower, expected):
+    flat = flat_of(lambda x: pm.Normal("y", x[0] + pm.Truncated("z", base(), lower, 2, shape=5), observed=Y))
+    assert [each.candidates.tolist() for each in flat.summed] == expected
