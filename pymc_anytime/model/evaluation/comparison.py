@@ -69,9 +69,14 @@ def _same_density(ours: np.ndarray, theirs: np.ndarray, single: bool, slack: np.
     """Compare log densities, each followed by its rounding error as a multiple of the ``error_limit``."""
     our_value, our_error = ours
     their_value, their_error = theirs
-    if not max(our_error, their_error) < _NEARLY_NOISE:
+    if their_error >= _NEARLY_NOISE:
         return True
-    error_in_nats = their_error * error_limit(their_value) if math.isfinite(their_value) else 0.0
+    # Our error comes from the code under test, so it excuses nothing where PyTensor has a finite value.
+    if not math.isfinite(their_value) and not our_error < _NEARLY_NOISE:
+        return True
+    error_in_nats = their_error * error_limit(their_value)
+    if not math.isfinite(error_in_nats):
+        error_in_nats = 0.0
     first, second = (value if value > _LOG_OF_ZERO else -math.inf for value in (our_value, their_value))
     return bool(agree(first, second, single, slack[0] + _SAFETY_FACTOR * error_in_nats))
 
