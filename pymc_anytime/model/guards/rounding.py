@@ -20,6 +20,10 @@ from pymc_anytime.model.evaluation.tolerances import error_limit
 
 # The posterior's mass beyond the limit is extrapolated from that where the error is within this factor of the limit.
 _BAND = math.exp(4)
+_DOUBLE_PRECISION = np.finfo("float64").eps  # the error of a term, as a share of its size
+# That share in single precision. Ordinary models come near its limit, so it is the typical error and not the bound,
+# which a Student-t's errors stay below by a factor of five to ten.
+_SINGLE_PRECISION = np.float64(np.finfo("float32").eps) / 8
 
 # The sets below hold names of Ops.
 # These rearrange or add up the elements of their first input.
@@ -46,6 +50,17 @@ def _name(node: Any) -> str:
 
 def _is_real(variable: Any) -> bool:
     return getattr(variable.type, "dtype", "").startswith("float")
+
+
+def _size_in_double_precision(term: Any) -> Any:
+    """Return the sizes at which a term's elements would have their rounding errors if they were doubles."""
+    # An impossible branch of a mixture is no rounding error.
+    size = pt.switch(term > -np.inf, abs(term), 0)
+    if term.dtype != "float32":
+        return size
+    # The elements are rounded independently, so the error of their sum grows only as the root of their number.
+    elements = pt.maximum(term.size, 1).astype("float64")
+    return size * (_SINGLE_PRECISION / _DOUBLE_PRECISION / pt.sqrt(elements))
 
 
 class _Cancellation:
@@ -126,8 +141,7 @@ class _Cancellation:
         if name in JOINING:
             places = [place for place, entry in enumerate(node.inputs) if _is_real(entry)]
             return self._rearranged_sizes(node, places, sign)
-        # An impossible branch of a mixture is no rounding error.
-        return pt.switch(term > -np.inf, abs(term), 0)
+        return _size_in_double_precision(term)
 
     def _size_of_sum(self, node: Any, sign: int) -> Any:
         signs = [sign] * len(node.inputs)
@@ -165,7 +179,7 @@ def guarded(log_density: Any, parameters: list[Any]) -> tuple[Any, Any]:
     size = _Cancellation(log_density, parameters).size(log_density, 1)
     if size is None:
         return log_density, pt.constant(0.0, dtype="float64")
-    error = np.finfo(float).eps * size.astype("float64") / error_limit(log_density)
+    error = _DOUBLE_PRECISION * size.astype("float64") / error_limit(log_density)
     return log_density + pt.switch(error > 1, -np.inf, np.float64(0)), error
 
 
