@@ -53,7 +53,7 @@ def _enters_jax(evaluate: Callable[[], Any]) -> bool:
 
 
 def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
-    """Whether the model has a JAX Op, or calls JAX from Python code in ``evaluate()``.
+    """Whether the model has a JAX Op, or may call JAX from Python code in ``evaluate()``.
 
     JAX's threads do not survive a fork, so a forked worker would wait for them for ever.
     """
@@ -63,8 +63,8 @@ def calls_jax(model: pm.Model, evaluate: Callable[[], Any] | None) -> bool:
     # Without its threads, JAX does no harm.
     if evaluate is None or not jax_has_started():
         return False
-    # A thread can have only one profiler. If the user has set one, it is left in place and JAX goes undetected.
-    return sys.getprofile() is None and _enters_jax(evaluate)
+    # A thread can have only one profiler. If the user has set one, it is left in place and the worst is assumed.
+    return sys.getprofile() is not None or _enters_jax(evaluate)
 
 
 def renew_legacy_generator() -> None:

@@ -2,6 +2,11 @@ import subprocess
 import sys
 import textwrap
 
+import pymc as pm
+import pytest
+
+from pymc_anytime.workers import forking
+
 
 def test_a_withdrawn_exception_does_not_hang_the_watch_for_jax():
     script = """
@@ -20,3 +25,10 @@ def test_a_withdrawn_exception_does_not_hang_the_watch_for_jax():
     """
     run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=100)
     assert run.stdout.strip() == "False"
+
+
+@pytest.mark.parametrize("started", [True, False])
+def test_under_a_profiler_python_code_may_call_jax_if_that_has_started(started, monkeypatch):
+    monkeypatch.setattr(forking, "jax_has_started", lambda: started)
+    monkeypatch.setattr(sys, "getprofile", lambda: print)
+    assert forking.calls_jax(pm.Model(), lambda: None) == started
