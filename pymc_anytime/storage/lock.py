@@ -25,6 +25,7 @@ _LAPSE = 30.0  # seconds without a rewriting after which a lock file is taken; a
 _READS_A_RENEWAL = 8  # how often a waiting run reads the lock file between two rewritings, to see a change soon
 # The file on which flock is tried. The lock file is not used for this, since on NFS closing a file releases its lock.
 PROBE = "lock.probe"
+TAKEOVER = "lock.takeover"  # exists for the moment in which one run removes a stale lock file
 # What flock answers where there is none. The last is Linux's own ENOTSUPP, which some file systems let through.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)
 # The mount options of Lustre and of NFS with which other hosts do not see a lock.
@@ -61,9 +62,10 @@ def _has_flock(folder: Path) -> bool:
     return not _locks_one_host(folder)
 
 
-def _content(path: Path) -> str | None:
+def _version(path: Path) -> str | None:
+    """Return what tells a lock file from later ones: its content, or its time if it is empty, as each is at first."""
     with suppress(FileNotFoundError):
-        return path.read_text(errors="replace")
+        return path.read_text(errors="replace") or str(path.stat().st_mtime_ns)
     return None
 
 
@@ -76,17 +78,39 @@ def _holder_is_dead(content: str) -> bool:
     return host == socket.gethostname() and pid.isdigit() and not psutil.pid_exists(int(pid))
 
 
+def _remove_stale(path: Path, version: str) -> bool:
+    """Remove a lock file if it still has this version. Return False if another run is doing so.
+
+    One run at a time may, or the second would remove the lock file that the first has just made.
+    """
+    takeover = path.with_name(TAKEOVER)
+    try:
+        takeover.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    try:
+        if _version(path) == version:
+            path.unlink(missing_ok=True)
+    finally:
+        takeover.unlink(missing_ok=True)
+    return True
+
+
 def _wait_until_free(path: Path) -> None:
     """Wait until the lock file is gone or stale, and remove a stale one. Raise ``InUse`` if its holder rewrites it."""
-    first = _content(path)
-    lapses_at = time.monotonic() + _LAPSE
-    dead = _holder_is_dead(first or "")
-    while (content := _content(path)) is not None:
-        if content != first:
+    first = _version(path)
+    stale_at = time.monotonic()
+    if not _holder_is_dead(first or ""):
+        stale_at += _LAPSE
+    while (version := _version(path)) is not None:
+        if version != first:
             raise InUse
-        if dead or time.monotonic() > lapses_at:
-            path.unlink(missing_ok=True)
+        if time.monotonic() >= stale_at and _remove_stale(path, version):
             return
+        if time.monotonic() > stale_at + _LAPSE:
+            # A run was killed while it was taking over.
+            path.with_name(TAKEOVER).unlink(missing_ok=True)
+            stale_at = time.monotonic()
         time.sleep(_RENEWAL / _READS_A_RENEWAL)
 
 
@@ -121,7 +145,7 @@ def _leased(path: Path) -> Iterator[None]:
         thread.join()
         os.close(descriptor)
         # Another run may have taken the lock while this one was suspended.
-        if (_content(path) or "").startswith(holder):
+        if (_version(path) or "").startswith(holder):
             path.unlink()
 
 

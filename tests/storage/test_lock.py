@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
@@ -57,3 +58,31 @@ def test_a_mount_whose_locks_other_hosts_do_not_see(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
     monkeypatch.setattr(lock.psutil, "disk_partitions", lambda all: mounts)
     assert not lock._has_flock(tmp_path) and lock._has_flock(tmp_path.parent)
+
+
+@pytest.mark.parametrize("left_behind", ["4321 another-host 17", ""])
+def test_of_two_runs_that_find_a_lock_stale_only_one_gets_it(left_behind, tmp_path, monkeypatch):
+    path = tmp_path / "lock"
+    path.write_text(left_behind)
+    monkeypatch.setattr(lock, "_holder_is_dead", lambda _: True)
+    remove_stale = lock._remove_stale
+    with ExitStack() as rival:
+
+        def after_the_rival(*arguments):
+            monkeypatch.setattr(lock, "_remove_stale", remove_stale)
+            rival.enter_context(lock.locked(path))
+            return remove_stale(*arguments)
+
+        monkeypatch.setattr(lock, "_remove_stale", after_the_rival)
+        with pytest.raises(lock.InUse), lock.locked(path):
+            pass
+        assert path.exists()
+
+
+def test_a_run_that_was_killed_while_taking_over_blocks_nobody(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_LAPSE", 0.02)
+    (tmp_path / "lock").write_text("4321 another-host 17")
+    (tmp_path / lock.TAKEOVER).touch()
+    with lock.locked(tmp_path / "lock"):
+        assert str(os.getpid()) in (tmp_path / "lock").read_text()
+    assert not list(tmp_path.iterdir())
