@@ -5,6 +5,7 @@
 file is then replaced in one step, so it names only complete ones.
 """
 
+import errno
 import json
 import os
 import zlib
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.core.group import Group
-from pymc_anytime.storage.lock import PROBE, InUse, locked
+from pymc_anytime.storage.lock import PROBE, TAKEOVER, InUse, locked
 
 # Format 1 recognised a model by a digest of its graph, and later formats do so as ``identity`` describes.
 # ``migrations`` describes how their chains' states differ.
@@ -28,7 +29,9 @@ ANSWER = "-answer"
 EVALUATIONS = "-archive"  # only in format 2, for the evaluations of a finished chain
 _GENERATION_BYTES = 4  # random bytes in a shard's name, so that new shards do not overwrite those that they replace
 # The files that a run may leave if it is killed before it has written run.json.
-_FILES_OF_AN_EMPTY_CHECKPOINT = ("lock", PROBE, "run.json.partial")
+_FILES_OF_AN_EMPTY_CHECKPOINT = ("lock", PROBE, TAKEOVER, "run.json.partial")
+# What a file system answers if it never flushes a directory. Any other error means that this one flush failed.
+_CANNOT_FLUSH = (errno.EINVAL, errno.EBADF, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EACCES, errno.EPERM)
 
 
 def _checksum(content: Any) -> int:
@@ -54,14 +57,18 @@ def _write(path: Path, content: Any) -> None:
 
 
 def _flush_directory(path: Path) -> None:
-    """Make the renamings within a directory outlast a loss of power. Windows has no call for that."""
+    """Make the renamings within a directory outlast a loss of power, where the system has a call for that."""
     if os.name != "posix":
         return
-    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
 
 
 class Checkpoint:

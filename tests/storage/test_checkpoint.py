@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import stat
 import time
 from pathlib import Path
 
@@ -161,6 +162,21 @@ def test_a_full_disk_loses_neither_the_run_nor_the_last_checkpoint(tmp_path, mon
         assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
     assert len(contents(tmp_path)) == 3
     assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
+
+
+@pytest.mark.parametrize(("code", "shards"), [(errno.EINVAL, 1), (errno.EIO, 3)], ids=["unsupported", "failed"])
+def test_old_shards_stay_only_if_a_flush_of_the_directory_really_failed(code, shards, tmp_path, monkeypatch):
+    def refuse_directories(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", refuse_directories)
+    store = checkpoint.Checkpoint(tmp_path)
+    store.begin({})
+    for value in range(3):
+        assert store.save(0, {}, np.full((1, 1), float(value)), Group()) == ""
+    assert len(list(tmp_path.glob("*.npy"))) == shards
+    assert store.rows(store.state(0)["shards"]) == 2
 
 
 def test_a_long_stage_is_saved_at_intervals(tmp_path, monkeypatch):
