@@ -10,7 +10,7 @@ import numpy as np
 from pymc_anytime.core.alarm import STOP_PATIENCE
 from pymc_anytime.core.clock import Clock
 from pymc_anytime.core.subprocesses import end_programs, programs_of
-from pymc_anytime.workers.losses import Loss
+from pymc_anytime.workers.losses import Loss, out_of_memory
 from pymc_anytime.workers.remote_errors import unpack_error
 from pymc_anytime.workers.worker import DUE, POSITION, Overseer, StopFlag
 
@@ -77,6 +77,8 @@ class WorkerProcess:
             kind, content = self.pipe.recv()
         except (EOFError, OSError):
             return "lost", self.death(expected)
+        except MemoryError as shortage:  # Part of the message may remain in the pipe, so no later one can be read.
+            return "lost", out_of_memory(shortage)
         if kind != "error":
             return kind, content
         error = unpack_error(content, "a worker")

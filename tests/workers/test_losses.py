@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
@@ -14,6 +15,7 @@ from support import QUIET, VirtualClock, assert_evidence, assert_moments, boxed_
 import pymc_anytime as pma
 from pymc_anytime.chain.job import ChainsJob
 from pymc_anytime.chain.loop import Chain
+from pymc_anytime.workers import supervision
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="The workers must inherit the patches."),
@@ -136,3 +138,14 @@ def test_mcmc_keeps_its_draws_when_a_late_move_finds_no_memory():
         idata = sample(boxed_model(grows), pm.Slice, chains=1, cores=1, tune=100)
     assert idata.posterior.sizes["draw"] > 300
     assert_moments(idata.posterior["x"], 0, SD, efficiency=0.3)
+
+
+def test_a_message_too_large_for_the_caller_loses_only_its_group(monkeypatch):
+    monkeypatch.setattr(supervision, "wait", lambda pipes, _: pipes)
+    workers = [supervision.WorkerProcess(Mock(), Mock(), team, np.full(2, np.nan)) for team in range(2)]
+    workers[0].pipe.recv.side_effect = MemoryError
+    workers[1].pipe.recv.return_value = ("done", "an answer")
+    loss, answer = supervision.collect(workers, "done", Mock(), Mock(signal=0), np.inf)
+    assert isinstance(loss.error, MemoryError)
+    assert answer == "an answer"
+    assert [worker.process.kill.called for worker in workers] == [True, False]
