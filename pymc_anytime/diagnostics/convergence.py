@@ -38,7 +38,10 @@ def _share_between(draws: np.ndarray, parts: int) -> np.ndarray:
     parts = min(parts, length // 2)
     batches = draws[:, : length - length % parts].reshape(chains * parts, -1, dim)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(batches.mean(axis=1).var(axis=0) / batches.var(axis=(0, 1)), posinf=0)
+        means = batches.mean(axis=1)
+        shares = np.nan_to_num(means.var(axis=0) / batches.var(axis=(0, 1)), posinf=0)
+        # Both variances of a constant are rounding errors, whose ratio would hide the coordinate that is at fault.
+        return np.where(np.ptp(means, axis=0) > 0, shares, 0.0)
 
 
 def _screened(draws: np.ndarray) -> np.ndarray:
@@ -52,15 +55,45 @@ def slowest_first(draws: np.ndarray) -> np.ndarray:
     return np.argsort(-_share_between(_screened(draws), _BATCHES), kind="stable")
 
 
-def r_hat(draws: np.ndarray, run: Context) -> Finding:
-    """Check that the halves of all chains agree in every coordinate, in their location and in their spread."""
+def never_moved(draws: np.ndarray, discrete: int = 0) -> bool:
+    """Return whether all chains stayed at one point, besides in the first ``discrete`` coordinates.
+
+    ArviZ cannot see this, as it takes a constant for perfectly known. A discrete variable may well be.
+    """
+    others = _screened(draws)[..., discrete:]
+    return bool(others.size and (others == others[0, 0]).all())
+
+
+def _stuck(run: Context, coordinate: int) -> Finding:
+    return run.needs_time(
+        f"The chains never moved: all their draws of {run.name(coordinate)} are the same, so the draws may be wrong.",
+        otherwise="other steps or starting points; if every move is rejected, time will not help",
+    )
+
+
+def _r_hat_of(draws: np.ndarray) -> float:
+    """Return the R-hat of one coordinate. That of a constant is 1, and any other that is undefined is infinite."""
+    draws = _thinned(draws, _MOST_RANKED)
+    if np.ptp(draws) == 0:
+        return 1.0
+    value = rank_r_hat(draws)
+    return math.inf if math.isnan(value) else value
+
+
+def r_hat(draws: np.ndarray, run: Context, discrete: int = 0) -> Finding:
+    """Check that the halves of all chains agree in every coordinate, in their location and in their spread.
+
+    The first ``discrete`` coordinates may all be constant.
+    """
     length = draws.shape[1]
     if length < _SHORTEST_CHAIN:
         return DOES_NOT_APPLY
+    if never_moved(draws, discrete):
+        return _stuck(run, discrete)
     screened = _screened(draws)
     deviations = abs(screened - screened.mean(axis=(0, 1)))
     suspects = {int(_share_between(values, 2).argmax()) for values in (screened, deviations)}
-    values = {place: np.nan_to_num(rank_r_hat(_thinned(draws[..., place], _MOST_RANKED))) for place in suspects}
+    values = {place: _r_hat_of(draws[..., place]) for place in suspects}
     worst = max(values, key=values.__getitem__)
     if values[worst] <= _HIGHEST_R_HAT + _SHORT_CHAIN_MARGIN / length:
         return PASSED
@@ -71,15 +104,24 @@ def r_hat(draws: np.ndarray, run: Context) -> Finding:
     )
 
 
-def effective_draws(draws: np.ndarray, run: Context) -> Finding:
-    """Check that the draws of Markov chains are worth enough independent ones."""
+def _effective_size(draws: np.ndarray) -> float:
+    """Return the bulk effective sample size of one coordinate. A constant has as many as it has draws."""
+    if np.ptp(draws) == 0:
+        return float(draws.size)
+    return float(np.nan_to_num(bulk_ess(draws), nan=0.0))
+
+
+def effective_draws(draws: np.ndarray, run: Context, discrete: int = 0) -> Finding:
+    """Check that the draws of Markov chains are worth enough independent ones. See ``r_hat`` for ``discrete``."""
     chains, length, _ = draws.shape
     if length < _SHORTEST_CHAIN:
         return DOES_NOT_APPLY
+    if never_moved(draws, discrete):
+        return _stuck(run, discrete)
     slowest = int(slowest_first(draws)[0])
     needed = min(FEWEST_EFFECTIVE_DRAWS, _LEAST_EFFICIENCY * chains * length)
-    effective = bulk_ess(_thinned(draws[..., slowest], _MOST_RANKED))
-    if not effective < needed:
+    effective = _effective_size(_thinned(draws[..., slowest], _MOST_RANKED))
+    if effective >= needed:
         return PASSED
     return run.needs_time(
         f"The chains did not mix: the effective sample size of {run.name(slowest)} is about {effective:.0f}, so the "
@@ -93,7 +135,7 @@ def have_effective_size(draws: np.ndarray, wanted: float) -> bool:
     """Return whether every coordinate has this bulk effective sample size. A constant has as many as it has draws."""
     if draws.shape[1] < _SHORTEST_CHAIN:
         return False
-    return not any(bulk_ess(draws[..., place]) < wanted for place in slowest_first(draws))
+    return all(_effective_size(draws[..., place]) >= wanted for place in slowest_first(draws))
 
 
 def seconds_to_check(numbers: int) -> float:

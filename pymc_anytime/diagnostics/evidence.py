@@ -5,9 +5,18 @@ A small variance is no proof, so wherever estimates disagree beyond chance, the 
 
 import math
 
-from pymc_anytime.diagnostics.record import ChainRecord
+from pymc_anytime.diagnostics.record import ChainRecord, PassRecord
 
 _AGREEING = 3  # standard errors, within which an independent pass estimates the same thing as the answer
+
+
+def _independent_passes(record: ChainRecord) -> list[PassRecord]:
+    """Return the sound and complete passes that share no evaluations with the answer, or with each other."""
+    assert record.summary is not None
+    usable = [each for each in record.other_passes if each.sound and each.complete]
+    # The latest pass of a cumulative engine holds the work of its earlier ones, so it stands for them all.
+    latest = {each.engine: each for each in usable if each.engine != record.summary.engine}
+    return [each for each in usable if not each.cumulative or each is latest.get(each.engine)]
 
 
 def evidence(record: ChainRecord) -> tuple[float, float]:
@@ -16,10 +25,7 @@ def evidence(record: ChainRecord) -> tuple[float, float]:
     estimate = record.summary.log_evidence
     error = record.summary.error
     disagreement = 0.0
-    for other in record.other_passes:
-        independent = not (other.cumulative and other.engine == record.summary.engine)
-        if not (other.sound and other.complete and independent):
-            continue
+    for other in _independent_passes(record):
         gap = other.log_evidence - estimate
         error_of_gap = math.hypot(error, other.error)
         if abs(gap) < _AGREEING * error_of_gap:

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from support import fit, normal_model
 
 from pymc_anytime.diagnostics.checks import notes_of, run_checks, warnings_of
+from pymc_anytime.diagnostics.convergence import effective_draws, r_hat
+from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.finding import Context
 from pymc_anytime.diagnostics.record import ChainRecord, PassRecord, Probes, SearchProgress
 from pymc_anytime.engines.registry import engines_by_name
@@ -114,6 +117,26 @@ def test_a_check_that_was_not_run_is_never_passed_off():
     sampled = replace(record(engine="importance"), search=SearchProgress())
     (message,) = warnings_of(run_checks([sampled], ENGINES, Context(dim=4)))
     assert "other modes" in message
+
+
+def test_passes_that_share_their_evaluations_count_once_in_the_evidence():
+    shared = [one_pass(estimate, engine="importance", cumulative=True) for estimate in (-9.9, -9.9, -9.96)]
+    assert evidence(record(earlier=shared)) == pytest.approx((-9.98, 0.05 / np.sqrt(2)))
+    assert evidence(record(engine="importance", earlier=shared)) == (-10.0, 0.05)
+    assert evidence(record(earlier=[one_pass()] * 3))[1] == pytest.approx(0.05 / 2)
+
+
+@pytest.mark.parametrize("check", [r_hat, effective_draws])
+def test_chains_that_never_move_fail_and_a_constant_neither_fails_nor_hides_a_fault(check):
+    run = Context(dim=2)
+    draws = np.full((2, 1000, 2), 0.1)
+    assert "never moved" in check(draws, run).message
+    assert check(draws[..., :1], run, discrete=1).status == "passed"
+    draws[..., 1] = np.random.default_rng(0).normal(size=(2, 1000))
+    assert check(draws, run).status == "passed"
+    assert "never moved" in check(draws[..., ::-1], run, discrete=1).message
+    draws[0, :, 1] += 2
+    assert check(draws, run).status == "failed"
 
 
 def test_a_result_says_what_each_check_found():
