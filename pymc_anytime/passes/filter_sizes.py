@@ -70,9 +70,9 @@ class FilterSizer:
         return math.sqrt(variances.sum())
 
     def statistics(self, arrivals: int = 0) -> dict[str, float]:
-        """Return what ``sample_stats`` says of the filters."""
-        twisted = [term for term in self._density.terms if term.filter.method == "twisted"]
-        return {"n_particles": int(self._sizes().sum()), "twisted": len(twisted), "loglik_sd": self.noise(arrivals)}
+        """Return what ``sample_stats`` says of the filters. Its "twisted" counts the steered ones of any kind."""
+        steered = [term for term in self._density.terms if term.filter.steered]
+        return {"n_particles": int(self._sizes().sum()), "twisted": len(steered), "loglik_sd": self.noise(arrivals)}
 
     def _measure(self, positions: np.ndarray, shares: np.ndarray, count: int, rng: np.random.Generator) -> None:
         """Update the variances from pairs of estimates at ``count`` of the positions, over all workers."""

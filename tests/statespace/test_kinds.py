@@ -1,6 +1,7 @@
 """A kind of filter is one class and one line of registration."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ from scipy.special import logsumexp
 from support import assert_evidence, assert_moments, assert_same, fit, stop_after
 
 import pymc_anytime as pma
+from pymc_anytime.passes.filter_sizes import FilterSizer
 from pymc_anytime.statespace.filters import kinds
 from pymc_anytime.statespace.filters.filter_contract import Filter
 from pymc_anytime.statespace.tracing.pieces import INITIAL, OBSERVE, TRANSITION
@@ -89,6 +91,12 @@ def test_a_new_kind_runs_in_a_compiled_graph_and_in_a_panel():
         pma.StateSpace("y", drifting_process, range(4), np.column_stack([Y, Y]), method="unresampled", units=2)
     exact = drifting_loglik(Y, 0) + drifting_loglik(Y, 1)
     assert_unbiased(estimates(model.logp(), 200, "FAST_COMPILE"), exact)
+
+
+def test_a_new_kind_that_is_steered_is_counted_for_the_check_of_twisted_filters():
+    term = SimpleNamespace(filter=SimpleNamespace(method="guided", steered=True), size=8, data=Y)
+    density = SimpleNamespace(terms=[term], times_within=lambda term, arrivals: len(Y))
+    assert FilterSizer(density, None, horizon=1).statistics()["twisted"] == 1
 
 
 def test_auto_tries_a_new_kind_last_and_only_where_it_applies():
