@@ -16,7 +16,7 @@ from pymc_anytime.api.resumption import Resumption
 from pymc_anytime.api.warm_start import positions_of
 from pymc_anytime.chain.program import Program, UncompiledDensity
 from pymc_anytime.compat.pymc_model import initial_point_function
-from pymc_anytime.compiled.waiting import compiling, meanwhile
+from pymc_anytime.compiled.waiting import Loop, compiling, meanwhile
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
 from pymc_anytime.engines.registry import ENGINES
@@ -43,11 +43,7 @@ def compile_program(request: Request, resumption: Resumption) -> Program:
     if ranks and request.placement.resources.uses_jax:
         use_device(ranks.rank_on_host)
     of_entry_point = [engine for engine in ENGINES if engine.gives_evidence == request.options.wants_evidence]
-    # An engine must support every option that the user has set. The exception is one whose progress a checkpoint holds,
-    # since an earlier release may have started it with options that it ignores.
-    eligible = [
-        engine for engine in of_entry_point if request.named <= engine.takes or engine.name in resumption.engines
-    ]
+    eligible = _eligible(of_entry_point, request, resumption)
     if not eligible:
         raise ValueError(f"No method takes all of {', '.join(sorted(request.named))}. Leave one of them out.")
     with request.problem.model:
@@ -62,6 +58,17 @@ def compile_program(request: Request, resumption: Resumption) -> Program:
     )
 
 
+def _eligible(engines: Sequence[type[Engine]], request: Request, resumption: Resumption) -> list[type[Engine]]:
+    """Return the engines that support every option that the user has set, and any whose progress a checkpoint holds."""
+    resumed = [engine for engine in engines if engine.name in resumption.engines]
+    for engine in resumed:
+        resumption.require_support(engine)
+    if any(not engine.evaluates_density for engine in resumed):
+        # The other engines need another program, in which this one could not go on.
+        return resumed
+    return [engine for engine in engines if request.named <= engine.takes or engine in resumed]
+
+
 def _that_may_suit(engines: Sequence[type[Engine]], traits: Traits) -> dict[type[Engine], Traits]:
     """Return the engines that may suit, each with the traits as it sees them."""
     chosen: dict[type[Engine], Traits] = {}
@@ -74,25 +81,12 @@ def _that_may_suit(engines: Sequence[type[Engine]], traits: Traits) -> dict[type
 
 def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: Resumption) -> Program | None:
     """Return the program with those of some ``engines`` that may suit, or None if none does."""
-    problem = request.problem
-    resources = request.placement.resources
     evaluates = engines[0].evaluates_density
-    wants_evidence = request.options.wants_evidence
     own_coordinates = resumption.free and evaluates
-    flat = FlatModel(problem.model, own_coordinates, own_coordinates and wants_evidence, resumption.format_3)
-    improper = request.warm and why_no_draws(problem.model.free_RVs)
-    draws_the_prior = wants_evidence and not improper and any(entry is None for entry in problem.starts)
-    start = origin(flat, drawn=draws_the_prior)
-    filtered = bool(state_spaces(problem.model))
-    traits = Traits(
-        dim=flat.layout.size,
-        discrete=flat.discrete,
-        has_state_space=filtered,
-        differentiable=not (filtered or start.boxes),
-        in_python=bool(start.boxes),
-        in_blocks=filtered and resources.uses_jax,
-        named=request.named,
-    )
+    walls = own_coordinates and request.options.wants_evidence
+    flat = FlatModel(request.problem.model, own_coordinates, walls, resumption.format_3)
+    start = origin(flat, drawn=_draws_the_prior(request))
+    traits = _hopeful_traits(request, flat, start)
     candidates = _that_may_suit(engines, traits)
     if not candidates:
         return None
@@ -102,37 +96,11 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: 
     # A checkpoint recognises its model by the density, also where the engines never evaluate that.
     needs_density = evaluates or request.placement.checkpoint is not None
     target, density = _densities(request, resumption, flat, start, gradients, needs_density)
-    loops = [loop for engine, own in candidates.items() for loop in engine.loops(own)]
-    loops += [loop for term in getattr(density, "terms", []) for each in term.filters[::-1] for loop in each.loops()]
-    second_core = resources.cores > 1 and not request.placement.ranks
-    with meanwhile(list({loop.function: loop for loop in loops}.values()), second_core):
+    second_core = request.placement.resources.cores > 1 and not request.placement.ranks
+    with meanwhile(_loops_of(candidates, density), second_core):
         if needs_density:
             target.link()
-        traits = replace(traits, differentiable=density.differentiable, in_python=bool(target.density.obstacle))
-        model = CompiledModel(
-            flat=flat,
-            origin=start,
-            target=target,
-            density=density,
-            traits=traits,
-            options=request.options,
-            arguments=problem.arguments,
-            initial=_initial_positions(flat, problem.initvals, problem.seeds[0]) if evaluates else [],
-            compile_kwargs=resources.compile_kwargs,
-            seeds=problem.seeds,
-            workers=request.placement.ranks.size if request.placement.ranks else 1,
-            workers_on_host=request.placement.ranks_on_host,
-            processes_on_host=request.placement.ranks_on_host if request.placement.ranks else resources.cores,
-        )
-        program = Program(
-            target=target,
-            density=density,
-            engines=_build_engines(engines, model),
-            uses_jax=resources.uses_jax,
-            uncompiled=None if evaluates else UncompiledDensity(flat),
-            warm_positions=positions_of(problem.warm_draws, flat) if problem.warm_draws else None,
-            initial=model.initial,
-        )
+        program = _program(engines, request, flat, start, target, density, traits)
         if not program.engines:
             return None
         if evaluates:
@@ -141,11 +109,82 @@ def _compile_for(engines: Sequence[type[Engine]], request: Request, resumption: 
         program.link()
         if needs_density:
             density.link()
+    _log_what_was_compiled(flat, program)
+    return program
+
+
+def _draws_the_prior(request: Request) -> bool:
+    """Return whether any chain needs draws of the prior. A warm start does without them if there are none."""
+    problem = request.problem
+    improper = request.warm and why_no_draws(problem.model.free_RVs)
+    return request.options.wants_evidence and not improper and any(entry is None for entry in problem.starts)
+
+
+def _hopeful_traits(request: Request, flat: FlatModel, start: Origin) -> Traits:
+    """Return the traits as far as they are known before the density is compiled."""
+    filtered = bool(state_spaces(request.problem.model))
+    return Traits(
+        dim=flat.layout.size,
+        discrete=flat.discrete,
+        has_state_space=filtered,
+        differentiable=not (filtered or start.boxes),
+        in_python=bool(start.boxes),
+        in_blocks=filtered and request.placement.resources.uses_jax,
+        named=request.named,
+    )
+
+
+def _loops_of(candidates: dict[type[Engine], Traits], density: Density) -> list[Loop]:
+    """Return the compiled loops that some engines and the density's filters need, each once."""
+    loops = [loop for engine, traits in candidates.items() for loop in engine.loops(traits)]
+    loops += [loop for term in getattr(density, "terms", []) for each in term.filters[::-1] for loop in each.loops()]
+    return list({loop.function: loop for loop in loops}.values())
+
+
+def _program(
+    engines: Sequence[type[Engine]],
+    request: Request,
+    flat: FlatModel,
+    start: Origin,
+    target: Target,
+    density: Density,
+    hopeful: Traits,
+) -> Program:
+    """Return the program with those of some ``engines`` that can be built for the density as it has turned out."""
+    problem = request.problem
+    placement = request.placement
+    evaluates = engines[0].evaluates_density
+    model = CompiledModel(
+        flat=flat,
+        origin=start,
+        target=target,
+        density=density,
+        traits=replace(hopeful, differentiable=density.differentiable, in_python=bool(target.density.obstacle)),
+        options=request.options,
+        arguments=problem.arguments,
+        initial=_initial_positions(flat, problem.initvals, problem.seeds[0]) if evaluates else [],
+        compile_kwargs=placement.resources.compile_kwargs,
+        seeds=problem.seeds,
+        workers=placement.ranks.size if placement.ranks else 1,
+        workers_on_host=placement.ranks_on_host,
+        processes_on_host=placement.ranks_on_host if placement.ranks else placement.resources.cores,
+    )
+    return Program(
+        target=target,
+        density=density,
+        engines=_build_engines(engines, model),
+        uses_jax=placement.resources.uses_jax,
+        uncompiled=None if evaluates else UncompiledDensity(flat),
+        warm_positions=positions_of(problem.warm_draws, flat) if problem.warm_draws else None,
+        initial=model.initial,
+    )
+
+
+def _log_what_was_compiled(flat: FlatModel, program: Program) -> None:
     if flat.drawn_afterwards:
         _log.info("Integrated out, and drawn afterwards: %s.", ", ".join(rv.name for rv in flat.drawn_afterwards))
-    if evaluates and density.obstacle:
-        _log.info("Each evaluation calls Python, because %s. That is slower, and just as exact.", density.obstacle)
-    return program
+    if program.evaluates and (obstacle := program.density.obstacle):
+        _log.info("Each evaluation calls Python, because %s. That is slower, and just as exact.", obstacle)
 
 
 def _densities(

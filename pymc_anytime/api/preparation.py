@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_anytime.api.request import Request
 from pymc_anytime.api.resumption import Resumption
-from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS
+from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS, WarmStart
 from pymc_anytime.chain.answer import Answer, Assignment
 from pymc_anytime.chain.program import Program
 from pymc_anytime.core.alarm import abandonable
@@ -29,6 +29,14 @@ _log = logging.getLogger("pymc.anytime")
 
 _PILOT_SHARE = 0.04  # of the time, for the trial of the filters; the right one repays that many times over
 _PILOT_AT_MOST = 0.5  # of the time, after which a trial that is stuck in the user's code is abandoned
+# An engine that is not the first choice seldom runs, so the fit to a warm start for it must take little of the budget.
+_SPARE_FIT_DRAWS = 1000  # the most draws that are fitted; that takes some tens of milliseconds
+_SPARE_FIT_DIMENSIONS = 250  # in more there is no such fit, as its covariance would be slow to fit and large to store
+
+
+def affords_a_fit(program: Program) -> bool:
+    """Return whether a warm start is fitted for the engines that use a reference."""
+    return program.engines[0].uses_reference or program.density.dim <= _SPARE_FIT_DIMENSIONS
 
 
 def _usable_positions(program: Program) -> np.ndarray | None:
@@ -74,7 +82,7 @@ class Beginnings:
         layout = program.target.layout
         self._starts = [None if start is None else read_start(start, layout) for start in request.problem.starts]
         self._warm_positions = _usable_positions(program)
-        self.warm_start: Mixture | np.ndarray | None = None
+        self.warm_start: WarmStart | None = None
 
     @property
     def known_positions(self) -> np.ndarray | None:
@@ -82,30 +90,40 @@ class Beginnings:
         return self._starts[0] if self._warm_positions is None else self._warm_positions
 
     def fit_warm_start(self) -> None:
-        """Set ``warm_start`` to a mixture fitted to its draws, or to a few of them if the engine uses no reference."""
-        placement = self._request.placement
-        wants_a_fit = self._program.engines[0].uses_reference
+        """Set ``warm_start``, if the user has given one, in each form that one of the engines takes."""
+        replay = self._request.placement.replay
         positions = self._warm_positions
-        if placement.replay:
-            recorded = placement.replay.recording.warm_start
-            if recorded:
-                self.warm_start = Mixture.from_plain(recorded) if wants_a_fit else np.array(recorded)
-        elif positions is not None and wants_a_fit:
-            self.warm_start = placement.from_leader(fit_draws(positions) if placement.leads else None)
+        if replay:
+            recorded = replay.recording.warm_start
+            self.warm_start = WarmStart.from_plain(recorded) if recorded else None
         elif positions is not None:
-            self.warm_start = positions[evenly_spaced(len(positions), WARM_DRAWS)]
+            wants_draws = not all(engine.uses_reference for engine in self._program.engines)
+            draws = positions[evenly_spaced(len(positions), WARM_DRAWS)] if wants_draws else None
+            self.warm_start = WarmStart(fit=self._fit(positions), draws=draws)
+
+    def _fit(self, positions: np.ndarray) -> Mixture | None:
+        """Return the mixture that follows the positions of a warm start, if an engine may have use for it."""
+        engines = self._program.engines
+        placement = self._request.placement
+        if not (any(engine.uses_reference for engine in engines) and affords_a_fit(self._program)):
+            return None
+        if not engines[0].uses_reference and len(positions) > _SPARE_FIT_DRAWS:
+            positions = positions[evenly_spaced(len(positions), _SPARE_FIT_DRAWS)]
+        fit: Mixture = placement.from_leader(fit_draws(positions) if placement.leads else None)
+        return fit
 
     def assignments(self, resumption: Resumption, answers: Mapping[int, Answer]) -> list[Assignment]:
         """Return what each chain that is not finished has to do."""
         replay = self._request.placement.replay
+        warm_start = self.warm_start or WarmStart()
         to_do = []
         for chain, (seed, start) in enumerate(zip(self._request.problem.seeds, self._starts, strict=True)):
             given = Assignment(
                 number=chain,
                 seed=seed,
                 start=None if start is None else np.random.default_rng(seed).permutation(start),
-                warm=self.warm_start if isinstance(self.warm_start, Mixture) else None,
-                warm_draws=self.warm_start if isinstance(self.warm_start, np.ndarray) else None,
+                warm=warm_start.fit,
+                warm_draws=warm_start.draws,
                 log=replay.logs[chain] if replay else None,
                 answer=answers.get(chain, Answer()),
             )

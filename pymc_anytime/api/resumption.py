@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.api.request import Request, SamplingProblem
-from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS
+from pymc_anytime.api.warm_start import FEWEST_DRAWS, WARM_DRAWS, WarmStart
 from pymc_anytime.chain.answer import Answer, Assignment
 from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.evidence import evidence
+from pymc_anytime.engines.contract import Engine
+from pymc_anytime.engines.registry import engines_by_name
 from pymc_anytime.fitted.fitting import fit_draws
-from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.fitted.regions import Region
 from pymc_anytime.passes.draws import DrawTable, unpacked
 from pymc_anytime.storage import format_1, identity
@@ -52,6 +53,20 @@ def _start_as_bytes(problem: SamplingProblem) -> list[bytes]:
 
 def _posterior_names(outputs: Iterable[str]) -> set[str]:
     return {name for name in outputs if name.startswith("posterior/")}
+
+
+def _require_engine(name: str, program: Program) -> None:
+    if name not in {engine.name for engine in program.engines}:
+        raise ValueError(
+            f"The checkpoint was made by the engine {name!r}, which cannot sample the model as this call has it. It "
+            "was left as it is; make the call that began it, or use another path to start afresh."
+        )
+
+
+def _lacks_its_fit(answer: SavedAnswer) -> bool:
+    """Return whether an answer was saved without the fit that its pass made, as in formats 1 and 2."""
+    assert answer.record.summary is not None
+    return not answer.regions and engines_by_name()[answer.record.summary.engine].uses_reference
 
 
 class Resumption:
@@ -112,6 +127,19 @@ class Resumption:
     def engines(self) -> set[str]:
         """The names of the engines whose progress the checkpoint holds."""
         return {chain.progress.engine["engine"] for chain in self.saved.values() if chain.progress}
+
+    def require_support(self, engine: type[Engine]) -> None:
+        """Refuse options that the checkpoint's engine lacks. If an earlier release accepted them, only warn."""
+        lacking = ", ".join(sorted(self._request.named - engine.takes))
+        if not lacking:
+            return
+        if not self.format_3:
+            raise ValueError(
+                f"The checkpoint was made by the engine {engine.name!r}, which does not take {lacking}. It was left as "
+                "it is; make the call that began it, or use another path to start afresh."
+            )
+        if self._placement.leads:
+            _log.warning("The checkpoint goes on with the engine %r, on which %s has no effect.", engine.name, lacking)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -266,15 +294,16 @@ class Resumption:
         saved = self.saved.get(given.number, SavedChain())
         if self._is_done(saved):
             return None
+        if saved.progress:
+            _require_engine(saved.progress.engine["engine"], program)
         if saved.answer is None or given.answer.draws is None:
             return replace(given, saved=saved)
         positions = given.answer.draws[:, : program.density.dim]
-        if not program.engines[0].uses_reference:
-            # Markov chains that have no saved progress start again from their own draws.
-            warm_draws = given.warm_draws if saved.progress else DrawTable(positions).thinned(WARM_DRAWS).rows
-            return replace(given, saved=saved, warm_draws=warm_draws)
-        if not saved.answer.regions and len(positions) >= FEWEST_DRAWS:
-            # Formats 1 and 2 kept no fit.
+        if not saved.progress and not all(engine.uses_reference for engine in program.engines):
+            # Markov chains that have no saved progress start again from the answer's draws.
+            given = replace(given, warm_draws=DrawTable(positions).thinned(WARM_DRAWS).rows)
+        wants_a_fit = any(engine.uses_reference for engine in program.engines)
+        if wants_a_fit and _lacks_its_fit(saved.answer) and len(positions) >= FEWEST_DRAWS:
             log_evidence, _ = evidence(saved.answer.record)
             region = Region(fit_draws(positions), log_evidence)
             regions = self._placement.from_leader([region.plain()])
@@ -296,15 +325,10 @@ class Resumption:
                 return [kind for kind, _ in state.filters]
         return None
 
-    def recording(self, threads: int, filters: list[int], warm: Mixture | np.ndarray | None) -> Recording:
+    def recording(self, threads: int, filters: list[int], warm: WarmStart | None) -> Recording:
         """Return the record for a replay, as far as it is known before the run."""
         resumed_before = any(state.lives for state in self._states)
         resumed_now = any(chain.states and not self._is_done(chain) for chain in self.saved.values())
-        warm_start = None
-        if isinstance(warm, np.ndarray):
-            warm_start = warm.tolist()
-        elif warm:
-            warm_start = warm.plain()
         return Recording(
             options=self._request.options.plain(),
             seeds=self._request.problem.seeds,
@@ -312,6 +336,6 @@ class Resumption:
             start=self._start_hash,
             threads=threads,
             filters=filters,
-            warm_start=warm_start,
+            warm_start=warm.plain() if warm else None,
             obstacle="resumed from a checkpoint" if resumed_before or resumed_now else "",
         )

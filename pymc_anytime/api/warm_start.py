@@ -1,6 +1,7 @@
 """Reads ``warm_start``: the draws of any earlier result, as positions of the model as it is now."""
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from pymc.backends.base import MultiTrace
 
 from pymc_anytime.compat.major_versions import get_group
+from pymc_anytime.fitted.mixture import Mixture
 from pymc_anytime.model.distributions import with_exact_draws
 from pymc_anytime.model.evaluation.batches import BatchFunction
 from pymc_anytime.model.evaluation.editing import frozen, substitute
@@ -25,6 +27,24 @@ _log = logging.getLogger("pymc.anytime")
 _MOST_DRAWS = 20_000  # that are read; more would take longer, and hardly improve the fit to them
 FEWEST_DRAWS = 10  # fewer say nothing of a posterior's shape
 WARM_DRAWS = 48  # draws that start NUTS; enough, with gradients, to show the scales, and few enough to store for replay
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarmStart:
+    """A warm start in the forms that a run's engines take, since any of them may come to make a chain's passes."""
+
+    fit: Mixture | None = None  # for an engine that uses a reference
+    draws: np.ndarray | None = None  # a few positions, for an engine that uses none
+
+    def plain(self) -> list[Any]:
+        """Return it as lists and numbers, for JSON."""
+        return [self.fit.plain() if self.fit else None, None if self.draws is None else self.draws.tolist()]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "WarmStart":
+        """Undo ``plain``."""
+        fit, draws = plain
+        return cls(fit=Mixture.from_plain(fit) if fit else None, draws=np.array(draws) if draws else None)
 
 
 def read_draws(warm_start: Any, model: pm.Model) -> dict[str, np.ndarray]:

@@ -60,7 +60,8 @@ class PassPlanner:
         """Plan the next pass. A warm start is checked by a pass from the prior only if that is normalised."""
         planned = self.growing(engine, remaining)
         first = self.first
-        if first and self._known.warm and prior_is_normalised and not planned.later:
+        starts_warm = first and engine.uses_reference and self._known.warm
+        if starts_warm and prior_is_normalised and not planned.later:
             planned = NextPass(_PRIOR_PASS_SHARE * remaining, 1)
         self.go_on(planned.seconds)
         # A cumulative engine is offered the warm start or the modes in its first pass, and the prior in later ones.

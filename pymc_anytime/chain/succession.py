@@ -35,7 +35,10 @@ class Succession:
         return None
 
     def begin(self, situation: Situation, resumed: str | None) -> None:
-        """Choose the first engine. If a checkpoint is ``resumed``, the engine of that name goes on in any case."""
+        """Choose the first engine. If a checkpoint is ``resumed``, the engine of that name goes on in any case.
+
+        The caller has already refused a checkpoint whose engine is not among these.
+        """
         engines = [engine for engine in self._engines if resumed in (None, engine.name)]
         self.current = self._first_that_suits(engines, situation) or engines[-1]
 

@@ -25,7 +25,7 @@ class Recording:
     filters: list[int]
     workers: list[int] = field(default_factory=list)  # of each chain
     witnesses: list[list[float]] = field(default_factory=list)  # particles whose densities must still be the same
-    warm_start: list[Any] | None = None  # the mixture that was fitted to it, or the draws that NUTS started from
+    warm_start: list[Any] | None = None  # the mixture that was fitted to it, and the draws that NUTS starts from
     cut: list[int] = field(default_factory=list)  # the keys of the evaluations that timed out
     returned: int = 0  # draws of each chain
     obstacle: str = ""  # why the run cannot be replayed

@@ -24,6 +24,7 @@ from support import (
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.passes.options import Options
 
 FIRST = Path(__file__).with_name("format_1")
 SECOND = Path(__file__).with_name("format_2")
@@ -144,6 +145,13 @@ def test_a_result_and_a_finished_checkpoint_of_format_3_open(tmp_path):
     finished = shutil.copytree(THIRD / "finished", tmp_path / "own")
     idata = fit(normal_model(), ticks=60_000, draws=200, checkpoint=finished)
     np.testing.assert_array_equal(idata.posterior["mu"], stored.posterior["mu"])
+
+
+def test_a_checkpoint_of_format_3_goes_on_with_an_option_that_its_engine_ignores(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(Options, "named", {"shuffle"})
+    model, options, check = CALLS["annealing"]
+    check(fit(model(), draws=200, checkpoint=shutil.copytree(THIRD / "annealing", tmp_path / "own"), **options))
+    assert "'annealing', on which shuffle has no effect" in caplog.text
 
 
 @pytest.mark.parametrize("name", CALLS)
