@@ -6,17 +6,26 @@ from functools import partial
 
 import numpy as np
 
+from pymc_anytime.api.preparation import affords_a_fit
 from pymc_anytime.api.request import Request
 from pymc_anytime.chain.answer import Answer
 from pymc_anytime.chain.program import Program
-from pymc_anytime.diagnostics.checks import Findings, run_checks, warnings_of
-from pymc_anytime.diagnostics.convergence import effective_draws, have_effective_size, r_hat
+from pymc_anytime.diagnostics.checks import Findings, about_chains, run_checks, warnings_of
+from pymc_anytime.diagnostics.convergence import effective_draws, have_effective_size, never_moved, r_hat
 from pymc_anytime.diagnostics.evidence import evidence
-from pymc_anytime.diagnostics.finding import Context
+from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, Context, Finding, not_run
 from pymc_anytime.diagnostics.record import ChainRecord
 from pymc_anytime.engines.registry import engines_by_name
 from pymc_anytime.model.names import describe, name_of_coordinate
 from pymc_anytime.passes.draws import DrawTable
+
+
+def _chains_of_records(records: int, chains: int) -> list[tuple[int, ...]]:
+    """Return the chains of the result that each record has made. They are numbered without any that were lost.
+
+    ``sample`` shares its chains evenly among its workers, the larger parts first, and that holds for any that are left.
+    """
+    return [tuple(part.tolist()) for part in np.array_split(np.arange(chains), records)]
 
 
 class Assessment:
@@ -78,20 +87,48 @@ class Assessment:
         positions[..., : density.discrete] = np.floor(positions[..., : density.discrete] + 0.5)
         return positions
 
+    @property
+    def _may_be_constant(self) -> int:
+        """The number of first coordinates whose draws may rightly all be the same."""
+        density = self.program.density
+        # Markov chains that change none of several discrete variables, and have no others, are likely to be stuck.
+        if not self.request.options.wants_evidence and 1 < density.discrete == density.dim:
+            return 0
+        return density.discrete
+
     def findings(self, records: list[ChainRecord], traces: list[DrawTable], context: Context) -> Findings:
         """Return what all checks find of the chains' records, and of the draws that they return together."""
         findings = run_checks(records, self.engines, context)
-        positions = self.positions(traces)
-        of_all = {"r_hat": r_hat(positions, context)}
-        if any(finding.status == "failed" for finding in findings["mixing"]):
-            # The engine has found the same fault, and knows more of it.
-            of_all["r_hat"] = of_all["r_hat"]._replace(warns=False)
-        if not self.request.options.wants_evidence:
-            mixing = effective_draws(positions, context)
-            # A lack of time has one remedy, so only its most basic symptoms are warnings.
-            explained = any(each.wants_time and each.warns for own in findings.values() for each in own)
-            of_all["mixing"] = mixing._replace(warns=False) if explained or of_all["r_hat"].warns else mixing
-        return findings | {name: [finding] * len(records) for name, finding in of_all.items()}
+        for name, of_all in self._of_all_draws(findings, self.positions(traces), context).items():
+            # An engine may have a check of the same name, whose failure stands.
+            own = findings.get(name, [DOES_NOT_APPLY] * len(records))
+            findings[name] = [each if each.status == "failed" else of_all for each in own]
+        if self.request.warm and not affords_a_fit(self.program):
+            findings["warm_start"] = [self._use_of_warm_start(record) for record in records]
+        return about_chains(findings, _chains_of_records(len(records), len(traces)))
+
+    def _of_all_draws(self, findings: Findings, positions: np.ndarray, context: Context) -> dict[str, Finding]:
+        """Return what the checks of all chains' draws find. They do not warn of what the other ``findings`` explain."""
+        # An engine that has found the same fault knows more of it.
+        known = any(finding.status == "failed" for finding in findings["mixing"])
+        agreement = r_hat(positions, context, self._may_be_constant)
+        if known:
+            agreement = agreement._replace(warns=False)
+        if self.request.options.wants_evidence:
+            return {"r_hat": agreement}
+        mixing = effective_draws(positions, context, self._may_be_constant)
+        # A lack of time has one remedy, so only its most basic symptoms are warnings.
+        explained = any(each.wants_time and each.warns for own in findings.values() for each in own)
+        if known or explained or agreement.warns:
+            mixing = mixing._replace(warns=False)
+        return {"r_hat": agreement, "mixing": mixing}
+
+    def _use_of_warm_start(self, record: ChainRecord) -> Finding:
+        """Return a note if a chain's engine needed a fit to the warm start, which had none."""
+        assert record.summary is not None
+        if not self.engines[record.summary.engine].uses_reference:
+            return DOES_NOT_APPLY
+        return not_run("warm_start had no effect in {chains}: in so many dimensions, only NUTS uses it.")
 
     def suffice(self, answers: Mapping[int, Answer]) -> bool:
         """Return whether the run may end early, as all chains have answers that are good enough."""
@@ -116,7 +153,8 @@ class Assessment:
         """Return whether every free variable, on its own scale, has this bulk effective sample size."""
         outputs = self.program.target.outputs
         traces = self.traces(answers)
-        if not have_effective_size(self.positions(traces), target_ess):
+        positions = self.positions(traces)
+        if not have_effective_size(positions, target_ess) or never_moved(positions, self._may_be_constant):
             return False
         if outputs.deferred:
             return True

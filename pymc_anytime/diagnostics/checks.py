@@ -56,15 +56,24 @@ def run_checks(records: Sequence[ChainRecord], engines: Mapping[str, Checker], r
     return findings | {"chains": [coverage.chains(records, run)] * len(records)}
 
 
+def about_chains(findings: Findings, chains: Sequence[tuple[int, ...]]) -> Findings:
+    """Return the findings, each with the numbers of those ``chains`` of the result that its record has made."""
+    return {
+        name: [finding._replace(chains=own) for finding, own in zip(of_check, chains, strict=True)]
+        for name, of_check in findings.items()
+    }
+
+
 def _messages(findings: Findings, is_shown: Callable[[Finding], bool]) -> list[str]:
     """Return one message for each check with findings to show. It is that of the chain which needs the most time."""
     messages = []
     for of_check in findings.values():
-        shown = {chain: finding for chain, finding in enumerate(of_check) if is_shown(finding)}
+        shown = {place: finding for place, finding in enumerate(of_check) if is_shown(finding)}
         if not shown:
             continue
-        noun = "chains" if len(shown) > 1 else "chain"
-        numbers = ", ".join(map(str, shown))
+        chains = [chain for place, finding in shown.items() for chain in finding.chains or (place,)]
+        noun = "chains" if len(chains) > 1 else "chain"
+        numbers = ", ".join(map(str, chains))
         worst = max(shown.values(), key=lambda finding: finding.shortfall)
         messages.append(worst.message.replace("{chains}", f"{noun} {numbers}"))
     return messages

@@ -21,6 +21,7 @@ class Finding(NamedTuple):
     warns: bool = False
     shortfall: float = 0.0  # the multiple of its time with which the chain should pass, if time helps
     dead_end: bool = False  # whether this engine would fail the check however long it ran
+    chains: tuple[int, ...] = ()  # of the result, that the chain has made; by default, the one at its own place
 
     @property
     def wants_time(self) -> bool:

@@ -157,5 +157,5 @@ def test_a_draw_is_marked_for_its_own_divergence_and_thinning_hides_none():
     assert far.any() and (diverging == far).all()
     assert idata.sample_stats["divergent_moves"].sum() > 50 * far.sum()
     messages = " ".join(str(warning.message) for warning in caught)
-    assert re.search(r"BFMI is 0.[01]", messages) and "diverged in chain 0, above all in mu[left]" in messages
+    assert re.search(r"BFMI is 0.[01]", messages) and "diverged in chains 0, 1, 2, above all in mu[left]" in messages
     np.testing.assert_allclose(idata.sample_stats.attrs["bfmi"], 0.1, atol=0.03)
