@@ -214,7 +214,11 @@ class Outcome:
             attributes |= self._assessment.engines[name].attributes(own)
         if not self._options.wants_evidence:
             return attributes | {"thinning": max(float(statistics["moves"].mean()), 1.0)}
-        attributes |= {"kernel": self._options.kernel, "threshold": self._options.threshold}
+        # Programs may read these two of any result, so they are also there if no engine with a kernel made the draws.
+        if any("kernel" in self._assessment.engines[summary.engine].takes for summary in summaries):
+            attributes |= {"kernel": self._options.kernel, "threshold": self._options.threshold}
+        else:
+            attributes |= {"kernel": "none", "threshold": np.nan}
         if not self._program.target.has_prior and self._request.warm:
             attributes["improper_prior"] = 1
         if terms := list(zip(self._program.filter_terms, recording.filters, strict=False)):

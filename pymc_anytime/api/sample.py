@@ -1,5 +1,6 @@
 """``sample``: MCMC for a time in place of a number of draws."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +22,8 @@ from pymc_anytime.passes.options import Options
 from pymc_anytime.results.progress import Stopwatch, read_theme
 from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.workers.resources import read_resources
+
+_log = logging.getLogger("pymc.anytime")
 
 _REFUSALS = {
     "trace": "sample takes no trace: only the deadline decides which chains are kept. Save its result afterwards.",
@@ -108,7 +111,7 @@ def sample(
     stopwatch = Stopwatch(math.inf if deadline is None else seconds_until(deadline))
     if anytime_budget is None and deadline is None:
         raise TypeError('sample needs to know how long to run: give anytime_budget="30s" or a deadline.')
-    seconds = math.inf if anytime_budget is None else as_budget(anytime_budget).total
+    seconds = math.inf if anytime_budget is None else _read_budget(anytime_budget)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of trace and draw, not {callback!r}.")
     names_pymc = _read_nuts_sampler(step_kwargs)
@@ -161,6 +164,14 @@ def sample(
     return execute(request, stopwatch)
 
 
+def _read_budget(anytime_budget: Budget | Duration) -> float:
+    """Return the seconds of a budget, and warn if it also says how to spread them over stages."""
+    budget = as_budget(anytime_budget)
+    if budget != Budget(budget.total):
+        _log.warning("A Budget's scope, schedule and offset have no effect in sample. Its total is for the whole run.")
+    return budget.total
+
+
 def _read_nuts_sampler(keywords: dict[str, Any]) -> bool:
     """Take ``nuts_sampler`` from some keywords, and return whether it names PyMC's own."""
     sampler = keywords.pop("nuts_sampler", None)
@@ -181,11 +192,13 @@ def _read_step_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
         keywords.pop("init", None)
         keywords.pop("n_init", None)
     of_nuts = dict(keywords.pop("nuts", None) or {})
-    if "target_accept" in keywords:
-        of_nuts.setdefault("target_accept", keywords.pop("target_accept"))
-    if "max_treedepth" in keywords:
-        of_nuts.setdefault("max_treedepth", keywords.pop("max_treedepth"))
-    shared = {name: of_nuts.pop(name, None) for name in ("target_accept", "max_treedepth")}
+    shared = {}
+    for name in ("target_accept", "max_treedepth"):
+        plain = keywords.pop(name, None)
+        nested = of_nuts.pop(name, None)
+        shared[name] = plain if nested is None else nested
+        if plain not in (None, shared[name]):
+            _log.warning("%s=%s has no effect, as nuts={...} sets it to %s. Give one of them.", name, plain, nested)
     if of_nuts:
         keywords["nuts"] = of_nuts
     unknown = [name for name, value in keywords.items() if not (name in _INITIALISATION or isinstance(value, Mapping))]

@@ -1,6 +1,7 @@
 """``sample_smc``: draws and the evidence, for a time."""
 
 import inspect
+import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,8 @@ from pymc_anytime.storage.checkpoint import Checkpoint
 from pymc_anytime.storage.replay import Replay, read_recording
 from pymc_anytime.workers.mpi import MPIGroup
 from pymc_anytime.workers.resources import Resources, read_resources
+
+_log = logging.getLogger("pymc.anytime")
 
 NO_BUDGET = 'sample_smc needs to know how long to run: give anytime_budget="30s", a deadline, or moves.'
 _STOCK_THRESHOLD = 0.5  # the share of effective particles that a stage keeps with any kernel but ours; PyMC's default
@@ -186,6 +189,8 @@ def sample_smc(
             leaders_seeds = placement.from_leader(own_seeds)
             seeds = leaders_seeds if random_seed is None else own_seeds
         _check_combination(choice, options, warm_start, start)
+        if placement.leads:
+            _warn_of_idle_options(choice, options)
         starts = _read_starts(start, options.chains)
         given = {"kernel": kernel is not None, "start": any(entry is not None for entry in starts)}
         problem = SamplingProblem(
@@ -254,6 +259,18 @@ def _check_combination(choice: KernelChoice, options: Options, warm_start: Any, 
                 f"{name} changes the density, and kernel={choice.name} compiles its own from the model. "
                 "Use the default kernel, pm.smc.IMH or pm.smc.MH."
             )
+
+
+def _warn_of_idle_options(choice: KernelChoice, options: Options) -> None:
+    """Warn of each option that another one leaves without effect. Releases accepted these, so they are not refused."""
+    if options.extra == "resume" and options.moves is not None:
+        _log.warning('extra="resume" has no effect with moves, as only a budget cuts off the move of a particle.')
+    has_fixed_size = options.moves is not None or options.particles is not None
+    # A kernel of the user's may read this keyword itself.
+    if has_fixed_size and "correlation_threshold" in options.named - choice.keywords.keys():
+        _log.warning("correlation_threshold has no effect with moves or particles, as it only sizes the population.")
+    if options.budget and options.budget.offset and options.budget.schedule != "linear":
+        _log.warning('A Budget\'s offset has no effect without schedule="linear".')
 
 
 def _read_starts(start: Any, chains: int) -> list[Any]:

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+import pymc as pm
 import pytest
 from hierarchies import assert_groups_model, groups_model
 from scipy.special import logsumexp, softmax
-from support import assert_normal_model, assert_same, fit, mixed_model, normal_model, stop_after
+from support import Y, assert_moments, assert_normal_model, assert_same, fit, mixed_model, normal_model, stop_after
 
 import pymc_anytime as pma
 from pymc_anytime.chain.publishing import stands
@@ -33,7 +34,9 @@ class PriorSampling(Engine):
             self.rows = self.chain.saver.rows(self.density)
         while evaluator.left() > 0:
             points = self.target.draw_prior(5000, self.chain.rng)
-            self.rows = np.vstack([self.rows, evaluator.evaluate(self.density, points, allowance.end)[0]])
+            rows, _ = evaluator.evaluate(self.density, points, allowance.end)
+            evaluator.tally.screen(rows, of_prior=True)
+            self.rows = np.vstack([self.rows, rows])
             self.chain.saver.save(lambda: ({}, self.rows))
         log_weights = self.density.parts(self.rows).likelihood
         weights = softmax(log_weights)
@@ -73,6 +76,7 @@ def test_a_fourth_engine_gets_checks_a_checkpoint_and_a_replay(register, tmp_pat
     idata = fit(normal_model(), ticks=300_000)
     assert_normal_model(idata)
     assert (idata["passes"]["engine"] == "prior").all()
+    assert idata.attrs["kernel"] == "none" and math.isnan(idata.attrs["threshold"])
     assert (idata["checks"]["status"].sel(check=["weights", "repeatable", "passes", "r_hat"]) == "passed").all()
     assert_same(idata, fit(normal_model(), replay=idata))
 
@@ -95,6 +99,30 @@ def test_an_engine_that_keeps_failing_gives_way(register):
     assert engines[:3] == ["hopeless", "hopeless", "smc"] and engines[idata["passes"]["returned"].item()] == "smc"
 
 
+class Declining(PriorSampling):
+    name = "declining"
+
+    def suits(self, situation):
+        return False
+
+
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+def test_a_warm_start_reaches_the_engine_that_takes_over(register, monkeypatch, caplog):
+    options = {"ticks": 20_000, "chains": 1, "warm_start": fit(normal_model(), ticks=20_000, chains=1)}
+    register(Declining)
+    # This prior has no draws, so SMC has nothing else to start from.
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mu", shape=2), observed=Y)
+    idata = fit(model, **options)
+    assert_moments(idata.posterior["mu"], Y.mean(axis=0), len(Y) ** -0.5)
+    assert_same(idata, fit(model, replay=idata))
+
+    monkeypatch.setattr("pymc_anytime.api.preparation._SPARE_FIT_DIMENSIONS", 1)
+    with caplog.at_level("INFO", "pymc"):
+        fit(normal_model(), **options)
+    assert "warm_start had no effect in chain 0" in caplog.text
+
+
 def one_pass(log_evidence, seconds, sound):
     usual = {"engine": "smc", "from_prior": False, "spent": 0, "error": 0.05, "effective": 500}
     return PassRecord(log_evidence=log_evidence, seconds=seconds, sound=sound, means=[], spreads=[], **usual)
@@ -115,6 +143,7 @@ def test_a_sound_answer_stands_against_a_longer_pass_that_is_unsound_or_has_lost
 def test_an_option_of_smc_gives_smc_in_many_dimensions(option):
     idata = fit(groups_model(), ticks=20_000, chains=1, **option)
     assert (idata["passes"]["engine"] == "smc").all()
+    assert (idata.attrs["kernel"], idata.attrs["threshold"]) == ("adaptive", option.get("threshold", 0.6))
 
 
 def test_target_accept_gives_nuts_or_an_error():
