@@ -12,6 +12,7 @@ import xarray as xr
 
 import pymc_anytime as pma
 from pymc_anytime.model.evaluation.functions import evaluate
+from pymc_anytime.statespace.processes.covariates import symbolic_unit
 from pymc_anytime.statespace.processes.series import read_times
 from pymc_anytime.statespace.tracing.pieces import OBSERVE
 from pymc_anytime.statespace.variable import data_of
@@ -144,6 +145,37 @@ def test_a_unit_picks_its_own_column_of_a_covariate(pick):
     for unit in range(2):
         at_the_mean = {"theta": np.append(unit, theta[1:]), "x": [0.0], "y": [CASES[1, unit].item()], "t": 1.0}
         assert code.evaluate(**at_the_mean)[0] == pytest.approx(-np.log(2 * np.pi) / 2)
+
+
+def values_of_units(columns, units):
+    """Return what each unit reads from a covariate whose columns hold 1, 2 and 3."""
+    unit = symbolic_unit(units)
+    value = pma.covariate(pd.DataFrame([[1.0, 2.0, 3.0]] * 2, columns=columns))(0)[unit]
+    return [evaluate([value], {unit: np.array(place)})[0] for place in range(len(units))]
+
+
+@pytest.mark.parametrize(
+    ("columns", "units", "expected"),
+    [
+        ([10, 20, 30], [30, 10], [3, 1]),
+        ([10.0, 20.0, 30.0], [30, 10, 20], [3, 1, 2]),
+        ([10, 20, 30], [30.0, 10.0], [3, 1]),
+        (["10.0", "20.0", "30.0"], [30.0, 10.0], [3, 1]),
+        (range(3), [0, 1], [1, 2]),
+        (range(3), [30, 10, 20], [1, 2, 3]),
+    ],
+)
+def test_units_that_are_named_by_numbers_pick_their_own_columns(columns, units, expected):
+    assert values_of_units(columns, units) == expected
+
+
+def test_numbers_pick_the_data_of_a_panel_and_are_refused_where_they_leave_a_doubt():
+    table = pd.DataFrame([[1.0, 2.0, 3.0]] * 3, columns=[10.0, 20.0, 30.0])
+    np.testing.assert_array_equal(read(table, one_stream, coords={"town": [30, 10]}, units="town"), [[3, 1]] * 3)
+    with pytest.raises(ValueError, match="names or mere positions"):
+        values_of_units(range(3), [2, 1])
+    with pytest.raises(ValueError, match="lacks"):
+        values_of_units([10, 20, 30], [40, 50])
 
 
 def test_a_column_of_dates_is_not_taken_for_a_covariate():

@@ -17,7 +17,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.statespace.processes.calendar import DAY, days_or_duration
-from pymc_anytime.statespace.processes.labelled import Labelled, labelled, matching
+from pymc_anytime.statespace.processes.labelled import Labelled, is_text, labelled, matching
 from pymc_anytime.statespace.processes.series import Times, labels_of
 
 _ROUNDING = 1e-6  # times within this share of a gap of each other differ only by rounding
@@ -70,9 +70,10 @@ def symbolic_unit(labels: Any) -> Any:
 
 def _place_of_unit(key: Any, labels: pd.Index | None) -> Any:
     """Return an index as it is, unless it is a panel's unit and the axis has the units in another order."""
-    if not isinstance(key, Variable):
+    if not isinstance(key, Variable) or labels is None:
         return key
-    places = matching(labels, getattr(key.tag, "unit_labels", None), "The covariate", related=False)
+    # Columns with names such as "rain in Oslo" need not be named as the units are. Columns with numbers must.
+    places = matching(labels, getattr(key.tag, "unit_labels", None), "The covariate", related=not is_text(labels))
     return key if places is None else pt.as_tensor(np.array(places))[key]
 
 

@@ -1,5 +1,6 @@
 """Reads arrays and tables as users hold them: in NumPy, pandas, xarray, polars, pyarrow or a dict."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -170,6 +171,12 @@ def in_one_order(parts: Mapping[Any, Labelled], axis: int, wanted: Any, what: st
     return ordered
 
 
+def _name_of(label: Any) -> str:
+    """Return a label as text, since most frames cannot name columns by numbers. 10.0 and 10 get the same name."""
+    name = str(label)
+    return name.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", name) else name
+
+
 def _is_numbering(names: list[str]) -> bool:
     return names == [str(place) for place in range(len(names))]
 
@@ -178,14 +185,13 @@ def matching(found: Any, wanted: Sequence[Any] | None, what: str, related: bool 
     """Return the place of each ``wanted`` label among those ``found``, or None if the entries go by position.
 
     Entries go by position where either side has no labels, or has only 0, 1, 2 and so on and lacks some of the other's.
-    They also do where the labels ``found`` are numbers, and outnumber those wanted. Labels with nothing in common are
-    an error only if the two sides are known to be ``related``, and both or neither are text.
+    Labels with nothing in common are an error only if the two sides are known to be ``related``, and both or neither
+    are text.
     """
     if found is None or wanted is None:
         return None
-    # As text, since the columns of most frames cannot be named by numbers.
-    found_names = [str(label) for label in found]
-    wanted_names = [str(label) for label in wanted]
+    found_names = [_name_of(label) for label in found]
+    wanted_names = [_name_of(label) for label in wanted]
     if found_names == wanted_names:
         return None
     places = {name: place for place, name in enumerate(found_names)}
@@ -193,10 +199,14 @@ def matching(found: Any, wanted: Sequence[Any] | None, what: str, related: bool 
     if not lacking:
         if len(places) < len(found_names):
             raise ValueError(f"{what} has a label twice among {found_names}. Give each entry a name of its own.")
-        # Names may pick some entries from many. Numbers may only reorder them, since they may be mere positions.
-        if is_text(found) or len(found_names) == len(wanted_names):
+        # Labels may pick some entries from many, unless they are 0, 1, 2 and so on, which may be mere positions.
+        if is_text(found) or not _is_numbering(found_names) or len(found_names) == len(wanted_names):
             return [places[name] for name in wanted_names]
-        return None
+        if not _is_numbering(wanted_names):
+            raise ValueError(
+                f"{what} has the labels 0 to {len(found_names) - 1}, which may be names or mere positions, and only "
+                f"{wanted_names} are wanted. Give only those, or give a plain array."
+            )
     if _is_numbering(found_names) or _is_numbering(wanted_names):
         return None
     none_in_common = len(lacking) == len(wanted_names)
