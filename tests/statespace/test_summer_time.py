@@ -89,6 +89,23 @@ def test_other_dates_are_read_in_the_zone_of_the_data():
         read_times(every[:3].tz_localize(None), None, "D").followed_by(every[3:])
 
 
+def test_months_read_other_dates_in_the_zone_of_the_data():
+    every = dates("2026-02-01", "MS")
+    times = read_times(every, None, "MS")
+    assert times.value_of(every.tz_convert("UTC"), "t").tolist() == list(range(6))
+    assert times.value_of(pd.Timestamp("2026-02-15"), "t") == 0.5
+    with pytest.raises(ValueError, match="has a time zone"):
+        read_times(every.tz_localize(None), None, "MS").knots(every[0])
+
+
+def test_a_forecast_from_late_in_a_month_stays_within_each_month():
+    times = read_times(pd.to_datetime(["2026-01-01 00:00", "2026-01-31 06:00"]), None, "MS")
+    assert times.followed_by(2).labels[2:].tolist() == [
+        pd.Timestamp("2026-02-28 06:00"),
+        pd.Timestamp("2026-03-31 06:00"),
+    ]
+
+
 def test_the_hours_of_a_long_day_share_it_evenly():
     times = read_times(dates("2026-10-24", "D"), None, "D")
     assert times.value_of(dates("2026-10-25", "h", 26), "t") == pytest.approx(1 + np.arange(26) / 25)

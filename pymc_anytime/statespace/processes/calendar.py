@@ -4,7 +4,6 @@ Each unit turns dates into the numbers that a process sees (``elapsed``), and co
 (``steps_after``). A *reading* is a date without its zone, as the local clock shows it.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -12,7 +11,10 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from pymc_anytime.runtime.silence import silenced
+
 DAY = pd.Timedelta(days=1)
+_MONTH = np.timedelta64(1, "M")
 # The months in each of pandas' calendar frequencies, by the first letter of its name.
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 # The frequencies of pandas that count in months.
@@ -25,6 +27,7 @@ _OF_MONTHS = (
     pd.offsets.YearEnd,
 )
 _LAST_COMMON_DAY = 28  # every month has this day
+_LAST_DAY = 31  # no month has a later one, so this stands for the end of each
 _DIGITS = 10  # decimals to which months are rounded: whole steps must be whole numbers, so that they can index an array
 
 
@@ -100,43 +103,63 @@ class Days:
         return _in_zone(pd.DatetimeIndex(readings), last.tz)
 
 
+def _day_of_the_month(readings: pd.DatetimeIndex) -> int:
+    """Return the day on which months begin for data on these dates. A month that lacks it has its last day instead."""
+    for day in (_LAST_DAY, readings.day.max()):
+        if (readings.day == np.minimum(day, readings.days_in_month)).all():
+            return int(day)
+    first_day = readings[0].day
+    return first_day if first_day <= _LAST_COMMON_DAY else 1
+
+
 @dataclass(frozen=True)
 class Months:
-    """A unit of ``count`` months. Dates plus the ``shift`` fall on the first of a month, if they are whole steps."""
+    """A unit of ``count`` months. Each begins at a ``time_of_day`` on a ``day``, or on its last if it is too short."""
 
     count: int
-    shift: pd.Timedelta
+    day: int
+    time_of_day: pd.Timedelta
 
     @classmethod
     def over(cls, count: int, labels: pd.DatetimeIndex) -> "Months":
         """Return the unit for data on these dates, which may be at the start, the end or any day of their months."""
         readings = _on_the_clock(labels)
-        first = readings[0]
-        if (readings.day == readings.days_in_month).all():
-            days_to_the_first = 1
-        elif first.day <= _LAST_COMMON_DAY:
-            days_to_the_first = 1 - first.day
-        else:
-            days_to_the_first = 0
-        time_of_day = first - first.normalize()
-        return cls(count, days_to_the_first * DAY - time_of_day)
+        return cls(count, _day_of_the_month(readings), readings[0] - readings[0].normalize())
+
+    def _start(self, months: np.ndarray) -> pd.DatetimeIndex:
+        """Return the reading at which each of some months of the calendar begins."""
+        first_days = months.astype("datetime64[D]")
+        last_days = (months + _MONTH).astype("datetime64[D]") - np.timedelta64(1, "D")
+        days = first_days + np.timedelta64(self.day - 1, "D")
+        return pd.DatetimeIndex(np.minimum(days, last_days)) + self.time_of_day
+
+    def _month_of(self, readings: pd.DatetimeIndex) -> np.ndarray:
+        """Return the last month that has begun at each reading."""
+        months = readings.to_numpy().astype("datetime64[M]")
+        return np.where(readings >= self._start(months), months, months - _MONTH)
 
     def _place(self, dates: pd.DatetimeIndex) -> np.ndarray:
-        """Return the units from the year 0 to each date."""
-        shifted = _on_the_clock(dates) + self.shift
-        days = shifted.day - 1 + (shifted - shifted.normalize()) / DAY
-        months = 12 * shifted.year + shifted.month + days / shifted.days_in_month
-        return np.asarray(months, dtype=float) / self.count
+        """Return the units from January 1970 to each date."""
+        readings = _on_the_clock(dates)
+        months = self._month_of(readings)
+        start = self._start(months)
+        shares = np.asarray((readings - start) / (self._start(months + _MONTH) - start))
+        return (months.astype(np.int64) + shares) / self.count
 
     def elapsed(self, dates: pd.Index, origin: Any) -> np.ndarray:
         """Return the units from an origin to each date."""
-        return (self._place(dates) - self._place(pd.DatetimeIndex([origin]))).round(_DIGITS)
+        return (self._place(in_zone_of(dates, origin)) - self._place(pd.DatetimeIndex([origin]))).round(_DIGITS)
 
     def steps_after(self, last: Any, count: int) -> pd.Index:
         """Return the dates that are from one to ``count`` units after another."""
-        shifted = last.tz_localize(None) + self.shift
-        readings = [shifted + pd.DateOffset(months=step * self.count) - self.shift for step in range(1, count + 1)]
-        return _in_zone(pd.DatetimeIndex(readings), last.tz)
+        reading = _on_the_clock(pd.DatetimeIndex([last]))
+        month = self._month_of(reading)
+        (into_the_month,) = reading - self._start(month)
+        months = month + self.count * np.arange(1, count + 1) * _MONTH
+        readings = self._start(months) + into_the_month
+        # A date late in a long month must not run past the end of a short one.
+        on_the_last_day = self._start(months + _MONTH) - DAY + into_the_month % DAY
+        return _in_zone(readings.where(readings < on_the_last_day, on_the_last_day), last.tz)
 
 
 Unit: TypeAlias = ElapsedTime | Days | Months
@@ -194,7 +217,7 @@ def _frequency(unit: Any) -> Any:
         return None
     try:
         # pandas warns of spellings that it means to retire, such as "M".
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             return to_offset(unit)
     except ValueError:
         return None
