@@ -15,9 +15,11 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_anytime.compat.pytensor_internals import generator_copier, register_with_numba
+from pymc_anytime.model.layout import is_discrete
 from pymc_anytime.statespace.filters.calling_convention import CLOCK_CELLS, call_filter, call_simulation
 from pymc_anytime.statespace.filters.filter_contract import Filter
 from pymc_anytime.statespace.filters.kinds import candidates, refuse_under_jax
@@ -26,6 +28,11 @@ from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
 _INPLACE_POSITION = 50.9  # the position among PyTensor's rewrites at which its own random variables are made in place
 _LAST_POSITION = 100  # a position after all rewrites that may remove an Op
+_INTEGER_LIMIT = 2.0**63  # the least size that a 64-bit integer cannot hold
+_BLEW_UP = (
+    "The simulated path blew up: it holds NaN or a number too large for an integer. Check that the process's rates, "
+    "probabilities and indices stay in range. To see such paths as floats, draw from a StateSpace without data."
+)
 
 _copy_generator = generator_copier()
 
@@ -97,6 +104,17 @@ class LogLikelihood(_ProcessOp):
     def _draw(self, rng: np.random.Generator, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         theta, observed = arrays
         return (np.array(self.filter.estimate(theta, observed, self.size, rng)),)
+
+
+class _PathCheck(CheckAndRaise):
+    """A check of a simulated path. It has a class of its own, since PyTensor skips its usual checks under JAX."""
+
+
+def cast_simulated(values: Any, dtype: str) -> Any:
+    """Return simulated floats in the type of the process. A path that its integers cannot hold raises when drawn."""
+    if is_discrete(dtype):
+        values = _PathCheck(ValueError, _BLEW_UP)(values, pt.all(abs(values) < _INTEGER_LIMIT))
+    return values.astype(dtype)
 
 
 @node_rewriter([_ProcessOp], inplace=True)
@@ -219,11 +237,29 @@ def _in_jax(op: Simulate | LogLikelihood, **_: Any) -> Callable[..., tuple[Any, 
     return with_generator
 
 
+def _check_in_jax(op: _PathCheck, **_: Any) -> Callable[..., Any]:
+    """Return the check as a JAX function. The host raises the error, which JAX passes on as one of its own."""
+    import jax
+
+    def on_the_host(holds: Any) -> np.ndarray:
+        if not holds:
+            raise op.exc_type(op.msg)
+        return np.array(True)
+
+    def check(values: Any, holds: Any) -> Any:
+        passed = jax.pure_callback(on_the_host, jax.ShapeDtypeStruct((), bool), holds, vmap_method="sequential")
+        # JAX would drop a callback whose result is not used.
+        return jax.numpy.where(passed, values, 0)
+
+    return check
+
+
 @cache
 def _register_with_jax() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
     jax_funcify.register(_ProcessOp, _in_jax)
+    jax_funcify.register(_PathCheck, _check_in_jax)
 
 
 @node_rewriter([_ProcessOp])

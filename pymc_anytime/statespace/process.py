@@ -24,7 +24,7 @@ from pymc_anytime.model.evaluation.functions import interpret
 from pymc_anytime.statespace.filters.choosing import choose_filter
 from pymc_anytime.statespace.filters.kinds import candidates, preferred, simulator_for, witnesses_for
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial
-from pymc_anytime.statespace.ops import LogLikelihood, Simulate
+from pymc_anytime.statespace.ops import LogLikelihood, Simulate, cast_simulated
 from pymc_anytime.statespace.processes.series import Times, read_times
 from pymc_anytime.statespace.tracing.definition import Definition
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
@@ -126,7 +126,8 @@ class MarkovProcess:
     ) -> tuple[Any, Any]:
         """Return symbolic draws of the states and the observations, each with time as its first axis.
 
-        Named parts of the state lie along one further axis, in their order.
+        Named parts of the state lie along one further axis, in their order. Whole numbers cannot hold the NaN of a
+        path that blew up, so drawing such a path as integers raises an error.
 
         Parameters
         ----------
@@ -143,7 +144,7 @@ class MarkovProcess:
         dynamics.require_emission()
         simulator = simulator_for(dynamics, dtype)
         _, states, observations = Simulate(simulator)(new_generator() if rng is None else rng, theta)
-        return states.astype(dynamics.state.dtype), observations.astype(dynamics.observation.dtype)
+        return cast_simulated(states, dynamics.state.dtype), cast_simulated(observations, dynamics.observation.dtype)
 
     def loglik(
         self,

@@ -4,13 +4,28 @@ Parameters outside their range give NaN, and so zero weight.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from pymc_anytime.statespace.tracing.algebra import broadcast_batches, cholesky, stack_batches
 from pymc_anytime.statespace.tracing.scalars import VARYING, Scalar, apply, maximum, minimum, select
+
+# A share such as 1 - a - b may be this far below zero by rounding. It is about ten times the error of single precision.
+_SHARE_ROUNDING = 1e-6
+
+
+def checked_shares(shares: Iterable[Any]) -> tuple[list[Any], Any]:
+    """Return the shares of some categories with none below zero, and whether they were valid but for rounding."""
+    valid = True
+    clipped = []
+    for share in shares:
+        valid = apply("&", valid, share >= -_SHARE_ROUNDING)
+        clipped.append(maximum(share, 0.0))
+    total = sum(clipped)
+    return clipped, apply("&", valid, (total > 0) & (total < math.inf))
 
 
 def _scale(value: Any) -> Any:
@@ -39,22 +54,26 @@ def _truncated_normal(mean: Any, sd: Any, low: Any, high: Any) -> Any:
     at_high = apply("ndtr", apply("/", side * (high - mean), sd))
     score = apply("ndtri", at_low + (at_high - at_low) * _uniform())
     draw = mean + side * _scale(sd) * score
-    return minimum(maximum(draw, low), high)
+    return select(low <= high, minimum(maximum(draw, low), high), math.nan)
 
 
 def _categorical(shares: np.ndarray) -> Any:
     """Draw a category, which is the number of cumulative shares that a uniform draw has passed."""
-    *edges, total = np.cumsum(shares)
+    clipped, valid = checked_shares(shares)
+    *edges, total = accumulate(clipped)
     pick = _uniform() * total
     passed = sum((pick >= edge for edge in edges), 0.0)
-    return select(total > 0, passed, math.nan)
+    return select(valid, passed, math.nan)
 
 
 def _multinomial(trials: Any, shares: np.ndarray) -> list[Any]:
     """Draw each count as a binomial of the trials that the earlier counts have left."""
-    remaining_shares = np.cumsum(shares[::-1])[::-1]
+    clipped, valid = checked_shares(shares)
+    # Without trials the shares do not matter. Those of an empty population are often 0 / 0.
+    trials = select(apply("|", valid, apply("==", trials, 0)), trials, math.nan)
+    remaining_shares = list(accumulate(reversed(clipped)))[::-1]
     counts = []
-    for share, remaining in zip(shares[:-1], remaining_shares, strict=False):
+    for share, remaining in zip(clipped[:-1], remaining_shares, strict=False):
         chance = select(remaining > 0, minimum(apply("/", share, remaining), 1), 0)
         count = apply("binomial", trials, chance)
         counts.append(count)
@@ -77,7 +96,7 @@ _SAMPLERS: dict[str, Callable[..., Any]] = {
     "logistic": lambda mean, scale: mean + _scale(scale) * apply("log", _exponential() / _exponential()),
     "gumbel": lambda mode, scale: mode - _scale(scale) * apply("log", _exponential()),
     "cauchy": lambda mode, scale: mode + _scale(scale) * apply("tan", math.pi * (_uniform() - 0.5)),
-    "pareto": lambda power, least: least * apply("exp", _exponential() / _scale(power)),
+    "pareto": lambda power, least: _scale(least) * apply("exp", _exponential() / _scale(power)),
     "weibull": lambda shape: apply("power", _exponential(), apply("/", 1, _scale(shape))),
     "gamma": lambda shape, scale: _scale(scale) * apply("gamma", shape),
     "invgamma": lambda shape, scale: _scale(scale) / apply("gamma", shape),
@@ -89,7 +108,7 @@ _SAMPLERS: dict[str, Callable[..., Any]] = {
     "negative_binomial": lambda n, p: apply("poisson", apply("gamma", n) * apply("/", 1 - p, p)),
     "beta_binomial": lambda trials, a, b: apply("binomial", trials, _beta(a, b)),
     "geometric": lambda p: 1 + apply("floor", _exponential() / _scale(-apply("log1p", -p))),
-    "discrete_uniform": lambda low, high: low + apply("floor", _scale(high - low + 1) * _uniform()),
+    "discrete_uniform": lambda low, high: low + apply("floor", (_scale(high - low) + 1) * _uniform()),
     "categorical": _categorical,
     "multinomial": _multinomial,
 }

@@ -117,12 +117,17 @@ def take(array: np.ndarray, index: tuple[Any, ...], table: int | None) -> tuple[
 
 
 def put(array: np.ndarray, index: tuple[Any, ...], values: np.ndarray, add: bool) -> np.ndarray:
-    """Return a copy of ``array`` with ``values`` added at, or written to, ``index``."""
+    """Return a copy of ``array`` with ``values`` added at, or written to, ``index``.
+
+    An index that is out of range gives NaN in every element that it could have reached.
+    """
     places = _places(array.shape, index)
     result = array.flatten()
     for start, offset, value in np.broadcast(places.starts, np.asarray(places.offsets, dtype=object), values):
+        in_range = apply(">=", offset, 0)
         for candidate in places.possible_offsets:
             before = result[start + candidate]
             after = before + value if add else value
-            result[start + candidate] = select(apply("==", offset, candidate), after, before)
+            unwritten = select(in_range, before, math.nan)
+            result[start + candidate] = select(apply("==", offset, candidate), after, unwritten)
     return result.reshape(array.shape)

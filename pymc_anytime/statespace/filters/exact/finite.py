@@ -11,6 +11,7 @@ from pymc_anytime.statespace.tracing.choices import Choices
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 from pymc_anytime.statespace.tracing.pieces import DRIFT, INITIAL, JUMP, OBSERVE, TRANSITION
 from pymc_anytime.statespace.tracing.scalars import FIXED, Scalar, apply, level_of, select
+from pymc_anytime.statespace.tracing.symbolic_draws import checked_shares
 
 _MOST_STATES = 64  # The filter's code has a term for each state, and more would take too long to compile.
 _MOST_OUTCOMES = 1200  # The outcomes of one step are summed over all states. The code has a term for each of these too.
@@ -35,8 +36,8 @@ def _known(values: list[Any]) -> State:
     return tuple(map(float, values))
 
 
-def _valid(probability: Any) -> Any:
-    return select(apply(">=", probability, 0.0), probability, math.nan)
+def _valid_rate(rate: Any) -> Any:
+    return select(apply(">=", rate, 0.0), rate, math.nan)
 
 
 def _values_between(low: Any, high: Any) -> range:
@@ -47,18 +48,25 @@ def _values_between(low: Any, high: Any) -> range:
 
 
 def _probabilities(name: str, parameters: list[Any]) -> dict[int, Any]:
-    """Return the probability of each value of a draw."""
+    """Return the probability of each value of a draw.
+
+    All are zero if the parameters are invalid, as a particle that makes such a draw is lost. NaN would also wipe out
+    the valid ways to the same state, to which these are added.
+    """
     if name == "categorical":
-        total = sum(parameters)
-        return {k: apply("/", _valid(share), total) for k, share in enumerate(parameters) if share != 0}
+        shares, valid = checked_shares(parameters)
+        total = sum(shares)
+        return {k: select(valid, apply("/", share, total), 0.0) for k, share in enumerate(shares) if share != 0}
     if name == "discrete_uniform":
         values = _values_between(*parameters)
         return {value: 1 / len(values) for value in values}
     values = _values_between(0, 1 if name == "bernoulli" else parameters[0])
     trials = len(values) - 1
-    hit = _valid(parameters[-1])
-    miss = _valid(1 - parameters[-1])
-    return {k: math.prod([hit] * k + [miss] * (trials - k), start=float(math.comb(trials, k))) for k in values}
+    hit = parameters[-1]
+    miss = 1 - hit
+    valid = (hit >= 0) & (hit <= 1)
+    chances = {k: math.prod([hit] * k + [miss] * (trials - k), start=float(math.comb(trials, k))) for k in values}
+    return {k: select(valid, chance, 0.0) for k, chance in chances.items()}
 
 
 def _outcomes(choices: Choices, dim: int, inputs: dict[str, float], made: int = 0) -> Outcomes:
@@ -85,7 +93,7 @@ def _events(choices: Choices, dim: int, inputs: dict[str, float]) -> Outcomes:
             raise NotExact("its rates change with the time")
         if rate != 0:
             change = results[event * dim : (event + 1) * dim]
-            yield _known([inputs[f"x[{i}]"] + own for i, own in enumerate(change)]), _valid(rate)
+            yield _known([inputs[f"x[{i}]"] + own for i, own in enumerate(change)]), _valid_rate(rate)
 
 
 def _at(state: State) -> dict[str, float]:
