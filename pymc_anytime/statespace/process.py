@@ -21,7 +21,7 @@ from pytensor.graph.utils import MissingInputError
 
 from pymc_anytime.core.validation import count, warn
 from pymc_anytime.model.evaluation.functions import interpret
-from pymc_anytime.statespace.filters.choosing import choose_filter
+from pymc_anytime.statespace.filters.choosing import choose_filter, safest_filter
 from pymc_anytime.statespace.filters.kinds import candidates, preferred, simulator_for, witnesses_for
 from pymc_anytime.statespace.filters.witnesses import Probe, Trial
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate, cast_simulated
@@ -168,8 +168,7 @@ class MarkovProcess:
         dynamics, theta = self._trace(read_times(times, observed, time_unit))
         data = dynamics.read(observed)
         filters = candidates(dynamics, preferred(dynamics, method), dtype)
-        # Without a pilot the last is taken, which is the twisted filter that looks for several explanations.
-        chosen = filters[-1]
+        chosen = safest_filter(filters)
         if method == "auto" and len(filters) > 1:
             with suppress(MissingInputError, NotImplementedError):
                 (drawn_theta,) = interpret([], [theta])()

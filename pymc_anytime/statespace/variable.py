@@ -19,6 +19,7 @@ from pymc_anytime.compat.pymc_model import register_distribution, require_own_di
 from pymc_anytime.compat.pymc_steps import step_assignment_is_hooked
 from pymc_anytime.core.validation import count, warn
 from pymc_anytime.model.evaluation.functions import interpret
+from pymc_anytime.statespace.filters.choosing import safest_filter
 from pymc_anytime.statespace.filters.kinds import candidates, preferred, simulator_for
 from pymc_anytime.statespace.ops import LogLikelihood, Simulate
 from pymc_anytime.statespace.process import MarkovProcess, new_generator
@@ -72,9 +73,8 @@ class StateSpaceRV(SymbolicRandomVariable):
 def _log_density(op: StateSpaceRV, values: Sequence[Any], _rng: Any, theta: Any, **_: Any) -> Any:
     given = op.specification
     filters = candidates(given.dynamics, given.method_if(free=True), given.dtype)
-    # No pilot can run here. "auto" takes the first filter, which is an exact one or the bootstrap filter. "twisted"
-    # takes the last, which searches from several starts and so is the least likely to miss a path of the states.
-    chosen = filters[0] if given.method == "auto" else filters[-1]
+    # No pilot can run here. "auto" takes the first filter, which is an exact one or the bootstrap filter.
+    chosen = filters[0] if given.method == "auto" else safest_filter(filters)
     size = _PARTICLES_IN_GRAPHS if given.size is None else given.size
     _next_rng, estimate = LogLikelihood(chosen, size)(new_generator(), theta, values[0])
     return estimate

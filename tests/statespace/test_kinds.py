@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from processes import (
     assert_unbiased,
@@ -97,6 +98,13 @@ def test_a_new_kind_that_is_steered_is_counted_for_the_check_of_twisted_filters(
     term = SimpleNamespace(filter=SimpleNamespace(method="guided", steered=True), size=8, data=Y)
     density = SimpleNamespace(terms=[term], times_within=lambda term, arrivals: len(Y))
     assert FilterSizer(density, None, horizon=1).statistics()["twisted"] == 1
+
+
+def test_a_new_kind_does_not_displace_the_twisted_filter_where_none_can_be_tried():
+    shift = pt.dscalar("shift")
+    process = pma.MarkovProcess(0.0, lambda x, t: pm.Normal.dist(pt.sin(x) + shift), lambda x, t: pm.Normal.dist(x))
+    estimate = process.loglik(range(4), Y)
+    assert estimate.owner.op.filter.label == "twisted from several starts"
 
 
 def test_auto_tries_a_new_kind_last_and_only_where_it_applies():

@@ -34,6 +34,15 @@ def _effort(
     return float(cost * max(variance, aim) * max(variance, 1) ** _SLOW_FALL)
 
 
+def safest_filter(filters: Sequence[Filter]) -> Filter:
+    """Return the filter to take where none can be tried: the last steered one, or else the first.
+
+    The last of the twisted filters searches from several starts, and so is the least likely to miss a path.
+    """
+    steered = [candidate for candidate in filters if candidate.steered]
+    return steered[-1] if steered else filters[0]
+
+
 def choose_filter(
     filters: Sequence[Filter],
     witnesses: Sequence[Filter],
