@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -23,7 +24,7 @@ from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.model.target import Target
 from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
-from pymc_anytime.workers.agreement import nudged, value_within
+from pymc_anytime.workers.agreement import log_density_near, value_within
 
 _LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
 _COMPARISON_SECONDS = 1.0  # the least time allowed for the evaluation by which workers are compared with the caller
@@ -34,13 +35,20 @@ class UncompiledDensity:
     """A model's log density near its initial point, by which to compare workers if the engine hides its density."""
 
     def __init__(self, flat: FlatModel) -> None:
-        arrays = flat.layout.split(nudged(flat.layout.join(flat.example), flat.discrete))
-        self._given = {value: arrays[value.name] for value in flat.values}
+        self._layout = flat.layout
+        self._values = flat.values
+        self._example = flat.layout.join(flat.example)
+        self._discrete = flat.discrete
         self._graph = total([*flat.prior_terms.values(), *flat.data_terms])
 
     def __call__(self) -> float:
         """Evaluate the graph."""
-        return float(evaluate([self._graph], self._given)[0])
+        return log_density_near(self._example, self._discrete, self._at)
+
+    def _at(self, position: np.ndarray) -> float:
+        arrays = self._layout.split(position)
+        given = {value: arrays[value.name] for value in self._values}
+        return float(evaluate([self._graph], given)[0])
 
 
 @dataclass(kw_only=True)
@@ -113,10 +121,9 @@ class Program:
         density = self.target.density
         if density.noisy:
             return None
-        position = nudged(self.target.outputs.example, density.discrete)
-        return value_within(
-            _COMPARISON_SECONDS + _FIRST_CALL_FACTOR * self.first_call, lambda: float(density.at(position).target())
-        )
+        example = self.target.outputs.example
+        near_example = partial(log_density_near, example, density.discrete, lambda at: float(density.at(at).target()))
+        return value_within(_COMPARISON_SECONDS + _FIRST_CALL_FACTOR * self.first_call, near_example)
 
     @property
     def filter_setup(self) -> list[Any]:

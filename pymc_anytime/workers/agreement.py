@@ -13,18 +13,25 @@ from pymc_anytime.core.clock import Abandoned, Clock
 
 _TOLERANCE = 1e-3  # nats by which two log densities may differ; so little would not show in any posterior
 _ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
-# The comparison is made at the initial point plus noise with this standard deviation. The initial point itself has many
-# zeros, which would hide differences.
-_NUDGE = 0.1
+# The comparison is made at the initial point plus noise. The initial point itself has many zeros, which would hide
+# differences. The noise is standard normal times the first of these factors that stays within the support.
+_NUDGES = (0.1, -0.1, 0.001, 0.0)
 _MOST_REPEATS = 1000  # of an evaluation, to find noise; a likelihood with few values can repeat one by chance
 _REPEAT_TIME = 2.0  # seconds for those repeats, after the first
 
 
-def nudged(position: np.ndarray, discrete: int) -> np.ndarray:
-    """Return a fixed point near a position, with the same first ``discrete`` coordinates."""
-    steps = _NUDGE * np.random.default_rng(0).standard_normal(len(position))
+def log_density_near(position: np.ndarray, discrete: int, log_density: Callable[[np.ndarray], float]) -> float:
+    """Return the log density at a fixed point near a position, with the same first ``discrete`` coordinates.
+
+    Outside the support all models agree, so the point is moved until the value is finite.
+    """
+    steps = np.random.default_rng(0).standard_normal(len(position))
     steps[:discrete] = 0
-    return np.asarray(position + steps)
+    for nudge in _NUDGES:
+        value = log_density(position + nudge * steps)
+        if np.isfinite(value):
+            break
+    return value
 
 
 def value_within(seconds: float, evaluate: Callable[[], float]) -> float | None:

@@ -12,6 +12,8 @@ import pytest
 from support import QUIET, assert_evidence, assert_moments, boxed_model, fit
 
 import pymc_anytime as pma
+from pymc_anytime.chain.program import UncompiledDensity
+from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.workers.agreement import require_agreement
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
@@ -116,3 +118,10 @@ def test_what_is_no_difference_of_models_passes(own, theirs, repeats):
 def test_one_worker_that_differs_is_enough(theirs):
     with pytest.raises(RuntimeError, match="here it is -3"):
         require_agreement(-3.0, [-3.0, theirs], lambda: -3.0)
+
+
+def test_workers_are_compared_within_a_narrow_support():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("wall", pm.math.switch(abs(x) < 0.005, 0.0, -np.inf))
+    assert UncompiledDensity(FlatModel(model, False))() == pytest.approx(-0.5 * np.log(2 * np.pi))
