@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pymc_anytime
+from benchmarks.harness import silence_the_log
 
 # The sections of each module. Only the module of a section that runs is imported. Some modules reach into the package,
 # and the others must also run against another release of it.
@@ -17,7 +18,8 @@ MODULES = {
     "everyday": ("everyday",),
     "multilevel": ("multilevel",),
     "hierarchical": ("hierarchical", "beside_nutpie"),
-    "gradients": ("gradients", "more_groups"),
+    "applied": ("applied",),
+    "gradients": ("gradients", "beside_the_linker", "more_groups"),
     "real": ("real", "real_peer", "unseen"),
     "expensive": ("evaluations", "evaluation_peers"),
     "real_clock": ("real_clock",),
@@ -80,6 +82,7 @@ def _run(name, options):
 
 def main():
     options = _parse_options()
+    silence_the_log()
     print(platform.platform(), *(f"{name} {version(name)}" for name in ("pymc", "pytensor", "numba")), sep=", ")
     print(f"pymc-anytime is from {Path(pymc_anytime.__file__).parent}.")
     print(f"The real data are from {options.reference}." if options.reference else "All data are simulated.")

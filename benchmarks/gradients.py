@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+from functools import partial
 
 import numba
 import numpy as np
@@ -72,6 +73,27 @@ def gradients(options):
     for name, loop in {"radon": (_radon, houses), "lsat": (_lsat, (answers,))}.items():
         ours, by_hand = time_of(model_of(options.reference, name), *loop)
         rows.append({"model": name, "ours": ours, "by hand": by_hand, "ratio": ours / by_hand})
+    print_table(rows)
+
+
+def _both_ways(model):
+    flat = FlatModel(model)
+    graphs = origin(flat, drawn=False)[:2]
+    ours, linker = (VectorFunction(flat, graphs, {}, "the gradient", gradient=True) for _ in range(2))
+    ours.link()
+    linker.distrust()
+    rows = np.random.default_rng(0).normal(0, 0.3, (POINTS, flat.layout.size + 2))
+    out = np.zeros_like(rows)
+    calls = [partial(call_for_each, function.address, function.handle, rows, out) for function in (ours, linker)]
+    return median_times(calls, 15) / POINTS * 1e6
+
+
+def beside_the_linker(options):
+    """Microseconds for a gradient by the generated code and by PyTensor's Numba linker, both from a compiled loop."""
+    rows = []
+    for name in ("eight_schools", "radon_minnesota", "radon", "lsat"):
+        ours, linker = _both_ways(model_of(options.reference, name))
+        rows.append({"model": name, "generated": ours, "linker": linker, "speed-up": linker / ours})
     print_table(rows)
 
 

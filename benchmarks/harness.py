@@ -16,7 +16,10 @@ import numpy as np
 import pymc_anytime as pma
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
-logging.getLogger("pymc").setLevel(logging.ERROR)
+
+
+def silence_the_log():
+    logging.getLogger("pymc").setLevel(logging.ERROR)
 
 
 def fit(model, budget, seed, **options):
@@ -36,6 +39,7 @@ def warnings_in(idata):
 
 
 def _take_a_core(cores):
+    silence_the_log()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cores.get()})
 

@@ -10,7 +10,7 @@ from benchmarks.harness import print_table
 _SCRIPT = """
 import logging, sys, time
 import numpy as np, pymc as pm
-options = {"chains": 2, "progressbar": False}
+options = {"chains": 2, "cores": int(sys.argv[2]), "progressbar": False}
 if sys.argv[1] == "ours":
     import pymc_anytime
     options["anytime_budget"] = 0.2
@@ -84,10 +84,14 @@ def _seconds(script, *arguments):
 
 
 def waits(_options):
-    """Whole calls on two cores, each sampler with a cache of its own: a budget of 0.2 s, and stock with 50 draws."""
+    """Whole calls, each sampler with a cache of its own: a budget of 0.2 s, and stock with 50 draws."""
     calls = "a first small model", "then a new model", "the same with other data"
-    rows = zip(calls, _seconds(_SCRIPT, "ours"), _seconds(_SCRIPT, "stock"), strict=True)
-    print_table([{"call": call, "ours": ours, "stock": stock, "ratio": ours / stock} for call, ours, stock in rows])
+    rows = []
+    for cores in ("2", "1"):
+        times = zip(calls, _seconds(_SCRIPT, "ours", cores), _seconds(_SCRIPT, "stock", cores), strict=True)
+        for call, ours, stock in times:
+            rows.append({"call": call, "cores": cores, "ours": ours, "stock": stock, "ratio": ours / stock})
+    print_table(rows)
 
 
 def growing_waits(_options):
