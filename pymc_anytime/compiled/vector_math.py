@@ -55,7 +55,7 @@ fused = intrinsic(_type_fused)
 select = intrinsic(_type_select)
 
 
-def _polynomial(coefficients: list[float]) -> Any:
+def polynomial(coefficients: list[float]) -> Any:
     """Return a compiled polynomial, for coefficients from the constant term up.
 
     Estrin's scheme keeps the chain of dependent operations short, which is what limits these loops.
@@ -92,9 +92,9 @@ _NEARLY_SUBNORMAL = 1e-300  # below which an argument of log is first scaled up
 _SCALING_BITS = 64  # by which it is scaled, which makes any subnormal number normal
 
 # (exp(x) - 1) / x.
-_exp_tail = _polynomial(economised([1 / math.factorial(k + 1) for k in range(18)], -_EXP_RANGE, _EXP_RANGE, terms=11))
+_exp_tail = polynomial(economised([1 / math.factorial(k + 1) for k in range(18)], -_EXP_RANGE, _EXP_RANGE, terms=11))
 # (2 atanh(x) - 2 x) / x ** 3, as a polynomial in the square of x.
-_atanh_tail = _polynomial(economised([2 / (2 * k + 3) for k in range(14)], 0, _ATANH_RANGE, terms=7))
+_atanh_tail = polynomial(economised([2 / (2 * k + 3) for k in range(14)], 0, _ATANH_RANGE, terms=7))
 
 
 @exact

@@ -22,9 +22,10 @@ from pymc_anytime.model.evaluation.codegen.separation import Separated, separate
 from pymc_anytime.model.evaluation.functions import GraphFunction, python_only_ops, uses_numba
 from pymc_anytime.model.evaluation.performing import perform_graph
 from pymc_anytime.model.evaluation.rewriting import simplified, stabilised
+from pymc_anytime.model.evaluation.sparse_products import with_sparse_products
 from pymc_anytime.model.evaluation.subscripts import OutOfRange
 from pymc_anytime.model.evaluation.tolerances import leaves_the_range
-from pymc_anytime.model.signature import SIGNATURE, call_at
+from pymc_anytime.model.signature import SIGNATURE, call_at, call_for_each
 from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.structure.flattening import Flattening, NoGradient
 
@@ -81,7 +82,7 @@ class VectorFunction(Density):
             self.outputs = stabilised(outputs, self._checks)
         if may_generate:
             try:
-                self._separated = separate(self.outputs, [*flat.values, flat.vector])
+                self._separated = separate(with_sparse_products(self.outputs), [*flat.values, flat.vector])
             except Exception as error:
                 self._give_up(_cause(error))
 
@@ -201,6 +202,17 @@ class VectorFunction(Density):
             (out[:],) = self._function(row)
         else:
             call_at(self.address, self.handle, row, out)
+
+    def at_each(self, positions: np.ndarray, size: int) -> np.ndarray:
+        """Return the vector, which has this ``size``, at each of some positions."""
+        positions = np.ascontiguousarray(positions)
+        out = np.empty((len(positions), size))
+        if self.obstacle:
+            for position, own in zip(positions, out, strict=True):
+                self.fill(position, own)
+        else:
+            call_for_each(self.address, self.handle, positions, out)
+        return out
 
     def _given(self, position: np.ndarray) -> dict[Any, np.ndarray]:
         arrays = self._flattening.layout.split(position)

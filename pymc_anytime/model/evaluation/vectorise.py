@@ -21,7 +21,7 @@ from pymc_anytime.compat.pytensor_internals import register_with_numba
 from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import source_digest
 
-_SHORTEST_LOOP = 16  # elements; a shorter loop fills too few vectors to beat the C library
+SHORTEST_LOOP = 16  # elements; a shorter loop fills too few vectors to beat the C library
 _REWRITE_POSITION = 48.9  # in PyTensor's sequence of rewrites, just before it fuses loops at 49
 _MERGE_POSITION = 48.95  # just after the rewrite, which makes equal nodes
 
@@ -92,7 +92,7 @@ def _use_vector_math(_graph: Any, node: Any) -> list[Any] | None:
     shape = node.outputs[0].type.shape
     if replacement is None or node.inputs[0].dtype != "float64" or isinstance(node.inputs[0], Constant):
         return None
-    if None not in shape and math.prod(shape) < _SHORTEST_LOOP:
+    if None not in shape and math.prod(shape) < SHORTEST_LOOP:
         return None
     return [replacement(*node.inputs)]
 

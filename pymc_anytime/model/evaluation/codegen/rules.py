@@ -21,6 +21,7 @@ from pymc_anytime.model.evaluation.codegen.blockwise_rule import blockwise
 from pymc_anytime.model.evaluation.codegen.indexing_rules import put, take
 from pymc_anytime.model.evaluation.codegen.linker_calls import call_linker
 from pymc_anytime.model.evaluation.codegen.scan_rule import scan
+from pymc_anytime.model.evaluation.codegen.special_rule import has_vector_form, special_function
 from pymc_anytime.model.evaluation.codegen.tensors import Tensor, Writer
 from pymc_anytime.model.evaluation.op_kinds import READING_A_PART, UNCHANGING, WRITING_A_PART, op_name
 from pymc_anytime.model.evaluation.performing import perform
@@ -117,6 +118,8 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 
 def _rule_for(node: Any) -> Callable[..., Any]:
+    if has_vector_form(node):
+        return special_function
     if isinstance(node.op, Elemwise | ps.ScalarOp) and len(node.outputs) == 1:
         return elementwise
     if isinstance(node.op, CAReduce):

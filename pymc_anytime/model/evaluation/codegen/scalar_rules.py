@@ -51,7 +51,7 @@ _EXTREMES = {"Maximum": operator.gt, "Minimum": operator.lt}
 # These return their last operand, in the type of their result.
 _CONVERSIONS = (ps.Cast, ps.Identity, ps.Second)
 # A loop with only these and the extremes can work on several elements at once.
-_VECTORISED = (*_ARITHMETIC, *_PREDICATES, *_CONVERSIONS, ps.Switch, ps.Sqr, ps.Reciprocal, VectorMath)
+_VECTORISED = (*_ARITHMETIC, *_PREDICATES, *_CONVERSIONS, ps.Switch, ps.Clip, ps.Sqr, ps.Reciprocal, VectorMath)
 
 
 def vectorises(op: Any) -> bool:
@@ -100,6 +100,8 @@ class _ScalarCode:
         if kind is ps.Switch:
             condition = self._operand(0, "bool")
             return self._builder.select(condition, self._operand(1, out), self._operand(2, out))
+        if kind is ps.Clip:
+            return self._clipped(*self._operands(out))
         if kind in _CONVERSIONS:
             return self._operands(out)[-1]
         if kind is ps.Sqr:
@@ -136,6 +138,13 @@ class _ScalarCode:
         is_better = self._call(beats, [first, second], dtypes, "bool")
         is_nan = self._call(operator.ne, [first, first], dtypes, "bool")
         return self._builder.select(self._builder.or_(is_better, is_nan), first, second)
+
+    def _clipped(self, value: Any, low: Any, high: Any) -> Any:
+        """Return the value, or the first of the bounds that it lies beyond."""
+        dtypes = [self._out, self._out]
+        too_low = self._call(operator.lt, [value, low], dtypes, "bool")
+        too_high = self._call(operator.gt, [value, high], dtypes, "bool")
+        return self._builder.select(too_low, low, self._builder.select(too_high, high, value))
 
     def _product_without_zeros(self, first: Any, second: Any) -> Any:
         """Return a product that leaves out a factor of zero, as the gradient of a product needs."""
