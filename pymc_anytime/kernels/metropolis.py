@@ -14,7 +14,7 @@ from pymc_anytime.compiled.pointers import refer
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
 from pymc_anytime.kernels.local_moves import propose_path, propose_site, propose_slide, propose_walk
-from pymc_anytime.kernels.mixture_moves import propose_independent, propose_partial
+from pymc_anytime.kernels.mixture_moves import propose_from_mixture
 from pymc_anytime.kernels.workspace import (
     ACCEPTED,
     EVALUATED,
@@ -94,11 +94,8 @@ def _move(work: MoveWorkspace, index: int) -> None:
     if kind == HAMILTONIAN:
         log_correction = propose_path(work, index, fold)
     else:
-        if kind == INDEPENDENT:
-            proposal_density = propose_independent(work, index, fold)
-            log_correction = work.known_proposal_density[index] - proposal_density
-        elif kind == PARTIAL:
-            proposal_density = propose_partial(work, index, fold)
+        if kind == INDEPENDENT or kind == PARTIAL:  # noqa: SIM109, since `in` is slow to compile
+            proposal_density = propose_from_mixture(work, index, fold, kind == PARTIAL)
             log_correction = work.known_proposal_density[index] - proposal_density
         elif kind == WALK:
             propose_walk(work, index, fold)

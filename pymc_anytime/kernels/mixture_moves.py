@@ -1,10 +1,11 @@
 """The two compiled proposals that leave the fitted mixture invariant: a fresh draw of it, and a partial one.
 
-Each writes the workspace's ``proposal``, and returns the mixture's log density there. Each also leaves that at the
-particle in ``known_proposal_density``. The difference of the two is Hastings' correction.
+``propose_from_mixture`` makes either. It is the one caller of the mixture's density, which is slow to compile.
 """
 
 import math
+
+import numpy as np
 
 from pymc_anytime.compiled.jit import inlined
 from pymc_anytime.kernels.workspace import PARTIAL, MoveWorkspace, draw_noise, draw_stretch, multiply, propose_no_change
@@ -63,12 +64,8 @@ def _mixture_log_density(work: MoveWorkspace, fold: int, measured: int) -> float
 
 
 @inlined
-def propose_independent(work: MoveWorkspace, index: int, fold: int) -> float:
-    """Draw from the mixture."""
-    if math.isnan(work.known_proposal_density[index]):
-        propose_no_change(work, index)
-        work.known_proposal_density[index] = _mixture_log_density(work, fold, _NO_COMPONENT)
-
+def _propose_independent(work: MoveWorkspace, fold: int) -> int:
+    """Draw from the mixture. Return the component, whose entry of ``distances`` is filled."""
     component = 0
     if work.components[fold] > 1:
         pick = work.rng.random()
@@ -81,18 +78,16 @@ def propose_independent(work: MoveWorkspace, index: int, fold: int) -> float:
     multiply(work, work.roots_transposed[fold, component], work.noise, 0, stretch)
     for j in range(work.dim):
         work.proposal[j] = work.means[fold, component, j] + work.product[j]
-    return _mixture_log_density(work, fold, component)
+    return component
 
 
 @inlined
-def propose_partial(work: MoveWorkspace, index: int, fold: int) -> float:
+def _propose_partial(work: MoveWorkspace, fold: int) -> None:
     """Draw the component and the scale that the particle came from, then a Crank-Nicolson step within that normal.
 
-    Unlike a random walk's, these steps need not shrink with the dimension, only with the fit's error.
+    Unlike a random walk's, these steps need not shrink with the dimension, only with the fit's error. The mixture's
+    density must just have been computed at the particle.
     """
-    propose_no_change(work, index)
-    work.known_proposal_density[index] = _mixture_log_density(work, fold, _NO_COMPONENT)
-
     count = work.components[fold]
     component = 0
     if count > 1:
@@ -113,4 +108,21 @@ def propose_partial(work: MoveWorkspace, index: int, fold: int) -> float:
     for j in range(work.dim):
         mean = work.means[fold, component, j]
         work.proposal[j] = mean + correlation * (work.proposal[j] - mean) + work.product[j]
-    return _mixture_log_density(work, fold, _NO_COMPONENT)
+
+
+@inlined
+def propose_from_mixture(work: MoveWorkspace, index: int, fold: int, partial: bool) -> float:
+    """Write a fresh or a ``partial`` draw to the workspace's ``proposal``, and return the mixture's log density there.
+
+    That at the particle is left in ``known_proposal_density``. The difference of the two is Hastings' correction.
+    """
+    # Numba would compile the density again for a literal.
+    measured = np.int64(_NO_COMPONENT)
+    if partial or math.isnan(work.known_proposal_density[index]):
+        propose_no_change(work, index)
+        work.known_proposal_density[index] = _mixture_log_density(work, fold, measured)
+    if partial:
+        _propose_partial(work, fold)
+    else:
+        measured = _propose_independent(work, fold)
+    return _mixture_log_density(work, fold, measured)
