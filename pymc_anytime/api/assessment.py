@@ -11,7 +11,7 @@ from pymc_anytime.api.request import Request
 from pymc_anytime.chain.answer import Answer
 from pymc_anytime.chain.program import Program
 from pymc_anytime.diagnostics.checks import Findings, about_chains, run_checks, warnings_of
-from pymc_anytime.diagnostics.convergence import effective_draws, have_effective_size, never_moved, r_hat
+from pymc_anytime.diagnostics.convergence import MOST_RANKED, effective_draws, have_effective_size, never_moved, r_hat
 from pymc_anytime.diagnostics.evidence import evidence
 from pymc_anytime.diagnostics.finding import DOES_NOT_APPLY, Context, Finding, not_run
 from pymc_anytime.diagnostics.record import ChainRecord
@@ -99,7 +99,8 @@ class Assessment:
     def findings(self, records: list[ChainRecord], traces: list[DrawTable], context: Context) -> Findings:
         """Return what all checks find of the chains' records, and of the draws that they return together."""
         findings = run_checks(records, self.engines, context)
-        for name, of_all in self._of_all_draws(findings, self.positions(traces), context).items():
+        positions = self.positions([trace.thinned(MOST_RANKED) for trace in traces])
+        for name, of_all in self._of_all_draws(findings, positions, context).items():
             # An engine may have a check of the same name, whose failure stands.
             own = findings.get(name, [DOES_NOT_APPLY] * len(records))
             findings[name] = [each if each.status == "failed" else of_all for each in own]

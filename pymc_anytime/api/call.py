@@ -120,7 +120,7 @@ class _Call:
         outputs = program.target.outputs
         model = self._request.problem.model
         assembler = Assembler(model, outputs, presentation.idata_kwargs, presentation.convergence_checks)
-        draws = program.engines[0].usual_draws(self._request.seconds) if options.draws_follow_budget else options.draws
+        draws = program.engines[0].usual_draws() if options.draws_follow_budget else options.draws
         draws = draws_that_fit(draws, options.returned_chains, max(outputs.width, outputs.layout.size))
         return assembler, assembler.rehearse(options.returned_chains, draws, seconds)
 

@@ -25,7 +25,7 @@ from pymc_anytime.storage.replay import Recording
 
 _log = logging.getLogger("pymc.anytime")
 
-_INSPECTED_NUMBERS = 2**19  # of the draws, among which the extreme ones are compared with PyTensor; some milliseconds
+_INSPECTED_NUMBERS = 2**17  # of the draws, among which the extreme ones are compared with PyTensor; some milliseconds
 _FEWEST_INSPECTED = 200  # draws, however many numbers they have
 _THINNED = 1.5  # moves for each draw; less thinning is not worth a line in the log
 _EVIDENCE = ("log_marginal_likelihood", "log_marginal_likelihood_se")
@@ -166,7 +166,8 @@ class Outcome:
         """Return the arrays of the result and their traces, with as many draws as there is time for on all ranks."""
         replay = self._placement.replay
         ranks = self._placement.ranks
-        rows = np.stack([trace.rows[: replay.recording.returned if replay else None] for trace in self._traces])
+        chains = [trace.rows[: replay.recording.returned if replay else None] for trace in self._traces]
+        rows = np.stack(chains) if len(chains) > 1 else chains[0][None]
         arrays = assembler.arrays(rows, stopwatch.end)
         size = next(iter(arrays["posterior"].values())).shape[1]
         size = int(-ranks.max(-size)[0]) if ranks else size

@@ -26,14 +26,16 @@ from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.engines.contract import ChainTools, Engine, Situation
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.allowance import Allowance
+from pymc_anytime.passes.draws import evenly_spaced
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.products import Interrupted, Sample
 from pymc_anytime.passes.tally import Tally
 from pymc_anytime.workers.timeouts import key_of
 from pymc_anytime.workers.worker import Worker
 
+_SUMMARISED = 10_000  # draws that give the means and spreads of a pass, to a hundredth of a standard deviation
 _HELD_SHARE = 1 / 3  # of a worker's memory, for the particles; resampling and moving copy them
-_YIELD_GROWTH = 3  # a later pass may make this many times the draws a second so far, as it has learnt from those
+_MOST_SPEED_UP = 3  # a later pass may make this many times the draws a second so far, as it has learnt from those
 
 
 class Chain:
@@ -73,7 +75,14 @@ class Chain:
         self._known = KnownRegions(program, given, evaluator, shared_rng)
         self._planner = PassPlanner(settings.options, self._known)
         self._inspector = Inspector(settings, given.answer.record, evaluator, self._known, own_rng)
-        self._publisher = Publisher(program.target.outputs, given.answer, len(self._traces), evaluator, own_rng)
+        self._publisher = Publisher(
+            program.target.outputs,
+            given.answer,
+            len(self._traces),
+            evaluator,
+            own_rng,
+            sends=not worker.in_callers_process,
+        )
         tools = ChainTools(
             evaluator=evaluator,
             saver=self._saver,
@@ -87,7 +96,7 @@ class Chain:
         self._succession = Succession([engine.for_chain(tools) for engine in program.engines], self._survey_for)
 
     def advance(self, remaining: float, moving: float, draws: int) -> None:
-        """Make the next pass, of up to ``draws``. The chain has ``remaining`` seconds, or those for ``moving``."""
+        """Make the next pass, of up to ``draws`` draws, within ``remaining`` seconds. Moves may take ``moving``."""
         evaluator = self.evaluator
         self._began = evaluator.elapsed()
         self._settings.program.set_filters(self._settings.filters, self._filters)
@@ -104,7 +113,7 @@ class Chain:
         if sample:
             self._inspect(sample, self._record(engine, sample, reference, plan), reference, allowance)
         accident = sample.accident if sample else None
-        finished = plan.last and not accident and not self._inspector.wants_another_pass(self._publisher.footprint)
+        finished = plan.last and not accident and not self._inspector.wants_another_pass(self._publisher.fitted_draws)
         self._publish(finished)
         if accident:
             raise accident
@@ -115,7 +124,7 @@ class Chain:
         draws = self._publisher.answer.draws
         if draws is None or not self.used or remaining == math.inf:
             return result.most_draws
-        forecast = len(draws) / len(self._traces) * (1 + _YIELD_GROWTH * max(remaining, 0) / self.used)
+        forecast = len(draws) / len(self._traces) * (1 + _MOST_SPEED_UP * max(remaining, 0) / self.used)
         return int(np.clip(forecast, result.prepaid_draws, result.most_draws))
 
     def _times(self) -> tuple[float, float]:
@@ -173,7 +182,7 @@ class Chain:
         single_pass = not self._planner.growing(engine, left).later
         self._inspector.search_first(self._end, self._planner.affords_the_prior(engine, left), single_pass)
 
-    def _plan(self, engine: Engine, moving: float, memory: float, draws: int) -> tuple[PassPlan, Allowance]:
+    def _plan(self, engine: Engine, moving: float, memory: float, most_draws: int) -> tuple[PassPlan, Allowance]:
         options = self._settings.options
         result = self._settings.result
         now = self.evaluator.now()
@@ -181,7 +190,10 @@ class Chain:
         if now < self._end < math.inf:
             moving *= plan.seconds / (self._end - now)
         seconds = max(min(plan.seconds, moving), 0) if options.budget else math.inf
-        draws, for_each_draw = self._publisher.affordable(draws, seconds, plan.last or options.ends_early)
+        draws, for_each_draw = self._publisher.affordable(most_draws, seconds, plan.last or options.ends_early)
+        # Time was kept back for a result of the most draws, and the last pass gets what a smaller one leaves.
+        freed = result.further_seconds(most_draws) - result.further_seconds(draws) if plan.last else 0.0
+        self._end += freed
         for_inspection = self._inspector.reserve(seconds, searches=engine.uses_reference) if plan.last else 0.0
 
         def closing(returned: float) -> float:
@@ -190,7 +202,7 @@ class Chain:
 
         allowance = Allowance(
             seconds=seconds,
-            end=now + plan.seconds - draws * for_each_draw - for_inspection,
+            end=now + plan.seconds + freed - draws * for_each_draw - for_inspection,
             draws=draws,
             room=_HELD_SHARE * memory / np.dtype(float).itemsize * self.evaluator.group.size,
             moving=moving,
@@ -215,7 +227,7 @@ class Chain:
     def _record(self, engine: Engine, sample: Sample, reference: Reference, plan: PassPlan) -> PassRecord:
         summary = sample.summary
         dim = self._settings.program.density.dim
-        positions = sample.rows[:, :dim]
+        positions = sample.rows[evenly_spaced(len(sample.rows), _SUMMARISED), :dim]
         findings = engine.checks(summary, Context(dim=dim))
         failures = {name: finding for name, finding in findings.items() if finding.status == "failed"}
         return PassRecord(
@@ -226,7 +238,7 @@ class Chain:
             spent=float(self.evaluator.log.least(self._spent())[0]),
             log_evidence=summary.log_evidence,
             error=summary.error,
-            effective=min(summary.effective, len(positions)),
+            effective=min(summary.effective, len(sample.rows)),
             sound=not failures,
             failure=next(iter(failures), ""),
             dead_end=any(finding.dead_end for finding in failures.values()),
@@ -237,15 +249,15 @@ class Chain:
     def _inspect(self, sample: Sample, record: PassRecord, reference: Reference, allowance: Allowance) -> None:
         """Learn from a pass, probe the density at its draws, search for other modes, and offer it as the answer."""
         interrupted = self.evaluator.stopping
-        footprint = self._known.learn(sample, reference, record)
+        fitted_draws = self._known.learn(sample, reference, record)
         if self._settings.program.evaluates:
             # A pass that made fewer draws than it was asked for has been given their time.
             end = self._end + max(self.evaluator.allowance.end - allowance.end, 0)
             self._inspector.probe(sample, record, allowance.last, end)
-        if footprint:
+        if fitted_draws:
             self._inspector.search(allowance, self._end, self._times()[1], record.error if record.sound else math.inf)
-            record = replace(record, complete=self._known.covers(footprint))
-        self._publisher.consider(sample, record, footprint, interrupted)
+            record = replace(record, complete=self._known.covers(fitted_draws))
+        self._publisher.consider(sample, record, fitted_draws, interrupted)
 
     def _publish(self, last: bool) -> None:
         """Save the answer that stands, and send it to the caller. Nothing may enter the log after this."""
@@ -259,7 +271,7 @@ class Chain:
             answer.record,
             counts=evaluator.tally.collect(),
             probes=probes,
-            search=self._known.verdict(self._publisher.footprint),
+            search=self._known.verdict(self._publisher.fitted_draws),
             witnesses=answer.record.witnesses if repeatable else [],
         )
         answer = replace(

@@ -9,16 +9,18 @@ from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.passes.draws import DrawTable
+from pymc_anytime.passes.draws import STATISTICS, DrawTable
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.products import Sample
 
-_TIMED = (1, 1, 1, 10, 10, 200)  # sizes of the batches that time the outputs; small ones recur, as a first call is slow
+# The sizes of the batches that time the outputs. Small ones recur, as a first call is slow.
+_TIMED = (1, 1, 1, 10, 10, 50, 200)
 _TIMING_SECONDS = 0.002  # that a batch may always take
 _TIMING_SHARE = 0.005  # of the pass, that it may take besides
 _PAUSED = 10  # a batch that took up to this multiple of its time may only have been paused, so it is timed again
-_PACKING = 4e-8  # seconds for each number of a draw, which is copied several times on its way to the caller
-_FOR_THE_RESULT = 0.3  # the share of a pass for the outputs of its draws, if they may be the result
+_COPYING = 2e-8  # seconds for each number of a draw, which is copied into fresh memory a few times
+_SENDING = 5e-8  # seconds more for each, to pickle it and send it to a caller in another process
+_FOR_THE_RESULT = 0.35  # the share of a pass for the outputs of its draws, if they may be the result
 _FOR_AN_EARLY_ANSWER = 0.1  # that share otherwise
 _FEWEST_DRAWS = 20  # a pass with fewer cannot be judged
 _CHANCE = 3  # standard errors by which the log evidences of two passes may differ if they hold the same mass
@@ -26,8 +28,8 @@ _HARMLESS_LOSS = 0.1  # nats; a later pass that is lower by less has lost no mas
 _WITNESSES = 3  # draws that are kept with their densities, by which to recognise the model
 
 
-def stands(old: PassRecord, old_draws: int, new: PassRecord, new_draws: int, cut_short: bool) -> bool:
-    """Return whether an answer stands against a later pass, which may have been ``cut_short``."""
+def keeps_earlier_answer(old: PassRecord, old_draws: int, new: PassRecord, new_draws: int, cut_short: bool) -> bool:
+    """Return whether an earlier pass remains the answer in place of a later one, which may be ``cut_short``."""
     difference = new.log_evidence - old.log_evidence
     chance = _CHANCE * math.hypot(new.error, old.error)
     found_more = difference > chance and not cut_short
@@ -36,28 +38,32 @@ def stands(old: PassRecord, old_draws: int, new: PassRecord, new_draws: int, cut
         return not found_more
     extends_it = new.cumulative and new.engine == old.engine
     if old.sound and not extends_it and difference < -max(chance, _HARMLESS_LOSS):
+        # The later pass has lost mass that the earlier one held.
         return True
     if found_more and new.from_prior:
+        # It has found mass that the fits had missed.
         return False
     handicapped = new.seconds < old.seconds or (new.from_prior and not old.from_prior) or new.engine != old.engine
     if not cut_short and (extends_it or not handicapped):
+        # The usual case: it had more time and a better start.
         return False
     return (old.sound, old.complete, old_draws, -old.error) > (new.sound, new.complete, new_draws, -new.error)
 
 
 class Publisher:
-    """Holds a chain's best ``answer``, which has ``traces`` chains of the result, and its ``footprint``."""
+    """Holds a chain's best ``answer``, which has ``traces`` chains of the result, and its ``fitted_draws``."""
 
     def __init__(
-        self, outputs: Outputs, answer: Answer, traces: int, evaluator: Evaluator, rng: np.random.Generator
+        self, outputs: Outputs, answer: Answer, traces: int, evaluator: Evaluator, rng: np.random.Generator, sends: bool
     ) -> None:
         self._outputs = outputs
         self._traces = traces
         self._evaluator = evaluator
         self._rng = rng
+        self._sends = sends  # whether its answers go to another process
         self._cost: float | None = None  # the seconds for one draw's outputs on this worker
         self.answer = answer
-        self.footprint: FittedDraws | None = None
+        self.fitted_draws: FittedDraws | None = None
 
     def _time_outputs(self, seconds: float) -> float:
         """Return the seconds for one draw. The quickest batch counts, since a busy host may pause any of them."""
@@ -67,7 +73,7 @@ class Publisher:
         for size in _TIMED:
             largest = max(times)
             # A vectorised function takes about as long for one row as its calls do for any number.
-            for_the_rows = times[largest] - (times.get(1, 0) if outputs.function.vectorised else 0)
+            for_the_rows = times[largest] - (times.get(1, 0) if outputs.vectorised else 0)
             allowed = (_TIMING_SECONDS + _TIMING_SHARE * seconds) * (_PAUSED if size == largest else 1)
             if for_the_rows * size / max(largest, 1) < allowed:
                 began = clock.now()
@@ -83,7 +89,9 @@ class Publisher:
         if self._cost is None:
             self._cost = self._time_outputs(seconds)
         slowest = -evaluator.log.least(-self._cost)[0]
-        packing = evaluator.log.least(0.0 if evaluator.clock.virtual else _PACKING * self._outputs.width)[0]
+        for_a_number = _COPYING + _SENDING if self._sends else _COPYING
+        numbers = 0 if evaluator.clock.virtual else self._outputs.width + STATISTICS
+        packing = evaluator.log.least(for_a_number * numbers)[0]
         cost = (slowest / evaluator.group.size + packing) * self._traces
         allowed = (_FOR_THE_RESULT if may_be_the_result else _FOR_AN_EARLY_ANSWER) * seconds
         if cost:
@@ -97,15 +105,21 @@ class Publisher:
         began = clock.glance()
         rows = self._outputs.draws(own, self._rng)
         if timed and len(own):
-            self._cost = (clock.glance() - began) / len(own)
-        return DrawTable(np.concatenate(group.gather(rows)), draws.statistics)
+            cost = (clock.glance() - began) / len(own)
+            # The time of a small batch is mostly that of the call, so it can only show that draws are cheaper.
+            self._cost = cost if len(own) >= max(_TIMED) else min(cost, self._cost or cost)
+        if group.size > 1:
+            rows = np.concatenate(group.gather(rows))
+        return DrawTable(rows, draws.statistics)
 
-    def consider(self, sample: Sample, new: PassRecord, footprint: FittedDraws | None, interrupted: bool) -> None:
+    def consider(self, sample: Sample, new: PassRecord, fitted_draws: FittedDraws | None, interrupted: bool) -> None:
         """Take a pass as the answer, unless the earlier one stands."""
         record = self.answer.record
         cut_short = interrupted or bool(self._evaluator.tally.counts.slow)
         draws = self.answer.draws
-        if draws is not None and stands(record.passes[record.best], len(draws), new, len(sample.rows), cut_short):
+        if draws is not None and keeps_earlier_answer(
+            record.passes[record.best], len(draws), new, len(sample.rows), cut_short
+        ):
             # The error of an interrupted pass is not yet known well enough to judge by.
             if not interrupted:
                 self.answer = replace(self.answer, record=replace(record, passes=[*record.passes, new]))
@@ -121,4 +135,4 @@ class Publisher:
         groups = {"posterior": self._with_outputs(DrawTable(sample.rows, sample.statistics), timed=True)}
         groups |= {name: self._with_outputs(own) for name, own in sample.other_groups.items()}
         self.answer = Answer(record, groups, interrupted)
-        self.footprint = footprint
+        self.fitted_draws = fitted_draws

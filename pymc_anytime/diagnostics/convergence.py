@@ -22,7 +22,7 @@ _SHORTEST_CHAIN = 8  # draws; the halves of a shorter one have no spread to comp
 _BATCHES = 16  # of each chain, whose means show slow mixing
 _MOST_SCREENED = 2**21  # numbers that pick out the worst coordinates, in some tens of milliseconds
 _FEWEST_SCREENED = 64  # draws of each chain that they include in any case
-_MOST_RANKED = 2000  # draws of each chain that ArviZ sees, which show any fault that more would
+MOST_RANKED = 2000  # draws of each chain that ArviZ sees, which show any fault that more would
 _RANKING_SECONDS = 0.01  # that ArviZ takes for the three worst coordinates
 _SECONDS_A_NUMBER = 3e-8  # that picking them out takes
 
@@ -73,7 +73,7 @@ def _stuck(run: Context, coordinate: int) -> Finding:
 
 def _r_hat_of(draws: np.ndarray) -> float:
     """Return the R-hat of one coordinate. That of a constant is 1, and any other that is undefined is infinite."""
-    draws = _thinned(draws, _MOST_RANKED)
+    draws = _thinned(draws, MOST_RANKED)
     if np.ptp(draws) == 0:
         return 1.0
     value = rank_r_hat(draws)
@@ -120,7 +120,7 @@ def effective_draws(draws: np.ndarray, run: Context, discrete: int = 0) -> Findi
         return _stuck(run, discrete)
     slowest = int(slowest_first(draws)[0])
     needed = min(FEWEST_EFFECTIVE_DRAWS, _LEAST_EFFICIENCY * chains * length)
-    effective = _effective_size(_thinned(draws[..., slowest], _MOST_RANKED))
+    effective = _effective_size(_thinned(draws[..., slowest], MOST_RANKED))
     if effective >= needed:
         return PASSED
     return run.needs_time(

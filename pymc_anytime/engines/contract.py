@@ -131,7 +131,7 @@ class Engine:
     def link(self) -> None:
         """Finish compiling in this process, so that no compilation falls within the budget."""
 
-    def usual_draws(self, seconds: float) -> int:
+    def usual_draws(self) -> int:
         """Return the most draws for each chain, if the user has left that to the engine."""
         return self.options.draws
 

@@ -127,8 +127,11 @@ def _with_directions(outer: np.ndarray, offsets: np.ndarray, gradients: np.ndarr
 
 
 @np.errstate(all="ignore")
-def fit_whitening(draws: np.ndarray, gradients: np.ndarray) -> Whitening:
-    """Return the map that takes a standard normal near to some draws, which are in the order of time."""
+def fit_whitening(draws: np.ndarray, gradients: np.ndarray) -> tuple[Whitening, float]:
+    """Return the map that takes a standard normal near to some draws, which are in the order of time.
+
+    Its Fisher divergence from the later draws comes with it.
+    """
     mean = draws.mean(axis=0)
     mean_gradient = gradients.mean(axis=0)
     offsets = draws - mean
@@ -150,4 +153,4 @@ def fit_whitening(draws: np.ndarray, gradients: np.ndarray) -> Whitening:
             least_divergence = divergence
 
     newton_step = np.nan_to_num(best.pulled_back(mean_gradient)).clip(-_LONGEST_STEP, _LONGEST_STEP)
-    return best._replace(centre=mean + best.spread(newton_step))
+    return best._replace(centre=mean + best.spread(newton_step)), least_divergence

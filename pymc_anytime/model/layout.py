@@ -38,14 +38,14 @@ class Layout:
             self.slots[name] = Slot(self.size, self.size + array.size, array.shape, array.dtype)
             self.size += array.size
 
-    def split(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
-        """Return copies of the arrays in the last axis of ``vectors``."""
+    def split(self, vectors: np.ndarray, copy: bool = True) -> dict[str, np.ndarray]:
+        """Return the arrays in the last axis of ``vectors``. Unless they must be a ``copy``, floats are views."""
         arrays = {}
         for name, (start, stop, shape, dtype) in self.slots.items():
             part = vectors[..., start:stop].reshape(vectors.shape[:-1] + shape)
             if is_discrete(dtype):
                 part = np.floor(part + 0.5)
-            arrays[name] = np.array(part, dtype=dtype)
+            arrays[name] = np.array(part, dtype=dtype, copy=copy or None)
         return arrays
 
     def join(self, arrays: Mapping[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray:

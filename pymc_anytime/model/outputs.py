@@ -19,6 +19,7 @@ DENSITY_GROUPS = ("log_likelihood", "log_prior")
 _MOST_NUMBERS = 1000
 # That limit grows by this many for each coordinate, so that the variables themselves never reach it.
 _NUMBERS_A_COORDINATE = 4
+_NUMBERS_IN_A_BATCH = 2**18  # of outputs that are made at once: they fit in cache, and take about a millisecond
 _FEWEST_DRAWS = 2  # of a chain, whose deferred outputs are made however late it is; a variance needs two
 
 Groups = dict[str, dict[str, np.ndarray]]
@@ -85,24 +86,32 @@ class Outputs:
         self.function = BatchFunction(completed.vector, concatenated(outputs), compile_kwargs)
 
         self.deferred = self.layout.size > _MOST_NUMBERS + _NUMBERS_A_COORDINATE * completed.layout.size
-        # Deferred outputs are so many that they repay their compilation.
-        self._bulk = VectorFunction(completed, tensors, compile_kwargs, "the outputs") if self.deferred else None
+        # Compilation repays its time for deferred outputs, and where NumPy cannot take all rows at once.
+        self._compiled: VectorFunction | None = None
+        if self.deferred or self.function.loops_in_python(self._completed_example):
+            compiled = VectorFunction(completed, tensors, compile_kwargs, "the outputs")
+            self._compiled = compiled if self.deferred or compiled.generated else None
         self.width = self.dim if self.deferred else self.dim + self.layout.size  # the length of a draw
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether NumPy computes the outputs of many draws at once."""
+        return self._compiled is None and self.function.vectorised
 
     def link(self) -> None:
         """Finish compiling in this process."""
         self.completion.link()
         self.function.link(self._completed_example)
-        if self._bulk:
-            self._bulk.link()
+        if self._compiled:
+            self._compiled.link()
 
     def verify(self, points: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result at some points."""
         self.completion.verify(points)
         points = self.completion(points, np.random.default_rng(0))
         self.function.verify(points[:1] if self.deferred else points, "the outputs")
-        if self._bulk and first_difference(self._bulk, points, log_density=False) is not None:
-            self._bulk.distrust()
+        if self._compiled and first_difference(self._compiled, points, log_density=False) is not None:
+            self._compiled.distrust()
 
     def mismatch(self, points: np.ndarray) -> str:
         """Name an Op whose result at some points is not PyTensor's, or return nothing."""
@@ -110,15 +119,29 @@ class Outputs:
 
     def at(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the outputs at some positions."""
-        return self.function(self.completion(positions, rng), rng)
+        completed = self.completion(positions, rng)
+        if self._compiled is None:
+            return self.function(completed, rng)
+        self._compiled.reseed(rng)
+        with np.errstate(all="ignore"):
+            return self._compiled.at_each(completed, self.layout.size)
 
     def draws(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the draws at some positions."""
-        return np.array(positions) if self.deferred else np.hstack([positions, self.at(positions, rng)])
+        if self.deferred:
+            return np.array(positions)
+        draws = np.empty((len(positions), self.width))
+        draws[:, : self.dim] = positions
+        # Fresh memory is slower than the arithmetic, so the outputs are not first gathered in an array of their own.
+        batch_size = max(_NUMBERS_IN_A_BATCH // self.width, 1)
+        for start in range(0, len(positions), batch_size):
+            batch = slice(start, start + batch_size)
+            draws[batch, self.dim :] = self.at(positions[batch], rng)
+        return draws
 
     def groups(self, values: np.ndarray) -> Groups:
-        """Sort the results of ``at``, with any leading axes, by group and name."""
-        return _grouped(self.layout.split(values))
+        """Sort the results of ``at``, with any leading axes, by group and name. Floats are not copied."""
+        return _grouped(self.layout.split(values, copy=False))
 
     def placeholders(self, chains: int, size: int, rng: np.random.Generator) -> Groups:
         """Return arrays of noise in the shapes of ``size`` draws, which take no memory for their further axes."""
@@ -131,23 +154,23 @@ class Outputs:
 
     def of_draws(self, draws: np.ndarray, going_on: Callable[[], bool] = lambda: True) -> Groups:
         """Return the arrays of draws with the axes chain and draw. Deferred ones are made only while ``going_on()``."""
-        if self._bulk is None:
+        if not self.deferred:
             return self.groups(draws[..., self.dim :])
+        assert self._compiled is not None
         chains, size, _ = draws.shape
         rng = np.random.default_rng(0)
-        self._bulk.reseed(rng)
         # With the draw as the first axis in memory, the arrays can be cut short in place.
         arrays = {key: np.empty((size, chains, *slot.shape), slot.dtype) for key, slot in self.layout.slots.items()}
-        values = np.empty(self.layout.size)
+        # A function in Python may be slow, so the clock is then read after each draw.
+        largest_batch = 1 if self._compiled.obstacle else max(_NUMBERS_IN_A_BATCH // self.layout.size, 1)
         made = 0
         while made < size and (made < _FEWEST_DRAWS or going_on()):
+            batch = slice(made, min(made + min(made + 1, largest_batch), size))
             for chain in range(chains):
-                with np.errstate(all="ignore"):
-                    (position,) = self.completion(draws[chain, made, None], rng)
-                    self._bulk.fill(np.ascontiguousarray(position), values)
+                values = self.at(draws[chain, batch], rng)
                 for key, slot in self.layout.slots.items():
-                    arrays[key][made, chain] = values[slot.span].reshape(slot.shape)
-            made += 1
+                    arrays[key][batch, chain] = values[:, slot.span].reshape(len(values), *slot.shape)
+            made = batch.stop
         for array in arrays.values():
             array.resize((made, *array.shape[1:]), refcheck=False)
         return _grouped({key: array.swapaxes(0, 1) for key, array in arrays.items()})

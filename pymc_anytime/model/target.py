@@ -32,7 +32,6 @@ _SLOW_SURVEY = 8  # the factor by which the survey is smaller if each draw needs
 _FEW_DRAWS = 3  # rows; enough to show whether an Op works on many at once as it does on one
 _ROUNDING_SECONDS = 0.02  # for finding rounding errors, which must not add noticeably to the wait
 _ROUNDING_BATCH = 64  # positions whose rounding errors are found between two looks at the clock
-_STARTS_TRIED = 256  # draws of the prior; enough to find a point of positive density if 2% of the prior has one
 
 
 def _suspects(flat: FlatModel) -> dict[str, np.ndarray]:
@@ -192,15 +191,6 @@ class Target:
         steps = rng.standard_normal((size, self.layout.size))
         steps[:, : self.density.discrete] = 0
         return np.asarray(self.outputs.example + steps)
-
-    def starting_point(self) -> np.ndarray:
-        """Return the initial point if it is possible, and otherwise the likeliest of some draws of the prior."""
-        candidates = self.outputs.example[None]
-        if self.has_prior and not np.isfinite(self.density.at(self.outputs.example).target()):
-            candidates = self.draw_prior(_STARTS_TRIED, np.random.default_rng(0))
-        log_densities = self.density.parts(self.density.rows_at(candidates)).target()
-        possible = np.isfinite(log_densities)
-        return candidates[possible][log_densities[possible].argmax()] if possible.any() else self.outputs.example
 
     def log_prior(self, positions: np.ndarray) -> np.ndarray:
         """Return the log density of the first target at each position."""

@@ -10,12 +10,18 @@ from pymc_anytime.model.layout import Layout
 
 # These statistics count the moves since the previous draw. Thinning adds those of a dropped draw to the next one kept.
 COUNTS = ("moves", "divergent_moves")
+STATISTICS = 20  # numbers that a draw may have beside its row, as it does from NUTS; time is kept for copying them
 
 
 def evenly_spaced(length: int, size: int) -> np.ndarray:
     """Return ``size`` evenly spaced indices below ``length``, or all of them. The last is always among them."""
     size = min(size, length)
     return np.arange(1, size + 1) * length // max(size, 1) - 1
+
+
+def thinned_counts(counts: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return one of the ``COUNTS`` for the draws that remain at some ``places``."""
+    return np.diff(np.cumsum(counts)[places], prepend=0)
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class DrawTable:
         places = evenly_spaced(len(self), size)
         kept = self[places]
         for name in self.statistics.keys() & COUNTS:
-            kept.statistics[name] = np.diff(np.cumsum(self.statistics[name])[places], prepend=0)
+            kept.statistics[name] = thinned_counts(self.statistics[name], places)
         return kept
 
     def split(self, count: int) -> list["DrawTable"]:

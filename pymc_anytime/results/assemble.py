@@ -26,6 +26,7 @@ from pymc_anytime.compat.pymc_sampling import (
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.passes.allowance import INSTANT
+from pymc_anytime.passes.draws import STATISTICS
 from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
@@ -43,6 +44,8 @@ _LONGEST_BUDGET = 100.0  # seconds of the budget that count for that share, sinc
 _SECONDS_TO_CHECK_A_COORDINATE = 1e-3  # at the least, for ArviZ's R-hat and effective size
 _CHECKED_DRAWS = 2000  # evenly spaced ones of a chain, which show any fault that more would
 _USUAL_DRAWS = 2000  # of a chain; time for these is kept from the start, and for more only as they prove to be made
+_SECONDS_A_NUMBER = 2e-8  # of a draw, to copy it into fresh memory when the chains are put side by side
+_MOST_COPIED = 2**20  # numbers of a posterior that PyMC is left to copy, in about ten milliseconds
 _LARGEST_SHARE = 0.4  # of the budget, that the result may take, so that most of it goes to sampling
 _TIMING_SHARE = 0.03  # of the budget, for timing bulky outputs
 _TIMING_SECONDS = 1.0  # the most for that, which is ample for a steady figure
@@ -147,8 +150,8 @@ class Assembler:
 
     def idata(self, arrays: Groups, groups: Mapping[str, xr.Dataset], quiet: bool = False) -> Any:
         """Return the ArviZ result of some arrays, with further ``groups``."""
-        bulky = self._outputs.deferred
         for_pymc = arrays["posterior"]
+        bulky = self._outputs.deferred or sum(array.size for array in for_pymc.values()) > _MOST_COPIED
         if bulky:
             # PyMC would copy the arrays, so it sees only one draw, and its posterior is then replaced.
             for_pymc = {name: array[:, :1] for name, array in for_pymc.items()}
@@ -211,7 +214,8 @@ class Assembler:
             self._time_a_result(chains, _FEW_DRAWS)
             _rehearsed.add(self.checks)
 
-        size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), draws))
+        prepaid = min(draws, _USUAL_DRAWS)
+        size = int(np.clip(_REHEARSED_NUMBERS / (chains * outputs.width), min(draws, _FEW_DRAWS), prepaid))
         seconds = self._time_a_result(chains, size)
         rehearsed_checks = self._checking_seconds if self.checks else 0.0
         labelling_a_draw = _MARGIN * (seconds - rehearsed_checks) / size
@@ -219,11 +223,13 @@ class Assembler:
         if self.checks and checking > allowed_for_checks:
             self.checks = False
             return self.rehearse(chains, draws, budget)
-        prepaid = max(size, min(draws, _USUAL_DRAWS))
         self._labelling_seconds = labelling_a_draw * prepaid + checking
 
         computing_a_draw = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
-        seconds_a_draw = labelling_a_draw + computing_a_draw
+        # Most of a rehearsal's time does not grow with the draws, so a further one costs only its copies.
+        copied = STATISTICS if chains == 1 else chains * (outputs.width + STATISTICS)
+        copying_a_draw = 0.0 if current_clock().virtual else _SECONDS_A_NUMBER * copied
+        seconds_a_draw = copying_a_draw + computing_a_draw
         allowed = _LARGEST_SHARE * budget
         computed_in_time = allowed / max(computing_a_draw, INSTANT)
         built_in_time = prepaid + allowed / max(seconds_a_draw, INSTANT)

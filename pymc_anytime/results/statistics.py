@@ -81,9 +81,14 @@ def draw_statistics(traces: Sequence[DrawTable]) -> xr.Dataset:
     examples = {name: array for trace in traces for name, array in trace.statistics.items()}
     arrays = {}
     for name, example in sorted(examples.items()):
-        absent = np.full_like(example, np.nan if example.dtype.kind == "f" else 0)
+        absent = np.broadcast_to(np.array(np.nan if example.dtype.kind == "f" else 0, example.dtype), example.shape)
         arrays[name] = np.stack([trace.statistics.get(name, absent) for trace in traces])
-    return draws_dataset(arrays, None, None) if arrays else xr.Dataset()
+    if not arrays:
+        return xr.Dataset()
+    # ArviZ takes half a millisecond to label an array, so it sees only the first, and any that have further axes.
+    plain = {name: (("chain", "draw"), array) for name, array in list(arrays.items())[1:] if array.ndim == 2}
+    labelled = draws_dataset({name: array for name, array in arrays.items() if name not in plain}, None, None)
+    return labelled.assign(plain)
 
 
 def check_statistics(findings: Findings, traces: Sequence[int]) -> xr.Dataset:

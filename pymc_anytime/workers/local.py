@@ -40,7 +40,7 @@ def run_locally(
 
 def _run_here(job: Job, overseer: Overseer, stop: StopFlag) -> Any:
     end_turn()
-    worker = Worker(Group(), 0, stop, overseer.report, overseer.offer, new_status(job))
+    worker = Worker(Group(), 0, stop, overseer.report, overseer.offer, new_status(job), in_callers_process=True)
     with stop.watching():
         try:
             return job.run(worker, overseer.begin())

@@ -68,6 +68,7 @@ class Worker:
     report: Callable[[int, dict[str, float]], None]
     offer: Callable[[int, Any], None] = lambda *_: None
     status: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+    in_callers_process: bool = False  # if not, what it offers must be sent
 
     @property
     def position(self) -> np.ndarray:

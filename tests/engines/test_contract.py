@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from support import Y, assert_moments, assert_normal_model, assert_same, fit, mixed_model, normal_model, stop_after
 
 import pymc_anytime as pma
-from pymc_anytime.chain.publishing import stands
+from pymc_anytime.chain.publishing import keeps_earlier_answer
 from pymc_anytime.diagnostics.finding import PASSED, failed
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.engines import registry
@@ -133,7 +133,7 @@ def one_pass(log_evidence, seconds, sound):
     [(0.0, False, True), (-3, False, True), (3, False, False), (0, True, False), (-0.5, True, True)],
 )
 def test_a_sound_answer_stands_against_a_longer_pass_that_is_unsound_or_has_lost_mass(later, sound, kept):
-    assert stands(one_pass(0.0, 1, True), 500, one_pass(later, 2, sound), 1000, cut_short=False) == kept
+    assert keeps_earlier_answer(one_pass(0.0, 1, True), 500, one_pass(later, 2, sound), 1000, cut_short=False) == kept
 
 
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")

@@ -193,7 +193,7 @@ class AnnealedNUTS:
         """
         resumed = self._resumed_draws
         if len(self._traces) >= self._own_chains:
-            new = joined([self._traces.of_chain(chain) for chain in range(self._own_chains)])
+            new = self._traces.selected([self._traces.places_of(chain) for chain in range(self._own_chains)])
             resumed = resumed.thinned(int(most * self._resumed_effective / max(effective, 1)))
             draws = joined([resumed, new.thinned(most - len(resumed))])
             return DrawTable(draws.rows, {name: draws.statistics[name] for name in _KEPT_STATISTICS})

@@ -12,6 +12,7 @@ from pymc_anytime.engines.annealing.checks import check_pass
 from pymc_anytime.engines.annealing.paths import PATHS
 from pymc_anytime.engines.contract import CompiledModel, Engine, Situation, Traits
 from pymc_anytime.engines.mcmc.driver import settings_of
+from pymc_anytime.engines.mcmc.possible_start import possible_start
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
@@ -53,7 +54,9 @@ class Annealing(Engine):
         super().__init__(model)
         self._hierarchy = Hierarchy(model.flat)
         # The user's Python code must not be called before the caller can abandon it.
-        usual = self.target.outputs.example if model.traits.in_python else self.target.starting_point()
+        usual = (
+            self.target.outputs.example if model.traits.in_python else possible_start(model.flat, self.target.density)
+        )
         self._centres = [usual if given is None else given for given in model.initial]
 
     def link(self) -> None:

@@ -141,7 +141,7 @@ class NUTSDriver:
 
     def _record(self, moves: RecordedMoves, traces: Traces) -> None:
         def draws_at(places: np.ndarray) -> DrawTable:
-            chosen = moves.part(places)
+            chosen = moves if len(places) == len(moves.rows) else moves.part(places)
             positions, log_volumes = self.chains.density.positions(chosen.rows)
             log_densities = chosen.log_densities - log_volumes
             return DrawTable(np.column_stack([positions, log_densities, np.zeros(len(places))]), chosen.named())

@@ -13,7 +13,7 @@ from pymc_anytime.engines.mcmc.checks import divergences, energy, where_moves_di
 from pymc_anytime.engines.mcmc.traces import Traces
 from pymc_anytime.fitted.reference import Reference
 from pymc_anytime.passes.allowance import INSTANT, Allowance
-from pymc_anytime.passes.draws import DrawTable, joined, packed, unpacked
+from pymc_anytime.passes.draws import DrawTable, packed, unpacked
 from pymc_anytime.passes.products import Progress, Sample, Summary
 from pymc_anytime.workers.losses import out_of_memory
 
@@ -21,7 +21,6 @@ USUAL_TUNING = 1000  # moves of each chain; PyMC's default
 _LEAST_TUNING = 300  # moves of each chain, below which it may not have reached the posterior
 _MOST_TIME_TUNING = 0.5  # the share of the time; PyMC's defaults also tune for half of their moves
 _FEWEST_MOVES = 100  # of each chain after tuning; with fewer, no check can be trusted
-_FEWEST_KEPT = 2000  # draws of each chain that even a short budget has room for
 _MOST_VALUES = 2**26  # numbers in all draws together, which is half a gigabyte
 _FEWEST_OF_A_LARGE_MODEL = 100  # draws of each chain, whatever memory they take
 _SPARE = 0.01  # the share of a pass that may be left over, as a shorter spell would not repay its Python
@@ -43,8 +42,7 @@ class InterleavedChains(Engine):
     gives_evidence = False
     uses_reference = False
     cumulative = True
-    draws_a_second: ClassVar[int]  # that each chain keeps by default
-    most_draws: ClassVar[int]  # that it keeps by default, however long the budget is
+    most_draws: ClassVar[int]  # that each chain keeps by default, however long the budget is
 
     _traces: Traces | None = None
     _warm_up: DrawTable | None = None  # the tuning draws of the returned chains, end to end, if they are kept
@@ -65,13 +63,12 @@ class InterleavedChains(Engine):
         """Return what ``sample_stats`` says of some draws."""
         return draws.statistics
 
-    def usual_draws(self, seconds: float) -> int:
-        """Return more draws for a longer budget, as far as the memory allows."""
+    def usual_draws(self) -> int:
+        """Return the draws that a chain keeps by default, as far as the memory allows."""
         outputs = self.target.outputs
         room = _MOST_VALUES / self.options.returned_chains / max(outputs.layout.size, outputs.width)
-        wanted = np.clip(self.draws_a_second * seconds, _FEWEST_KEPT, self.most_draws)
         # Thinned draws are nearly independent, so twice the target is ample.
-        wanted = max(wanted, 2 * (self.options.target_ess or 0) / self.options.returned_chains)
+        wanted = max(self.most_draws, 2 * (self.options.target_ess or 0) / self.options.returned_chains)
         return int(max(min(wanted, room), _FEWEST_OF_A_LARGE_MODEL))
 
     @property
@@ -114,7 +111,7 @@ class InterleavedChains(Engine):
         end = allowance.end_with(0) if allowance.last else allowance.chain_end
         self._tune(now + _MOST_TIME_TUNING * (end - now), self._tuning, resumed)
         if self._tuning is not None and self._tuning.moves_of[:size].all():
-            self._warm_up = self._of_one_length([self._tuning.of_chain(chain) for chain in range(size)], math.inf)
+            self._warm_up = self._of_one_length(self._tuning, list(map(self._tuning.places_of, range(size))), math.inf)
         self._traces = traces
 
     def _new_tuning_traces(self) -> Traces:
@@ -144,17 +141,20 @@ class InterleavedChains(Engine):
             closing = allowance.end_with(draws) - allowance.end_with(draws + rate * spare) if rate else spare
             until = now + spare * spare / (spare + closing)
 
-    def _of_one_length(self, traces: Sequence[DrawTable], most: float) -> DrawTable:
-        length = int(min(most, *map(len, traces)))
-        draws = joined([trace.thinned(length) for trace in traces])
+    def _of_one_length(self, traces: Traces, places: Sequence[np.ndarray], most: float) -> DrawTable:
+        """Return the draws at some ``places`` for each chain, thinned to one length, with their statistics."""
+        draws = traces.selected(places, int(min(most, *map(len, places))))
         return DrawTable(draws.rows, self._statistics(draws))
 
-    def _waiting_traces(self, waiting: list[int], active: int) -> list[DrawTable]:
-        """Only its last state is biased, so the dropped chain's earlier draws are shared among the others."""
+    def _waiting_places(self, waiting: list[int], active: int) -> list[np.ndarray]:
+        """Return the places of the K waiting chains' draws.
+
+        The chain that was moving at the deadline is dropped. Only its last state is length-biased, so its earlier draws
+        are shared among the others.
+        """
         assert self._traces is not None
-        extra = self._traces.of_chain(active)[:-1]
-        shares = np.array_split(np.arange(len(extra)), len(waiting))
-        return [joined([extra[own], self._traces.of_chain(chain)]) for chain, own in zip(waiting, shares, strict=True)]
+        shares = np.array_split(self._traces.places_of(active)[:-1], len(waiting))
+        return [np.append(share, self._traces.places_of(chain)) for chain, share in zip(waiting, shares, strict=True)]
 
     def _sample(self, most: int) -> Sample:
         assert self._traces is not None
@@ -162,9 +162,9 @@ class InterleavedChains(Engine):
         state = self._state()
         waiting = [chain for chain in range(traces.chains) if chain != state["active"]]
         final_states = DrawTable(np.array(state["positions"])[waiting])
-        own = self._waiting_traces(waiting, state["active"])
+        own = self._waiting_places(waiting, state["active"])
         if all(map(len, own)):
-            draws = self._of_one_length(own, most)
+            draws = self._of_one_length(traces, own, most)
         else:
             unevaluated = np.full((len(waiting), 2), math.nan)
             draws = DrawTable(np.hstack([final_states.rows, unevaluated]), {"moves": np.zeros(len(waiting), dtype=int)})

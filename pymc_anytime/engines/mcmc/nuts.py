@@ -6,32 +6,23 @@ from typing import Any
 import numpy as np
 
 from pymc_anytime.compiled.waiting import Loop
-from pymc_anytime.core.clock import Clock
-from pymc_anytime.core.schedule import new_rota
 from pymc_anytime.engines.contract import CompiledModel, Traits, Unsuited
 from pymc_anytime.engines.mcmc.driver import NUTSDriver, settings_of
-from pymc_anytime.engines.mcmc.interleaved import USUAL_TUNING, InterleavedChains
+from pymc_anytime.engines.mcmc.interleaved import InterleavedChains
+from pymc_anytime.engines.mcmc.possible_start import gradients_off_the_clock, possible_start
 from pymc_anytime.engines.mcmc.traces import Traces
-from pymc_anytime.kernels.evaluation import Evaluation
 from pymc_anytime.kernels.nuts.chains import NUTS_LOOPS
 from pymc_anytime.kernels.nuts.first_points import jittered
-from pymc_anytime.model.density import Density
 from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.passes.draws import DrawTable
 
 _AMPLE_TUNING = 400  # moves of each chain, after which the coordinates gain little from more
+_MOST_TUNING = 5000  # moves of each chain, where they are cheap; only so many show the shape of a tail
 _AMPLE_SHARE = 0.2  # of the time that tuning may take; unless tune is given, it stops there once it is ample
 _FOR_THE_STEPS = 0.15  # the share of the tuning that follows the last fit; Stan's windows leave about as much
 _RETUNING = 50  # moves of each chain that adapt the step to refitted coordinates, when a checkpoint is resumed
 _GRADIENTS_NEEDED = 20_000  # for a first answer that could have an effective sample size of some hundreds
 _SHORTEST_PASS = 0.1  # seconds; judging a shorter one would take longer than making it
-
-
-def gradients_off_the_clock(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a density and its gradients at some points, before the budget has begun."""
-    evaluation = Evaluation(density, np.ascontiguousarray(points), Clock(), 1.0)
-    evaluation.rotate(np.array(new_rota(0.0)), math.inf, float(len(points)))
-    return evaluation.parts.target(), evaluation.gradients
 
 
 class CompiledNUTS(InterleavedChains):
@@ -40,8 +31,7 @@ class CompiledNUTS(InterleavedChains):
     name = "nuts"
     takes = frozenset({"target_accept", "max_treedepth"})
     needs_gradient = True
-    draws_a_second = 4000
-    most_draws = 50_000
+    most_draws = 100_000
 
     @classmethod
     def may_suit(cls, traits: Traits) -> bool:
@@ -57,7 +47,7 @@ class CompiledNUTS(InterleavedChains):
         super().__init__(model)
         self.density.link()
         rng = np.random.default_rng(model.seeds)
-        usual = self.target.starting_point()
+        usual = possible_start(model.flat, self.density)
         centres = [usual if given is None else given for given in model.initial]
         self._starts = np.vstack([jittered(each, 1, self.density, gradients_off_the_clock, rng) for each in centres])
         if len(self._starts) < len(centres):
@@ -102,7 +92,7 @@ class CompiledNUTS(InterleavedChains):
         driver = self._driver
         began = self.chain.evaluator.now()
         seconds = until - began
-        wanted = self._returned * (self.options.tune or USUAL_TUNING)
+        wanted = self._returned * (self.options.tune or _MOST_TUNING)
         fitting = 1 - _FOR_THE_STEPS
         if self.options.tune is None:
             driver.warm_up(int(fitting * _AMPLE_TUNING * self._returned), began + fitting * seconds, kept)

@@ -131,7 +131,6 @@ class PyMCSteps(InterleavedChains):
     name = "steps"
     takes = frozenset({"step", "callback", "nuts_sampler", "backend", "step_kwargs", "target_accept", "max_treedepth"})
     evaluates_density = False
-    draws_a_second = 400
     most_draws = 20_000
 
     def __init__(self, model: CompiledModel) -> None:

@@ -1,12 +1,12 @@
 """The draws of Markov chains that take turns, thinned so that they never outgrow a limit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_anytime.passes.draws import COUNTS, DrawTable, joined
+from pymc_anytime.passes.draws import COUNTS, DrawTable, evenly_spaced, joined, thinned_counts
 
 
 class _Energy:
@@ -99,15 +99,37 @@ class Traces:
             self._parts = [joined(self._parts)]
         return self._parts[0]
 
-    def of_chain(self, chain: int) -> DrawTable:
-        """Return one chain's draws. Each counts the moves since the draw before, and the last also those after it."""
-        kept = self.kept()
-        draws = kept[kept.statistics["chain"] == chain]
+    def places_of(self, chain: int) -> np.ndarray:
+        """Return where one chain's draws lie among those that are ``kept``."""
+        return np.flatnonzero(self.kept().statistics["chain"] == chain)
+
+    def counts_of(self, name: str) -> np.ndarray:
+        """Return one of the ``COUNTS`` for each kept draw.
+
+        Each draw counts its chain's moves since the draw before, and a chain's last draw also those after it.
+        """
+        totals = self.moves_of if name == "moves" else self.divergent_of
+        counts = np.empty(len(self), dtype=int)
+        for chain in range(self.chains):
+            places = self.places_of(chain)
+            so_far = self.kept().statistics[name][places]
+            so_far[-1:] = totals[chain]
+            counts[places] = np.diff(so_far, prepend=0)
+        return counts
+
+    def selected(self, traces: Sequence[np.ndarray], most: int | None = None) -> DrawTable:
+        """Return traces end to end, each given by the places of its draws, and thinned to the ``most`` draws.
+
+        The draws are copied only once, since there may be hundreds of thousands.
+        """
+        chosen = [evenly_spaced(len(places), most or len(places)) for places in traces]
+        draws = self.kept()[np.concatenate([places[own] for places, own in zip(traces, chosen, strict=True)])]
         del draws.statistics["chain"]
         del draws.statistics["turn"]
-        for name, totals in (("moves", self.moves_of), ("divergent_moves", self.divergent_of)):
-            draws.statistics[name][-1:] = totals[chain]
-            draws.statistics[name] = np.diff(draws.statistics[name], prepend=0)
+        for name in COUNTS:
+            counts = self.counts_of(name)
+            thinned = [thinned_counts(counts[places], own) for places, own in zip(traces, chosen, strict=True)]
+            draws.statistics[name] = np.concatenate(thinned)
         return draws
 
     def bfmi(self, chain: int) -> float:

@@ -16,7 +16,7 @@ from pymc_anytime.kernels.nuts.transport import Transported, compiled_transport
 from pymc_anytime.kernels.nuts.tree import STATISTICS, NUTSWorkspace, rotate_chains, slots_needed
 from pymc_anytime.model.density import Density
 
-_RECORDED_NUMBERS = 2**21  # floats in the records of one spell, which is 16 MiB; a full record ends the spell
+_RECORDED_NUMBERS = 2**18  # floats in the records of one spell, which then stay in cache; a full record ends the spell
 _FEWEST_RECORDS = 64  # moves that fit in a spell however wide a row is, so that they repay the work of starting it
 _DENSITIES = 2  # columns of a row after its coordinates: the base and the likelihood
 

@@ -92,6 +92,16 @@ def evaluate(phases: Phases, slot: int) -> None:
 
 
 @inlined
+def energy_at(phases: Phases, slot: int) -> float:
+    """Return the energy of a slot that has been evaluated."""
+    dim = phases.momenta.shape[1]
+    squared_momentum = 0.0
+    for j in range(dim):
+        squared_momentum += phases.momenta[slot, j] * phases.momenta[slot, j]
+    return squared_momentum / 2 - phases.rows[slot, dim] - phases.rows[slot, dim + 1]
+
+
+@inlined
 def leap(phases: Phases, source: int, target: int, angle: float, beta: float) -> float:
     """Make one step from a slot to another or the same, and return the energy there, which may be NaN.
 

@@ -1,8 +1,8 @@
 """The posterior in coordinates in which it is nearly a standard normal.
 
-A transport map (Parno and Marzouk, 2018) takes them to the model's own: first a ``Whitening``, and then each
-``LevelMap``. What lies between those two are the *scores*. The standard normal is the reference, so ``base`` is its log
-density, and ``likelihood`` is the rest of the posterior's.
+A transport map (Parno and Marzouk, 2018) takes them to the model's own: first a ``Whitening``, then ``Warps``, and then
+each ``LevelMap``. What the levels are given are the *scores*. The standard normal is the reference, so ``base`` is its
+log density, and ``likelihood`` is the rest of the posterior's.
 """
 
 import math
@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_anytime.compiled import vector_math
 from pymc_anytime.compiled.jit import FAST_MATH, address_of, cached, inlined, use_widest_vectors
 from pymc_anytime.compiled.pointers import TuplePointer, loader
 from pymc_anytime.fitted.low_rank import Whitening
+from pymc_anytime.fitted.warps import Warps
 from pymc_anytime.kernels.nuts.levels import LevelMap, load_level, pull_back, to_scores, to_values
 from pymc_anytime.model.density import Density
 from pymc_anytime.model.signature import SIGNATURE, call_density, call_for_each
@@ -41,13 +43,18 @@ class _TransportWorkspace(NamedTuple):
     inner: np.ndarray
     log_volume: float
 
+    warps: Warps
+
+    warp_table: (
+        np.ndarray
+    )  # a row for the warped coordinates, for their slopes, and for the slopes of those slopes' logs
     model_row: np.ndarray
     model_gradient: np.ndarray
     added_parts: np.ndarray  # what a stretch adds along each direction
 
 
 def _new_workspace(
-    task: np.ndarray, address: int, handle: int, width: int, levels: list[int], whitening: Whitening
+    task: np.ndarray, address: int, handle: int, width: int, levels: list[int], whitening: Whitening, warps: Warps
 ) -> _TransportWorkspace:
     """Return the workspace for a model's density whose rows have this ``width``."""
     return _TransportWorkspace(
@@ -61,6 +68,8 @@ def _new_workspace(
         extra_stretches=whitening.stretches - 1,
         inner=whitening.inner.copy(),
         log_volume=whitening.log_volume,
+        warps=warps,
+        warp_table=np.zeros((3, len(warps.members))),
         model_row=np.zeros(width),
         model_gradient=np.zeros(len(whitening.centre)),
         added_parts=np.zeros(len(whitening.stretches)),
@@ -72,7 +81,7 @@ def _identity(dim: int) -> Whitening:
 
 
 # Only the types of this example's fields matter.
-_load = loader(_new_workspace(np.zeros(1, dtype=np.int64), 0, 0, 1, [], _identity(1)))
+_load = loader(_new_workspace(np.zeros(1, dtype=np.int64), 0, 0, 1, [], _identity(1), Warps.none()))
 
 
 @inlined
@@ -88,6 +97,41 @@ def _stretch(work: _TransportWorkspace, vector: np.ndarray) -> None:
         added_part = work.added_parts[k]
         for j in range(dim):
             vector[j] += added_part * work.directions[k, j]
+
+
+@inlined
+def _warp(work: _TransportWorkspace, vector: np.ndarray) -> float:
+    """Warp a vector, and return the log of the determinant. The formulas are those of ``Warps.pulled_back``."""
+    warps = work.warps
+    values = work.warp_table[0]
+    slopes = work.warp_table[1]
+    of_log_slopes = work.warp_table[2]
+    for k in range(len(values)):
+        values[k] = vector[warps.members[k]]
+    log_volume = 0.0
+    for k in range(len(values)):
+        y = values[k]
+        root = math.sqrt(1 + y * y)
+        arcsinh = math.copysign(vector_math.log(abs(y) + root), y)
+        growth = vector_math.exp(warps.powers[k] * arcsinh + warps.skews[k])
+        sinh = (growth - 1 / growth) / 2
+        cosh = (growth + 1 / growth) / 2
+        values[k] = warps.centres[k] + warps.scales[k] * sinh
+        slopes[k] = warps.scales[k] * warps.powers[k] * cosh / root
+        of_log_slopes[k] = (warps.powers[k] * sinh / cosh - y / root) / root
+        log_volume += vector_math.log(slopes[k])
+    for k in range(len(values)):
+        vector[warps.members[k]] = values[k]
+    return log_volume
+
+
+@inlined
+def _pull_back_warps(work: _TransportWorkspace, gradient: np.ndarray) -> None:
+    """Take a gradient back through the last ``_warp``, and add that of the determinant."""
+    slopes = work.warp_table[1]
+    of_log_slopes = work.warp_table[2]
+    for k, member in enumerate(work.warps.members):
+        gradient[member] = slopes[k] * gradient[member] + of_log_slopes[k]
 
 
 def _call(handle: int, row: np.ndarray, out: np.ndarray, beta: float) -> None:
@@ -109,7 +153,7 @@ def _call(handle: int, row: np.ndarray, out: np.ndarray, beta: float) -> None:
     _stretch(work, position)
     for j in range(dim):
         position[j] = work.centre[j] + work.outer[j] * position[j]
-    log_volume = work.log_volume
+    log_volume = work.log_volume + _warp(work, position)
     for address in work.levels:
         log_volume += to_values(load_level(address), position)
     if work.task[0] == _TO_POSITION:
@@ -133,6 +177,7 @@ def _call(handle: int, row: np.ndarray, out: np.ndarray, beta: float) -> None:
     # Take the gradient back through the map.
     for place in range(len(work.levels) - 1, -1, -1):
         pull_back(load_level(work.levels[place]), gradient)
+    _pull_back_warps(work, gradient)
     for j in range(dim):
         gradient[j] *= work.outer[j]
     _stretch(work, gradient)
@@ -146,15 +191,24 @@ compiled_transport = cached(_call, nogil=False, fastmath=FAST_MATH, _nrt=False, 
 class Transported(Wrapper):
     """A linked and differentiable density, behind a map. Without a ``whitening`` its coordinates are the scores."""
 
-    def __init__(self, inner: Density, levels: Sequence[LevelMap] = (), whitening: Whitening | None = None) -> None:
+    def __init__(
+        self,
+        inner: Density,
+        levels: Sequence[LevelMap] = (),
+        whitening: Whitening | None = None,
+        warps: Warps | None = None,
+    ) -> None:
         super().__init__(inner)
         self.levels = levels
         self.whitening = _identity(self.dim) if whitening is None else whitening
+        self.warps = Warps.none() if warps is None else warps
         self._task = np.array([_EVALUATE], dtype=np.int64)
         # The workspace holds only the addresses of these, so they must be kept alive here.
         self._level_pointers = [TuplePointer(level) for level in levels]
         addresses = [pointer.address for pointer in self._level_pointers]
-        work = _new_workspace(self._task, inner.address, inner.handle, inner.width, addresses, self.whitening)
+        work = _new_workspace(
+            self._task, inner.address, inner.handle, inner.width, addresses, self.whitening, self.warps
+        )
         self._pointer = TuplePointer(work)
         self.address = address_of(compiled_transport, SIGNATURE)
 
@@ -181,4 +235,4 @@ class Transported(Wrapper):
         """Undo ``positions``."""
         scores = np.array(positions, order="C")
         self._for_each(_TO_SCORES, positions, scores)
-        return self.whitening.whitened(scores - self.whitening.centre)
+        return self.whitening.whitened(self.warps.unwarped(scores) - self.whitening.centre)

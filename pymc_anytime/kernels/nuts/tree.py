@@ -15,9 +15,9 @@ import numpy as np
 from pymc_anytime.compiled.jit import FAST_MATH, cached, inlined, use_widest_vectors
 from pymc_anytime.core.clock import read
 from pymc_anytime.core.schedule import serial_schedule
-from pymc_anytime.kernels.nuts.leapfrog import Phases, copy, draw_normals, evaluate, leap, uniform
+from pymc_anytime.kernels.nuts.leapfrog import Phases, copy, draw_normals, energy_at, evaluate, uniform
+from pymc_anytime.kernels.nuts.refinement import DIVERGENT_ERROR, RefinedStep, refined_step
 
-_DIVERGENT_ERROR = 1000.0  # nats of energy, beyond which a trajectory has diverged, as in Stan and PyMC
 _LONGEST_STEP = math.pi / 3  # radians; a quarter of a turn already gives an independent draw of the reference
 
 # The slots of phase space. The momentum at each end of the trajectory faces outward.
@@ -25,8 +25,9 @@ _BACKWARD_END = 0  # the earliest point of the trajectory
 _FORWARD_END = 1  # the latest
 _CANDIDATE = 2  # the point that has been drawn from the subtree under way
 _CHOSEN = 3  # the point that has been drawn from the whole trajectory
-_FIRST_LEAF = 4  # of the subtree under way
-_LATER_LEAVES = 5  # the first of the slots that its other leaves share
+_SPARE = 4  # for the way back from a divided step
+_FIRST_LEAF = 5  # of the subtree under way
+_LATER_LEAVES = 6  # the first of the slots that its other leaves share
 
 
 class _Statistics(NamedTuple):
@@ -69,7 +70,8 @@ class _LeafTotals(NamedTuple):
     """What all leaves of a trajectory have shown so far, with those of a subtree that failed."""
 
     leaves: int
-    acceptance: float  # the sum of their Metropolis acceptance probabilities
+    gradients: int  # more than the leaves where steps were divided
+    acceptance: float  # the sum of their Metropolis acceptance probabilities, with zero for a divided step
     largest_error: float  # in size; it keeps its sign
     now: float  # the clock's reading after the last
 
@@ -77,7 +79,7 @@ class _LeafTotals(NamedTuple):
 class _Subtree(NamedTuple):
     """The outcome of one doubling."""
 
-    failed: bool  # whether it diverged or turned within itself, so that none of its leaves may be chosen
+    failed: bool  # whether it diverged, turned or was not reversible, so that none of its leaves may be chosen
     diverged: bool
     last_slot: int  # of its outermost leaf
     log_weight: float  # of all its leaves
@@ -181,15 +183,18 @@ def _begin(work: NUTSWorkspace, chain: int) -> float:
 
 
 @inlined
-def _with_leaf(totals: _LeafTotals, error: float, now: float) -> _LeafTotals:
-    acceptance = totals.acceptance + math.exp(min(-error, 0.0))
+def _with_leaf(totals: _LeafTotals, error: float, step: RefinedStep) -> _LeafTotals:
+    # Tuning must see that a step was too long, although its division has hidden the error.
+    acceptance = 0.0 if step.divided else math.exp(min(-error, 0.0))
     largest_error = error if abs(error) > abs(totals.largest_error) else totals.largest_error
-    return _LeafTotals(totals.leaves + 1, acceptance, largest_error, now)
+    return _LeafTotals(
+        totals.leaves + 1, totals.gradients + step.gradients, totals.acceptance + acceptance, largest_error, step.now
+    )
 
 
 @inlined
 def _build_subtree(
-    work: NUTSWorkspace, end: int, depth: int, step: float, first_energy: float, totals: _LeafTotals
+    work: NUTSWorkspace, end: int, depth: int, angle: float, first_energy: float, totals: _LeafTotals
 ) -> tuple[_Subtree, _LeafTotals]:
     """Go on from an ``end`` for up to ``2 ** depth`` steps, and draw a candidate among the leaves by their weights."""
     phases = work.phases
@@ -199,15 +204,16 @@ def _build_subtree(
     log_weight = -math.inf
     candidate_leaf = 0
     candidate_error = 0.0
+    energy = energy_at(phases, end)
     for leaf in range(1 << depth):
         slot = _slot(leaf)
-        error = leap(phases, last_slot, slot, step, 1.0) - first_energy
+        step = refined_step(phases, last_slot, slot, _SPARE, angle, energy, work.abandon_at)
         last_slot = slot
-        if math.isnan(error):
-            error = math.inf
-        totals = _with_leaf(totals, error, read(phases.clock))
-        diverged = error > _DIVERGENT_ERROR
-        failed = diverged or totals.now > work.abandon_at or _subtrees_turn(phases, leaf)
+        energy = step.energy
+        error = energy - first_energy
+        totals = _with_leaf(totals, error, step)
+        diverged = error > DIVERGENT_ERROR
+        failed = diverged or not step.reversible or _subtrees_turn(phases, leaf)
         if failed:
             break
         log_weight = _log_add_exp(log_weight, -error)
@@ -239,7 +245,7 @@ def _move(work: NUTSWorkspace, chain: int) -> None:
     step = work.steps[chain]
     began = read(phases.clock)
     first_energy = _begin(work, chain)
-    totals = _LeafTotals(leaves=0, acceptance=0.0, largest_error=0.0, now=began)
+    totals = _LeafTotals(leaves=0, gradients=0, acceptance=0.0, largest_error=0.0, now=began)
     log_weight = 0.0  # of the whole trajectory
     forward_steps = 0
     chosen_index = 0  # the steps from the start to the chosen point, which are negative backward in time
@@ -275,7 +281,7 @@ def _move(work: NUTSWorkspace, chain: int) -> None:
     statistics = _Statistics(
         chain=float(chain),
         tree_depth=float(depth),
-        n_steps=float(totals.leaves),
+        n_steps=float(totals.gradients),
         index_in_trajectory=float(chosen_index),
         reached_max_treedepth=0.0 if stopped else 1.0,
         diverging=1.0 if diverged else 0.0,

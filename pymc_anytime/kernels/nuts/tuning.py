@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_anytime.fitted.low_rank import Whitening, fit_whitening
 from pymc_anytime.fitted.regions import NEGLIGIBLE
+from pymc_anytime.fitted.warps import Warps, fit_warps
 from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings
 from pymc_anytime.kernels.nuts.first_points import climbed
 from pymc_anytime.kernels.nuts.levels import LevelMap, Sites, level_of
@@ -28,6 +29,9 @@ _GAIN = 3.0  # the change in the log of the step for each unit of error in accep
 MOST_FITTED = 1000  # draws that a fit looks at; each costs a gradient, and a diagonal and a few directions need no more
 _FEWEST_FITTED = 4  # draws with gradients; a fit needs some to find a direction, and others to scale it
 _LEAST_FINITE_SHARE = 0.5  # of the draws must have gradients; with fewer, the time ran out or the map has failed
+_MOST_WORSENING = 4  # the factor on a fit's divergence from one window to the next; chance gives about two
+_FAIR_SHARE = 0.1  # of a window's draws; an excursion may take most of a window
+_JUDGED_DRAWS = 100  # at most, that measure this share
 _SITE_DRAWS = 24  # at most, at which the sites are measured; each costs two gradients a level, and gives only a median
 _LAGGING_SDS = 6  # of the log density; a draw so far below the others has yet to arrive, and is left out of a fit
 _BETTER_QUANTILE = 0.75  # of the log densities, which stands for the better points even if most of them lag
@@ -53,6 +57,19 @@ def usual_step(steps: np.ndarray) -> float:
     return float(np.median(steps[len(steps) // 2 :]))
 
 
+def _fit_scores(scores: np.ndarray, gradients: np.ndarray) -> tuple[Whitening, Warps, float]:
+    """Return the maps from a standard normal to some scores, and their Fisher divergence."""
+    whitening, divergence = fit_whitening(scores, gradients)
+    warps = fit_warps(scores)
+    if len(warps.members):
+        unwarped = warps.unwarped(scores)
+        behind_warps, warped_divergence = fit_whitening(unwarped, warps.pulled_back(unwarped, gradients))
+        # Warps can also bend a straight ridge, which does more harm than a skew.
+        if warped_divergence < divergence:
+            return behind_warps, warps, warped_divergence
+    return whitening, Warps.none(), divergence
+
+
 class Tuner:
     """Tunes some ``chains`` on the posterior ``density``."""
 
@@ -62,6 +79,7 @@ class Tuner:
         self._chains = chains
         self._gradients = gradients
         self.fits = 0  # of the coordinates to draws, so far
+        self._divergence = math.inf  # of the fit that is in use
         chains.density = Transported(density)
 
     @np.errstate(all="ignore")
@@ -95,9 +113,24 @@ class Tuner:
         finite = np.isfinite(gradients + scores).all(axis=1)
         sd_of_log_density = math.sqrt(dim / 2)  # for a normal
         usable = finite & near_the_top(log_densities, _LAGGING_SDS * sd_of_log_density)
-        if finite.sum() >= _LEAST_FINITE_SHARE * count and usable.sum() >= _FEWEST_FITTED:
-            self._use(Transported(self._density, levels, fit_whitening(scores[usable], gradients[usable])))
-            self.fits += 1
+        if finite.sum() < _LEAST_FINITE_SHARE * count or usable.sum() < _FEWEST_FITTED:
+            return
+        whitening, warps, divergence = _fit_scores(scores[usable], gradients[usable])
+        self.fits += 1
+        # A far worse fit comes from an excursion into a tail, unless the chains have left the old place for good.
+        if divergence > _MOST_WORSENING * self._divergence and self._still_suits(draws):
+            return
+        self._use(Transported(self._density, levels, whitening, warps))
+        self._divergence = divergence
+
+    def _still_suits(self, draws: np.ndarray) -> bool:
+        """Return whether the coordinates in use suit a fair share of some draws about as well as they once did."""
+        density = self._chains.density
+        points = density.coordinates(draws[:: math.ceil(len(draws) / _JUDGED_DRAWS)])
+        _, gradients = self._gradients(density, points)
+        # For a standard normal each gradient is minus its point.
+        misfits = np.square(points + gradients).mean(axis=1)
+        return bool(np.mean(misfits <= _MOST_WORSENING * self._divergence) >= _FAIR_SHARE)
 
     def during(self, window: float, settings: NUTSSettings) -> tuple[NUTSSettings, float]:
         """Return the settings and the gain for a window in which each chain makes this many moves."""

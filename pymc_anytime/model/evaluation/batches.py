@@ -91,6 +91,13 @@ class BatchFunction:
             self.quick = not interpreter.looped
             self._rows_at_once = 1 + _NUMBERS_AT_ONCE // interpreter.widest
 
+    def loops_in_python(self, example: np.ndarray) -> bool:
+        """Return whether the interpreter has the graph, and must take the rows one by one."""
+        if self._compiled:
+            return False
+        self.link(example)
+        return not self.quick
+
     def mismatch(self, rows: np.ndarray) -> str:
         """Name an Op whose interpreted result at some rows is not PyTensor's, or return nothing."""
         try:

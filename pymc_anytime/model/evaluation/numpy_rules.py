@@ -5,11 +5,12 @@ rule returns None for a case that it does not cover, and the interpreter then ta
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import special
@@ -57,10 +58,22 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+def _composite(op: Any, *arrays: np.ndarray) -> np.ndarray:
+    """Apply a scalar Op that holds a graph, such as PyTensor makes of x ** 3."""
+    values = dict(zip(op.fgraph.inputs, arrays, strict=True))
+    for node in op.fgraph.toposort():
+        (output,) = node.outputs
+        operands = [entry.data if isinstance(entry, Constant) else values[entry] for entry in node.inputs]
+        values[output] = np.asarray(_function_of(node.op, output.dtype)(*operands), output.dtype)
+    return np.asarray(values[op.fgraph.outputs[0]])
+
+
 def _function_of(op: Any, dtype: str) -> Callable[..., Any]:
     """Return NumPy's or SciPy's form of a scalar Op."""
     if type(op) in _FUNCTIONS:
         return _FUNCTIONS[type(op)]
+    if isinstance(op, ps.Composite):
+        return partial(_composite, op)
     if not getattr(op, "nfunc_spec", None):
         return np.vectorize(op.impl, [dtype])
     name, operands, _ = op.nfunc_spec
@@ -102,6 +115,9 @@ def _dot(node: Any, left: Value, right: Value) -> np.ndarray:
     left_axes = "ij" if node.inputs[0].ndim == 2 else "j"
     right_axes = "jk" if node.inputs[1].ndim == 2 else "j"
     result_axes = (left_axes + right_axes).replace("j", "") + "n"
+    if left.array.ndim == 2 and not left.has_rows:
+        # The usual product of data and parameters is one call of BLAS.
+        return np.tensordot(left.array, right.array, axes=1)
     if left.has_rows:
         left_axes += "n"
     if right.has_rows:

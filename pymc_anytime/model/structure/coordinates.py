@@ -79,14 +79,14 @@ class Coordinates(Layout):
         super().__init__(example)
         self.walled = sorted(walled)
 
-    def split(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+    def split(self, vectors: np.ndarray, copy: bool = True) -> dict[str, np.ndarray]:
         """Return the value variables at some positions."""
         if self.walled:
             vectors = np.array(vectors, dtype=float)
         for name in self.walled:
             span = self.slots[name].span
             vectors[..., span] = _logit(vectors[..., span], np)
-        return super().split(vectors)
+        return super().split(vectors, copy)
 
     def join(self, arrays: Mapping[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray:
         """Return the positions of value variables that share the axes ``leading``."""

@@ -7,8 +7,9 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_anytime.engines.mcmc.nuts import gradients_off_the_clock
+from pymc_anytime.engines.mcmc.possible_start import gradients_off_the_clock
 from pymc_anytime.fitted.low_rank import fit_whitening
+from pymc_anytime.fitted.warps import fit_warps
 from pymc_anytime.kernels.nuts.chains import NUTSChains
 from pymc_anytime.kernels.nuts.tuning import Tuner
 from pymc_anytime.model.graph_density import GraphDensity
@@ -70,6 +71,40 @@ def test_fewer_draws_than_dimensions_find_a_low_rank():
     directions = np.linalg.qr(rng.normal(size=(dim, 2)))[0]
     root = scales[:, None] * (np.eye(dim) + directions * [20, -0.9] @ directions.T)
     noise = rng.normal(size=(150, dim))
-    fit = fit_whitening(5 + noise @ root.T, -noise @ np.linalg.inv(root))
+    fit, _ = fit_whitening(5 + noise @ root.T, -noise @ np.linalg.inv(root))
     spreads = np.linalg.svd(fit.whitened(root.T), compute_uv=False)
     assert spreads.min() > 0.5 and spreads.max() < 2 and stats.iqr(spreads) < 0.2
+
+
+def test_warps_have_their_inverse_determinant_and_gradient():
+    density, mapped = tuned("centred")
+    dim = density.dim
+    warps = fit_warps(np.log(np.random.default_rng(0).gamma(np.resize([0.5, 1e4], dim), size=(300, dim))))
+    assert 0 < len(warps.members) < dim
+    warped = type(mapped)(density, warps=warps)
+    points = np.random.default_rng(1).normal(size=dim) + 1e-6 * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
+    positions, log_volumes = warped.positions(points)
+    values, gradients = gradients_off_the_clock(warped, points)
+    np.testing.assert_allclose(warped.coordinates(positions), points, atol=1e-9)
+    slopes = np.diagonal(positions[1 : 1 + dim] - positions[1 + dim :]) / 2e-6
+    np.testing.assert_allclose(np.log(slopes).sum(), log_volumes[0], atol=1e-5)
+    np.testing.assert_allclose((values[1 : 1 + dim] - values[1 + dim :]) / 2e-6, gradients[0], rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(warps.pulled_back(points, gradients_off_the_clock(density, positions)[1]), gradients)
+
+
+def test_an_excursion_does_not_replace_good_coordinates_but_a_lasting_move_does():
+    with pm.Model() as model:
+        pm.StudentT("x", 30, shape=3)
+    flat = FlatModel(model)
+    density = GraphDensity(flat, origin(flat, drawn=False), True, {})
+    density.link()
+    rng = np.random.default_rng(0)
+    chains = NUTSChains(np.zeros((1, 3)), 1.0)
+    tuner = Tuner(density, Hierarchy(flat), chains, gradients_off_the_clock)
+    tuner.refit(rng.standard_t(30, (300, 3)))
+    good = chains.density
+    far = rng.normal(0, 6, (200, 3)).clip(-7, 7)
+    tuner.refit(np.vstack([rng.standard_t(30, (100, 3)), far]))
+    assert chains.density is good
+    tuner.refit(far)
+    assert chains.density is not good

@@ -13,11 +13,18 @@ from support import QUIET, assert_moments
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.core.schedule import COMPLETED, new_rota
-from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings
+from pymc_anytime.kernels.nuts.chains import NUTSChains, NUTSSettings, RecordedMoves
 from pymc_anytime.kernels.nuts.transport import Transported
 from pymc_anytime.model.graph_density import GraphDensity
 from pymc_anytime.model.prior import origin
 from pymc_anytime.model.structure.flat_model import FlatModel
+
+
+def unmapped(model):
+    flat = FlatModel(model)
+    density = GraphDensity(flat, origin(flat, drawn=False), True, {})
+    density.link()
+    return Transported(density)
 
 
 @cache
@@ -25,10 +32,7 @@ def funnel():
     """Trajectories are longer where v is higher."""
     with pm.Model() as model:
         pm.Normal("x", 0, 3 * pt.exp(pm.Normal("v", 0, 0.7)), shape=4)
-    flat = FlatModel(model)
-    density = GraphDensity(flat, origin(flat, drawn=False), True, {})
-    density.link()
-    return Transported(density)
+    return unmapped(model)
 
 
 def states_at_deadlines(size, queries=3000):
@@ -53,13 +57,33 @@ def test_the_extra_chain_removes_the_length_bias():
     assert states_at_deadlines(1).mean() > 10 * 0.7 / math.sqrt(3000)
 
 
+def many_moves(chains, settings, spells=8):
+    rng = np.random.default_rng(0)
+    parts = []
+    for _ in range(spells):
+        chains.start(settings, 0, math.inf, rng).rotate(np.array(new_rota(0.0, chains.active)), math.inf, math.inf)
+        parts.append([array.copy() for array in chains.take(chains.made)])
+    return RecordedMoves(*map(np.vstack, zip(*parts, strict=True)))
+
+
+def test_divided_steps_reach_into_a_neck_and_keep_the_target():
+    """The chains' own step is stable only where x has a scale above a half."""
+    with pm.Model() as model:
+        pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 1.2)), shape=2)
+    chains = NUTSChains(np.ones((2, 3)), 1.0)
+    chains.density = unmapped(model)
+    moves = many_moves(chains, NUTSSettings(), spells=30)
+    v = moves.rows[:, 0] / 1.2
+    assert_moments(np.column_stack([v, moves.rows[:, 1] / np.exp(1.2 * v)])[None], 0, 1, 0.005)
+    assert np.mean(v < -2) == pytest.approx(0.0228, abs=0.004)
+    assert moves["diverging"].mean() < 0.002 and (moves["n_steps"] > 2 ** moves["tree_depth"]).any()
+
+
 @pytest.mark.parametrize("depth", [2, 10])
 def test_moves_keep_the_target(depth):
     chains = NUTSChains(np.ones((2, 5)), 0.4)
     chains.density = funnel()
-    chains.start(NUTSSettings(0.8, depth), 0, math.inf, np.random.default_rng(0))
-    chains.rotate(np.array(new_rota(0.0)), math.inf, 100_000)
-    moves = chains.take(chains.made)
+    moves = many_moves(chains, NUTSSettings(0.8, depth))
     v = moves.rows[:, 0]
     x = moves.rows[:, 1]
     assert_moments(np.column_stack([v / 0.7, x / np.exp(v) / 3])[None], 0, 1, 0.1 if depth > 2 else 0.002)
@@ -107,3 +131,18 @@ def test_sample_sums_out_discrete_units():
     idata = sample(model)
     assert "tree_depth" in idata.sample_stats
     np.testing.assert_allclose(idata.posterior["z"].mean(("chain", "draw")), chances, atol=0.03)
+
+
+@pytest.mark.parametrize("prior", [lambda: pm.Normal("top", 0, 1e4), lambda: pm.Flat("top")])
+def test_a_start_is_found_far_from_an_impossible_initial_point(prior):
+    with pm.Model() as model:
+        top = prior()
+        pm.Potential("data", pt.switch(top > 5000, -0.5 * ((top - 6000) / 10) ** 2, -np.inf))
+    idata = sample(model, chains=1)
+    assert "tree_depth" in idata.sample_stats
+    assert_moments(idata.posterior["top"], 6000, 10, 0.1)
+
+
+def test_cheap_moves_are_not_thinned():
+    statistics = sample(groups_model(), ticks=200_000, chains=1).sample_stats
+    assert statistics["moves"].mean() < 1.1 and statistics.sizes["draw"] > 10_000
