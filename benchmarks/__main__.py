@@ -26,7 +26,7 @@ MODULES = {
     "calibration": ("calibration", "hidden_markov"),
     "timing": ("deadlines", "moves", "wrapper", "scaling", "start_up"),
     "ablation": ("ablation",),
-    "waits": ("waits", "growing_waits"),
+    "waits": ("waits", "growing_waits", "deferred_linking"),
     "anytime": ("stalls", "overheads", "early_answers", "kept_work"),
     "exactness": ("length_bias", "transient_bias"),
     "series": ("series", "unseen_series", "exact_filters"),

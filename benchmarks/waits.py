@@ -66,6 +66,20 @@ for entry in sys.argv[1:]:
         pm.sample_smc(anytime_budget=0.5, chains=1, cores=1, progressbar=False)
         print(time.process_time() - began)
 """
+_LINKING_SCRIPT = """
+import logging, sys, time
+import pymc as pm, pymc_anytime
+logging.disable()
+if sys.argv[1] == "usual":
+    pymc_anytime.compiled.linking.adaptable_codegen = lambda: None
+
+with pm.Model():
+    pm.Normal("y", pm.Normal("mu", 0, 10), pm.HalfNormal("s", 1), observed=[1.2, 2.1, 1.7])
+    began = time.process_time()
+    for sample in (pm.sample_smc, pm.sample):
+        sample(anytime_budget=0.2, chains=1, cores=1, progressbar=False)
+    print(time.process_time() - began)
+"""
 # The model, its function in the script, and the smaller of its two sizes.
 _GROWING = (
     ("intercepts named in a loop", "intercepts", 30),
@@ -104,3 +118,10 @@ def growing_waits(_options):
         for (model, _, size), small, large in zip(_GROWING, seconds[::2], seconds[1::2], strict=True)
     ]
     print_table(rows)
+
+
+def deferred_linking(_options):
+    """Process time of the first calls of both entry points, with the package's linking and with Numba's own."""
+    (deferred,) = _seconds(_LINKING_SCRIPT, "deferred")
+    (usual,) = _seconds(_LINKING_SCRIPT, "usual")
+    print_table([{"deferred": deferred, "usual": usual, "ratio": deferred / usual}])

@@ -191,8 +191,10 @@ class Chain:
             moving *= plan.seconds / (self._end - now)
         seconds = max(min(plan.seconds, moving), 0) if options.budget else math.inf
         draws, for_each_draw = self._publisher.affordable(most_draws, seconds, plan.last or options.ends_early)
-        # Time was kept back for a result of the most draws, and the last pass gets what a smaller one leaves.
-        freed = result.further_seconds(most_draws) - result.further_seconds(draws) if plan.last else 0.0
+        freed = 0.0
+        if plan.last and draws < most_draws:
+            # The job has kept time to assemble the most draws. The last pass samples for what fewer do not need.
+            freed = self.evaluator.log.least(result.further_seconds(most_draws) - result.further_seconds(draws))[0]
         self._end += freed
         for_inspection = self._inspector.reserve(seconds, searches=engine.uses_reference) if plan.last else 0.0
 

@@ -9,7 +9,7 @@ from pymc_anytime.chain.answer import Answer
 from pymc_anytime.diagnostics.record import PassRecord
 from pymc_anytime.fitted.regions import FittedDraws
 from pymc_anytime.model.outputs import Outputs
-from pymc_anytime.passes.draws import STATISTICS, DrawTable
+from pymc_anytime.passes.draws import MOST_STATISTICS, DrawTable
 from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.products import Sample
 
@@ -62,6 +62,7 @@ class Publisher:
         self._rng = rng
         self._sends = sends  # whether its answers go to another process
         self._cost: float | None = None  # the seconds for one draw's outputs on this worker
+        self._seconds_a_call = 0.0  # that outputs take however few the draws are
         self.answer = answer
         self.fitted_draws: FittedDraws | None = None
 
@@ -79,6 +80,7 @@ class Publisher:
                 began = clock.now()
                 outputs.draws(np.tile(outputs.example, (size, 1)), np.random.default_rng(0))
                 times[size] = min(clock.now() - began, times.get(size, math.inf))
+        self._seconds_a_call = times.get(1, 0.0) if outputs.vectorised else 0.0
         return min(times[size] / size for size in times if size)
 
     def affordable(self, draws: int, seconds: float, may_be_the_result: bool) -> tuple[int, float]:
@@ -90,7 +92,7 @@ class Publisher:
             self._cost = self._time_outputs(seconds)
         slowest = -evaluator.log.least(-self._cost)[0]
         for_a_number = _COPYING + _SENDING if self._sends else _COPYING
-        numbers = 0 if evaluator.clock.virtual else self._outputs.width + STATISTICS
+        numbers = 0 if evaluator.clock.virtual else self._outputs.width + MOST_STATISTICS
         packing = evaluator.log.least(for_a_number * numbers)[0]
         cost = (slowest / evaluator.group.size + packing) * self._traces
         allowed = (_FOR_THE_RESULT if may_be_the_result else _FOR_AN_EARLY_ANSWER) * seconds
@@ -105,9 +107,7 @@ class Publisher:
         began = clock.glance()
         rows = self._outputs.draws(own, self._rng)
         if timed and len(own):
-            cost = (clock.glance() - began) / len(own)
-            # The time of a small batch is mostly that of the call, so it can only show that draws are cheaper.
-            self._cost = cost if len(own) >= max(_TIMED) else min(cost, self._cost or cost)
+            self._cost = max(clock.glance() - began - self._seconds_a_call, 0.0) / len(own)
         if group.size > 1:
             rows = np.concatenate(group.gather(rows))
         return DrawTable(rows, draws.statistics)

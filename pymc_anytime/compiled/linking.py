@@ -2,8 +2,7 @@
 
 Numba optimises each function and turns it into machine code, and then does both again within every caller. A function
 that only compiled code can call needs neither, so while one of our functions compiles, such callees stay as
-bitcode that waits to be linked. ``tests/compiled/test_linking.py`` measures the saving, and ``docs/architecture.md``
-gives it.
+bitcode that waits to be linked. The benchmark ``deferred_linking`` measures the saving.
 
 It takes some of Numba's private methods, which ``compat.numba_internals`` lists. If any of them is gone, Numba links in
 its usual way.

@@ -26,7 +26,7 @@ def _rising_product(x: float) -> tuple[float, float]:
 
 @exact
 def log_gamma(x: float) -> float:
-    """Return the log of the gamma function for a finite x above zero, with an absolute error of about 1e-14."""
+    """Return the log of the gamma function for a finite x above zero, to about 1e-14 near its zeros."""
     small = x < _SHIFT
     product, _ = _rising_product(x)
     large = select(small, x + _SHIFT, x)

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import special
 
 _SKEWS = np.linspace(-1.8, 1.8, 19)  # at the ends, one tail is about forty times as wide as the other
-_POWERS = (1.0, 1.2, 1.45, 1.75)  # of y, by which x grows far out; one of two would give an exponential tail
+_POWERS = (1.0, 1.2, 1.45, 1.75)  # far out, x grows like y to this power; a power of 2 gives an exponential tail
 _FEWEST_DRAWS = 50  # with fewer, a shape is mostly noise
 _LEAST_GAIN = 0.01  # of the variance, that a shape must explain beyond the normal; a smaller skew slows no chain
-_GAIN_BY_CHANCE = 6  # over the number of draws, is seldom exceeded by those of a normal
+_GAIN_BY_CHANCE = 6  # normal draws seldom gain more than this divided by their number
 
 
 class Warps(NamedTuple):
@@ -48,9 +48,9 @@ class Warps(NamedTuple):
         root = np.hypot(1, y)
         angles = self.powers * np.arcsinh(y) + self.skews
         slopes = self.scales * self.powers * np.cosh(angles) / root
-        of_log_slopes = (self.powers * np.tanh(angles) - y / root) / root
+        log_slope_derivatives = (self.powers * np.tanh(angles) - y / root) / root
         pulled = gradients.copy()
-        pulled[:, self.members] = slopes * gradients[:, self.members] + of_log_slopes
+        pulled[:, self.members] = slopes * gradients[:, self.members] + log_slope_derivatives
         return pulled
 
 

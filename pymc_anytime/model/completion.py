@@ -14,6 +14,7 @@ from pymc_anytime.model.structure.flat_model import FlatModel
 from pymc_anytime.model.vector_function import VectorFunction
 
 _DRAWS_TO_JUDGE = 200  # draws used to see whether a sum is cut short; each gives an exact chance, so few suffice
+_NUMBERS_IN_A_BATCH = 2**16  # of the distribution functions that are computed at once, which then fit in cache
 _NEGLIGIBLE = 1e-4  # a warning is given if a sum's last term is likelier; the lost tail may hold tens of such terms
 
 
@@ -76,12 +77,17 @@ class Completion:
         at_the_end = np.zeros(len(self._sums))
         for index, summed in enumerate(self._sums):
             units = summed.place.stop - summed.place.start
-            cumulative = np.empty((len(summed.candidates), units))
-            for row, uniforms in zip(rows, rng.random((len(rows), units)), strict=True):
-                summed.function.fill(row, cumulative.reshape(-1))
-                row[summed.place] = summed.candidates[0] + (cumulative < uniforms * cumulative[-1]).sum(axis=0)
+            size = len(summed.candidates) * units
+            uniforms = rng.random((len(rows), 1, units))
+            batch_size = max(_NUMBERS_IN_A_BATCH // size, 1)
+            for start in range(0, len(rows), batch_size):
+                batch = slice(start, start + batch_size)
+                # The axes are row, candidate and unit.
+                cumulative = summed.function.at_each(rows[batch], size).reshape(-1, len(summed.candidates), units)
+                passed = cumulative < uniforms[batch] * cumulative[:, -1:]
+                rows[batch, summed.place] = summed.candidates[0] + passed.sum(axis=1)
                 if summed.cut:
-                    at_the_end[index] += (1 - cumulative[-2] / cumulative[-1]).sum() / len(rows)
+                    at_the_end[index] += (1 - cumulative[:, -2] / cumulative[:, -1]).sum() / len(rows)
         return rows[:, :-2], at_the_end
 
     def __call__(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -39,7 +39,7 @@ class Layout:
             self.size += array.size
 
     def split(self, vectors: np.ndarray, copy: bool = True) -> dict[str, np.ndarray]:
-        """Return the arrays in the last axis of ``vectors``. Unless they must be a ``copy``, floats are views."""
+        """Return the arrays in the last axis of ``vectors``. With ``copy=False``, those of doubles are views."""
         arrays = {}
         for name, (start, stop, shape, dtype) in self.slots.items():
             part = vectors[..., start:stop].reshape(vectors.shape[:-1] + shape)

@@ -89,8 +89,7 @@ class Outputs:
         # Compilation repays its time for deferred outputs, and where NumPy cannot take all rows at once.
         self._compiled: VectorFunction | None = None
         if self.deferred or self.function.loops_in_python(self._completed_example):
-            compiled = VectorFunction(completed, tensors, compile_kwargs, "the outputs")
-            self._compiled = compiled if self.deferred or compiled.generated else None
+            self._compiled = VectorFunction(completed, tensors, compile_kwargs, "the outputs")
         self.width = self.dim if self.deferred else self.dim + self.layout.size  # the length of a draw
 
     @property
@@ -102,8 +101,13 @@ class Outputs:
         """Finish compiling in this process."""
         self.completion.link()
         self.function.link(self._completed_example)
+        if self._compiled and not self.deferred and not self._compiled.link_generated_code():
+            # PyTensor's linker would take longer to compile them than it saves.
+            self._compiled = None
         if self._compiled:
             self._compiled.link()
+            # This compiles the loop over positions.
+            self._compiled.at_each(self._completed_example[None][:0], self.layout.size)
 
     def verify(self, points: np.ndarray) -> None:
         """Leave to PyTensor's linker whatever differs from PyTensor's result at some points."""
@@ -111,11 +115,20 @@ class Outputs:
         points = self.completion(points, np.random.default_rng(0))
         self.function.verify(points[:1] if self.deferred else points, "the outputs")
         if self._compiled and first_difference(self._compiled, points, log_density=False) is not None:
-            self._compiled.distrust()
+            if self.deferred:
+                self._compiled.distrust()
+            else:
+                self._compiled = None
 
     def mismatch(self, points: np.ndarray) -> str:
-        """Name an Op whose result at some points is not PyTensor's, or return nothing."""
-        return self.function.mismatch(self.completion(points, np.random.default_rng(0)))
+        """Name an Op, or the code, whose result at some points is not PyTensor's, or return nothing."""
+        points = self.completion(points, np.random.default_rng(0))
+        if self._compiled is None:
+            return self.function.mismatch(points)
+        if first_difference(self._compiled, points, log_density=False) is None:
+            return ""
+        self._compiled.distrust_in_future()
+        return "the compiled code"
 
     def at(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the outputs at some positions."""

@@ -33,7 +33,10 @@ _log = logging.getLogger("pymc.anytime")
 
 _FILL_SOURCE = """
 def fill(handle, row, out, beta):
-    for j, value in enumerate(function(row)[0]):
+    values = function(row)[0]
+    if len(values) > len(out):
+        raise ValueError("The shape of a Deterministic changes from draw to draw, so no array can hold it.")
+    for j, value in enumerate(values):
         out[j] = value
 """
 # Why no code can be written for a graph, by the key of its structure. Finding that out takes a while.
@@ -126,14 +129,19 @@ class VectorFunction(Density):
         self.address = 0
         self._reason = reason
 
-    def link(self) -> None:
-        """Finish compiling in this process, or load from the disk cache."""
+    def link_generated_code(self) -> bool:
+        """Compile this package's code in this process, or load it from the disk cache. Return whether there is any."""
         if self.address:
-            return
+            return self.generated
         if self._separated is not None and self._mismatches.exists() and self._marker.exists():
             self._give_up("this package's code for it has differed from PyTensor's result")
         if self._separated is not None:
             self._write(self._separated)
+        return self.generated
+
+    def link(self) -> None:
+        """Finish compiling in this process, or load from the disk cache."""
+        self.link_generated_code()
         if not self.address:
             self._leave_to_pytensor()
 

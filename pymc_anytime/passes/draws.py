@@ -10,7 +10,7 @@ from pymc_anytime.model.layout import Layout
 
 # These statistics count the moves since the previous draw. Thinning adds those of a dropped draw to the next one kept.
 COUNTS = ("moves", "divergent_moves")
-STATISTICS = 20  # numbers that a draw may have beside its row, as it does from NUTS; time is kept for copying them
+MOST_STATISTICS = 20  # numbers beside the row of a draw, as from NUTS; time is kept for copying them
 
 
 def evenly_spaced(length: int, size: int) -> np.ndarray:

@@ -26,7 +26,7 @@ from pymc_anytime.compat.pymc_sampling import (
 from pymc_anytime.core.clock import current_clock
 from pymc_anytime.model.outputs import DENSITY_GROUPS, Groups, Outputs
 from pymc_anytime.passes.allowance import INSTANT
-from pymc_anytime.passes.draws import STATISTICS
+from pymc_anytime.passes.draws import MOST_STATISTICS
 from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.storage.versions import RESULT_FORMAT, VERSION
@@ -227,7 +227,8 @@ class Assembler:
 
         computing_a_draw = _MARGIN * self._time_bulky_outputs(chains, budget) if outputs.deferred else 0.0
         # Most of a rehearsal's time does not grow with the draws, so a further one costs only its copies.
-        copied = STATISTICS if chains == 1 else chains * (outputs.width + STATISTICS)
+        # The rows of a single chain need no stacking, so only its statistics are copied.
+        copied = MOST_STATISTICS if chains == 1 else chains * (outputs.width + MOST_STATISTICS)
         copying_a_draw = 0.0 if current_clock().virtual else _SECONDS_A_NUMBER * copied
         seconds_a_draw = copying_a_draw + computing_a_draw
         allowed = _LARGEST_SHARE * budget

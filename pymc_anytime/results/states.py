@@ -44,8 +44,8 @@ def _labelled(smoother: Smoother, arrays: list[Any], dims: list[str], dtype: str
     """Join the arrays of all draws, which have these ``dims`` with the time first."""
     posterior = smoother.posterior
     values = np.reshape(arrays, (posterior.sizes["chain"], posterior.sizes["draw"], *arrays[0].shape))
-    # Whole numbers cannot hold the NaN of a path that blew up.
-    if not np.isnan(values).any():
+    # Whole numbers cannot hold the NaN or infinity of a path that blew up.
+    if np.isfinite(values).all():
         values = values.astype(dtype)
     time_dim, *other_dims = dims
     known = smoother.model.coords

@@ -16,8 +16,8 @@ from pymc_anytime.kernels.nuts.first_points import jittered
 from pymc_anytime.model.structure.hierarchy import Hierarchy
 from pymc_anytime.passes.draws import DrawTable
 
-_AMPLE_TUNING = 400  # moves of each chain, after which the coordinates gain little from more
-_MOST_TUNING = 5000  # moves of each chain, where they are cheap; only so many show the shape of a tail
+_AMPLE_TUNING = 400  # moves of each chain, which suffice for the scales and correlations
+_MOST_TUNING = 5000  # moves of each chain, where they are cheap; a tail's shape needs about this many
 _AMPLE_SHARE = 0.2  # of the time that tuning may take; unless tune is given, it stops there once it is ample
 _FOR_THE_STEPS = 0.15  # the share of the tuning that follows the last fit; Stan's windows leave about as much
 _RETUNING = 50  # moves of each chain that adapt the step to refitted coordinates, when a checkpoint is resumed

@@ -1,4 +1,4 @@
-"""Finds a point of positive density from which NUTS can start, where the model's initial point is none."""
+"""Finds a point of positive density from which NUTS can start, if the model's initial point has zero density."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from pymc_anytime.model.structure.flat_model import FlatModel
 
 _POINTS = 256  # of each kind; enough to find a possible one if 2% of them are
 _MOST_NUMBERS = 2**20  # in those points, so that a large model tries fewer
-_NEAR = (1.0, 2.0, 4.0)  # from the initial point in each coordinate; PyMC tries the first, and Stan the second
+_NEAR = (1.0, 2.0, 4.0)  # half-widths of the jitter about the initial point; PyMC uses 1, and Stan 2
 _FAR = (16.0, 1e2, 1e3, 1e4, 1e6)  # distances for parameters in large units, whose prior gives no hint
 
 

@@ -117,18 +117,18 @@ class Traces:
             counts[places] = np.diff(so_far, prepend=0)
         return counts
 
-    def selected(self, traces: Sequence[np.ndarray], most: int | None = None) -> DrawTable:
+    def selected(self, places_by_trace: Sequence[np.ndarray], most: int | None = None) -> DrawTable:
         """Return traces end to end, each given by the places of its draws, and thinned to the ``most`` draws.
 
         The draws are copied only once, since there may be hundreds of thousands.
         """
-        chosen = [evenly_spaced(len(places), most or len(places)) for places in traces]
-        draws = self.kept()[np.concatenate([places[own] for places, own in zip(traces, chosen, strict=True)])]
+        chosen = [evenly_spaced(len(places), most or len(places)) for places in places_by_trace]
+        draws = self.kept()[np.concatenate([places[own] for places, own in zip(places_by_trace, chosen, strict=True)])]
         del draws.statistics["chain"]
         del draws.statistics["turn"]
         for name in COUNTS:
             counts = self.counts_of(name)
-            thinned = [thinned_counts(counts[places], own) for places, own in zip(traces, chosen, strict=True)]
+            thinned = [thinned_counts(counts[places], own) for places, own in zip(places_by_trace, chosen, strict=True)]
             draws.statistics[name] = np.concatenate(thinned)
         return draws
 

@@ -13,7 +13,7 @@ from pymc_anytime.core.clock import read
 from pymc_anytime.kernels.nuts.leapfrog import Phases, copy, leap
 
 _TOLERANCE = 3.0  # nats between the highest and the lowest energy; a tuned step seldom exceeds it on a smooth density
-_MOST_HALVINGS = 5  # of a step; each doubles what it costs to find a wall, which no short step can cross
+_MOST_HALVINGS = 5  # of a step; each doubles the gradients that are wasted at a hard boundary
 DIVERGENT_ERROR = 1000.0  # nats of energy, beyond which a trajectory has diverged, as in Stan and PyMC
 
 
@@ -62,13 +62,13 @@ def _try_division(
 
 @inlined
 def refined_step(
-    phases: Phases, source: int, target: int, spare: int, angle: float, first_energy: float, abandon_at: float
+    phases: Phases, source: int, target: int, spare: int, angle: float, source_energy: float, abandon_at: float
 ) -> RefinedStep:
     """Go on by an ``angle`` from one slot to another. The ``spare`` slot is overwritten."""
     gradients = 0
     halvings = 0
     while True:
-        energy, count, now = _try_division(phases, source, target, angle, halvings, first_energy, abandon_at)
+        energy, count, now = _try_division(phases, source, target, angle, halvings, source_energy, abandon_at)
         gradients += count
         if energy < math.inf:
             break

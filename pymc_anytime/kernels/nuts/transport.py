@@ -1,7 +1,7 @@
 """The posterior in coordinates in which it is nearly a standard normal.
 
 A transport map (Parno and Marzouk, 2018) takes them to the model's own: first a ``Whitening``, then ``Warps``, and then
-each ``LevelMap``. What the levels are given are the *scores*. The standard normal is the reference, so ``base`` is its
+each ``LevelMap``. The inputs of those are called *scores*. The standard normal is the reference, so ``base`` is its
 log density, and ``likelihood`` is the rest of the posterior's.
 """
 
@@ -45,9 +45,7 @@ class _TransportWorkspace(NamedTuple):
 
     warps: Warps
 
-    warp_table: (
-        np.ndarray
-    )  # a row for the warped coordinates, for their slopes, and for the slopes of those slopes' logs
+    warp_table: np.ndarray  # three rows: the warped values x, dx/dy, and the derivative of its log
     model_row: np.ndarray
     model_gradient: np.ndarray
     added_parts: np.ndarray  # what a stretch adds along each direction
@@ -105,7 +103,7 @@ def _warp(work: _TransportWorkspace, vector: np.ndarray) -> float:
     warps = work.warps
     values = work.warp_table[0]
     slopes = work.warp_table[1]
-    of_log_slopes = work.warp_table[2]
+    log_slope_derivatives = work.warp_table[2]
     for k in range(len(values)):
         values[k] = vector[warps.members[k]]
     log_volume = 0.0
@@ -118,7 +116,7 @@ def _warp(work: _TransportWorkspace, vector: np.ndarray) -> float:
         cosh = (growth + 1 / growth) / 2
         values[k] = warps.centres[k] + warps.scales[k] * sinh
         slopes[k] = warps.scales[k] * warps.powers[k] * cosh / root
-        of_log_slopes[k] = (warps.powers[k] * sinh / cosh - y / root) / root
+        log_slope_derivatives[k] = (warps.powers[k] * sinh / cosh - y / root) / root
         log_volume += vector_math.log(slopes[k])
     for k in range(len(values)):
         vector[warps.members[k]] = values[k]
@@ -129,9 +127,9 @@ def _warp(work: _TransportWorkspace, vector: np.ndarray) -> float:
 def _pull_back_warps(work: _TransportWorkspace, gradient: np.ndarray) -> None:
     """Take a gradient back through the last ``_warp``, and add that of the determinant."""
     slopes = work.warp_table[1]
-    of_log_slopes = work.warp_table[2]
+    log_slope_derivatives = work.warp_table[2]
     for k, member in enumerate(work.warps.members):
-        gradient[member] = slopes[k] * gradient[member] + of_log_slopes[k]
+        gradient[member] = slopes[k] * gradient[member] + log_slope_derivatives[k]
 
 
 def _call(handle: int, row: np.ndarray, out: np.ndarray, beta: float) -> None:

@@ -29,8 +29,8 @@ _GAIN = 3.0  # the change in the log of the step for each unit of error in accep
 MOST_FITTED = 1000  # draws that a fit looks at; each costs a gradient, and a diagonal and a few directions need no more
 _FEWEST_FITTED = 4  # draws with gradients; a fit needs some to find a direction, and others to scale it
 _LEAST_FINITE_SHARE = 0.5  # of the draws must have gradients; with fewer, the time ran out or the map has failed
-_MOST_WORSENING = 4  # the factor on a fit's divergence from one window to the next; chance gives about two
-_FAIR_SHARE = 0.1  # of a window's draws; an excursion may take most of a window
+_MOST_WORSENING = 4  # a fit is suspect if its Fisher divergence is this many times the last one's; chance gives two
+_FAIR_SHARE = 0.1  # the old coordinates then stay if they suit this share of the draws; an excursion may be the rest
 _JUDGED_DRAWS = 100  # at most, that measure this share
 _SITE_DRAWS = 24  # at most, at which the sites are measured; each costs two gradients a level, and gives only a median
 _LAGGING_SDS = 6  # of the log density; a draw so far below the others has yet to arrive, and is left out of a fit
@@ -58,16 +58,16 @@ def usual_step(steps: np.ndarray) -> float:
 
 
 def _fit_scores(scores: np.ndarray, gradients: np.ndarray) -> tuple[Whitening, Warps, float]:
-    """Return the maps from a standard normal to some scores, and their Fisher divergence."""
-    whitening, divergence = fit_whitening(scores, gradients)
+    """Return the maps from a standard normal to some scores, and their misfit, which is the Fisher divergence."""
+    whitening, misfit = fit_whitening(scores, gradients)
     warps = fit_warps(scores)
     if len(warps.members):
         unwarped = warps.unwarped(scores)
-        behind_warps, warped_divergence = fit_whitening(unwarped, warps.pulled_back(unwarped, gradients))
+        warped_whitening, warped_misfit = fit_whitening(unwarped, warps.pulled_back(unwarped, gradients))
         # Warps can also bend a straight ridge, which does more harm than a skew.
-        if warped_divergence < divergence:
-            return behind_warps, warps, warped_divergence
-    return whitening, Warps.none(), divergence
+        if warped_misfit < misfit:
+            return warped_whitening, warps, warped_misfit
+    return whitening, Warps.none(), misfit
 
 
 class Tuner:
@@ -79,7 +79,7 @@ class Tuner:
         self._chains = chains
         self._gradients = gradients
         self.fits = 0  # of the coordinates to draws, so far
-        self._divergence = math.inf  # of the fit that is in use
+        self._misfit = math.inf  # the Fisher divergence of the fit that is in use
         chains.density = Transported(density)
 
     @np.errstate(all="ignore")
@@ -115,13 +115,13 @@ class Tuner:
         usable = finite & near_the_top(log_densities, _LAGGING_SDS * sd_of_log_density)
         if finite.sum() < _LEAST_FINITE_SHARE * count or usable.sum() < _FEWEST_FITTED:
             return
-        whitening, warps, divergence = _fit_scores(scores[usable], gradients[usable])
+        whitening, warps, misfit = _fit_scores(scores[usable], gradients[usable])
         self.fits += 1
         # A far worse fit comes from an excursion into a tail, unless the chains have left the old place for good.
-        if divergence > _MOST_WORSENING * self._divergence and self._still_suits(draws):
+        if misfit > _MOST_WORSENING * self._misfit and self._still_suits(draws):
             return
-        self._use(Transported(self._density, levels, whitening, warps))
-        self._divergence = divergence
+        if self._use(Transported(self._density, levels, whitening, warps)):
+            self._misfit = misfit
 
     def _still_suits(self, draws: np.ndarray) -> bool:
         """Return whether the coordinates in use suit a fair share of some draws about as well as they once did."""
@@ -130,7 +130,9 @@ class Tuner:
         _, gradients = self._gradients(density, points)
         # For a standard normal each gradient is minus its point.
         misfits = np.square(points + gradients).mean(axis=1)
-        return bool(np.mean(misfits <= _MOST_WORSENING * self._divergence) >= _FAIR_SHARE)
+        # Gradients that the time did not allow are NaN, and do not count against the coordinates.
+        unsuited = misfits > _MOST_WORSENING * self._misfit
+        return bool(np.mean(~unsuited) >= _FAIR_SHARE)
 
     def during(self, window: float, settings: NUTSSettings) -> tuple[NUTSSettings, float]:
         """Return the settings and the gain for a window in which each chain makes this many moves."""
@@ -148,9 +150,11 @@ class Tuner:
                 levels.insert(0, level_of(conditional, sites))
         return levels
 
-    def _use(self, density: Transported) -> None:
-        """Give the chains new coordinates, unless the fit is so wild that rounding alone would move them."""
+    def _use(self, density: Transported) -> bool:
+        """Give the chains new coordinates, unless rounding alone would move them in those. Return whether it did."""
         positions = self._chains.positions
         round_trip, _ = density.positions(density.coordinates(positions))
-        if np.allclose(round_trip, positions):
-            self._chains.density = density
+        if not np.allclose(round_trip, positions):
+            return False
+        self._chains.density = density
+        return True

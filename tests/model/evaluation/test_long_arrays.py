@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from pytensor.graph.traversal import toposort
 from scipy import special
 
@@ -38,6 +39,8 @@ def test_special_functions():
     ours = function.at_each(position[None], len(graphs) * SIZE).reshape(-1, SIZE)
     with np.errstate(all="ignore"):
         theirs = function.reference(position).reshape(-1, SIZE)
+    whole = (xs == 10) & (ys == 2)
+    assert ours[2][whole].tolist() == [100]
     # The logs of the gamma function and its derivative have zeros, near which only the absolute error is small.
     np.testing.assert_allclose(ours[0][np.isfinite(xs)], theirs[0][np.isfinite(xs)], rtol=1e-13, atol=1e-13)
     positive = (xs != 0) & np.isfinite(xs)
@@ -78,3 +81,8 @@ def test_outputs_that_would_need_a_call_for_each_draw_are_compiled():
     outputs, points, values = outputs_of(lambda x: pt.linalg.cholesky(x @ x.T + np.eye(2)))
     assert not outputs.function.quick and outputs._compiled.generated
     np.testing.assert_allclose(values["out"], np.linalg.cholesky(points @ points.transpose(0, 2, 1) + np.eye(2)))
+
+
+def test_an_output_whose_shape_changes_is_refused_and_not_compiled():
+    with pytest.raises(ValueError, match="shape of a Deterministic changes"):
+        outputs_of(lambda x: x[x > 0])

@@ -51,13 +51,17 @@ def _is_ordinary(builder: Any, values: Sequence[Any]) -> Any:
     for value in values:
         ordinary = builder.and_(ordinary, builder.fcmp_ordered("<", value, _float64(math.inf)))
         ordinary = builder.and_(ordinary, builder.fcmp_ordered(">", value, _float64(-math.inf)))
+    for exponent in values[1:]:
+        # The library's whole powers are exact where they can be, which a floor or a comparison may rely on.
+        floor = builder.module.declare_intrinsic("llvm.floor", [_float64])
+        ordinary = builder.and_(ordinary, builder.fcmp_ordered("!=", builder.call(floor, [exponent]), exponent))
     return ordinary
 
 
 def special_function(writer: Writer, node: Any, *operands: Tensor) -> Tensor:
     """Return the function of each element."""
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
-    # A known exponent has quicker and exact forms, and a function of the data alone is computed only once.
+    # Short arrays, constant exponents and functions of the data alone are left to the ordinary rule.
     if math.prod(shape) < SHORTEST_LOOP or operands[-1].known is not None or all_fixed(*operands):
         return elementwise(writer, node, *operands)
     op = node.op.scalar_op
