@@ -54,9 +54,11 @@ def score(idata, answer):
         abs(posterior[name].std(["chain", "draw"]).to_numpy().ravel() / np.ravel(known["sd"]) - 1).max()
         for name, known in answer["posterior"].items()
     ]
+    # An answer is the integral of the model's own density, also where an ordered transform cuts the prior.
+    log_prior_mass = np.mean(np.asarray(idata["sample_stats"].get("log_prior_mass", 0.0)))
     return Score(
         mean_error=rms(in_means),
-        evidence_error=evidence(idata).mean() - answer.get("log_evidence", np.nan),
+        evidence_error=evidence(idata).mean() + log_prior_mass - answer.get("log_evidence", np.nan),
         se=rms(evidence(idata, "_se")),
         draws=posterior.sizes["draw"],
         evaluations=int(idata["sample_stats"]["evaluations"].sum()),

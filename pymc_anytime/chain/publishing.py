@@ -18,8 +18,9 @@ _TIMED = (1, 1, 1, 10, 10, 50, 200)
 _TIMING_SECONDS = 0.002  # that a batch may always take
 _TIMING_SHARE = 0.005  # of the pass, that it may take besides
 _PAUSED = 10  # a batch that took up to this multiple of its time may only have been paused, so it is timed again
-_COPYING = 2e-8  # seconds for each number of a draw, which is copied into fresh memory a few times
-_SENDING = 5e-8  # seconds more for each, to pickle it and send it to a caller in another process
+_COPYING = 3e-8  # seconds to write a number into fresh memory, on a virtual machine with slow page faults
+_COPIES = 3  # of a draw's position and statistics, between the engine's records and the answer; outputs have one
+_SENDING = 5e-8  # seconds to pickle a number and send it to a caller in another process
 _FOR_THE_RESULT = 0.35  # the share of a pass for the outputs of its draws, if they may be the result
 _FOR_AN_EARLY_ANSWER = 0.1  # that share otherwise
 _FEWEST_DRAWS = 20  # a pass with fewer cannot be judged
@@ -83,6 +84,15 @@ class Publisher:
         self._seconds_a_call = times.get(1, 0.0) if outputs.vectorised else 0.0
         return min(times[size] / size for size in times if size)
 
+    def _packing_seconds(self) -> float:
+        """Return the time that one draw takes on its way to the caller, besides the arithmetic of its outputs."""
+        if self._evaluator.clock.virtual:
+            return 0.0
+        outputs = self._outputs
+        copied = _COPIES * (outputs.dim + MOST_STATISTICS) + outputs.width - outputs.dim
+        sent = outputs.width + MOST_STATISTICS if self._sends else 0
+        return _COPYING * copied + _SENDING * sent
+
     def affordable(self, draws: int, seconds: float, may_be_the_result: bool) -> tuple[int, float]:
         """Return how many of the ``draws`` a pass can have, and the seconds for the outputs of each."""
         if seconds == math.inf:
@@ -91,9 +101,7 @@ class Publisher:
         if self._cost is None:
             self._cost = self._time_outputs(seconds)
         slowest = -evaluator.log.least(-self._cost)[0]
-        for_a_number = _COPYING + _SENDING if self._sends else _COPYING
-        numbers = 0 if evaluator.clock.virtual else self._outputs.width + MOST_STATISTICS
-        packing = evaluator.log.least(for_a_number * numbers)[0]
+        packing = evaluator.log.least(self._packing_seconds())[0]
         cost = (slowest / evaluator.group.size + packing) * self._traces
         allowed = (_FOR_THE_RESULT if may_be_the_result else _FOR_AN_EARLY_ANSWER) * seconds
         if cost:

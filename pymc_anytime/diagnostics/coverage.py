@@ -66,7 +66,7 @@ def _conflict(own: PassRecord, other: PassRecord, rival: bool, run: Context) -> 
         gap = abs(gap)
     harmless = _HARMLESS_NATS if other.sound or rival else _CONCLUSIVE_NATS
     if gap > max(_CHANCE_ERRORS * math.hypot(own.error, other.error), harmless):
-        return f"the log evidence is {own.log_evidence:.2f} in one and {other.log_evidence:.2f} in another"
+        return f"their log evidences differ by {gap:.2f}"
     if not (rival and own.means and other.means and other.effective):
         return ""
     spreads = np.maximum(np.maximum(own.spreads, other.spreads), np.finfo(float).tiny)
@@ -125,6 +125,6 @@ def chains(records: Sequence[ChainRecord], run: Context) -> Finding:
     if not np.ptp(estimates) > np.clip(chance, _ALWAYS_AGREEING, _NEVER_AGREEING):
         return PASSED
     return run.needs_time(
-        f"The chains disagree on the log evidence, from {estimates.min():.2f} to {estimates.max():.2f}. "
+        f"The chains disagree on the log evidence, by {np.ptp(estimates):.2f}. "
         "Some may have missed part of the posterior."
     )
