@@ -5,6 +5,7 @@ import warnings
 import arviz as az
 import numpy as np
 from scipy.stats import gmean
+from threadpoolctl import threadpool_limits
 
 import pymc_anytime as pma
 from benchmarks.harness import QUIET, installed, on_each_core, print_table, timed
@@ -47,6 +48,8 @@ def _race(name, seeds):
     import nutpie
 
     warnings.simplefilter("ignore")
+    # The threads of a matrix library would fight for this process's one core.
+    threadpool_limits(1)
     model = applied_model(name)
     compiled = nutpie.compile_pymc_model(model)
 
