@@ -105,13 +105,24 @@ def test_a_larger_budget_goes_on_for_the_difference(tmp_path):
     idata = fit(normal_model(), ticks=3000, anytime_budget=10, checkpoint=tmp_path)
     assert_normal_model(idata)
     assert idata.attrs["sampling_time"] == pytest.approx(9, abs=0.1)
-    # About one resumed chain in seven states twice the usual error, so the better of the two is compared.
-    least_error = idata.sample_stats["log_marginal_likelihood_se"].min()
-    assert least_error < 1.5 * error_of(fit(normal_model(), ticks=3000, anytime_budget=10))
     assert_same(idata, fit(normal_model(), anytime_budget=10, checkpoint=tmp_path))
     # A little more loses nothing.
     topped = fit(normal_model(), ticks=3000, anytime_budget=10.5, checkpoint=tmp_path)
     assert error_of(topped) <= error_of(idata) and topped.posterior.sizes == idata.posterior.sizes
+
+
+@pytest.mark.slow
+def test_a_resumed_run_is_nearly_as_precise_as_a_whole_one(tmp_path):
+    """A chain's stated error varies by a factor of two, so all chains of several seeds are averaged."""
+    resumed = []
+    whole = []
+    for seed in range(1, 5):
+        saving = {"random_seed": seed, "checkpoint": tmp_path / str(seed)}
+        with pytest.warns(pma.SamplingWarning, match="larger anytime_budget"):
+            fit(normal_model(), ticks=500, **saving)
+        resumed.append(error_of(fit(normal_model(), ticks=3000, anytime_budget=10, **saving)))
+        whole.append(error_of(fit(normal_model(), ticks=3000, anytime_budget=10, random_seed=seed)))
+    assert sum(resumed) < 1.5 * sum(whole)
 
 
 def test_importance_sampling_keeps_its_evaluations_for_a_larger_budget(tmp_path):
