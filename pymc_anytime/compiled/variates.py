@@ -19,8 +19,13 @@ from pymc_anytime.compiled.vector_math import exact, exp, log_of_normal, select
 UNIFORM, GAMMA, POISSON, BINOMIAL = range(4)
 
 OWN_ROWS = 6  # the first rows of the array `work`, which are the sampler's own
-# Their starts: two parameters, two random draws, the result, and the lane that a packed entry came from.
-_FIRST, _SECOND, _U, _V, _RESULT, _LANE = range(0, OWN_ROWS * LANES, LANES)
+# Where each of those rows starts.
+_FIRST = 0 * LANES  # the distribution's first parameter
+_SECOND = 1 * LANES  # its second
+_U = 2 * LANES  # a random draw
+_V = 3 * LANES  # another
+_RESULT = 4 * LANES  # the variate
+_LANE = 5 * LANES  # the lane that a packed entry came from
 
 SAMPLER = numba.void(
     numba.int64,  # the kind
