@@ -170,7 +170,7 @@ def _on_the_real_clock(alarm: _Alarm) -> Iterator[None]:
         alarm.armed = False
         _current_alarm.reset(token)
         _watcher.alarms.remove(alarm)
-        # On Windows, a waking that came late would break whatever wait comes next.
+        # Let any firing finish. On Windows, a waking that came later would break whatever wait comes next.
         with alarm.firing:
             pass
         if alarm.by_signal:

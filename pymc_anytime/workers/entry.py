@@ -39,7 +39,11 @@ def _die_with_parent() -> None:
 
 
 def _watching(stop: StopFlag) -> AbstractContextManager[None]:
-    """Turn signals into the flag. On Windows that is left to the caller, as a handled Ctrl-C breaks a pipe's wait."""
+    """Turn signals into the flag.
+
+    On Windows a handled Ctrl-C would break the wait for the pipe. There the worker ignores it, and the caller sets the
+    flag.
+    """
     return nullcontext() if sys.platform == "win32" else stop.watching(impatient=False)
 
 

@@ -19,7 +19,7 @@ from pymc_anytime.core.group import Group
 from pymc_anytime.core.validation import optional_import
 from pymc_anytime.workers.losses import Loss, RankLost, out_of_memory
 from pymc_anytime.workers.pools import limited_threads
-from pymc_anytime.workers.rank_exit import abort, job_is_ending, termination
+from pymc_anytime.workers.rank_exit import abort, first_loss, termination
 from pymc_anytime.workers.rank_routes import Requests, Route, route_for
 from pymc_anytime.workers.rank_waits import PATIENCE, Collective, RankWaits
 from pymc_anytime.workers.remote_errors import pack_error
@@ -44,10 +44,10 @@ def launched_processes() -> int:
 
 
 class MPIGroup(Group):
-    """The ranks of a private copy of a communicator, for one call. That runs within ``failing_together``.
+    """The ranks of a private copy of a communicator. It serves one call, which must run within ``failing_together``.
 
-    Once a rank is lost, collective calls raise ``RankLost``. But if the job has run by then, ``broadcast`` and ``max``
-    return this rank's own values, so that it can build its result alone.
+    Once a rank is lost, collective calls raise ``RankLost``. But after a job has run, ``broadcast`` and ``max``
+    return this rank's own values in that case, so that it can build its result alone.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -60,7 +60,7 @@ class MPIGroup(Group):
                 "mpi4py has loaded another MPI library than the launcher's. Use the mpiexec of that library, or "
                 "under Slurm give srun its --mpi option. For separate fits, pass comm=MPI.COMM_SELF."
             )
-        if job_is_ending():
+        if first_loss():
             raise RankLost("An earlier call has lost a rank, so the job is about to end. Save what you have.")
         if mpi.COMM_WORLD.size > 1:
             termination.take_over()
@@ -68,10 +68,10 @@ class MPIGroup(Group):
         self.rank = comm.rank
         self.size = comm.size
         self.waits = RankWaits(mpi, self.rank, self.size)
-        self.has_run = False  # whether the job is over
+        self.has_run = False  # whether the latest job is over
         self._given = comm
         self._connected: Route | None = None  # until the ranks have met
-        self._hosts: list[str] = []  # the name of each rank's
+        self._hosts: list[str] = []  # the name of each rank's host
         self._stopping = False
         self._stop_requests: list[Any] = []  # that this rank has sent
         self._latest: Collective | None = None
@@ -122,8 +122,8 @@ class MPIGroup(Group):
 
     def _start(self, requests: Requests) -> Collective:
         """Begin a collective call, after the one before it has ended."""
-        if self.waits.lost:
-            raise self.waits.lost
+        if loss := first_loss():
+            raise loss
         with termination.put_off():
             if self._latest is not None:
                 self._latest.result()
@@ -153,8 +153,10 @@ class MPIGroup(Group):
 
     def _reduce(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         requests = self._route.reduce(values, operation)
-        result = self._result_or(values, requests) if operation is np.maximum else self._start(requests).result()
-        return np.asarray(result)
+        if operation is np.maximum:
+            return np.asarray(self._result_or(values, requests))
+        # One rank's part cannot stand in for a sum.
+        return np.asarray(self._start(requests).result())
 
     def _send(self, rows: np.ndarray, destination: int) -> None:
         self.waits.finish(self._comm.Isend(np.ascontiguousarray(rows, dtype=float), destination, _ROWS_TAG))
@@ -224,7 +226,7 @@ class MPIGroup(Group):
 
     def _announce(self, error: BaseException) -> None:
         """Raise an error on the other ranks, unless it came from one. If they do not answer soon, end the whole job."""
-        if self.waits.lost or (self._connected and self._connected.error_is_shared):
+        if first_loss() or (self._connected and self._connected.error_is_shared):
             return
         packed = pack_error(error)
         seconds = self.waits.patience_after_a_signal if termination.received else PATIENCE
@@ -235,7 +237,7 @@ class MPIGroup(Group):
         try:
             # An exchange that was under way may end in another rank's error, which may be its SystemExit.
             with termination.put_off(), suppress(Exception, SystemExit, KeyboardInterrupt):
-                self.should_stop(True)
+                self.should_stop(True)  # This brings ranks that are at work to their next collective call.
                 self._start(self._route.fail(packed)).result()
         finally:
             watchdog.cancel()
@@ -253,6 +255,7 @@ class MPIGroup(Group):
                 try:
                     yield
                 finally:
+                    # However the block has ended, SIGTERM must not interrupt the exchanges below.
                     closing.enter_context(termination.put_off())
                 self.synchronise()
             except BaseException as error:
@@ -264,7 +267,7 @@ class MPIGroup(Group):
 
     def _free(self) -> None:
         """Free the communicator, for which MPI wants every message received."""
-        if self.waits.lost:
+        if first_loss():
             return
         has_sent = np.empty((self.size, 1), np.uint8)
         self.waits.finish(self._comm.Iallgather(np.array([bool(self._stop_requests)], np.uint8), has_sent), idle=True)
@@ -276,7 +279,7 @@ class MPIGroup(Group):
 
 def _run(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag) -> Any:
     group.measure_delay()
-    group.waits.begin_sampling(lambda: stop.signal > 0)
+    group.waits.begin_sampling()
     worker = Worker(group, 0, stop, overseer.report, overseer.offer, new_status(job))
     try:
         end = overseer.begin()
@@ -293,6 +296,8 @@ def _run(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag) -> Any:
 def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, threads: int) -> list[Any]:
     """Run a linked job, and return its result or ``Loss``. Each rank times it on its own clock, from a common start."""
     end_turn()
+    group.has_run = False
+    group.waits.heed(lambda: stop.signal > 0)
     # Ranks must leave together on SIGTERM, even if they have nothing to save.
     stop.watch_termination = stop.watch_termination or termination.handled
     # A launcher passes Ctrl-C on to the ranks, which may thus get it twice.
@@ -303,8 +308,8 @@ def run_on_ranks(job: Job, group: MPIGroup, overseer: Overseer, stop: StopFlag, 
             result = Loss(error)
         group.has_run = True
         agreed = int(group.max(stop.signal)[0])
-    if stop.signal == signal.SIGTERM != agreed:
-        # It came too late for the others to hear of it.
+    if stop.signal == signal.SIGTERM and agreed != signal.SIGTERM:
+        # The signal came too late for the others to hear of it, so it goes to the handler that is now back in place.
         signal.raise_signal(signal.SIGTERM)
     stop.cell.value = agreed
     return [result]

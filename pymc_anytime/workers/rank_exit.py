@@ -16,6 +16,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+from pymc_anytime.workers.losses import RankLost
+
 _EXIT_TIME = 25  # seconds from SIGTERM until an alarm kills the process; Slurm would do so after 30
 _SHUTDOWN_TIME = 4  # seconds that the leader's Python has to shut down after a loss; it usually takes about one
 _ABORT_TIME = 1  # seconds that MPI_Abort has, which only tells the launcher
@@ -30,7 +32,7 @@ def _kill_after(seconds: int) -> None:
 
 
 class _Termination:
-    """The handler of SIGTERM, which there is one of in a process."""
+    """The process's one handler of SIGTERM."""
 
     def __init__(self) -> None:
         self.received = False
@@ -42,7 +44,10 @@ class _Termination:
         return signal.getsignal(signal.SIGTERM) == self._handle
 
     def take_over(self) -> None:
-        """Handle the signal from now on, if it would otherwise kill the process."""
+        """Handle the signal from now on, if it would otherwise kill the process.
+
+        A call with ``comm`` is the first sign that the program uses MPI, so this cannot be done on import.
+        """
         can_handle = os.name == "posix" and threading.current_thread() is threading.main_thread()
         if can_handle and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
             signal.signal(signal.SIGTERM, self._handle)
@@ -95,8 +100,8 @@ class _Termination:
 
 termination = _Termination()
 
-# What MPI may still write to, from the calls that a loss has left unfinished. It is empty until there is a loss.
-_unfinished: list[Any] = []
+_losses: list[RankLost] = []  # on any communicator of this process
+_unfinished: list[Any] = []  # the calls that those have interrupted, whose buffers MPI may still write to
 
 
 def abort(message: str) -> NoReturn:
@@ -111,10 +116,11 @@ def abort(message: str) -> NoReturn:
     os._exit(1)
 
 
-def abort_after_the_script(leads: bool, unfinished: Any) -> None:
+def abort_after_the_script(loss: RankLost, leads: bool, unfinished: Any) -> None:
     """End all ranks with the leader's script, or after ``LAST_MINUTE``. Keep the ``unfinished`` calls till then."""
     from mpi4py.run import set_abort_status
 
+    _losses.append(loss)
     _unfinished.append(unfinished)
     timer = threading.Timer(LAST_MINUTE, abort, [f"A rank was lost {LAST_MINUTE:.0f} s ago, so the job ends."])
     timer.daemon = True
@@ -128,6 +134,6 @@ def abort_after_the_script(leads: bool, unfinished: Any) -> None:
         atexit.register(timer.join)
 
 
-def job_is_ending() -> bool:
-    """Return whether an earlier call has lost a rank."""
-    return bool(_unfinished)
+def first_loss() -> RankLost | None:
+    """Return the error with which this process has given up on another rank, if it has. The job is then ending."""
+    return _losses[0] if _losses else None

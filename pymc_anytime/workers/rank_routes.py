@@ -18,13 +18,13 @@ Requests = Generator[Any, None, Any]
 
 _DIRECT_TAG = 4  # of the messages that go straight to each rank
 _MOST_DIRECT = 8  # ranks; among more, a message to each costs more on a fast network than the hops of a tree do
-_HEADER_SIZE = 3  # numbers that a header carries besides the flag of a failure, so a short maximum needs only that
+_HEADER_SIZE = 3  # numbers in a header besides the mark of a failure; a maximum of so few needs no second step
 
 
 class Route:
     """The collective calls of a communicator. Each raises the error of a rank that has joined it by ``fail``."""
 
-    hops = 1.0  # the time of an average call of the samplers, in that of a call without any values
+    hops = 1.0  # how many times as long the samplers' average call takes as an empty one
 
     def __init__(self, mpi: Any, comm: Any) -> None:
         self._mpi = mpi

@@ -2,7 +2,8 @@
 
 MPI never reports a link that has gone silent, and its blocking calls keep Python from handling signals. So every wait
 polls, and gives up a little after the deadline or a signal. A *roll call* follows. The rank that gave up tells the
-leader, the leader tells all others, and each that hears of it gives up too and answers. Whoever stays silent is lost.
+leader, which is rank 0. The leader tells all others, and each that hears of it gives up too and answers. Whoever stays
+silent is lost. The job then has to end, so no later wait is even begun, on any communicator.
 
 Before the deadline a silent rank is not suspected, since it cannot be told from one in a long evaluation.
 """
@@ -15,7 +16,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pymc_anytime.workers.losses import RankLost
-from pymc_anytime.workers.rank_exit import LAST_MINUTE, abort, abort_after_the_script, termination
+from pymc_anytime.workers.rank_exit import LAST_MINUTE, abort, abort_after_the_script, first_loss, termination
 
 _log = logging.getLogger("pymc.anytime")
 
@@ -28,7 +29,8 @@ _LONGEST_NAP = 0.005  # seconds; so few looks take next to no processor time
 
 PATIENCE = 3.0  # seconds that a wait may last once the deadline has passed or a signal has come
 _COMPILING_PATIENCE = 20.0  # seconds in its place after a signal during compilation, as LLVM cannot be interrupted
-_SPELLS_OF_PATIENCE = 2  # times this rank's own longest spell of work, if that is more; the others run the same model
+# A spell is the time for which a rank works without attending to the others, as in one evaluation or one save.
+_SPELLS_OF_PATIENCE = 2  # times this rank's longest spell, if that exceeds PATIENCE; the others run the same model
 _ROLL_CALL_TIME = 1.0  # seconds for which the leader listens; all ranks that are not lost are waiting to answer
 # The other ranks listen for longer, as they then end the job, and the leader may still be saving its result.
 _TIME_FOR_THE_LEADER = 5.0  # seconds; with the patience, the job then ends within ten of its deadline
@@ -42,12 +44,13 @@ def _is_complete(request: Any) -> bool:
 
 
 class RankWaits:
-    """All the waits of one rank on one communicator. ``lost`` holds the error once one of them has given up."""
+    """All the waits of one rank on one communicator."""
 
     def __init__(self, mpi: Any, rank: int, size: int) -> None:
         self._mpi = mpi
         self._rank = rank
-        self._peers = range(1, size) if rank == 0 else range(1)  # the ranks that this one hears in a roll call
+        self._leads = rank == 0
+        self._peers = list(range(1, size)) if self._leads else [0]  # the ranks that this one hears in a roll call
         self._comm: Any = None  # until the ranks have met
         self._hosts: Sequence[str] = ()
         self._began = time.monotonic()
@@ -55,8 +58,7 @@ class RankWaits:
         self._signalled: Callable[[], bool] = lambda: False
         self._compiling = True
         self._last_seen = self._began  # when this rank last attended to the others
-        self._longest_spell = 0.0  # seconds for which it did not, since sampling began
-        self.lost: RankLost | None = None
+        self._longest_spell = 0.0  # seconds, since sampling began
 
     def connect(self, comm: Any, hosts: Sequence[str]) -> None:
         """Take the communicator for a roll call, and the name of each rank's host."""
@@ -64,12 +66,18 @@ class RankWaits:
         self._hosts = hosts
 
     def limit(self, seconds: float) -> None:
-        """Set the deadline to some seconds from now."""
-        self._deadline = time.monotonic() + seconds
+        """Bring the deadline forward to some seconds from now, unless it is earlier already."""
+        self._deadline = min(self._deadline, time.monotonic() + seconds)
 
-    def begin_sampling(self, signalled: Callable[[], bool]) -> None:
-        """Mark the end of compilation. From here on, ``signalled()`` says whether a signal has come."""
+    def heed(self, signalled: Callable[[], bool]) -> None:
+        """Ask ``signalled()`` from now on whether another handler than ``termination`` has caught a signal."""
         self._signalled = signalled
+
+    def _signal_has_come(self) -> bool:
+        return termination.received or self._signalled()
+
+    def begin_sampling(self) -> None:
+        """Mark the end of compilation."""
         self._compiling = False
         self._last_seen = time.monotonic()
         self._longest_spell = 0.0
@@ -93,8 +101,8 @@ class RankWaits:
 
     def until(self, done: Callable[[], bool], idle: bool = False) -> None:
         """Wait until ``done()``, or raise ``RankLost``. An ``idle`` wait moves no large message, so it may sleep."""
-        if self.lost:
-            raise self.lost
+        if loss := first_loss():
+            raise loss
         began = self.attend()
         try:
             reason = self._poll(done, began, idle)
@@ -113,10 +121,10 @@ class RankWaits:
         signalled_at = math.inf
         while not done():
             now = time.monotonic()
-            # A competing job would keep a core that was yielded for many milliseconds.
+            # Spin at first. If the core were yielded, a competing job would keep it for many milliseconds.
             if now < began + _POLLING_TIME:
                 continue
-            if termination.received or self._signalled():
+            if self._signal_has_come():
                 signalled_at = min(signalled_at, now)
             if now > max(began, self._deadline) + self._patience:
                 return "the time had run out"
@@ -129,26 +137,34 @@ class RankWaits:
 
     def _give_up(self, reason: str, unfinished: Any) -> NoReturn:
         """Find out which ranks are lost, and see to it that the job ends."""
-        calls = []
-        for peer in self._peers if self._comm is not None else ():
-            with suppress(self._mpi.Exception):
-                calls.append(self._comm.Isend(b"", peer, _ROLL_CALL_TAG))
+        calls = self._call_the_roll()
         silent = self._listen(self._listening_time())
         message = (
             f"{self._name(silent)} after {reason}. A host or a link may be down, or a rank stuck in compiled code."
         )
-        if self._rank and silent:
+        if silent and not self._leads:
+            # This rank has lost the leader, and so cannot leave it to end the job.
             abort(f"Rank {self._rank} ends the job. {message}")
-        abort_after_the_script(self._rank == 0, (unfinished, calls))
-        self.lost = RankLost(f"{message} The job ends with the script, or in {LAST_MINUTE:.0f} s.")
-        if self._rank == 0:
-            _log.warning("%s", self.lost)
-        raise self.lost
+        loss = RankLost(f"{message} The job ends with the script, or in {LAST_MINUTE:.0f} s.")
+        abort_after_the_script(loss, self._leads, (unfinished, calls))
+        if self._leads:
+            _log.warning("%s", loss)
+        raise loss
+
+    def _call_the_roll(self) -> list[Any]:
+        """Tell the peers that this rank has given up, and return the requests of those messages."""
+        if self._comm is None:
+            return []
+        calls = []
+        for peer in self._peers:
+            with suppress(self._mpi.Exception):
+                calls.append(self._comm.Isend(b"", peer, _ROLL_CALL_TAG))
+        return calls
 
     def _listening_time(self) -> float:
-        if self._rank == 0:
+        if self._leads:
             return _ROLL_CALL_TIME
-        if termination.received or self._signalled():
+        if self._signal_has_come():
             return _TIME_FOR_THE_LEADER
         return max(_TIME_FOR_THE_LEADER, _SHARE_FOR_THE_LEADER * (time.monotonic() - self._began))
 
@@ -184,20 +200,21 @@ class Collective:
         self._requests = requests
         self._waits = waits
         self._request = next(requests)
-        self._begun = False  # whether its first request, which waits for another rank to arrive, is complete
+        self._awaits_arrival = True  # in its first request, which lasts until another rank has begun the call
         self._over = False
         self._value = None
 
     def _advance(self) -> None:
-        self._begun = True
-        # It is also over if the generator raises another rank's error.
-        self._over = True
+        """Go on from a complete request to the next, or to the call's end."""
+        self._awaits_arrival = False
         try:
             self._request = next(self._requests)
         except StopIteration as end:
+            self._over = True
             self._value = end.value
-        else:
-            self._over = False
+        except BaseException:  # another rank's error
+            self._over = True
+            raise
 
     def done(self) -> bool:
         """Return, without waiting, whether the call is complete."""
@@ -210,6 +227,6 @@ class Collective:
         """Wait for the call, and return its value."""
         with termination.put_off():
             while not self._over:
-                self._waits.finish(self._request, idle=not self._begun)
+                self._waits.finish(self._request, idle=self._awaits_arrival)
                 self._advance()
         return self._value

@@ -1,11 +1,13 @@
 """Runs under mpiexec. Each scenario asserts on every rank, and rank 0 prints its name when it has passed."""
 
+import math
 import os
 import signal
 import sys
 import time
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -32,7 +34,8 @@ from support import (
 import pymc_anytime as pma
 from pymc_anytime.api.collector import Collector
 from pymc_anytime.core.clock import VirtualClock
-from pymc_anytime.workers.mpi import MPIGroup
+from pymc_anytime.workers.mpi import MPIGroup, run_on_ranks
+from pymc_anytime.workers.worker import StopFlag
 
 COMM = MPI.COMM_WORLD
 FOLDER = Path(sys.argv[1])
@@ -246,6 +249,55 @@ def silent_rank():
     if COMM.rank == 0:
         print(idata.attrs["warnings"], flush=True)
     sys.exit()
+
+
+def run_without_an_end(group, work=lambda: None):
+    job = SimpleNamespace(dim=0, run=lambda *_: work())
+    overseer = SimpleNamespace(begin=lambda: math.inf, report=None, offer=None)
+    (result,) = run_on_ranks(job, group, overseer, StopFlag(watch_termination=False), threads=1)
+    return result
+
+
+def print_and_exit(result):
+    print(result, flush=True)
+    sys.exit()
+
+
+def silent_in_a_second_job():
+    """An online update runs several jobs on one group, all under the deadline of its call."""
+    group = MPIGroup(COMM)
+    group.synchronise()
+    group.limit_waits(1)
+    run_without_an_end(group)
+    print_and_exit(run_without_an_end(group, lambda: time.sleep(600) if COMM.rank else group.max(1)))
+
+
+def silent_in_an_inner_call():
+    """An online update makes its first fit on another group than its own."""
+    outer = MPIGroup(COMM)
+    with pytest.raises(ConnectionError) as caught, outer.failing_together():
+        outer.synchronise()
+        inner = MPIGroup(COMM)
+        inner.synchronise()
+        inner.limit_waits(0)
+        time.sleep(600 if COMM.rank else 0)
+        inner.synchronise()
+    print_and_exit(caught.value)
+
+
+def silent_before_the_job_and_terminated():
+    group = MPIGroup(COMM)
+    group.synchronise()
+    time.sleep(600 if COMM.rank else 0)
+    measure_delay = group.measure_delay
+
+    def terminated_while_measuring():
+        signal.raise_signal(signal.SIGTERM)
+        measure_delay()
+
+    group.measure_delay = terminated_while_measuring
+    with mock.patch("pymc_anytime.workers.rank_waits._COMPILING_PATIENCE", 0.1):
+        print_and_exit(run_without_an_end(group))
 
 
 def terminate_from_the_leader(processes):

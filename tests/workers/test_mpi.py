@@ -55,6 +55,20 @@ def test_the_leader_returns_its_last_answer_without_a_silent_rank_and_ends_the_j
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "reason"),
+    [
+        ("silent_in_a_second_job", "the time had run out"),
+        ("silent_in_an_inner_call", "the time had run out"),
+        ("silent_before_the_job_and_terminated", "a signal had come"),
+    ],
+)
+def test_no_wait_for_a_silent_rank_lasts(scenario, reason, tmp_path):
+    done = launch(2, tmp_path, scenario)
+    assert re.search(rf"Rank 1 on \S+ did not answer after {reason}", done.stdout), done.stdout + done.stderr[-4000:]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["terminated_while_compiling", "terminated_after_the_fit"])
 def test_all_ranks_leave_cleanly_on_sigterm(scenario, tmp_path):
     done = launch(2, tmp_path, scenario, runner=())
