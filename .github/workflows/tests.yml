@@ -21,6 +21,8 @@ jobs:
         os: [ubuntu-latest, macos-latest, windows-latest]
         # Python 3.11 resolves to PyMC 5, and later versions to PyMC 6.
         python: ["3.11", "3.13"]
+        include:
+          - { os: ubuntu-latest, python: "3.14" }
     runs-on: ${{ matrix.os }}
     timeout-minutes: 90
     steps:
