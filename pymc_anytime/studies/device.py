@@ -36,7 +36,10 @@ _CHECKS = (
 )
 _CHECKED_FILTERS = 256  # whose mean is compared with the exact likelihood; enough to know its standard error
 _MOST_ERRORS = 4.5  # standard errors; a right filter is further off once in 100,000 checks
-_ROUNDING = 1e-3  # the share of the likelihood by which the integrator's tolerance may change it
+_INTEGRATION_ERROR = 1e-3  # the share of the likelihood by which the integrator's tolerance may change it
+# The largest standard error, times the root of the particles of all filters. A right filter has less than half of it.
+# Without this limit one wild estimate would pass, since it raises the standard error as much as the mean.
+_MOST_NOISE = 6.0
 
 _TIMES = 0.4 * np.arange(26)  # of the paper's data
 _TIMED_SIZE = 1024  # particles of each filter, where a launch is timed with many
@@ -65,11 +68,22 @@ class Verdict(NamedTuple):
     ratio: float
     error: float  # the standard error of that
     repeats: bool  # whether the same seed gave the same bits
+    particles: int  # of all filters
+
+    @property
+    def fault(self) -> str:
+        """Why the filter fails its check, or nothing."""
+        if not self.repeats:
+            return "the same seed gave other values"
+        if self.error > _MOST_NOISE / math.sqrt(self.particles):
+            return "its estimates vary too much"
+        is_close = abs(self.ratio - 1) < _MOST_ERRORS * self.error + _INTEGRATION_ERROR
+        return "" if is_close else "its mean is wrong"
 
     @property
     def passed(self) -> bool:
         """Whether the filter is right, and can be replayed."""
-        return self.repeats and abs(self.ratio - 1) < _MOST_ERRORS * self.error + _ROUNDING
+        return not self.fault
 
 
 def _filter_of(process: Any, times: Any, data: Any, method: str, dtype: str, under_jax: bool) -> tuple[Filter, Any]:
@@ -86,7 +100,8 @@ def check(case: known.KnownLikelihood, method: str, dtype: str, particles: int, 
     size = particles // _CHECKED_FILTERS
     first, second = (checked.estimate_all(thetas, case.data, size, np.random.default_rng(seed)) for _ in range(2))
     ratios = np.exp(first - case.exact)
-    return Verdict(ratios.mean(), ratios.std() / math.sqrt(len(ratios)), np.array_equal(first, second))
+    repeats = np.array_equal(first, second, equal_nan=True)
+    return Verdict(ratios.mean(), ratios.std() / math.sqrt(len(ratios)), repeats, particles)
 
 
 def _check_all(effort: _Effort, seed: int) -> bool:
@@ -96,9 +111,8 @@ def _check_all(effort: _Effort, seed: int) -> bool:
     for make_case, method, dtype in _CHECKS:
         verdict = check(make_case(), method, dtype, effort.launch, seed)
         name = f"{make_case.__name__.replace('_', ' ')}, {method}, {dtype}"
-        outcome = "passed" if verdict.passed else "FAILED"
-        remark = "" if verdict.repeats else ", as the same seed gave other values"
-        print(f"  {name:<36} {verdict.ratio:.4f} +/- {verdict.error:.4f}  {outcome}{remark}", flush=True)
+        outcome = "passed" if verdict.passed else f"FAILED, as {verdict.fault}"
+        print(f"  {name:<36} {verdict.ratio:.4f} +/- {verdict.error:.4f}  {outcome}", flush=True)
         passed = passed and verdict.passed
     return passed
 

@@ -1,15 +1,11 @@
 """Blocks of filters under JAX, in the form for a CPU and in that for a wide device."""
 
-import re
-from functools import partial
-
 import jax
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from processes import assert_unbiased, drifting_answer, drifting_data, drifting_loglik, drifting_model
-from scipy import stats
+from statespace.jax_support import filter_of, thetas_for
 from support import assert_evidence, assert_moments, assert_same, fit, stop_after
 
 import pymc_anytime as pma
@@ -22,16 +18,13 @@ from pymc_anytime.model.density import Density
 from pymc_anytime.statespace import device_density
 from pymc_anytime.statespace.device_density import DeviceDensity
 from pymc_anytime.statespace.filtered_density import Term
-from pymc_anytime.statespace.filters.device import jax_counts, jax_rounds, jax_sweep, launches
+from pymc_anytime.statespace.filters.device import jax_sweep, launches
 from pymc_anytime.statespace.filters.device.jax_filters import (
     JaxBootstrapFilter,
     JaxFilter,
-    JaxTwistedFilter,
     draw_keys,
 )
-from pymc_anytime.statespace.filters.device.jax_variates import normals
 from pymc_anytime.statespace.filters.device.launches import BLOCK
-from pymc_anytime.statespace.filters.device.programs import Launch
 from pymc_anytime.statespace.variable import state_spaces
 from pymc_anytime.studies import device, known_likelihoods
 from pymc_anytime.workers import resources
@@ -41,14 +34,6 @@ Y = drifting_data()
 
 def dynamics_of(model):
     return state_spaces(model)[0].owner.op.specification.dynamics
-
-
-def filter_of(process, times, data, kind=JaxBootstrapFilter):
-    return kind(process.loglik(times, data, method="bootstrap").owner.op.dynamics, "float64")
-
-
-def thetas_for(jax_filter, count):
-    return np.ones((count, jax_filter.dynamics.parameters))
 
 
 @pytest.fixture
@@ -80,52 +65,6 @@ def launched(monkeypatch):
     return counts
 
 
-DRAWS = 50_000
-# The keys are made in the calls. One made on import would start JAX's threads for all other tests.
-draw_poisson = jax.jit(lambda rate: jax_counts.poisson(jax.random.key(1), rate, shape=(DRAWS,)))
-draw_binomial = jax.jit(lambda n, p: jax_counts.binomial(jax.random.key(2), n, p, shape=(DRAWS,)))
-
-
-def follows(draws, distribution):
-    """Make a chi-squared test, in bins of a quarter of a standard deviation. Huge counts are normal."""
-    mean, sd = distribution.mean(), distribution.std()
-    edges = np.unique(np.floor(mean + sd * np.arange(-3, 3.1, 0.25)).clip(0, distribution.support()[1] - 1))
-    below = stats.norm.cdf(edges, mean, sd) if sd > 1e4 else distribution.cdf(edges)
-    counts = np.bincount(np.searchsorted(edges, draws), minlength=len(edges) + 1)
-    return stats.chisquare(counts, len(draws) * np.diff(below, prepend=0, append=1)).pvalue > 1e-3
-
-
-@pytest.mark.parametrize("rate", [0.2, 9.99, 10.0, 60.0, 1e7, 1e8, 1e17])
-def test_poisson_draws_are_right_at_any_rate(rate):
-    assert follows(draw_poisson(rate), stats.poisson(rate))
-
-
-def test_the_poisson_draws_of_jax_would_not_do():
-    assert not follows(jax.random.poisson(jax.random.key(1), 1e8, (DRAWS,)), stats.poisson(1e8))
-
-
-@pytest.mark.parametrize(("n", "p"), [(20, 0.49), (20, 0.5), (300, 0.99), (1000, 0.9), (1e8, 0.3), (1e17, 0.3)])
-def test_binomial_draws_are_right_for_any_number_of_trials(n, p):
-    assert follows(draw_binomial(float(n), p), stats.binom(n, p))
-
-
-@pytest.mark.parametrize("mean", [2.0, 20.0])
-def test_rare_successes_among_very_many_trials_are_poisson(mean):
-    assert follows(draw_binomial(1e17, mean / 1e17), stats.poisson(mean))
-
-
-def test_counts_that_are_certain():
-    assert not draw_poisson(0.0).any()
-    for n, p in [(0.0, 0.5), (70.0, 0.0), (70.0, 1.0)]:
-        assert (draw_binomial(n, p) == n * p).all()
-
-
-def test_the_normal_draws_are_normal_and_independent():
-    draws = np.asarray(jax.jit(normals, static_argnums=(1, 2))(jax.random.key(1), (2, 100_001), float))
-    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
-    assert abs(np.corrcoef([*draws, *draws**2]) - np.eye(4)).max() < 0.015
-
-
 def test_each_filter_of_a_block_is_unbiased_for_its_own_parameters(each_form, monkeypatch):
     # On a CPU, the particles then come in parts that overlap.
     monkeypatch.setattr(jax_sweep, "_CACHED", 40)
@@ -154,6 +93,27 @@ def test_the_rounds_of_a_wide_device_give_known_likelihoods(case, method, wide):
 def test_the_check_of_a_device_fails_a_wrong_filter():
     case = known_likelihoods.autoregression()
     assert not device.check(case._replace(exact=case.exact + 0.1), "bootstrap", "float64", 2**16, seed=1).passed
+
+
+@pytest.mark.parametrize(("spoiled", "fault"), [(30.0, "vary too much"), (np.nan, "mean is wrong")])
+def test_the_check_of_a_device_fails_one_wild_estimate(spoiled, fault, monkeypatch):
+    case = known_likelihoods.autoregression()
+    estimates = np.append(np.full(255, case.exact), spoiled)
+    monkeypatch.setattr(JaxFilter, "estimate_all", lambda *_: estimates)
+    verdict = device.check(case, "bootstrap", "float64", 2**16, seed=1)
+    assert not verdict.passed and fault in verdict.fault
+
+
+def test_the_filters_do_not_depend_on_the_default_generator_of_jax(each_form):
+    case = known_likelihoods.autoregression()
+
+    def values():
+        bootstrap = filter_of(case.process, case.times, case.data)
+        return bootstrap.estimate_all(thetas_for(bootstrap, 3), case.data, 32, np.random.default_rng(0))
+
+    with jax.default_prng_impl("rbg"):
+        under_another = values()
+    np.testing.assert_array_equal(under_another, values())
 
 
 def test_rounds_reset_accumulators_once_and_lose_the_particles_that_the_sweep_loses(monkeypatch):
@@ -309,89 +269,6 @@ def test_the_block_that_spans_a_deadline_is_not_counted(deadline, kept):
     rota = np.array(new_rota(0))
     evaluation.rotate(rota, deadline, 10)
     assert rota[COMPLETED] == kept and evaluation.parts.likelihood[:kept].all()
-
-
-def for_cuda(function, *arguments):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",)
-    return exported
-
-
-def exported_launch(jax_filter, size):
-    """Export the widest launch, from the search for its twists to the end of a round. Nothing is allocated."""
-    dynamics = jax_filter.dynamics
-    lanes = jax_filter.widths(size)[-1]
-    programs = jax_filter.programs
-
-    def whole(thetas, keys, data, stop):
-        twists = jax_filter.search(thetas, data, lanes) if jax_filter.steered else None
-        given = Launch(thetas, twists, keys, data)
-        after, _ = programs.one_round(given, *programs.begin(given, size), stop)
-        return after.state.states
-
-    thetas = jax.ShapeDtypeStruct((lanes, dynamics.parameters), float)
-    keys = jax.ShapeDtypeStruct((lanes, 2), np.uint32)
-    return for_cuda(whole, thetas, keys, np.zeros((len(dynamics.grid.ends), dynamics.seen)), 1)
-
-
-def waits_in(exported):
-    """Count the places at which XLA waits for a GPU: conditionals, and loops that do not count up to a constant."""
-    text = exported.mlir_module()
-    assert not re.search(r"@\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", text)
-    # JAX adds a fallback for cumulative sums, which loops over the length of an array.
-    text = re.sub(r"func.func private @chlo.scan.impl.*?\n  \}", "", text, flags=re.DOTALL)
-    counting = (
-        r"cond \{\s+(?:.*stablehlo.constant.*\s+)?.*stablehlo.compare +LT, %iterArg\w*, %c\w*,.*\s+stablehlo.return"
-    )
-    return len(re.findall(r"stablehlo\.(while|case|if)\b", text)) - len(re.findall(counting, text))
-
-
-def lorenz_filter(kind=JaxBootstrapFilter):
-    return filter_of(pma.lorenz96(pt.dscalar()), 0.4 * np.arange(4), np.zeros((4, 4)), kind)
-
-
-@pytest.mark.parametrize("size", [1, 100, 2**20, 3_000_000])
-def test_a_launch_for_cuda_holds_a_million_particles_whatever_the_filters_size(size, wide):
-    exported = exported_launch(lorenz_filter(), size)
-    lanes, _, particles = exported.out_avals[0].shape
-    assert particles == size and 2**20 <= lanes * size < max(2**21, size + 1)
-    # Not even the integrator makes XLA wait.
-    assert waits_in(exported) == 0
-
-
-def test_the_twisted_filter_exports_for_cuda_and_waits_only_in_its_search(wide):
-    twisted = lorenz_filter(JaxTwistedFilter)
-    exported = exported_launch(twisted, 1024)
-    assert exported.out_avals[0].shape == (1024, 8, 1024)
-    assert waits_in(exported) == waits_in(for_cuda(twisted.search, thetas_for(twisted, 1024), np.zeros((4, 4)), 1)) > 0
-
-
-def exported_estimate(case):
-    bootstrap = filter_of(case.process, case.times, case.data)
-    return for_cuda(
-        partial(bootstrap.traced_estimate, size=64, key=jax.random.key(0)), thetas_for(bootstrap, 1)[0], case.data
-    )
-
-
-# The population has three draws: the initial one, the survivors and the recruits.
-@pytest.mark.parametrize(("name", "rejection_loops"), [("autoregression", 0), ("population", 3)])
-def test_the_bootstrap_filter_of_a_markov_process_has_no_loop_of_unknown_length(name, rejection_loops, wide):
-    case = getattr(known_likelihoods, name)()
-    assert waits_in(exported_launch(filter_of(case.process, case.times, case.data), 64)) == rejection_loops
-    assert waits_in(exported_estimate(case)) == rejection_loops
-
-
-def test_the_form_for_a_cpu_would_make_a_gpu_wait():
-    # It has loops over the times and the steps, and conditionals for resampling and the initial draw.
-    assert waits_in(exported_estimate(known_likelihoods.autoregression())) == 4
-
-
-def test_a_round_makes_no_initial_draw(wide, monkeypatch):
-    pieces = []
-    finish = jax_rounds.finish_step
-    monkeypatch.setattr(jax_rounds, "finish_step", lambda *given: pieces.append(given[-1]) or finish(*given))
-    exported_launch(lorenz_filter(), 64)
-    assert pieces.count(jax_rounds.INITIAL) == 1 and None not in pieces
 
 
 @pytest.mark.slow

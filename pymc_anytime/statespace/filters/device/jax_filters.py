@@ -16,7 +16,7 @@ import numpy as np
 from pymc_anytime.statespace.filters.calling_convention import FilterCall
 from pymc_anytime.statespace.filters.device import launches
 from pymc_anytime.statespace.filters.device.jax_steps import Steps
-from pymc_anytime.statespace.filters.device.jax_twist import JaxTwist, find_twist
+from pymc_anytime.statespace.filters.device.jax_twist import JACOBI_WORKSPACE, JaxTwist, find_twist
 from pymc_anytime.statespace.filters.device.programs import InLockstep, InTurn, Launch, Programs
 from pymc_anytime.statespace.filters.filter_contract import Filter
 from pymc_anytime.statespace.filters.twisting import Twisted, twist_entries
@@ -25,7 +25,7 @@ _LONGEST_RESIZING = 5.0  # seconds. A longer compilation includes work that a se
 
 
 def draw_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """Return the numbers of a random key for each of some filters."""
+    """Return a random key for each of some filters, as two words of 32 bits along the last axis."""
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
@@ -70,10 +70,13 @@ class JaxFilter(Filter):
         carried: Any,
         until: float,
     ) -> tuple[np.ndarray, Any]:
-        """Filter at the thetas of one launch, from what all its lanes ``carried`` unless the times begin at zero.
+        """Run a filter for each theta over some ``times``, in one launch. Spare lanes repeat the first filters.
 
-        Return their log-likelihoods, which are -inf once the clock has passed ``until``, and on the device what all
-        lanes now carry. A filter's result depends on its key, and not on the others in the launch.
+        If the times do not begin at zero, the filters go on from ``carried``, which has a row for every lane.
+
+        Return a log-likelihood for each theta, and what every lane now carries, which stays on the device. The
+        log-likelihoods are -inf once the clock has passed ``until``. A filter's result depends on its key, and not on
+        the others in the launch.
         """
         dynamics = self.dynamics
         count = len(thetas)
@@ -138,14 +141,17 @@ class JaxTwistedFilter(Twisted, JaxFilter):
 
     @cached_property
     def _compiled_search(self) -> Any:
-        return jax.jit(self.search, compiler_options=launches.compiler_options() if launches.is_wide() else None)
+        # A CPU's options serve long rows of particles, and the search has none.
+        options = launches.compiler_options() if launches.is_wide() else None
+        return jax.jit(self.search, compiler_options=options)
 
     def _twists(self, thetas: np.ndarray, data: np.ndarray, count: int) -> JaxTwist:
         twists: JaxTwist = self._compiled_search(thetas, data, count)
         return twists
 
     def _numbers(self, size: int) -> int:
-        return super()._numbers(size) + twist_entries(self.dynamics)
+        workspace = JACOBI_WORKSPACE * len(self.dynamics.grid.times) if launches.is_wide() else 0
+        return super()._numbers(size) + twist_entries(self.dynamics) + workspace
 
 
 # The counterpart of ``kinds.KINDS`` under JAX.

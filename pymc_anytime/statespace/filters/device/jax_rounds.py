@@ -3,7 +3,7 @@
 At each of those, XLA would wait for a GPU to finish, and read from it what to do next. A round instead resamples, makes
 a fixed number of *ticks*, and weights by the data, and a mask undoes whatever of that was not due. A tick is one step,
 or one attempt of the integrator, or one jump. One ``Cursor`` tells how far all lanes have come, so many rounds can be
-queued before anyone looks at it.
+queued before anyone looks at it. A step therefore takes as many ticks as the slowest particle of any lane needs.
 
 The functions are written for one lane, and must run under ``over_lanes``.
 """
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pymc_anytime.statespace.filters.device.jax_functions import precise_products
 from pymc_anytime.statespace.filters.device.jax_steps import Steps, Underway
 from pymc_anytime.statespace.filters.device.jax_sweep import SweepState, finish_step, is_uneven, observed, offspring
 from pymc_anytime.statespace.filters.device.jax_twist import JaxTwist
@@ -65,7 +66,8 @@ def least_rounds(dynamics: Dynamics) -> np.ndarray:
 
 def over_lanes(function: Callable[..., tuple[Lane, Cursor]], *arrays: Any) -> tuple[Lane, Cursor]:
     """Map a function over lanes. JAX refuses it unless its cursor is the same for all."""
-    lanes, cursor = jax.vmap(function, out_axes=(0, None), axis_name=_LANES)(*arrays)
+    with precise_products():
+        lanes, cursor = jax.vmap(function, out_axes=(0, None), axis_name=_LANES)(*arrays)
     return lanes, cursor
 
 
@@ -74,6 +76,7 @@ def _where(condition: Any, new: Any, old: Any) -> Any:
 
 
 def _streams(key: Any) -> tuple[Any, Any]:
+    """Return a filter's keys for resampling and for moving."""
     resampling_key, moving_key = jax.random.split(key)
     return resampling_key, moving_key
 
@@ -116,6 +119,7 @@ def _tick(steps: Steps, twist: JaxTwist | None, lane: Lane, cursor: Cursor, key:
     underway = steps.set_out(step, state.states)
     arrived = jnp.array(True)
     if steps.is_adaptive:
+        # Only the first attempt sets out. A later one goes on from where the lane stands.
         underway = _where(cursor.attempts == 0, underway, Underway(state.states, lane.elapsed, lane.h))
         underway = steps.go_on(step, underway, cursor.attempts, key)
         # A filter that has lost all its weight holds up no other.
@@ -136,6 +140,7 @@ def one_round(
     time = cursor.time
     running = time < stop
     first_step, stop_step = steps.steps_to(time)
+    # If the first step takes several rounds, only the first of them resamples, since it leaves the weights even.
     due = running & (cursor.step == first_step) & is_uneven(lane.state)
     lane = lane._replace(state=_resampled(lane.state, due, jax.random.fold_in(resampling_key, time)))
 

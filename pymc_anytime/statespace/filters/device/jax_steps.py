@@ -94,7 +94,8 @@ class Steps:
         accumulators = self.dynamics.accumulators
         if len(accumulators) > 0:
             resets = jnp.asarray(self.dynamics.resets)[step]
-            x = x.at[accumulators].set(jnp.where(resets, 0, x[accumulators]))
+            # Unless it is told that the places differ, XLA makes a loop of this for the sake of determinism.
+            x = x.at[accumulators].set(jnp.where(resets, 0, x[accumulators]), unique_indices=True)
         length = self._lengths[step].astype(self.real)
         # A particle that was lost earlier counts as arrived.
         lost = jnp.isnan(x[0])

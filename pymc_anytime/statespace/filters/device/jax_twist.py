@@ -5,6 +5,7 @@ over all times. The window has a fixed number of steps, since JAX compiles for f
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,13 @@ import numpy as np
 
 from pymc_anytime.statespace.filters.cpu.linearised import MOST_ITERATIONS, STAY, STEP_LENGTHS, TOLERANCE
 from pymc_anytime.statespace.filters.cpu.twist_search import GUARDED_PRECISION, WINDOW
+from pymc_anytime.statespace.filters.device.jax_functions import precise_products
 from pymc_anytime.statespace.filters.device.jax_steps import Steps
 
 # A step counts as curved if its linearisation misses by this share of a shift. Rounding alone stays far below it.
 _CURVED_FROM = 1e-3
+# Numbers that cuSOLVER's Jacobi method takes as its workspace for each small matrix. It counts their total in 32 bits.
+JACOBI_WORKSPACE = 2**10
 
 
 class JaxTwist(NamedTuple):
@@ -44,6 +48,14 @@ def _finite(array: Any) -> Any:
     return jnp.nan_to_num(array, posinf=0, neginf=0)
 
 
+def _positive_part(matrix: Any) -> Any:
+    """Return a symmetric matrix without its negative eigenvalues."""
+    # A launch has a matrix for each step of each lane. cuSOLVER's default method refuses some 30,000 of them at once.
+    by_jacobi = partial(jax.lax.linalg.eigh, implementation=jax.lax.linalg.EighImplementation.JACOBI)
+    vectors, values = jax.lax.platform_dependent(matrix, cuda=by_jacobi, default=jax.lax.linalg.eigh)
+    return vectors * jnp.maximum(values, 0) @ vectors.T
+
+
 def _linearise(steps: Steps, step: Any, previous: Any, x: Any, noise: Any, y: Any) -> _Derivatives:
     """Expand the step that leads from ``previous`` to ``x`` with this noise."""
 
@@ -57,9 +69,7 @@ def _linearise(steps: Steps, step: Any, previous: Any, x: Any, noise: Any, y: An
     gradient = jax.jacfwd(steps.observe, argnums=1)
     slope = _finite(gradient(step, x, y))
     hessian = _finite(jax.jacfwd(gradient, argnums=1)(step, x, y))
-    values, vectors = jnp.linalg.eigh(-hessian)
-    curvature = vectors * jnp.maximum(values, 0) @ vectors.T
-    return _Derivatives(centre, jnp.where(step > 0, flow, 0), loading, slope, curvature)
+    return _Derivatives(centre, jnp.where(step > 0, flow, 0), loading, slope, _positive_part(-hessian))
 
 
 def _solve(path: Any, noise: Any, derivatives: _Derivatives, precision: Any) -> tuple[JaxTwist, Any]:
@@ -156,10 +166,11 @@ def _first_path(steps: Steps, data: Any) -> tuple[Any, Any]:
     dynamics = steps.dynamics
     ends = dynamics.grid.ends
     # The window has as many steps as the longest stretch of WINDOW times.
-    window_before = np.append(np.full(WINDOW, -1), ends)[: len(ends)]
-    width = int((ends - window_before).max())
+    ends_a_window_earlier = np.append(np.full(WINDOW, -1), ends)[: len(ends)]
+    width = int((ends - ends_a_window_earlier).max())
 
     def extend(step: Any, path: Any) -> Any:
+        """Make one more step of the path, without noise."""
         drifted = steps.follow_drift(step, path[step - 1])
         return path.at[step].set(steps.add_noise(step, drifted, jnp.zeros(dynamics.noises)))
 
@@ -172,7 +183,7 @@ def _first_path(steps: Steps, data: Any) -> tuple[Any, Any]:
         path = jax.lax.fori_loop(start, window[-1] + 1, extend, path)
         before = jnp.where(window[0] > 0, path[window[0] - 1], 0)
         stretch, its_noise, _ = _refine(steps, window, before, path[window], noise[window], known)
-        return path.at[window].set(stretch), noise.at[window].set(its_noise)
+        return path.at[window].set(stretch, unique_indices=True), noise.at[window].set(its_noise, unique_indices=True)
 
     blank = (jnp.zeros((len(data), dynamics.dim)), jnp.zeros((len(data), dynamics.noises)))
     path, noise = jax.lax.fori_loop(0, len(ends), take_in, blank)
@@ -193,11 +204,12 @@ def find_twist(steps: Steps, observed: Any) -> JaxTwist:
     dynamics = steps.dynamics
     ends = dynamics.grid.ends
     count = int(ends[-1]) + 1
-    data = jnp.full((count, observed.shape[1]), math.nan).at[ends].set(observed)
-    path, noise = _first_path(steps, data)
-    path, noise, derivatives = _refine(steps, jnp.arange(count), jnp.zeros(dynamics.dim), path, noise, data)
-    precision = jnp.where(_is_curved(steps, path, derivatives), GUARDED_PRECISION, 1.0)
-    twist, rise = _solve(path, noise, derivatives, precision)
+    data = jnp.full((count, observed.shape[1]), math.nan).at[ends].set(observed, unique_indices=True)
+    with precise_products():
+        path, noise = _first_path(steps, data)
+        path, noise, derivatives = _refine(steps, jnp.arange(count), jnp.zeros(dynamics.dim), path, noise, data)
+        precision = jnp.where(_is_curved(steps, path, derivatives), GUARDED_PRECISION, 1.0)
+        twist, rise = _solve(path, noise, derivatives, precision)
 
     bootstrap = JaxTwist(path=0, centres=0, gains=0, roots=jnp.eye(dynamics.noises), futures=0)
     found = jnp.isfinite(rise)

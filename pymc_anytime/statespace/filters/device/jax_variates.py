@@ -14,6 +14,14 @@ from pymc_anytime.statespace.filters.device import jax_counts
 _LARGEST_COUNT = 1e18  # a rate or a number of trials beyond which a draw might overflow an integer of 64 bits
 
 
+def key_from(words: Any) -> Any:
+    """Return the random key that two words of 32 bits stand for, whatever generator is JAX's default.
+
+    Its other generators need longer keys, and would draw for all lanes from the first one's key.
+    """
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def _polynomial(coefficients: Sequence[float], x: Any) -> Any:
     """Evaluate a polynomial in single precision. The constant term comes first."""
     total = 0

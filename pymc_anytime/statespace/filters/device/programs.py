@@ -16,6 +16,7 @@ from pymc_anytime.statespace.filters.device.jax_rounds import Cursor, Lane, over
 from pymc_anytime.statespace.filters.device.jax_steps import Steps
 from pymc_anytime.statespace.filters.device.jax_sweep import SweepState, sweep
 from pymc_anytime.statespace.filters.device.jax_twist import JaxTwist
+from pymc_anytime.statespace.filters.device.jax_variates import key_from
 from pymc_anytime.statespace.filters.device.launches import compiler_options
 from pymc_anytime.statespace.tracing.dynamics import Dynamics
 
@@ -28,7 +29,7 @@ class Launch(NamedTuple):
 
     thetas: Any
     twists: JaxTwist | None
-    keys: Any
+    keys: Any  # as ``key_from`` takes them
     data: Any
 
 
@@ -96,7 +97,7 @@ class InTurn(Programs):
             state = SweepState.unpacked(steps, own.carried)._replace(
                 ahead=own.ahead, log_likelihood=own.log_likelihoods
             )
-            state = sweep(steps, twist, given.data, state, start, stop, jax.random.wrap_key_data(key))
+            state = sweep(steps, twist, given.data, state, start, stop, key_from(key))
             return _FilterBlock(state.packed(), state.ahead, state.log_likelihood)
 
         return self.map(one_filter, count, given.thetas, given.twists, block, given.keys)
@@ -149,7 +150,7 @@ class InLockstep(Programs):
         """Return all lanes after their initial draws. JAX traces this."""
 
         def one_filter(theta: Any, twist: Any, key: Any) -> tuple[Lane, Cursor]:
-            return jax_rounds.begin(self._steps(theta), twist, size, jax.random.wrap_key_data(key))
+            return jax_rounds.begin(self._steps(theta), twist, size, key_from(key))
 
         return over_lanes(one_filter, given.thetas, given.twists, given.keys)
 
@@ -166,8 +167,7 @@ class InLockstep(Programs):
         """Return all lanes a round later. JAX traces this."""
 
         def one_filter(theta: Any, twist: Any, lane: Lane, key: Any) -> tuple[Lane, Cursor]:
-            key = jax.random.wrap_key_data(key)
-            return jax_rounds.one_round(self._steps(theta), twist, given.data, lane, cursor, stop, key)
+            return jax_rounds.one_round(self._steps(theta), twist, given.data, lane, cursor, stop, key_from(key))
 
         return over_lanes(one_filter, given.thetas, given.twists, lanes, given.keys)
 
