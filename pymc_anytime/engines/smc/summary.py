@@ -56,14 +56,17 @@ def summarise(history: Mapping[str, Any], known_start: bool) -> Summary:
     product = history["log_evidence"]
     variance = history["evidence_variance"]
     bridge = Bridge(*history["bridge"]) if history["bridge"] else None
+    effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
+    smallest_ess = history["smallest_ess"] or effective
     if bridge:
         estimate, error, gap = _combined(product, variance, bridge, known_start)
     else:
         estimate = product
         error = math.sqrt(variance)
         gap = 0.0
-    effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
-    measures = PopulationMeasures(history["smallest_ess"] or effective, history["hurried_from"], gap)
+        # Copies of one particle have equal weights, and later moves do not mend the factor that they gave the product.
+        smallest_ess = min(smallest_ess, history.get("fewest_ancestors") or math.inf)
+    measures = PopulationMeasures(smallest_ess, history["hurried_from"], gap)
     return Summary(
         engine=NAME,
         log_evidence=estimate,

@@ -8,6 +8,8 @@ import pytest
 
 from pymc_anytime.core.budget import Budget
 from pymc_anytime.core.group import Group
+from pymc_anytime.diagnostics.finding import Context
+from pymc_anytime.engines.smc.checks import check_pass
 from pymc_anytime.engines.smc.mixing import MixingMonitor
 from pymc_anytime.engines.smc.population import Population
 from pymc_anytime.engines.smc.stage_history import StageHistory
@@ -137,3 +139,15 @@ def test_a_product_far_below_the_bridge_is_ignored_and_one_far_above_is_a_fault(
     assert lagging.log_evidence == 0
     assert lagging.measures["gap"] == 0
     assert summary_of(3.0).measures["gap"] == 3
+
+
+@pytest.mark.parametrize(("correlation", "status"), [(0.1, "passed"), (1.0, "failed")])
+def test_copies_that_were_not_moved_do_not_count_for_a_product_without_a_bridge(correlation, status):
+    history = StageHistory()
+    for stage in range(6):
+        history.add_weights(-1.0, ess=250.0, size=1000)
+        history.stages.append(new_stage({"beta": stage / 5}, 250.0, 1000, 1))
+        history.add_moves(5.0, accepted=0.5, correlation=correlation if stage < 5 else 0.0, size=1000)
+    findings = check_pass(history.summary(known_start=True), Context(dim=2))
+    assert findings["mixing"].status == "passed"
+    assert findings["sample_size"].status == status
