@@ -13,7 +13,6 @@ import numpy as np
 
 from pymc_anytime.api.request import Request
 from pymc_anytime.api.resumption import Resumption
-from pymc_anytime.api.teams import form_teams
 from pymc_anytime.api.warm_start import positions_of
 from pymc_anytime.chain.program import Program, UncompiledDensity
 from pymc_anytime.chain.searchable import Searchable
@@ -231,17 +230,7 @@ def _densities(
     density: Density = target.density
     if with_its_filters and state_spaces(flat.model):
         density = with_filters(flat, target.density, compile_kwargs, resumption.free)
-        if request.placement.resources.uses_jax:
-            _fit_block(density, request)
     return target, Limited(density, request.options.timeout) if request.options.timeout else density
-
-
-def _fit_block(density: Density, request: Request) -> None:
-    """Tell a density how many particles each worker will move if the engine is SMC, so that it can size its blocks."""
-    options = request.options
-    _, teams = form_teams(list(range(options.chains)), options, request.placement)
-    particles = math.ceil((options.particles or options.draws) / max(teams))
-    density.fit_block(particles, fixed=bool(options.particles or options.moves))
 
 
 def _build_engines(engines: Sequence[type[Engine]], model: CompiledModel) -> list[Engine]:

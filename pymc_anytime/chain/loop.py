@@ -118,7 +118,7 @@ class Chain:
         evaluator = self.evaluator
         self._began = evaluator.elapsed()
         self._settings.program.set_filters(self._settings.filters, self._filters)
-        remaining, moving, memory, most_draws = evaluator.log.least(remaining, moving, self._settings.memory, draws)
+        remaining, moving, memory, most_draws = evaluator.log.least(remaining, moving, self._memory(), draws)
         self._end = evaluator.now() + remaining - self._planner.closing_seconds(remaining)
 
         engine = self._choose_engine()
@@ -144,6 +144,10 @@ class Chain:
             return result.most_draws
         forecast = len(draws) / len(self._traces) * (1 + _MOST_SPEED_UP * max(remaining, 0) / self.used)
         return int(np.clip(forecast, result.prepaid_draws, result.most_draws))
+
+    def _memory(self) -> float:
+        """Return the bytes that this worker may plan on, which are fewer if its device cannot hold as many rows."""
+        return min(self._settings.memory, self._settings.program.density.device_bytes / _HELD_SHARE)
 
     def _times(self) -> tuple[float, float]:
         """Return the seconds that the run has spent, and those that this chain has used."""

@@ -5,6 +5,7 @@ model's own, and any q that covers the posterior gives the right answer.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -127,6 +128,20 @@ class FromReference(Wrapper):
         """What identifies this density to compiled code."""
         return self._pointer.address
 
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """The inner density's, so that a device gets as many rows at once as it would without the reference."""
+        return self.inner.block
+
+    @property
+    def launch_sizes(self) -> Sequence[int]:  # type: ignore[override]
+        """The inner density's."""
+        return self.inner.launch_sizes
+
+    def block_for(self, particles: int) -> int:
+        """Return how many of a worker's ``particles`` should move in lockstep."""
+        return self.inner.block_for(particles)
+
     def base(self, row: np.ndarray) -> float:
         """Return the reference's log density."""
         return float(self._reference.log_density(row[None, : self.dim])[0])
@@ -134,9 +149,11 @@ class FromReference(Wrapper):
     def evaluate_all(self, rows: list[np.ndarray]) -> None:
         """Fill several rows from their positions."""
         self.inner.evaluate_all(rows)
-        for row in rows:
+        if not rows:
+            return
+        log_references = self._reference.log_density(np.array([row[: self.dim] for row in rows]))
+        for row, log_reference in zip(rows, log_references, strict=True):
             parts = self.parts(row)
-            log_reference = self.base(row)
             log_ratio = -math.inf if np.isinf(parts.base) else parts.densities.sum() - log_reference
             parts.densities[:] = log_reference, log_ratio
 

@@ -80,6 +80,7 @@ class Kernel:
         kernel.link(density, example)                   # once in each process, outside the budget
         for each pass:
             kernel.reset(timed)
+            kernel.fit_block(density, particles)        # at each stage
             for each spell of moves:                    # one or more in each stage
                 chains = kernel.start(rows, folds, stage, rng)
                 chains.rotate(rota, deadline, limit)    # any number of times
@@ -112,6 +113,9 @@ class Kernel:
 
     def reset(self, timed: bool) -> None:
         """Forget all tuning, as a pass begins. Unless the run is ``timed``, tuning must not depend on the clock."""
+
+    def fit_block(self, density: Density, particles: int) -> None:
+        """Choose ``block`` for a stage in which a worker has about so many ``particles``. By default it stays."""
 
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: StageTarget, rng: np.random.Generator) -> Chains:
         """Begin a spell, and return what will move the particles.

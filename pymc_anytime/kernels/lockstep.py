@@ -11,6 +11,7 @@ from pymc_anytime.core.replay_log import ReplayLog
 from pymc_anytime.kernels.draws_and_walks import LEAST_SHARE, DrawsAndWalks, acceptance_rate, no_counts
 from pymc_anytime.kernels.kernel import StageTarget
 from pymc_anytime.kernels.python_kernel import PythonKernel
+from pymc_anytime.model.density import Density
 
 
 class LockstepKernel(PythonKernel):
@@ -29,6 +30,10 @@ class LockstepKernel(PythonKernel):
         """Forget all tuning."""
         least, most = self._draw_share_limits
         self._proposer = DrawsAndWalks(least, most, draw_share=(least + most) / 2)
+
+    def fit_block(self, density: Density, particles: int) -> None:
+        """Let the density choose the block, as it knows what fills its device."""
+        self.block = density.block_for(particles)
 
     def start(self, rows: np.ndarray, folds: np.ndarray, stage: StageTarget, rng: np.random.Generator) -> PythonKernel:
         """Begin a spell."""
@@ -55,7 +60,7 @@ class LockstepKernel(PythonKernel):
 
         log_ratios = proposed.log_corrections + (new.target(self.stage.beta) - current.target(self.stage.beta))
         accepted = new.alive & (log_ratios + self.rng.standard_exponential(self.block) > 0)
-        rows[accepted] = new_rows[accepted]
+        density.accept(rows, new_rows, accepted)
         self._counts += proposed.tally(accepted)
         self.tried += self.block
         self.changed += int(accepted.sum())

@@ -47,8 +47,9 @@ class Density:
     filtered = False  # whether it runs particle filters
     differentiable = False
     vectorized = False  # whether `rows_at` is quicker for many positions at once
-    block = 1  # how many rows `evaluate_block` fills in lockstep
+    block = 1  # the most rows that `evaluate_block` should fill in lockstep
     launch_sizes: Sequence[int] = (1,)  # numbers of rows that fill the launches of a device, the fewest first
+    device_bytes = math.inf  # that a worker's rows may take, if a device has to keep them
     data_rows = 0  # of the likelihood, if they are so many that it sweeps them in blocks
     batch = 1  # how many rows `fill_batch` takes at less cost for each than one alone has
     evaluations = 0  # of the likelihood, in this process
@@ -115,8 +116,9 @@ class Density:
             else:
                 self.evaluate(row)
 
-    def fit_block(self, particles: int, fixed: bool) -> None:
-        """Choose ``block`` for a worker with about so many particles, or just so many if they are ``fixed``."""
+    def block_for(self, particles: int) -> int:
+        """Return how many of a worker's ``particles`` should move in lockstep."""
+        return self.block
 
     def hold(self, rows: np.ndarray) -> None:
         """Take note of the rows of the current population. A JAX density may keep their filters on its device."""
@@ -127,6 +129,10 @@ class Density:
     def successors(self, rows: np.ndarray) -> np.ndarray:
         """Return copies of rows that can be evaluated anew without harm to them."""
         return rows.copy()
+
+    def accept(self, rows: np.ndarray, successors: np.ndarray, accepted: np.ndarray) -> None:
+        """Replace the ``accepted`` rows by their successors."""
+        rows[accepted] = successors[accepted]
 
     def link(self) -> None:
         """Finish compiling in this process."""

@@ -24,6 +24,8 @@ _NO_SLOT = 2**30  # stands for the slot of a row that is not held. It lies beyon
 # numbers that the host's work for each would leave the device idle.
 _LEAST_WIDE_SIZE = 1024
 _LEAST_BLOCK = 2  # rows; with a block of one, SMC would take a kernel that brings each filter back to the host
+_POOL_SHARE = 0.5  # of a device's memory; the rest is for the launches
+_COPIES_IN_POOLS = 8  # of a row at worst: two slots, twice for the padding, and twice while one pool replaces another
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -35,7 +37,12 @@ def _read(pool: Any, slots: Any, start: int, stop: int) -> Any:
 @partial(jax.jit, static_argnums=2, donate_argnums=0)
 def _write(pool: Any, slots: Any, start: int, values: Any) -> Any:
     """Return the pool with new values in some slots, from the column ``start`` on. The old pool is used up."""
-    return pool.at[slots, start : start + values.shape[1]].set(values, mode="drop")
+    return pool.at[slots, start : start + values.shape[1]].set(values, mode="drop", unique_indices=True)
+
+
+def _padded_length(length: int) -> int:
+    """Return the next power of two. Each shape of an array costs a compilation, so there must be few."""
+    return 1 << (length - 1).bit_length()
 
 
 def _widths(term: Term, size: int) -> list[int]:
@@ -64,7 +71,6 @@ class _WideTerm(Term):
 class DeviceDensity(FilteredDensity):
     """A density with JAX's filters. Rows that it does not hold carry their filters on the host, as under Numba."""
 
-    block = launches.BLOCK
     under_jax = True
     obstacle = "the filters run under JAX"
     _pool: Any = None
@@ -85,18 +91,26 @@ class DeviceDensity(FilteredDensity):
             return [1]
         return max((_widths(term, term.size) for term in self.terms), key=max)
 
-    def fit_block(self, particles: int, fixed: bool) -> None:
-        """Cut a worker's population into equal blocks, each of which fills a launch as far as it can.
-
-        A population is never smaller than one block. If the sampler sizes both it and the filters, it must be able to
-        shrink as they grow, so a block is then only the narrowest launch.
-        """
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """The rows of a full launch, for the filters' present sizes."""
         if not launches.is_wide():
-            return
-        sized_by_user = fixed or all(term.fixed_size for term in self.terms)
-        lanes = max(self.launch_sizes) if sized_by_user else min(self.launch_sizes)
-        blocks = math.ceil(particles / lanes)
-        self.block = max(math.ceil(particles / blocks), _LEAST_BLOCK)
+            return launches.BLOCK
+        return max(*self.launch_sizes, _LEAST_BLOCK)
+
+    @property
+    def device_bytes(self) -> float:  # type: ignore[override]
+        """The bytes that a worker's rows may take, so that their pool leaves memory for the launches."""
+        if not launches.is_wide():
+            return math.inf
+        return _POOL_SHARE * launches.memory() / _COPIES_IN_POOLS
+
+    def block_for(self, particles: int) -> int:
+        """Cut a worker's population into equal blocks, each of which fills a launch as far as it can."""
+        if not launches.is_wide():
+            return self.block
+        blocks = math.ceil(particles / self.block)
+        return math.ceil(particles / blocks)
 
     def _held(self, rows: np.ndarray) -> np.ndarray:
         """Return whether each row is held on the device."""
@@ -113,8 +127,7 @@ class DeviceDensity(FilteredDensity):
         """Move what these rows carry to the device. A new pool replaces the old, so other held rows become invalid."""
         if not self.carried or not len(rows):
             return
-        # Each shape of the pool costs a compilation, so its capacity is a power of two.
-        capacity = 1 << (len(rows) - 1).bit_length()
+        capacity = _padded_length(len(rows))
         if self._held(rows).all():
             self._pool = _read(self._pool, self._slots(rows, capacity).repeat(2), 0, self.carried)
         else:
@@ -128,16 +141,32 @@ class DeviceDensity(FilteredDensity):
         """Bring what these rows carry back to the host."""
         held = self._held(rows)
         if held.any():
-            rows[held, -self.carried :] = np.array(self._pool)[self._slots(rows, len(rows))[held]]
+            slots = self._slots(rows, len(rows))[held]
+            values = _read(self._pool, np.resize(slots, _padded_length(len(slots))), 0, self.carried)
+            rows[held, -self.carried :] = np.asarray(values)[: len(slots)]
+
+    def _cells_in_use(self, rows: np.ndarray) -> np.ndarray:
+        """Return the columns that a copy of some rows needs. A held row has nothing between its slot and its mark."""
+        if not self._held(rows).all():
+            return np.arange(self.width)
+        slot_column = self.width - self.carried
+        return np.append(np.arange(slot_column + 1), self.width - 1)
 
     def successors(self, rows: np.ndarray) -> np.ndarray:
         """Return copies of rows that point to each row's spare slot, so that evaluating them leaves the rows intact."""
-        copies = rows.copy()
+        copies = np.zeros(rows.shape)
+        cells = self._cells_in_use(rows)
+        copies[:, cells] = rows[:, cells]
         held = self._held(rows)
         if held.any():
             # The two slots of a row differ in their last bit.
             copies[held, -self.carried] = self._slots(rows, len(rows))[held] ^ 1
         return copies
+
+    def accept(self, rows: np.ndarray, successors: np.ndarray, accepted: np.ndarray) -> None:
+        """Replace the ``accepted`` rows by their successors."""
+        cells = np.ix_(accepted, self._cells_in_use(successors))
+        rows[cells] = successors[cells]
 
     def evaluate_all(self, rows: list[np.ndarray]) -> None:
         """Fill several rows from their positions."""
@@ -199,7 +228,8 @@ class DeviceDensity(FilteredDensity):
         for part in launches.split(len(alive), jax_filter.widths(term.size)):
             own = alive[part]
             lanes = jax_filter.lanes(len(own), term.size)
-            own_slots = np.append(slots[own], np.full(lanes - len(own), _NO_SLOT, np.int32))
+            # The slots that pad a launch differ, since a write is quick only if it is promised that all do.
+            own_slots = np.append(slots[own], _NO_SLOT + np.arange(lanes - len(own), dtype=np.int32))
             held = own_slots[0] != _NO_SLOT
             if times.start == 0:
                 before = None

@@ -171,7 +171,7 @@ def test_filters_go_into_launches_that_they_fill_to_a_quarter(count, parts):
 
 
 def test_a_launch_fits_the_memory_of_the_device(wide, monkeypatch):
-    monkeypatch.setattr(launches, "_memory", lambda: 2**30)
+    monkeypatch.setattr(launches, "memory", lambda: 2**30)
     assert launches.widths(1024, numbers=2**11) == [64, 1024]
     assert launches.widths(1024, numbers=2**20) == [8]
     assert launches.widths(1024, numbers=2**30) == [1]
@@ -217,18 +217,62 @@ def test_smc_squared_cuts_its_population_into_blocks_that_fill_a_launch(small_la
     idata = fit(model, backend="jax", chains=1, particles=600, draws=600, moves=4)
     assert_drifting_answer(idata)
     assert (idata["sample_stats"]["particles"] == 600).all()
-    assert launched.count(120) * 120 > 0.9 * sum(launched)
+    assert launched.count(120) > 0.5 * len(launched)
+    assert np.mean(launched) > 0.9 * launches.FULL_LAUNCH / 32
+
+
+@pytest.mark.slow
+def test_smc_squared_fills_the_launches_when_it_sizes_both_population_and_filters(small_launches, monkeypatch):
+    """As on a GPU, a launch takes as long however few filters it has."""
+    clock = VirtualClock(tick=1e-6)
+    particles = []
+    launch = JaxFilter.launch
+
+    def timed_launch(jax_filter, thetas, keys, data, size, times, *others):
+        particles.append(len(thetas) * size)
+        clock.spend(1e-3 + 3e-4 * len(times))
+        return launch(jax_filter, thetas, keys, data, size, times, *others)
+
+    monkeypatch.setattr(JaxFilter, "launch", timed_launch)
+    model = drifting_model(method="bootstrap")
+    idata = fit(model, backend="jax", chains=1, clock=clock, anytime_budget=2, resampling="stratified")
+    assert_drifting_answer(idata)
+    assert np.mean(particles) > 0.8 * launches.FULL_LAUNCH
+
+    particles.clear()
+    warm = fit(model, backend="jax", chains=1, clock=clock, anytime_budget=2, resampling="stratified", warm_start=idata)
+    assert_drifting_answer(warm)
+    assert np.mean(particles) > 0.7 * launches.FULL_LAUNCH
+
+
+def density_with(size):
+    bootstrap = JaxBootstrapFilter(dynamics_of(drifting_model(method="bootstrap")), "float64")
+    density = object.__new__(DeviceDensity)
+    density.terms = [Term("y", [bootstrap], [], Y, slice(0, 1), fixed_size=None, size=size)]
+    return density
 
 
 @pytest.mark.parametrize(
-    ("term_size", "fixed", "block"), [(None, False, 63), (None, True, 1000), (1024, False, 1000), (2**20, False, 2)]
+    ("size", "particles", "block"), [(1024, 1000, 1000), (1024, 3000, 1000), (2**14, 1000, 63), (2**20, 1000, 2)]
 )
-def test_blocks_fill_a_launch_unless_the_sampler_sizes_both_population_and_filters(term_size, fixed, block, wide):
-    bootstrap = JaxBootstrapFilter(dynamics_of(drifting_model(method="bootstrap")), "float64")
-    density = object.__new__(DeviceDensity)
-    density.terms = [Term("y", [bootstrap], [], Y, slice(0, 1), fixed_size=term_size, size=term_size or 1024)]
-    density.fit_block(1000, fixed)
-    assert density.block == block
+def test_a_population_is_cut_into_equal_blocks_of_up_to_a_full_launch(size, particles, block, wide):
+    assert density_with(size).block_for(particles) == block
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+def test_the_population_fits_into_the_memory_of_the_device(small_launches, monkeypatch):
+    pools = []
+    hold = DeviceDensity.hold
+
+    def hold_and_measure(density, rows):
+        hold(density, rows)
+        pools.append(density._pool.nbytes)
+
+    monkeypatch.setattr(launches, "memory", lambda: 2**21)
+    monkeypatch.setattr(DeviceDensity, "hold", hold_and_measure)
+    fit(drifting_model(method="bootstrap", n_particles=32), backend="jax", chains=1, ticks=2000, threshold=0.5)
+    assert 2**17 < max(pools) < 2**20
 
 
 def test_smc_squared_drops_a_whole_block_and_keeps_its_filters_on_the_device(monkeypatch, tmp_path):

@@ -101,7 +101,7 @@ def test_the_search_for_twists_stays_within_the_batches_that_cusolver_takes(wide
     text = exported_launch(twisted_autoregression(3), 1024).mlir_module()
     # Algorithm 2 is Jacobi's.
     assert set(re.findall(r"cusolver_syevd_ffi.*algorithm = (\d)", text)) == {"2"}
-    monkeypatch.setattr(launches, "_memory", lambda: 2**37)
+    monkeypatch.setattr(launches, "memory", lambda: 2**37)
     matrices = 500 * twisted_autoregression(500).widths(64)[-1]
     assert 2**29 < matrices * JACOBI_WORKSPACE < 2**31
 

@@ -59,8 +59,6 @@ class SMCPass:
         self._reference = reference
         self._timed = options.budget is not None
         self._planner = StagePlanner(options, chain.evaluator, density.dim)
-        # Each worker has one extra particle, or a whole block of them if the kernel moves blocks in lockstep.
-        self._extra_count = kernel.block if self._timed or kernel.block > 1 else 0
         self._funnels: tuple[Funnel | None, ...] = (None, None)
         self._trail: list[tuple[np.ndarray, np.ndarray]] = []
         self._targets: Tempering
@@ -68,6 +66,12 @@ class SMCPass:
             self._targets = Assimilation(cast(FilteredDensity, density), reference, options, chain.evaluator, chain.rng)
         else:
             self._targets = Tempering(density, reference, options.threshold, chain.rng)
+
+    @property
+    def _extra_count(self) -> int:
+        """Each worker's extra particles: one, or a whole block of them if the kernel moves blocks in lockstep."""
+        block = self._kernel.block
+        return block if self._timed or block > 1 else 0
 
     def run(self, saved: dict[str, Any] | None) -> Sample:
         """Make the pass, or go on with one that was ``saved``."""
@@ -197,7 +201,9 @@ class SMCPass:
 
     def _resample(self, size: int) -> None:
         shares = self._planner.shares()
+        self._kernel.fit_block(self._targets.density, math.ceil(size / len(shares)))
         self._population.resample_for_moves(size, shares, self._extra_count, self._options, self._chain.shared_rng)
+        self._planner.note_blocks(self._population.size, self._kernel.block)
         self._targets.drop_reference_if_finished(self._population)
 
     def _move_step(self, plan: StagePlan) -> None:
@@ -225,6 +231,9 @@ class SMCPass:
         evaluator = self._evaluator
         stage = self._stage()
         now = evaluator.now()
+        if not self._targets.finished:
+            # On a slow network, resampling may have taken all the time that was meant for the moves.
+            plan = plan.put_off_until(now)
         while True:
             began = now
             until = min(plan.end, now + self._chain.saver.interval) if self._timed else math.inf

@@ -149,7 +149,9 @@ class Assimilation(Tempering):
     def _measure_cost(self, position: np.ndarray) -> float:
         """Return the seconds of an evaluation, as the density now is."""
         evaluator = self._evaluator
-        self._evaluate(np.tile(position, (1, 1)), relative_cost=1.0)
+        # A device takes no less time for a launch that is not full.
+        fewest = self.density.launch_sizes[0]
+        self._evaluate(np.tile(position, (fewest, 1)), relative_cost=1.0)
         repeats = max(_TIMED_EVALUATIONS, self.density.block)
         if repeats * evaluator.cost < _MOST_TIMING_SHARE * evaluator.allowance.seconds:
             self._evaluate(np.tile(position, (repeats, 1)), relative_cost=1.0)

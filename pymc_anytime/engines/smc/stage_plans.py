@@ -62,6 +62,10 @@ class StagePlan(NamedTuple):
         """Return the plan for the first ``share`` of the time."""
         return self._replace(end=self.start + share * (self.end - self.start))
 
+    def put_off_until(self, start: float) -> "StagePlan":
+        """Return the plan for as much time from a later ``start``."""
+        return self._replace(start=start, end=start + self.end - self.start)
+
 
 def moves_to_decorrelate(moves: float, correlation: float, aim: float) -> float:
     """Return the moves that would have left the correlation ``aim``, if it falls exponentially."""
@@ -99,6 +103,7 @@ class StagePlanner:
         self._allowance = evaluator.allowance
         self._moving_left = self._allowance.moving  # seconds, where the budget counts only the move steps
         self._moves_each = _FIRST_MOVES + dim / _DIMENSIONS_A_FIRST_MOVE  # that decorrelate a stage
+        self._kept_share = 1.0  # of the last stage's moves; the others went to the extra blocks
         self._overhead = 0.0  # the seconds of overhead in the last stage
         self._threshold_power = 1.0
         self._time_without_overhead = math.inf  # when the last plan was made, plus the time spent moving since
@@ -154,6 +159,11 @@ class StagePlanner:
         self._moving_left -= seconds
         self._time_without_overhead += min(moving, seconds)
 
+    def note_blocks(self, size: int, block: int) -> None:
+        """Note that ``size`` particles move in blocks. An extra block takes much of the time, unlike one particle."""
+        if block > 1:
+            self._kept_share = size / (size + block * self._evaluator.group.size)
+
     def learn_mixing(self, moves: float, correlation: float) -> None:
         """Learn how well ``moves`` for each particle decorrelated a stage. A geometric mean damps the noise."""
         if moves >= 1:
@@ -190,7 +200,7 @@ class StagePlanner:
         self, seconds: float, outlook: Outlook, size: int, independent: float, density: Density
     ) -> int:
         """Return the population for a stage of these ``seconds``. ``independent`` particles need no moves."""
-        moves = seconds / max(self._evaluator.cost * outlook.costs[0], INSTANT)
+        moves = self._kept_share * seconds / max(self._evaluator.cost * outlook.costs[0], INSTANT)
         if outlook.is_last_stage:
             draws = self._allowance.draws
             # Independent draws that were weighted straight to the posterior need no moves to part them.

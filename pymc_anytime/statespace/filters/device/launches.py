@@ -6,6 +6,7 @@ launches must be full. A CPU takes the lanes in turn, and skips those that are n
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
@@ -22,14 +23,22 @@ _WIDTH_RATIO = 16  # of one width to the next
 _MOST_PADDING = 4  # lanes for each filter; it is the root of that ratio, beyond which narrower launches waste less
 
 
+def _default_device() -> Any:
+    """Return the device that JAX computes on. Its setting is a device, the name of a platform, or None."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
 def is_wide() -> bool:
     """Return whether JAX's default device is best used on all particles at once."""
-    return jax.default_backend() != "cpu"
+    return bool(_default_device().platform != "cpu")
 
 
-def _memory() -> int:
-    """Return the bytes that JAX may use on a device."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def memory() -> int:
+    """Return the bytes that JAX may use on its default device."""
+    statistics = _default_device().memory_stats() or {}
     return int(statistics.get("bytes_limit", _UNKNOWN_MEMORY))
 
 
@@ -45,7 +54,7 @@ def widths(size: int, numbers: int) -> list[int]:
     if not is_wide():
         return [_power_of_two_within(min(_NUMBERS_ON_A_CPU / numbers, BLOCK))]
     to_fill_it = 2 ** math.ceil(math.log2(max(FULL_LAUNCH / size, 1)))
-    within_memory = _power_of_two_within(_memory() / (_BYTES_A_NUMBER * _COPIES * numbers))
+    within_memory = _power_of_two_within(memory() / (_BYTES_A_NUMBER * _COPIES * numbers))
     found = [min(to_fill_it, within_memory)]
     while found[0] > _FEW_LANES:
         found.insert(0, max(found[0] // _WIDTH_RATIO, _FEW_LANES))
