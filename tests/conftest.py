@@ -1,6 +1,9 @@
 import logging
+import multiprocessing
 import os
+import sys
 
+import cloudpickle
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -8,6 +11,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("PYTENSOR_FLAGS", "mode=NUMBA")
 # The JAX tests check values on small problems, where XLA would spend longer optimising than running.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# From Python 3.14 on, each worker would import PyMC anew, for seconds. The tests of that name their start method.
+if sys.platform == "linux":
+    multiprocessing.set_start_method("fork", force=True)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -15,6 +21,12 @@ def quick_pymc():
     from support import speed_up_pymc
 
     speed_up_pymc()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def tests_travel_by_value(request):
+    """A worker that is not forked cannot import a file of tests."""
+    cloudpickle.register_pickle_by_value(request.module)
 
 
 @pytest.fixture(autouse=True)

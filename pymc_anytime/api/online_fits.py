@@ -25,6 +25,7 @@ from pymc_anytime.passes.draws import evenly_spaced
 from pymc_anytime.results.time_zones import saving_time_zones
 from pymc_anytime.runtime.garbage import make_up_for_freezes
 from pymc_anytime.runtime.silence import silenced
+from pymc_anytime.workers.rank_exit import first_loss
 
 _MOST_KEPT_DRAWS = 2000  # that the next fit starts from; a fit to more would hardly be better
 _SEED_LIMIT = 2**30  # PyMC's seeds lie below this
@@ -81,7 +82,7 @@ def fit(call: UpdateCall, journal: Journal, seconds: float, keywords: dict[str, 
     with silenced(), around_each_compilation(call.note_compilation):
         result = sample_smc(anytime_budget=seconds, deadline=call.deadline, **keywords)
     if result.attrs["interrupted"]:
-        raise KeyboardInterrupt("The update was interrupted, and the fit was left as it was before.")
+        raise first_loss() or KeyboardInterrupt("The update was interrupted, and the fit was left as it was before.")
     return Fit(result)
 
 

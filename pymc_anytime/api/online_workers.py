@@ -75,11 +75,12 @@ class OnlineWorkers:
             raise
 
     def _do(self, task: Any, placement: Placement) -> list[Any]:
-        """Return each team's result of a task that has no deadline, or raise what ended a team."""
+        """Return each team's result of a task that has no deadline, or raise for a signal or what ended a team."""
         results = self._workers.run(task, math.inf, placement.ranks)
         for result in results:
             if isinstance(result, Loss):
                 raise result.error
+        self._stop.heed()
         return results
 
     def take_in(

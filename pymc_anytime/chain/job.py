@@ -40,6 +40,11 @@ class ChainsJob:
         """Whether its workers need JAX's devices."""
         return self.settings.program.uses_jax
 
+    @property
+    def comparison_seconds(self) -> float:
+        """The time that ``log_density`` may take."""
+        return self.settings.program.comparison_seconds
+
     def link(self) -> None:
         """Finish compiling in this process."""
         self.settings.program.link()

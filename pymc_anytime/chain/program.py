@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -27,9 +26,8 @@ from pymc_anytime.model.evaluation.functions import evaluate
 from pymc_anytime.model.structure.flat_model import FlatModel, total
 from pymc_anytime.model.target import Target
 from pymc_anytime.statespace.filtered_density import FilteredDensity, Term
-from pymc_anytime.workers.agreement import log_density_near, value_within
+from pymc_anytime.workers.agreement import LONGEST_FIRST_CALL, log_density_near
 
-_LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
 _COMPARISON_SECONDS = 1.0  # the least time allowed for the evaluation by which workers are compared with the caller
 _FIRST_CALL_FACTOR = 3  # times the first call's seconds, allowed besides, as the host is busy starting workers
 
@@ -119,21 +117,27 @@ class Program:
             return
         clock = Clock()
         began = clock.now()
-        allowed = max(_LONGEST_FIRST_CALL, budget if budget < math.inf else deadline)
+        allowed = max(LONGEST_FIRST_CALL, budget if budget < math.inf else deadline)
         with suppress(Abandoned):
             abandonable(self.target.warm_up, clock, began + min(allowed, deadline))
             self.first_call = clock.now() - began
 
-    def log_density(self) -> float | None:
-        """Return the log density, without any filters, at a fixed point, or None if it is noisy or too slow."""
+    @property
+    def comparison_seconds(self) -> float:
+        """The time that ``log_density`` may take."""
         if self.uncompiled:
-            return value_within(_LONGEST_FIRST_CALL, self.uncompiled)
+            return LONGEST_FIRST_CALL
+        return _COMPARISON_SECONDS + _FIRST_CALL_FACTOR * self.first_call
+
+    def log_density(self) -> float | None:
+        """Return the log density, without any filters, at a fixed point, or None if it is noisy."""
+        if self.uncompiled:
+            return float(self.uncompiled())
         density = self.target.density
         if density.noisy:
             return None
         example = self.target.outputs.example
-        near_example = partial(log_density_near, example, density.discrete, lambda at: float(density.at(at).target()))
-        return value_within(_COMPARISON_SECONDS + _FIRST_CALL_FACTOR * self.first_call, near_example)
+        return log_density_near(example, density.discrete, lambda position: float(density.at(position).target()))
 
     @property
     def filter_setup(self) -> list[Any]:

@@ -20,7 +20,7 @@ from pymc_anytime.passes.evaluator import Evaluator
 from pymc_anytime.passes.options import Options
 from pymc_anytime.passes.tally import Counts, Tally
 from pymc_anytime.storage.online_checkpoint import OnlineCheckpoint
-from pymc_anytime.workers.agreement import log_density_near
+from pymc_anytime.workers.agreement import LONGEST_FIRST_CALL, log_density_near
 from pymc_anytime.workers.worker import Worker
 
 _BYTES_A_NUMBER = 8  # in double precision
@@ -82,6 +82,11 @@ class UpdateJob:
     def dim(self) -> int:
         """The length of a position."""
         return self.model.target.density.dim
+
+    @property
+    def comparison_seconds(self) -> float:
+        """The time that ``log_density`` may take, which may be the likelihood's first call in its process."""
+        return LONGEST_FIRST_CALL
 
     def link(self) -> None:
         """Finish compiling in this process."""

@@ -10,7 +10,9 @@ import numpy as np
 
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
+from pymc_anytime.workers.worker import Job
 
+LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
 _TOLERANCE = 1e-3  # nats by which two log densities may differ; so little would not show in any posterior
 _ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
 # The comparison is made at the initial point plus noise. The initial point itself has many zeros, which would hide
@@ -34,16 +36,16 @@ def log_density_near(position: np.ndarray, discrete: int, log_density: Callable[
     return value
 
 
-def value_within(seconds: float, evaluate: Callable[[], float]) -> float | None:
-    """Return a log density, or None if it fails or stalls. The run itself deals with such points, if it meets any."""
+def compared_value(job: Job) -> float | None:
+    """Return a job's log density, or None if it fails or stalls. The run deals with such points, if it meets any."""
     clock = Clock()
 
-    def quietly() -> float:
+    def quietly() -> float | None:
         with np.errstate(all="ignore"):
-            return float(evaluate())
+            return job.log_density()
 
     try:
-        return abandonable(quietly, clock, clock.now() + seconds)
+        return abandonable(quietly, clock, clock.now() + job.comparison_seconds)
     except (Abandoned, Exception):
         return None
 
@@ -64,11 +66,16 @@ def _is_repeatable(value: float, evaluate: Callable[[], float | None]) -> bool:
     return True
 
 
-def require_agreement(own: float | None, theirs: Sequence[float | None], evaluate: Callable[[], float | None]) -> None:
-    """Raise if a worker's log density is not the caller's ``own``, unless ``evaluate()`` shows that to be noise."""
+def require_agreement(theirs: Sequence[float | None], evaluate: Callable[[], float | None]) -> None:
+    """Raise if a worker's log density is not what ``evaluate()`` gives here, unless repeats show that to be noise.
+
+    Nothing could end a hang in this process, so it evaluates only where a worker has found a value.
+    """
+    found = [value for value in theirs if value is not None]
+    own = evaluate() if found else None
     if own is None:
         return
-    different = [value for value in theirs if value is not None and not _agree(value, own)]
+    different = [value for value in found if not _agree(value, own)]
     if different and _is_repeatable(own, evaluate):
         raise RuntimeError(
             f"A worker computes another model than this process: at one point its log density is {different[0]:.10g}, "

@@ -13,21 +13,25 @@ import threading
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import cloudpickle
 import numpy as np
 
 from pymc_anytime.compat.numba_internals import compiler_lock
+from pymc_anytime.core.clock import Clock, current_clock, using_clock
 from pymc_anytime.core.group import Group
 from pymc_anytime.core.subprocesses import HELPER, end_programs, programs_of
 from pymc_anytime.runtime.garbage import collect_only_own_objects
+from pymc_anytime.workers.agreement import compared_value
 from pymc_anytime.workers.devices import use_device
 from pymc_anytime.workers.forking import renew_legacy_generator
 from pymc_anytime.workers.pools import thread_pools
 from pymc_anytime.workers.remote_errors import pack_error
 from pymc_anytime.workers.settings import ProcessSettings
-from pymc_anytime.workers.worker import Job, PersistentJob, StopFlag, Worker
+from pymc_anytime.workers.worker import DUE, Job, PersistentJob, StopFlag, Worker
+
+_TIME_TO_ABANDON = 1.0  # seconds in which a worker ends a stall in Python by itself, even on a busy host
 
 
 def _die_with_parent() -> None:
@@ -51,23 +55,38 @@ def _watching(stop: StopFlag) -> AbstractContextManager[None]:
 class PickledJob:
     """A job on its way to a worker that is not forked."""
 
-    job: bytes
+    job_and_clock: bytes
     settings: bytes
     device: int | None  # the place of its JAX device, if it needs one
     threads: int
+    compares: bool  # whether the worker is to report its log density
 
-    def open(self) -> Job:
-        """Make this process like the caller, and return the linked job."""
+    def open(self) -> tuple[Job, Clock]:
+        """Make this process like the caller, and return the linked job and the caller's clock."""
         settings: ProcessSettings = cloudpickle.loads(self.settings)
         settings.apply()
         if self.device is not None:
             use_device(self.device)
-        job: Job = cloudpickle.loads(self.job)
+        job, clock = cloudpickle.loads(self.job_and_clock)
         # Importing the job's modules may have changed settings. PyTensor's JAX backend, for one, sets the precision.
         settings.apply()
         job.link()
         thread_pools().limit(limits=self.threads)
-        return job
+        return job, clock
+
+
+class Ready(NamedTuple):
+    """What a worker says once it can work."""
+
+    log_density: float | None  # by which it is compared with the caller
+
+
+def _watched_log_density(job: Job, status: np.ndarray) -> float | None:
+    """Return the value for the comparison. The status lets the caller end this process if that hangs."""
+    status[DUE] = Clock().now() + job.comparison_seconds + _TIME_TO_ABANDON
+    value = compared_value(job)
+    status[DUE] = np.nan
+    return value
 
 
 def work(given: Job | PickledJob, group: Group, team: int, stop: StopFlag, pipe: Any, status: Any) -> None:
@@ -81,18 +100,19 @@ def work(given: Job | PickledJob, group: Group, team: int, stop: StopFlag, pipe:
 
     try:
         if isinstance(given, PickledJob):
-            job = given.open()
-            log_density = job.log_density()
+            job, clock = given.open()
+            log_density = _watched_log_density(job, np.frombuffer(status)) if given.compares else None
         else:
             job = given
+            clock = current_clock()
             log_density = None
             # The caller forked while it held this lock.
             compiler_lock().release()
         renew_legacy_generator()
         collect_only_own_objects()
-        pipe.send(("ready", log_density))
+        pipe.send(("ready", Ready(log_density)))
         worker = Worker(group, team, stop, partial(send, "report"), partial(send, "offer"), np.frombuffer(status))
-        with _watching(stop):
+        with _watching(stop), using_clock(clock):
             while True:
                 end, task = pipe.recv()
                 if task is not None:

@@ -8,15 +8,17 @@ import math
 import multiprocessing
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from pymc_anytime.compat.numba_internals import compiler_lock
+from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.group import Group
 from pymc_anytime.runtime.silence import silenced
-from pymc_anytime.workers.agreement import require_agreement
+from pymc_anytime.workers.agreement import compared_value, require_agreement
 from pymc_anytime.workers.entry import PickledJob, work
 from pymc_anytime.workers.forking import unguarded_script_hidden
 from pymc_anytime.workers.local_group import LocalGroup
@@ -25,7 +27,7 @@ from pymc_anytime.workers.pools import limited_threads
 from pymc_anytime.workers.settings import ProcessSettings
 from pymc_anytime.workers.supervision import WorkerProcess, collect
 from pymc_anytime.workers.turns import end_turn
-from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Worker, new_status
+from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Timekeeper, Worker, new_status
 
 
 def run_locally(
@@ -48,13 +50,13 @@ def _run_here(job: Job, overseer: Overseer, stop: StopFlag) -> Any:
             return out_of_memory(error)
 
 
-def _payloads(job: Job, workers: int, forks: bool, threads: int) -> Sequence[Job | PickledJob]:
-    """Return the job as each worker is to get it."""
-    if forks:
-        return [job] * workers
-    pickled = cloudpickle.dumps(job)
+def _pickled(job: Job, workers: int, threads: int, compares: bool) -> Sequence[Job | PickledJob]:
+    """Return the job for each of some workers that are not forked."""
+    # They are pickled together, since a likelihood may hold a virtual clock.
+    pickled = cloudpickle.dumps((job, current_clock()))
     settings = cloudpickle.dumps(ProcessSettings.current())
-    return [PickledJob(pickled, settings, place if job.uses_jax else None, threads) for place in range(workers)]
+    devices = [place if job.uses_jax else None for place in range(workers)]
+    return [PickledJob(pickled, settings, device, threads, compares) for device in devices]
 
 
 def _members(teams: Sequence[int], context: Any) -> list[tuple[int, Group]]:
@@ -80,22 +82,26 @@ def _start(process: Any, forks: bool) -> None:
 class Processes:
     """The processes of groups of the sizes ``teams``, which hold a job until ``close``."""
 
-    def __init__(self, teams: Sequence[int], stop: StopFlag, context: Any) -> None:
+    def __init__(self, job: Job, teams: Sequence[int], stop: StopFlag, context: Any, threads: int) -> None:
         if multiprocessing.current_process().daemon:
             raise ValueError(
                 f"This needs {sum(teams)} processes, and a daemon, such as a Pool's worker, can start none."
             )
         self.forks = context.get_start_method() == "fork"
+        self._job = job
         self._context = context
+        self._threads = threads
         self._stop = stop
         stop.cell = context.RawValue("i", 0)
         self._members = _members(teams, context)
         self._workers: list[WorkerProcess] = []
 
-    def start(self, job: Job, threads: int) -> None:
-        """Start a process for each member."""
+    def start(self, compares: bool = True) -> None:
+        """Start a process for each member. If it ``compares``, one that is not forked reports its log density."""
+        job = self._job
         context = self._context
-        payloads = _payloads(job, len(self._members), self.forks, threads)
+        count = len(self._members)
+        payloads = [job] * count if self.forks else _pickled(job, count, self._threads, compares)
         for payload, (team, group) in zip(payloads, self._members, strict=True):
             ours, theirs = context.Pipe()
             status = context.RawArray("d", new_status(job))
@@ -104,12 +110,20 @@ class Processes:
             self._workers.append(WorkerProcess(process, ours, team, np.frombuffer(status)))
             theirs.close()
         end_turn()
-        self._log_density = None if self.forks else job.log_density()
 
-    def await_ready(self, job: Job, overseer: Overseer) -> None:
+    def await_ready(self) -> None:
         """Wait until all can work, and raise if one computes another model."""
-        ready = collect(self._workers, "ready", overseer, self._stop, math.inf)
-        require_agreement(self._log_density, [entry for entry in ready if not isinstance(entry, Loss)], job.log_density)
+        # The run has no end yet, so a worker counts as hung as soon as its comparison is overdue.
+        no_end = -math.inf
+        answers = collect(self._workers, "ready", Timekeeper(no_end), self._stop, no_end)
+        if None in answers:
+            # The likelihood hangs in compiled code at the point of comparison, which the run may never meet.
+            self.close()
+            self.start(compares=False)
+            self.await_ready()
+            return
+        theirs = [answer.log_density for answer in answers if not isinstance(answer, Loss)]
+        require_agreement(theirs, partial(compared_value, self._job))
 
     def run(self, overseer: Overseer, end: float, task: Any = None) -> list[Any]:
         """Run the job until an ``end``, and return each group's result or ``Loss``."""
@@ -134,10 +148,10 @@ class Processes:
 def _run_in_processes(
     job: Job, teams: Sequence[int], overseer: Overseer, stop: StopFlag, context: Any, threads: int
 ) -> list[Any]:
-    with closing(Processes(teams, stop, context)) as processes:
+    with closing(Processes(job, teams, stop, context, threads)) as processes:
         # A spawned worker imports PyMC and loads the compiled code, which counts as compilation.
         end = overseer.begin() if processes.forks else None
-        processes.start(job, threads)
+        processes.start()
         with stop.watching():
-            processes.await_ready(job, overseer)
+            processes.await_ready()
             return processes.run(overseer, overseer.begin() if end is None else end)

@@ -1,35 +1,12 @@
 """Workers that stay between calls, with a job that keeps its state: this process, others of this host, or MPI ranks."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from pymc_anytime.workers.local import Processes, run_locally
 from pymc_anytime.workers.mpi import MPIGroup, run_on_ranks
 from pymc_anytime.workers.pools import limited_threads
-from pymc_anytime.workers.worker import PersistentJob, StopFlag
-
-
-class _Timekeeper:
-    """An overseer that only says when the work must ``end``."""
-
-    def __init__(self, end: float) -> None:
-        self._end = end
-
-    def begin(self) -> float:
-        """Return that time."""
-        return self._end
-
-    def report(self, chain: int, status: dict[str, float]) -> None:
-        """Ignore the progress."""
-
-    def offer(self, chain: int, content: Any) -> None:
-        """Ignore what was made so far."""
-
-    def lose(self, position: np.ndarray, seconds: float) -> None:
-        """Ignore where a group hung. That group's result is None."""
+from pymc_anytime.workers.worker import PersistentJob, StopFlag, Timekeeper
 
 
 class PersistentWorkers:
@@ -39,13 +16,13 @@ class PersistentWorkers:
         self._job = job
         self._stop = stop
         self._threads = threads
-        self._processes = None if context is None else Processes(teams, stop, context)
+        self._processes = None if context is None else Processes(job, teams, stop, context, threads)
         if self._processes is None:
             return
         try:
             with limited_threads(threads):
-                self._processes.start(job, threads)
-            self._processes.await_ready(job, _Timekeeper(math.inf))
+                self._processes.start()
+                self._processes.await_ready()
         except BaseException:
             self.close()
             raise
@@ -55,7 +32,7 @@ class PersistentWorkers:
 
         Afterwards the stop flag holds any signal that came meanwhile.
         """
-        timekeeper = _Timekeeper(end)
+        timekeeper = Timekeeper(end)
         self._stop.cell.value = 0
         if self._processes:
             with self._stop.watching():

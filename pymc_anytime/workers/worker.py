@@ -33,6 +33,13 @@ class StopFlag:
         """The signal's number, or 0."""
         return int(self.cell.value)
 
+    def heed(self) -> None:
+        """Do now what the signal would have done, if one has come."""
+        if self.signal == signal.SIGTERM:
+            raise SystemExit(128 + signal.SIGTERM)
+        if self.signal:
+            raise KeyboardInterrupt
+
     @contextmanager
     def watching(self, impatient: bool = True) -> Iterator[None]:
         """Turn signals into the flag. If ``impatient``, a second Ctrl-C interrupts as it usually does."""
@@ -103,11 +110,15 @@ class Job(Protocol):
     def uses_jax(self) -> bool:
         """Whether its workers need JAX's devices."""
 
+    @property
+    def comparison_seconds(self) -> float:
+        """The time that ``log_density`` may take."""
+
     def link(self) -> None:
         """Finish compiling in this process."""
 
     def log_density(self) -> float | None:
-        """Return the log density at a fixed point, by which processes are compared, or None if it cannot be had."""
+        """Return the log density at a fixed point, by which processes are compared, or None if it is noisy."""
 
     def run(self, worker: Worker, end: float) -> Any:
         """Work until this host's clock shows ``end``. All workers of a group return the same."""
@@ -139,3 +150,23 @@ class Overseer(Protocol):
 
     def lose(self, position: np.ndarray, seconds: float) -> None:
         """Take note of a group that was killed, as a worker had hung for at least so long at a position."""
+
+
+class Timekeeper:
+    """An overseer that only says when the work must ``end``."""
+
+    def __init__(self, end: float) -> None:
+        self._end = end
+
+    def begin(self) -> float:
+        """Return that time."""
+        return self._end
+
+    def report(self, chain: int, status: dict[str, float]) -> None:
+        """Ignore the progress."""
+
+    def offer(self, chain: int, content: Any) -> None:
+        """Ignore what was made so far."""
+
+    def lose(self, position: np.ndarray, seconds: float) -> None:
+        """Ignore where a group hung. That group's result is None."""

@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import subprocess
-import sys
 import threading
 import time
 import tracemalloc
@@ -24,7 +23,7 @@ from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
 
 EVIDENCE = 2 * stats.norm.logpdf(1, 0, 9.25**0.5)
 MEAN, SD = 9 / 9.25, (9 * 0.25 / 9.25) ** 0.5
-posix = pytest.mark.skipif(sys.platform != "linux", reason="it forks and sends signals")
+needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="Windows has no sh or sleep.")
 
 
 def stalling(stall, slow=lambda x: x[0] < -7, spend=lambda: None):
@@ -114,9 +113,11 @@ def swallow():
 
 def hang_in_c():
     """It takes a lock twice, and holds the interpreter's meanwhile."""
-    library, lock = ctypes.PyDLL(None), ctypes.create_string_buffer(64)
-    library.pthread_mutex_lock(lock)
-    library.pthread_mutex_lock(lock)
+    library = ctypes.pythonapi
+    library.PyThread_allocate_lock.restype = ctypes.c_void_p
+    lock = ctypes.c_void_p(library.PyThread_allocate_lock())
+    library.PyThread_acquire_lock(lock, 1)
+    library.PyThread_acquire_lock(lock, 1)
 
 
 def start_a_program(folder):
@@ -134,8 +135,9 @@ def assert_programs_ended(folder):
     assert pids and not alive
 
 
-@posix
-@pytest.mark.parametrize("work", [spin, swallow, lambda: time.sleep(600), lambda: os.system("sleep 600")])
+@pytest.mark.parametrize(
+    "work", [spin, swallow, lambda: time.sleep(600), pytest.param(lambda: os.system("sleep 600"), marks=needs_a_shell)]
+)
 def test_python_work_is_abandoned(work):
     with pytest.raises(Abandoned):
         abandonable(work, Clock(), Clock().now() + 0.05)
@@ -152,7 +154,7 @@ def test_work_in_another_thread_is_abandoned():
     assert done.wait(60)
 
 
-@posix
+@needs_a_shell
 @pytest.mark.parametrize("pause", [0, 0.05])
 def test_the_programs_of_abandoned_work_end(tmp_path, pause):
     def stopped():
@@ -165,7 +167,7 @@ def test_the_programs_of_abandoned_work_end(tmp_path, pause):
     assert_programs_ended(tmp_path)
 
 
-@posix
+@needs_a_shell
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_a_timeout_ends_compiled_code_and_programs(tmp_path):
     def stall():
@@ -180,19 +182,19 @@ def test_a_timeout_ends_compiled_code_and_programs(tmp_path):
     assert_programs_ended(tmp_path)
 
 
-@posix
-def test_a_worker_that_hangs_in_compiled_code_is_ended():
+@pytest.mark.parametrize("start_method", [None, pytest.param("spawn", marks=pytest.mark.slow)])
+def test_a_worker_that_hangs_in_compiled_code_is_ended(start_method):
+    """Workers that are not forked hang first where they are compared with the caller."""
     model = stalling(hang_in_c, slow=lambda x: x[0] != 0)
     with pytest.raises(TimeoutError, match=r"x = \["):
-        pma.sample_smc(model=model, anytime_budget=0.3, cores=2, **QUIET)
+        pma.sample_smc(model=model, anytime_budget=0.3, cores=2, mp_ctx=start_method, **QUIET)
 
 
-@posix
 def test_sigterm_ends_a_hang(tmp_path):
     calls = []
 
     def stall():
-        os.kill(os.getpid(), signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)
         time.sleep(600)
 
     model = stalling(stall, slow=lambda x: calls.append(x) or len(calls) == 300)

@@ -111,13 +111,13 @@ def test_a_simulator_and_the_compiled_nuts_run_on_spawned_workers():
     ids=["rounding", "impossible", "stalled", "noise", "noise with two values"],
 )
 def test_what_is_no_difference_of_models_passes(own, theirs, repeats):
-    assert require_agreement(own, theirs, itertools.cycle(repeats).__next__) is None
+    assert require_agreement(theirs, itertools.chain([own], itertools.cycle(repeats)).__next__) is None
 
 
 @pytest.mark.parametrize("theirs", [-3.01, np.nan, -np.inf])
 def test_one_worker_that_differs_is_enough(theirs):
     with pytest.raises(RuntimeError, match="here it is -3"):
-        require_agreement(-3.0, [-3.0, theirs], lambda: -3.0)
+        require_agreement([-3.0, theirs], lambda: -3.0)
 
 
 def test_workers_are_compared_within_a_narrow_support():
