@@ -8,9 +8,15 @@ import arviz as az
 import numpy as np
 import pytest
 from hierarchies import assert_groups_model, groups_model
+from online import streams
 from processes import drifting_answer, drifting_data, drifting_model
+from regressions import assert_regression, regression
 from scipy import stats
 from support import (
+    MEAN,
+    QUIET,
+    SD,
+    CachingWalk,
     Y,
     assert_evidence,
     assert_moments,
@@ -23,12 +29,13 @@ from support import (
 )
 
 import pymc_anytime as pma
-from pymc_anytime.core.clock import VirtualClock
+from pymc_anytime.core.clock import VirtualClock, using_clock
 from pymc_anytime.passes.options import Options
 
 FIRST = Path(__file__).with_name("format_1")
 SECOND = Path(__file__).with_name("format_2")
 THIRD = Path(__file__).with_name("format_3")
+FOURTH = Path(__file__).with_name("format_4")
 
 
 @pytest.fixture
@@ -136,13 +143,14 @@ CALLS = {
 }
 
 
-def test_a_result_and_a_finished_checkpoint_of_format_3_open(tmp_path):
-    stored = az.from_netcdf(THIRD / "result.nc")
-    assert stored.sample_stats.attrs["anytime_format"] == 3 and len(pma.plot_stages(stored)) == 4
+@pytest.mark.parametrize(("number", "folder"), [(3, THIRD), (4, FOURTH)], ids=["3", "4"])
+def test_a_result_and_a_finished_checkpoint_open(number, folder, tmp_path):
+    stored = az.from_netcdf(folder / "result.nc")
+    assert stored.sample_stats.attrs["anytime_format"] == number and len(pma.plot_stages(stored)) == 4
     assert (stored["checks"]["status"].sel(check="mixing") == "passed").all()
     assert stored["passes"].sizes["pass"] > 1
     assert_normal_model(stored)
-    finished = shutil.copytree(THIRD / "finished", tmp_path / "own")
+    finished = shutil.copytree(folder / "finished", tmp_path / "own")
     idata = fit(normal_model(), ticks=60_000, draws=200, checkpoint=finished)
     np.testing.assert_array_equal(idata.posterior["mu"], stored.posterior["mu"])
 
@@ -155,9 +163,42 @@ def test_a_checkpoint_of_format_3_goes_on_with_an_option_that_its_engine_ignores
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_an_unfinished_checkpoint_of_format_3_resumes(name, tmp_path):
+@pytest.mark.parametrize("folder", [THIRD, pytest.param(FOURTH, marks=pytest.mark.slow)], ids=["3", "4"])
+def test_an_unfinished_checkpoint_of_each_engine_resumes(folder, name, tmp_path):
     model, options, check = CALLS[name]
-    idata = fit(model(), draws=200, checkpoint=shutil.copytree(THIRD / name, tmp_path / "own"), **options)
+    idata = fit(model(), draws=200, checkpoint=shutil.copytree(folder / name, tmp_path / "own"), **options)
     check(idata)
     assert name.startswith(idata["passes"]["engine"].values[0, 0])
     assert 0 < idata.attrs["sampling_time"] < 0.9 * options.get("anytime_budget", 1)
+
+
+@pytest.mark.slow
+def test_an_unfinished_checkpoint_of_tall_data_resumes(tmp_path):
+    model, *_ = regression(50_000)
+    idata = fit(model, ticks=8000, chains=1, checkpoint=shutil.copytree(FOURTH / "laplace", tmp_path / "own"))
+    assert_regression(idata, 50_000)
+    assert idata["passes"]["engine"].values[0, -1] == "laplace"
+    assert 0 < idata.attrs["sampling_time"] < 0.9
+
+
+def sample(name, checkpoint):
+    """Call ``sample`` with the compiled NUTS, or with a step of the user's."""
+    with normal_model(), using_clock(VirtualClock(tick=5e-3)):
+        step = CachingWalk() if name == "step" else None
+        options = {"chains": 2, "cores": 1, "tune": 300, "max_draws": 500, "random_seed": 1} | QUIET
+        return pma.sample(100, step, checkpoint=checkpoint, **options)
+
+
+@pytest.mark.parametrize("name", ["nuts", "step"])
+def test_an_unfinished_checkpoint_of_markov_chains_resumes(name, tmp_path):
+    idata = sample(name, shutil.copytree(FOURTH / name, tmp_path / "own"))
+    assert_moments(idata.posterior["mu"], MEAN, SD)
+    assert 0 < idata.attrs["sampling_time"] < 80
+
+
+def test_stored_results_of_markov_chains_and_of_an_update_open():
+    assert_moments(az.from_netcdf(FOURTH / "nuts_result.nc").posterior["mu"], MEAN, SD)
+    update = az.from_netcdf(FOURTH / "update_result.nc")
+    answer = streams.exact(streams.Y[:31])
+    streams.assert_right(update, answer)
+    streams.assert_scores(update, answer, first=30)
