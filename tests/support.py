@@ -1,6 +1,7 @@
 """Models with exact answers, and helpers that run the samplers on the virtual clock."""
 
 import gc
+import multiprocessing
 import os
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -8,7 +9,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import cloudpickle
 import numpy as np
+import psutil
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -36,7 +39,10 @@ def build_normal_model(y=Y):
     return model
 
 
-normal_model = cache(build_normal_model)
+@cache
+def normal_model():
+    return build_normal_model()
+
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -92,6 +98,31 @@ def speed_up_pymc():
 
 def subprocess_environment():
     return os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+
+
+HAS_FORK = "fork" in multiprocessing.get_all_start_methods()
+needs_fork = pytest.mark.skipif(not HAS_FORK, reason="Windows cannot fork.")
+KILLED = -9 if os.name == "posix" else 15  # the exit code of a process that `die` has ended
+
+
+def die():
+    """End this process as a kill does, without any cleaning up."""
+    psutil.Process().kill()
+
+
+def _call(pickled):
+    cloudpickle.loads(pickled)()
+
+
+def in_child(function, daemon=False):
+    """Call a function in another process, and return its exit code. Where that is forked, it need not import PyMC."""
+    if HAS_FORK:
+        process = multiprocessing.get_context("fork").Process(target=function, daemon=daemon)
+    else:
+        process = multiprocessing.Process(target=_call, args=[cloudpickle.dumps(function)], daemon=daemon)
+    process.start()
+    process.join(300)
+    return process.exitcode
 
 
 class BlackBox(Op):

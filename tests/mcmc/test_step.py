@@ -5,7 +5,17 @@ import pymc as pm
 import pytest
 from pymc.step_methods.compound import BlockedStep
 from scipy import stats
-from support import MEAN, QUIET, SD, CachingWalk, assert_mixed_model, assert_moments, mixed_model, normal_model
+from support import (
+    MEAN,
+    QUIET,
+    SD,
+    CachingWalk,
+    assert_mixed_model,
+    assert_moments,
+    mixed_model,
+    needs_fork,
+    normal_model,
+)
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock, using_clock
@@ -86,7 +96,7 @@ def test_tuning_stops_and_divergences_show():
     assert reckless.sample_stats["divergences"][0, -1] > reckless.sample_stats["diverging"][0].sum()
 
 
-@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+@pytest.mark.parametrize("start_method", [pytest.param("fork", marks=needs_fork), "spawn"])
 def test_several_cores(start_method):
     with normal_model():
         step = pma.AnytimeStep(pm.NUTS(), "1ms")

@@ -16,7 +16,6 @@ import pymc_anytime as pma
 from pymc_anytime.storage import online_checkpoint
 
 STORED = Path(__file__).parent / "format_1"
-needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="only a forked worker has the virtual clock")
 
 
 def contents(folder):
@@ -60,9 +59,8 @@ def test_data_that_were_revised_overnight_are_noticed(saved):
         assert_right(fit.update(1, model=build(y)), exact(y))
 
 
-@needs_fork
 def test_another_number_of_workers_makes_its_particles_anew(saved):
-    assert_goes_on(saved, budget=1, cores=2, mp_ctx="fork")
+    assert_goes_on(saved, budget=1, cores=2)
 
 
 @pytest.mark.parametrize("killed_at", range(4))
@@ -141,12 +139,11 @@ def test_a_stored_checkpoint_of_format_1_goes_on(method, size, tmp_path):
     assert_scores(result, exact(Y[:12]), first=10, nats=0.2)
 
 
-@needs_fork
 @pytest.mark.parametrize("chains", [1, 2])
 def test_workers_stay_between_updates_and_share_the_population(chains):
     model = build(Y[:30], settable=True, method="bootstrap")
     others = set(multiprocessing.active_children())
-    with ticking("bootstrap"), online(chains=chains, cores=2, mp_ctx="fork") as fit:
+    with ticking("bootstrap"), online(chains=chains, cores=2) as fit:
         fit.update(1.5, model=model)
         workers = set(multiprocessing.active_children()) - others
         for length in (31, 34):
@@ -163,7 +160,7 @@ def test_workers_stay_between_updates_and_share_the_population(chains):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_spawned_workers_follow_a_growing_series(saved):
-    """They have the real clock, so the updates go on until they have caught up."""
+    """On the real clock, the updates go on until they have caught up."""
     with online(saved, cores=2, mp_ctx="spawn") as fit:
         for length in (32, 33):
             results = (fit.update(1, model=build(Y[:length])) for _ in range(60))
@@ -171,10 +168,9 @@ def test_spawned_workers_follow_a_growing_series(saved):
             assert_right(result, exact(Y[:length]))
 
 
-@needs_fork
 def test_a_worker_that_dies_is_replaced():
     others = set(multiprocessing.active_children())
-    with ticking(), online(cores=2, mp_ctx="fork") as fit:
+    with ticking(), online(cores=2) as fit:
         fit.update(2, model=build(Y[:30]))
         (set(multiprocessing.active_children()) - others).pop().kill()
         with pytest.warns(pma.SamplingWarning) as caught:

@@ -1,18 +1,18 @@
 import errno
 import json
-import multiprocessing
 import os
 import shutil
 import signal
 import stat
 import time
-from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from filelock import FileLock
 from processes import drifting_answer, drifting_data, drifting_model
 from support import (
+    KILLED,
     Y,
     assert_evidence,
     assert_moments,
@@ -20,44 +20,38 @@ from support import (
     assert_same,
     black_box_model,
     build_normal_model,
+    die,
     fit,
+    in_child,
     normal_model,
 )
 
 import pymc_anytime as pma
+from pymc_anytime.chain import saving
 from pymc_anytime.core.group import Group
 from pymc_anytime.engines.smc.algorithm import SMCPass
 from pymc_anytime.storage import checkpoint
 
-pytestmark = [
-    pytest.mark.skipif(os.name != "posix", reason="they fork and send signals"),
-    pytest.mark.filterwarnings("ignore:.*fork"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != "lock"}
 
 
-def in_child(function):
-    process = multiprocessing.get_context("fork").Process(target=function)
-    process.start()
-    process.join(120)
-    return process.exitcode
-
-
 def kill_at_write(number, truncate):
     """Make this process die during the given write, with the file whole or cut short."""
     calls = []
 
-    def die(descriptor):
+    def flush_or_die(descriptor):
         calls.append(descriptor)
         if len(calls) == number:
-            if truncate and Path(f"/dev/fd/{descriptor}").is_file():
+            if truncate and stat.S_ISREG(os.fstat(descriptor).st_mode):
                 os.ftruncate(descriptor, 50)
-            os.kill(os.getpid(), signal.SIGKILL)
+            die()
 
-    os.fsync = die
+    os.fsync = flush_or_die
+    saving._TIME_PER_SAVE = 0
 
 
 @pytest.fixture(autouse=True)
@@ -75,7 +69,7 @@ def test_a_run_killed_in_mid_write_resumes(write, truncate, tmp_path):
         kill_at_write(write, truncate)
         fit(normal_model(), ticks=200_000, checkpoint=tmp_path)
 
-    assert in_child(killed) == -signal.SIGKILL
+    assert in_child(killed) == KILLED
     spent = max([json.loads(path.read_text())["content"]["spent"] for path in tmp_path.glob("chain-*.json")], default=0)
     idata = fit(normal_model(), ticks=200_000, checkpoint=tmp_path)
     assert_normal_model(idata)
@@ -86,7 +80,7 @@ def test_smc_squared_resumes_on_another_number_of_workers(tmp_path):
     model = drifting_model(method="bootstrap")
     options = {"moves": 5, "chains": 1, "checkpoint": tmp_path}
     fit(model, moves=1, draws=500)
-    assert in_child(lambda: (kill_at_write(9, True), fit(model, **options))) == -signal.SIGKILL
+    assert in_child(lambda: (kill_at_write(9, True), fit(model, **options))) == KILLED
     idata = fit(model, cores=2, **options)
     mean, sd, evidence = drifting_answer(drifting_data())
     assert_moments(idata.posterior["shift"], mean, sd, 0.25)
@@ -164,6 +158,7 @@ def test_a_full_disk_loses_neither_the_run_nor_the_last_checkpoint(tmp_path, mon
     assert_normal_model(fit(normal_model(), checkpoint=tmp_path))
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no flush of a directory.")
 @pytest.mark.parametrize(("code", "shards"), [(errno.EINVAL, 1), (errno.EIO, 3)], ids=["unsupported", "failed"])
 def test_old_shards_stay_only_if_a_flush_of_the_directory_really_failed(code, shards, tmp_path, monkeypatch):
     def refuse_directories(descriptor):
@@ -199,7 +194,7 @@ def signal_when(monkeypatch, number, condition):
 
     def signalling(self, *arguments, **keywords):
         if condition(self):
-            os.kill(os.getpid(), number)
+            signal.raise_signal(number)
         return original(self, *arguments, **keywords)
 
     monkeypatch.setattr(SMCPass, "_move", signalling)
@@ -231,13 +226,13 @@ def test_no_worker_outlives_a_killed_parent(tmp_path):
         def box(x):
             if os.getpid() != own:
                 with FileLock(tmp_path / "held by a worker"):
-                    os.kill(own, signal.SIGKILL)
+                    psutil.Process(own).kill()
                     time.sleep(600)
             return -x * x
 
         fit(black_box_model(box), moves=1, cores=2)
 
-    assert in_child(parent) == -signal.SIGKILL
+    assert in_child(parent) == KILLED
     with FileLock(tmp_path / "held by a worker", timeout=60) as lock:
         assert lock.is_locked
 

@@ -11,7 +11,7 @@ from support import assert_normal_model, fit, normal_model, stop_after
 
 from pymc_anytime.storage import lock
 
-fcntl = pytest.importorskip("fcntl")
+fcntl = pytest.importorskip("fcntl", reason="Windows has no flock, and needs no stand-in for it.")
 
 
 @pytest.fixture(autouse=True)

@@ -2,25 +2,34 @@
 
 import multiprocessing
 import os
-import signal
-import sys
 import time
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
+import psutil
 import pymc as pm
 import pytest
-from support import QUIET, VirtualClock, assert_evidence, assert_moments, boxed_model, fit, using_clock
+from support import (
+    KILLED,
+    QUIET,
+    VirtualClock,
+    assert_evidence,
+    assert_moments,
+    boxed_model,
+    die,
+    fit,
+    needs_fork,
+    using_clock,
+)
 
 import pymc_anytime as pma
 from pymc_anytime.chain.job import ChainsJob
 from pymc_anytime.chain.loop import Chain
 from pymc_anytime.workers import supervision
+from pymc_anytime.workers.settings import ProcessSettings
 
-pytestmark = [
-    pytest.mark.skipif(sys.platform != "linux", reason="The workers must inherit the patches."),
-    pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 
 EVIDENCE = -np.log(19)
 SD = (2 + 1 / 9) ** -0.5
@@ -30,18 +39,14 @@ def bowl(x):
     return -x @ x
 
 
-def killed():
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
 def killed_with_an_heir():
     """The child keeps the worker's pipe open, as a pool that a likelihood has started would."""
     caller = os.getppid()
     if not os.fork():
-        while os.path.exists(f"/proc/{caller}") and not OVER.is_set():
+        while psutil.pid_exists(caller) and not OVER.is_set():
             time.sleep(0.05)
         os._exit(0)
-    killed()
+    die()
 
 
 def starved():
@@ -49,7 +54,19 @@ def starved():
 
 
 OVER = multiprocessing.Event()
-ACCIDENTS = [(killed, "exit code -9"), (starved, "ran out of memory")]
+ACCIDENTS = [(die, f"exit code {KILLED}"), (starved, "ran out of memory")]
+
+
+def patch_in_all_processes(monkeypatch, owner, name, value):
+    """A worker that is not forked gets the patch with its settings."""
+    settings = ProcessSettings.current()
+
+    def apply():
+        settings.apply()
+        setattr(owner, name, value)
+
+    monkeypatch.setattr(owner, name, value)
+    monkeypatch.setattr(ProcessSettings, "current", lambda: SimpleNamespace(apply=apply))
 
 
 def strike(monkeypatch, accident, when):
@@ -61,7 +78,7 @@ def strike(monkeypatch, accident, when):
             accident()
         advance(chain, *arguments)
 
-    monkeypatch.setattr(Chain, "advance", advance_or_fail)
+    patch_in_all_processes(monkeypatch, Chain, "advance", advance_or_fail)
 
 
 def is_late(chain):
@@ -72,7 +89,9 @@ def run(**options):
     return fit(boxed_model(bowl), ticks=50_000, particles=500, tolerance=1e-9, **options)
 
 
-@pytest.mark.parametrize(("accident", "message"), [*ACCIDENTS, (killed_with_an_heir, "exit code -9")])
+@pytest.mark.parametrize(
+    ("accident", "message"), [*ACCIDENTS, pytest.param(killed_with_an_heir, "exit code -9", marks=needs_fork)]
+)
 def test_the_healthy_chain_comes_back(accident, message, monkeypatch, request):
     OVER.clear()
     request.addfinalizer(OVER.set)
@@ -116,8 +135,8 @@ def sample(model, step=None, **options):
 @pytest.mark.parametrize(("accident", "message"), ACCIDENTS)
 def test_mcmc_returns_the_healthy_chain(accident, message, step, monkeypatch):
     healthy = ChainsJob.run
-    monkeypatch.setattr(
-        ChainsJob, "run", lambda own, worker, end: healthy(own, worker, end) if worker.team else accident()
+    patch_in_all_processes(
+        monkeypatch, ChainsJob, "run", lambda own, worker, end: healthy(own, worker, end) if worker.team else accident()
     )
     with pm.Model() as model:
         pm.Normal("x", 0, SD, shape=2)

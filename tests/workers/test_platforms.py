@@ -37,7 +37,7 @@ def test_the_readme_example_runs_as_a_script_without_a_guard_where_workers_are_s
 WITHOUT_CLOCK_GETTIME = """
 import runpy, sys, time, numba, numpy as np
 from pymc_anytime.core import clock
-del time.clock_gettime
+vars(time).pop("clock_gettime", None)
 names = runpy.run_path(clock.__file__)
 read = numba.njit(lambda state: compiled(state))
 compiled, state = names["read"], np.zeros(3)

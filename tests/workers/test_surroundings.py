@@ -1,6 +1,5 @@
 """Calls from threads and from daemons, beside other programs, and under a terminal's Ctrl-C."""
 
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -12,7 +11,7 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 import pytest
-from support import QUIET, boxed_model, normal_model, subprocess_environment
+from support import QUIET, boxed_model, in_child, normal_model, subprocess_environment
 
 import pymc_anytime as pma
 from pymc_anytime.core.alarm import abandonable
@@ -20,9 +19,10 @@ from pymc_anytime.core.budget import seconds_until
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.workers import supervision
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="They use signals, forks and sleep.")
+needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="Windows has no sh, sleep or process groups.")
 
 
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="Windows cannot change the time zone of a process.")
 def test_a_timestamp_without_a_zone_is_local_time(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "EST5")
@@ -34,6 +34,7 @@ def test_a_timestamp_without_a_zone_is_local_time(monkeypatch):
         seconds_until(pd.NaT)
 
 
+@needs_a_shell
 @pytest.mark.parametrize("start", [lambda: subprocess.run(["sleep", "60"]), lambda: os.system("exec sleep 60")])
 def test_only_the_programs_of_abandoned_work_are_ended(start):
     others, begun, over = [], threading.Event(), threading.Event()
@@ -74,14 +75,13 @@ def test_a_stall_is_abandoned_on_another_thread():
     released.set()
 
 
-def _in_a_pool(_):
-    return pma.sample_smc(200, model=normal_model(), moves=2, chains=2, cores=2, **QUIET).posterior.sizes["chain"]
-
-
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_daemon_runs_its_chains_itself():
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.map(_in_a_pool, [0]) == [2]
+    def sample():
+        idata = pma.sample_smc(200, model=normal_model(), moves=2, chains=2, cores=2, **QUIET)
+        assert idata.posterior.sizes["chain"] == 2
+
+    assert in_child(sample, daemon=True) == 0
 
 
 def test_many_workers_are_waited_for_in_batches(monkeypatch):
@@ -119,6 +119,7 @@ assert idata.attrs["interrupted"] and abs(idata.sample_stats["log_marginal_likel
 """
 
 
+@needs_a_shell
 @pytest.mark.parametrize("failure", ["raises", "returns nonsense"])
 def test_ctrl_c_that_also_ends_the_likelihoods_program(failure):
     command = [sys.executable, "-c", _UNDER_A_TERMINAL, failure]
