@@ -1,7 +1,5 @@
 import logging
-import multiprocessing
 import os
-import sys
 
 import cloudpickle
 import pytest
@@ -11,9 +9,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("PYTENSOR_FLAGS", "mode=NUMBA")
 # The JAX tests check values on small problems, where XLA would spend longer optimising than running.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# From Python 3.14 on, each worker would import PyMC anew, for seconds. The tests of that name their start method.
-if sys.platform == "linux":
-    multiprocessing.set_start_method("fork", force=True)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -102,6 +102,7 @@ def subprocess_environment():
 
 HAS_FORK = "fork" in multiprocessing.get_all_start_methods()
 needs_fork = pytest.mark.skipif(not HAS_FORK, reason="Windows cannot fork.")
+needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="Windows has no sh, sleep or process groups.")
 KILLED = -9 if os.name == "posix" else 15  # the exit code of a process that `die` has ended
 
 

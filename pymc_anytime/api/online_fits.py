@@ -82,7 +82,10 @@ def fit(call: UpdateCall, journal: Journal, seconds: float, keywords: dict[str, 
     with silenced(), around_each_compilation(call.note_compilation):
         result = sample_smc(anytime_budget=seconds, deadline=call.deadline, **keywords)
     if result.attrs["interrupted"]:
-        raise first_loss() or KeyboardInterrupt("The update was interrupted, and the fit was left as it was before.")
+        # A lost rank also marks a fit as interrupted.
+        if loss := first_loss():
+            raise loss
+        raise KeyboardInterrupt("The update was interrupted, and the fit was left as it was before.")
     return Fit(result)
 
 

@@ -80,7 +80,7 @@ class OnlineWorkers:
         for result in results:
             if isinstance(result, Loss):
                 raise result.error
-        self._stop.heed()
+        self._stop.raise_if_signalled()
         return results
 
     def take_in(

@@ -65,6 +65,7 @@ class Chain:
         self.over = False
 
         log = ReplayLog(worker.group, given.log)
+        program.density.agree_on_device(log.least)
         tally = Tally(program.target, program.density, log, (saved.progress or given.answer.record).counts)
         interruptible = program.density.interruptible or not program.evaluates
         evaluator = Evaluator(worker, given.number, log, tally, interruptible, horizon)

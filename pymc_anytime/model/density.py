@@ -5,7 +5,7 @@ likelihood stays with its particle.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from weakref import WeakValueDictionary
 
 import numba
@@ -115,6 +115,9 @@ class Density:
                 self.differentiate(row, gradient, beta)
             else:
                 self.evaluate(row)
+
+    def agree_on_device(self, least: Callable[..., np.ndarray]) -> None:
+        """Make ``block`` and ``launch_sizes`` the same on all workers. ``least`` gives their least of some numbers."""
 
     def block_for(self, particles: int) -> int:
         """Return how many of a worker's ``particles`` should move in lockstep."""

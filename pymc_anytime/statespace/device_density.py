@@ -6,6 +6,7 @@ one, so that accepting it is a copy of the row on the host.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -104,6 +105,14 @@ class DeviceDensity(FilteredDensity):
         if not launches.is_wide():
             return math.inf
         return _POOL_SHARE * launches.memory() / _COPIES_IN_POOLS
+
+    def agree_on_device(self, least: Callable[..., np.ndarray]) -> None:
+        """Plan for the smallest of the workers' devices, or raise if only some have a wide one."""
+        wide = launches.is_wide()
+        memory, all_wide, none_wide = least(launches.memory(), wide, not wide)
+        if not (all_wide or none_wide):
+            raise ValueError("JAX runs on a GPU on some workers and on a CPU on others. Give all of them one kind.")
+        launches.works_beside(memory)
 
     def block_for(self, particles: int) -> int:
         """Cut a worker's population into equal blocks, each of which fills a launch as far as it can."""
@@ -228,7 +237,7 @@ class DeviceDensity(FilteredDensity):
         for part in launches.split(len(alive), jax_filter.widths(term.size)):
             own = alive[part]
             lanes = jax_filter.lanes(len(own), term.size)
-            # The slots that pad a launch differ, since a write is quick only if it is promised that all do.
+            # `_write` promises XLA unique indices, so each lane of the padding has its own slot beyond the pool.
             own_slots = np.append(slots[own], _NO_SLOT + np.arange(lanes - len(own), dtype=np.int32))
             held = own_slots[0] != _NO_SLOT
             if times.start == 0:

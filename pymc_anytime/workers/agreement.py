@@ -12,7 +12,7 @@ from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.workers.worker import Job
 
-LONGEST_FIRST_CALL = 20.0  # seconds, unless the budget is longer; a likelihood may compile itself at its first call
+LONGEST_FIRST_CALL = 20.0  # seconds; a likelihood may compile itself at its first call
 _TOLERANCE = 1e-3  # nats by which two log densities may differ; so little would not show in any posterior
 _ROUNDING = 1e-7  # the share of a log density by which a long sum may differ besides
 # The comparison is made at the initial point plus noise. The initial point itself has many zeros, which would hide
@@ -69,7 +69,7 @@ def _is_repeatable(value: float, evaluate: Callable[[], float | None]) -> bool:
 def require_agreement(theirs: Sequence[float | None], evaluate: Callable[[], float | None]) -> None:
     """Raise if a worker's log density is not what ``evaluate()`` gives here, unless repeats show that to be noise.
 
-    Nothing could end a hang in this process, so it evaluates only where a worker has found a value.
+    A hang in the caller cannot be ended, so it evaluates only after a worker has done so safely.
     """
     found = [value for value in theirs if value is not None]
     own = evaluate() if found else None

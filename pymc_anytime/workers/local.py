@@ -4,10 +4,12 @@ A forked worker inherits the compiled job. Any other gets it pickled, links it a
 the model. ``entry`` is a worker's side of the run, and ``supervision`` the caller's.
 """
 
+import logging
 import math
 import multiprocessing
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,15 +21,19 @@ from pymc_anytime.core.clock import current_clock
 from pymc_anytime.core.group import Group
 from pymc_anytime.runtime.silence import silenced
 from pymc_anytime.workers.agreement import compared_value, require_agreement
-from pymc_anytime.workers.entry import PickledJob, work
+from pymc_anytime.workers.entry import PickledJob, Ready, work
 from pymc_anytime.workers.forking import unguarded_script_hidden
 from pymc_anytime.workers.local_group import LocalGroup
-from pymc_anytime.workers.losses import Loss, out_of_memory
+from pymc_anytime.workers.losses import out_of_memory
 from pymc_anytime.workers.pools import limited_threads
 from pymc_anytime.workers.settings import ProcessSettings
 from pymc_anytime.workers.supervision import WorkerProcess, collect
 from pymc_anytime.workers.turns import end_turn
 from pymc_anytime.workers.worker import Job, Overseer, StopFlag, Timekeeper, Worker, new_status
+
+_log = logging.getLogger("pymc.anytime")
+
+_ALREADY_PAST = -math.inf  # as the end of a run that has not begun, so that only a worker's own due time counts
 
 
 def run_locally(
@@ -50,13 +56,13 @@ def _run_here(job: Job, overseer: Overseer, stop: StopFlag) -> Any:
             return out_of_memory(error)
 
 
-def _pickled(job: Job, workers: int, threads: int, compares: bool) -> Sequence[Job | PickledJob]:
+def _pickled(job: Job, workers: int, threads: int) -> list[PickledJob]:
     """Return the job for each of some workers that are not forked."""
     # They are pickled together, since a likelihood may hold a virtual clock.
     pickled = cloudpickle.dumps((job, current_clock()))
     settings = cloudpickle.dumps(ProcessSettings.current())
     devices = [place if job.uses_jax else None for place in range(workers)]
-    return [PickledJob(pickled, settings, device, threads, compares) for device in devices]
+    return [PickledJob(pickled, settings, device, threads, compares=True) for device in devices]
 
 
 def _members(teams: Sequence[int], context: Any) -> list[tuple[int, Group]]:
@@ -74,7 +80,7 @@ def _members(teams: Sequence[int], context: Any) -> list[tuple[int, Group]]:
 def _start(process: Any, forks: bool) -> None:
     # A forked worker would wait for ever for Numba's lock, if another thread held that.
     precaution = compiler_lock() if forks else unguarded_script_hidden()
-    # Python and JAX warn when a process with threads forks. A model that needs JAX's threads is never forked.
+    # Python and JAX warn when a process with threads forks. By default, a model that needs JAX is not forked.
     with silenced(".*fork.*"), precaution:
         process.start()
 
@@ -95,35 +101,39 @@ class Processes:
         stop.cell = context.RawValue("i", 0)
         self._members = _members(teams, context)
         self._workers: list[WorkerProcess] = []
+        self._pickled: list[PickledJob] = []  # the job for each, unless they are forked
 
-    def start(self, compares: bool = True) -> None:
-        """Start a process for each member. If it ``compares``, one that is not forked reports its log density."""
-        job = self._job
-        context = self._context
+    def start(self) -> None:
+        """Start a process for each member."""
         count = len(self._members)
-        payloads = [job] * count if self.forks else _pickled(job, count, self._threads, compares)
+        if not self.forks:
+            self._pickled = _pickled(self._job, count, self._threads)
+        self._start_with(self._pickled or [self._job] * count)
+        end_turn()
+
+    def _start_with(self, payloads: Sequence[Job | PickledJob]) -> None:
+        context = self._context
         for payload, (team, group) in zip(payloads, self._members, strict=True):
             ours, theirs = context.Pipe()
-            status = context.RawArray("d", new_status(job))
+            status = context.RawArray("d", new_status(self._job))
             process = context.Process(target=work, args=(payload, group, team, self._stop, theirs, status), daemon=True)
             _start(process, self.forks)
             self._workers.append(WorkerProcess(process, ours, team, np.frombuffer(status)))
             theirs.close()
-        end_turn()
 
     def await_ready(self) -> None:
         """Wait until all can work, and raise if one computes another model."""
-        # The run has no end yet, so a worker counts as hung as soon as its comparison is overdue.
-        no_end = -math.inf
-        answers = collect(self._workers, "ready", Timekeeper(no_end), self._stop, no_end)
-        if None in answers:
-            # The likelihood hangs in compiled code at the point of comparison, which the run may never meet.
-            self.close()
-            self.start(compares=False)
-            self.await_ready()
-            return
-        theirs = [answer.log_density for answer in answers if not isinstance(answer, Loss)]
+        answers = collect(self._workers, "ready", Timekeeper(_ALREADY_PAST), self._stop, _ALREADY_PAST)
+        theirs = [answer.log_density for answer in answers if isinstance(answer, Ready)]
         require_agreement(theirs, partial(compared_value, self._job))
+        some_hung = None in answers
+        if some_hung:
+            self._stop.raise_if_signalled()
+            # The run itself may never meet that point.
+            _log.info("The likelihood hangs at the point where workers are compared, so they start again without that.")
+            self.close()
+            self._start_with([replace(each, compares=False) for each in self._pickled])
+            self.await_ready()
 
     def run(self, overseer: Overseer, end: float, task: Any = None) -> list[Any]:
         """Run the job until an ``end``, and return each group's result or ``Loss``."""

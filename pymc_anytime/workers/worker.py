@@ -33,7 +33,7 @@ class StopFlag:
         """The signal's number, or 0."""
         return int(self.cell.value)
 
-    def heed(self) -> None:
+    def raise_if_signalled(self) -> None:
         """Do now what the signal would have done, if one has come."""
         if self.signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)

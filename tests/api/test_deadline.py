@@ -15,7 +15,7 @@ import psutil
 import pymc as pm
 import pytest
 from scipy import stats
-from support import QUIET, assert_evidence, assert_moments, assert_same, boxed_model, fit, normal_model
+from support import QUIET, assert_evidence, assert_moments, assert_same, boxed_model, fit, needs_a_shell, normal_model
 
 import pymc_anytime as pma
 from pymc_anytime.core.alarm import abandonable
@@ -23,7 +23,6 @@ from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
 
 EVIDENCE = 2 * stats.norm.logpdf(1, 0, 9.25**0.5)
 MEAN, SD = 9 / 9.25, (9 * 0.25 / 9.25) ** 0.5
-needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="Windows has no sh or sleep.")
 
 
 def stalling(stall, slow=lambda x: x[0] < -7, spend=lambda: None):
@@ -188,6 +187,16 @@ def test_a_worker_that_hangs_in_compiled_code_is_ended(start_method):
     model = stalling(hang_in_c, slow=lambda x: x[0] != 0)
     with pytest.raises(TimeoutError, match=r"x = \["):
         pma.sample_smc(model=model, anytime_budget=0.3, cores=2, mp_ctx=start_method, **QUIET)
+
+
+@pytest.mark.slow
+def test_a_hang_only_where_workers_are_compared_does_no_harm(caplog):
+    point_of_comparison = 0.1 * np.random.default_rng(0).standard_normal(2)
+    model = stalling(hang_in_c, slow=lambda x: np.array_equal(x, point_of_comparison))
+    with caplog.at_level("INFO", "pymc"):
+        idata = fit(model, moves=5, cores=2, mp_ctx="spawn")
+    assert "start again" in caplog.text
+    assert_evidence(idata, EVIDENCE, largest_error=0.2)
 
 
 def test_sigterm_ends_a_hang(tmp_path):

@@ -13,6 +13,7 @@ import pytest
 from online.streams import Y, assert_right, assert_scores, build, exact, online, ticking
 
 import pymc_anytime as pma
+from pymc_anytime.online.update_job import UpdateJob
 from pymc_anytime.storage import online_checkpoint
 
 STORED = Path(__file__).parent / "format_1"
@@ -190,3 +191,16 @@ def test_ctrl_c_ends_the_loop_and_keeps_the_update(saved):
     with ticking(), online(saved) as fit, interrupting, pytest.raises(KeyboardInterrupt):
         fit.update(1, model=build(Y[:32]))
     assert assert_goes_on(saved)["updates"].sizes["update"] == 4
+
+
+def test_ctrl_c_during_a_forecast_is_not_swallowed(saved):
+    run = UpdateJob.run
+
+    def interrupted(*given):
+        signal.raise_signal(signal.SIGINT)
+        return run(*given)
+
+    with ticking(), online(saved) as fit:
+        fit.update(0.15, model=build(Y[:32]))
+        with mock.patch.object(UpdateJob, "run", interrupted), pytest.raises(KeyboardInterrupt):
+            fit.forecast(2)

@@ -259,6 +259,16 @@ def test_a_population_is_cut_into_equal_blocks_of_up_to_a_full_launch(size, part
     assert density_with(size).block_for(particles) == block
 
 
+def test_workers_plan_for_the_smallest_device_and_refuse_a_mix_with_cpus(wide, monkeypatch):
+    monkeypatch.setattr(launches, "_memories_of_others", set())
+    density = density_with(1024)
+    assert density.block == 1024
+    density.agree_on_device(lambda *own: np.minimum(own, [2**24, True, False]))
+    assert density.block < 128
+    with pytest.raises(ValueError, match="a CPU on others"):
+        density.agree_on_device(lambda *own: np.minimum(own, [2**24, False, True]))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
 def test_the_population_fits_into_the_memory_of_the_device(small_launches, monkeypatch):
@@ -269,10 +279,10 @@ def test_the_population_fits_into_the_memory_of_the_device(small_launches, monke
         hold(density, rows)
         pools.append(density._pool.nbytes)
 
-    monkeypatch.setattr(launches, "memory", lambda: 2**21)
+    monkeypatch.setattr(launches, "_memories_of_others", {2**21})
     monkeypatch.setattr(DeviceDensity, "hold", hold_and_measure)
     fit(drifting_model(method="bootstrap", n_particles=32), backend="jax", chains=1, ticks=2000, threshold=0.5)
-    assert 2**17 < max(pools) < 2**20
+    assert 2**17 < max(pools) <= 2**19
 
 
 def test_smc_squared_drops_a_whole_block_and_keeps_its_filters_on_the_device(monkeypatch, tmp_path):

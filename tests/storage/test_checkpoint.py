@@ -51,7 +51,7 @@ def kill_at_write(number, truncate):
             die()
 
     os.fsync = flush_or_die
-    saving._TIME_PER_SAVE = 0
+    saving._TIME_PER_SAVE = 0  # A spawned child lacks the fixture's patch.
 
 
 @pytest.fixture(autouse=True)

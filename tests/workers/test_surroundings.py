@@ -11,15 +11,13 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 import pytest
-from support import QUIET, boxed_model, in_child, normal_model, subprocess_environment
+from support import QUIET, boxed_model, in_child, needs_a_shell, normal_model, subprocess_environment
 
 import pymc_anytime as pma
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.budget import seconds_until
 from pymc_anytime.core.clock import Abandoned, Clock
 from pymc_anytime.workers import supervision
-
-needs_a_shell = pytest.mark.skipif(os.name != "posix", reason="Windows has no sh, sleep or process groups.")
 
 
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="Windows cannot change the time zone of a process.")

@@ -232,8 +232,9 @@ class SMCPass:
         stage = self._stage()
         now = evaluator.now()
         if not self._targets.finished:
-            # On a slow network, resampling may have taken all the time that was meant for the moves.
-            plan = plan.put_off_until(now)
+            # On a slow network, resampling may have taken all the time that was meant for the moves. Only the last
+            # stage keeps its end, which is that of the pass.
+            plan = plan.put_off_until(now, evaluator.allowance.end)
         while True:
             began = now
             until = min(plan.end, now + self._chain.saver.interval) if self._timed else math.inf

@@ -61,6 +61,12 @@ def _mixing(summary: Summary, measures: PopulationMeasures, run: Context) -> Fin
             "ancestors.",
             otherwise=_SIMPLER,
         )
+    if measures.distinct_ess is not None and measures.distinct_ess < FEWEST_ANCESTORS:
+        return run.needs_time(
+            "The particles did not mix in {chains}: at one stage they were copies of a few, so the evidence may be "
+            "far too low.",
+            otherwise=_SIMPLER,
+        )
     if not measures.gap:
         return PASSED
     return run.needs_time(

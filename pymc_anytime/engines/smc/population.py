@@ -115,6 +115,8 @@ class Population:
         fresh_extra = np.where(self.group.gather(resumes), 0, extra_count)
         self.resample(sizes + fresh_extra, options, shared_rng)
         self.size = int(sizes.sum())
+        if block > 1:
+            self._deal(block)
 
         # A stage too short for a whole sweep must not always pass over the same lineages.
         self.next_row = block * int(shared_rng.random() * len(self.rows) / block)
@@ -123,6 +125,12 @@ class Population:
             self.restore(self.next_row)
             self.next_row += extra_count
         self.extra = self.rows[:0]
+
+    def _deal(self, block: int) -> None:
+        """Deal the particles to the blocks in turn. Relatives lie together, and a dropped block would take them all."""
+        order = np.arange(len(self.rows)).reshape(block, -1).T.ravel()
+        self.rows = self.rows[order]
+        self.folds = self.folds[order]
 
     def shrink(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Keep about ``size`` evenly spaced particles, and return the rows in which this worker's were."""

@@ -19,8 +19,8 @@ class StageHistory:
     # The variance of a mean over the population, for a quantity whose variance is one.
     mean_variance: float = 0.0
     smallest_ess: float | None = None  # at any stage
-    # The same, where copies that the moves have not parted count as one.
-    fewest_ancestors: float | None = None
+    # The same, where resampled copies that are still alike count as one particle.
+    smallest_distinct_ess: float | None = None
     hurried_from: float | None = None  # the beta from which a lack of time forced a harmful jump to the posterior
     bridge: Bridge | None = None
     slowest: int | None = None  # the coordinate that the last moves changed least
@@ -39,7 +39,7 @@ class StageHistory:
         self.remembered_error += error
         self.mean_variance = min(1.0, max(self.mean_variance, 1 / size) * size / ess)
         self.smallest_ess = min(ess, self.smallest_ess or ess)
-        self.fewest_ancestors = min(1 / self.mean_variance, self.fewest_ancestors or math.inf)
+        self.smallest_distinct_ess = min(1 / self.mean_variance, self.smallest_distinct_ess or math.inf)
 
     def add_moves(self, moves: float, accepted: float, correlation: float, size: int) -> None:
         """Account for ``moves`` of each particle, after which they have this ``correlation`` with their starts."""

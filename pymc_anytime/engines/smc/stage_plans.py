@@ -62,9 +62,9 @@ class StagePlan(NamedTuple):
         """Return the plan for the first ``share`` of the time."""
         return self._replace(end=self.start + share * (self.end - self.start))
 
-    def put_off_until(self, start: float) -> "StagePlan":
-        """Return the plan for as much time from a later ``start``."""
-        return self._replace(start=start, end=start + self.end - self.start)
+    def put_off_until(self, start: float, latest_end: float) -> "StagePlan":
+        """Return the plan for as much time from a later ``start``, as far as there is time."""
+        return self._replace(start=start, end=min(start + self.end - self.start, latest_end))
 
 
 def moves_to_decorrelate(moves: float, correlation: float, aim: float) -> float:
@@ -160,7 +160,7 @@ class StagePlanner:
         self._time_without_overhead += min(moving, seconds)
 
     def note_blocks(self, size: int, block: int) -> None:
-        """Note that ``size`` particles move in blocks. An extra block takes much of the time, unlike one particle."""
+        """Note the share of the moves that ``size`` particles get, if each worker has a whole extra ``block``."""
         if block > 1:
             self._kept_share = size / (size + block * self._evaluator.group.size)
 
@@ -209,4 +209,6 @@ class StagePlanner:
             wanted = stage_size(moves, self._moves_each, size)
         workers = self._evaluator.group.size
         most = self._allowance.most_particles(density.width, workers)
+        # A device takes no less time for a launch that is not full.
+        wanted = max(wanted, workers * density.launch_sizes[0])
         return max(min(wanted, most), 2, workers)

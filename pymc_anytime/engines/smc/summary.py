@@ -27,6 +27,7 @@ class PopulationMeasures(NamedTuple):
     smallest_ess: float  # at any stage
     hurried_from: float | None  # the beta from which it had to jump to the posterior
     gap: float  # between its two estimates of the log evidence, where that is beyond chance
+    distinct_ess: float | None = None  # the smallest, with copies counted as one, if the evidence rests on the stages
 
 
 def _combined(product: float, variance: float, bridge: Bridge, known_start: bool) -> tuple[float, float, float]:
@@ -56,17 +57,16 @@ def summarise(history: Mapping[str, Any], known_start: bool) -> Summary:
     product = history["log_evidence"]
     variance = history["evidence_variance"]
     bridge = Bridge(*history["bridge"]) if history["bridge"] else None
-    effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
-    smallest_ess = history["smallest_ess"] or effective
     if bridge:
         estimate, error, gap = _combined(product, variance, bridge, known_start)
     else:
         estimate = product
         error = math.sqrt(variance)
         gap = 0.0
-        # Copies of one particle have equal weights, and later moves do not mend the factor that they gave the product.
-        smallest_ess = min(smallest_ess, history.get("fewest_ancestors") or math.inf)
-    measures = PopulationMeasures(smallest_ess, history["hurried_from"], gap)
+    effective = 1 / history["mean_variance"] if history["mean_variance"] else history["stages"][-1]["particles"]
+    # Unmoved copies have equal weights, so the usual effective size overrates them. Only a bridge undoes the harm.
+    distinct_ess = None if bridge else history.get("smallest_distinct_ess")
+    measures = PopulationMeasures(history["smallest_ess"] or effective, history["hurried_from"], gap, distinct_ess)
     return Summary(
         engine=NAME,
         log_evidence=estimate,

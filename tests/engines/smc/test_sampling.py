@@ -4,7 +4,15 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import assert_evidence, assert_moments, assert_normal_model, black_box_model, fit, normal_model
+from support import (
+    assert_evidence,
+    assert_moments,
+    assert_normal_model,
+    black_box_model,
+    boxed_model,
+    fit,
+    normal_model,
+)
 
 import pymc_anytime as pma
 from pymc_anytime.core.clock import VirtualClock
@@ -148,3 +156,13 @@ def test_few_particles_for_the_dimension_are_right_with_gradients_and_warn_witho
     with pytest.warns(pma.SamplingWarning) as caught:
         fit(model, kernel=pm.smc.MH, moves=10, draws=200)
     assert any("did not mix" in str(warning.message) for warning in caught)
+
+
+def test_slow_resampling_does_not_take_the_time_of_the_moves(monkeypatch):
+    """On a slow network, it takes longer than the time that a stage has left for its moves."""
+    clock = VirtualClock(tick=2e-5)
+    resample = Population.resample
+    monkeypatch.setattr(Population, "resample", lambda *given: clock.spend(0.1) or resample(*given))
+    idata = fit(boxed_model(lambda x: -x @ x, width=100), clock=clock, chains=1, resampling="stratified")
+    assert (idata["sample_stats"]["moves"] > 1).all()
+    assert_evidence(idata, -np.log(20_001))

@@ -19,7 +19,7 @@ from pymc_anytime.engines.smc.tempering import Tempering
 from pymc_anytime.passes.allowance import Allowance
 from pymc_anytime.passes.products import new_stage
 
-DENSITY = SimpleNamespace(dim=2, width=4)
+DENSITY = SimpleNamespace(dim=2, width=4, launch_sizes=[1])
 
 
 def population_of(positions, likelihood=0.0):
@@ -149,5 +149,16 @@ def test_copies_that_were_not_moved_do_not_count_for_a_product_without_a_bridge(
         history.stages.append(new_stage({"beta": stage / 5}, 250.0, 1000, 1))
         history.add_moves(5.0, accepted=0.5, correlation=correlation if stage < 5 else 0.0, size=1000)
     findings = check_pass(history.summary(known_start=True), Context(dim=2))
-    assert findings["mixing"].status == "passed"
-    assert findings["sample_size"].status == status
+    assert findings["mixing"].status == status
+
+
+def test_a_population_is_not_shrunk_below_the_narrowest_launch_of_a_device():
+    on_a_device = SimpleNamespace(dim=2, width=4, launch_sizes=[64, 1024])
+    assert planner(cost=0.1).plan(3, Outlook(np.ones(5), 0.0), 1000, 600.0, on_a_device).size == 64
+
+
+def test_each_block_gets_its_share_of_every_family():
+    options = SimpleNamespace(resampling="systematic", shuffle=False, extra="resample")
+    population = population_of(np.repeat([[-1.0], [1.0]], 50, axis=0))
+    population.resample_for_moves(100, np.ones(1), 100, options, np.random.default_rng(0))
+    assert population.positions.reshape(2, 100).mean(axis=1).tolist() == [0, 0]

@@ -22,6 +22,8 @@ _FEW_LANES = 64  # of the narrowest launch, which holds all filters of a check o
 _WIDTH_RATIO = 16  # of one width to the next
 _MOST_PADDING = 4  # lanes for each filter; it is the root of that ratio, beyond which narrower launches waste less
 
+_memories_of_others: set[float] = set()
+
 
 def _default_device() -> Any:
     """Return the device that JAX computes on. Its setting is a device, the name of a platform, or None."""
@@ -36,10 +38,15 @@ def is_wide() -> bool:
     return bool(_default_device().platform != "cpu")
 
 
-def memory() -> int:
-    """Return the bytes that JAX may use on its default device."""
+def memory() -> float:
+    """Return the bytes that JAX may use on its default device, or on a smaller one that it ``works_beside``."""
     statistics = _default_device().memory_stats() or {}
-    return int(statistics.get("bytes_limit", _UNKNOWN_MEMORY))
+    return float(min([statistics.get("bytes_limit", _UNKNOWN_MEMORY), *_memories_of_others]))
+
+
+def works_beside(other_memory: float) -> None:
+    """Plan for no more memory than another worker's device has, so that both choose the same widths."""
+    _memories_of_others.add(other_memory)
 
 
 def _power_of_two_within(most: float) -> int:
