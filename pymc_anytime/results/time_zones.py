@@ -21,8 +21,8 @@ def _zone_name(zone: tzinfo) -> str:
     fixed_offset = zone.utcoffset(None)
     if fixed_offset is not None:
         return str(timezone(fixed_offset))
-    # A zone of dateutil shows only the file that it was read from.
-    file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", str(zone))
+    # A zone of dateutil shows only the file that it was read from. On Windows, that path has backslashes.
+    file = re.fullmatch(r"tzfile\('(?:.*zoneinfo[/\\]+)?(.+)'\)", str(zone))
     return file[1] if file else str(zone)
 
 
