@@ -162,20 +162,24 @@ def test_other_data_of_the_model_may_change():
     assert_right(result, exact(Y[:31], stats.norm.logpdf(0.4, LEVELS, 0.3)))
 
 
-def test_the_moves_find_a_shoulder_that_had_no_particles():
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+def test_the_moves_fill_a_shoulder_that_had_no_particles_within_two_updates(seed):
     def log_bump(level, height):
         """It lies seven standard deviations above the mean of the level."""
         return np.log1p(height * np.exp(-(((level - 2.4) / 0.1) ** 2) / 2))
 
     with build(Y[:150], settable=True) as model:
         pm.Potential("bump", log_bump(model["level"], pm.Data("height", 0.0)))
-    with ticking(), online(model=model) as fit:
+    with ticking(), online(model=model, random_seed=seed) as fit:
         fit.update(1)
         pm.set_data({"height": 1e7}, model=model)
+        first = fit.update(1.5)
         result = fit.update(1.5)
     answer = exact(Y[:150], log_bump(LEVELS, 1e7))
     assert answer.log_evidences[-1] > exact(Y[:150]).log_evidences[-1] + 0.2
-    assert_right(result, answer)
+    # Without the wide component of the proposals, the first update is 0.23 too low.
+    assert first["sample_stats"]["log_marginal_likelihood"] > answer.log_evidences[-1] - 0.2
+    assert_right(result, answer, nats=0.03, sds=0.1)
 
 
 def test_a_surprise_is_tempered_in():

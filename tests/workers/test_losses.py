@@ -97,7 +97,7 @@ def test_the_healthy_chain_comes_back(accident, message, monkeypatch, request):
     request.addfinalizer(OVER.set)
     strike(monkeypatch, accident, lambda chain: chain._given.number == 0)
     with pytest.warns(pma.SamplingWarning, match=message):
-        idata = run(cores=2)
+        idata = run(cores=2, mp_ctx="fork" if accident is killed_with_an_heir else None)
     assert idata.posterior.sizes["chain"] == 1 and message in idata.attrs["warnings"]
     assert_evidence(idata, EVIDENCE, largest_error=0.2)
     assert not multiprocessing.active_children()
