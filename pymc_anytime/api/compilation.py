@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_anytime.api.request import Request
 from pymc_anytime.api.resumption import Resumption
@@ -18,7 +19,8 @@ from pymc_anytime.chain.program import Program, UncompiledDensity
 from pymc_anytime.chain.searchable import Searchable
 from pymc_anytime.compat.pymc_model import initial_point_function
 from pymc_anytime.compiled.waiting import Loop, compiling, meanwhile
-from pymc_anytime.core.clock import current_clock
+from pymc_anytime.core.alarm import abandonable
+from pymc_anytime.core.clock import Abandoned, Clock, current_clock
 from pymc_anytime.engines.contract import CompiledModel, Engine, Traits, Unsuited
 from pymc_anytime.engines.registry import ENGINES
 from pymc_anytime.model.density import Density
@@ -252,18 +254,26 @@ def _initial_positions(flat: FlatModel, initvals: list[Any], seed: int) -> list[
     return [positions.get(id(entry)) for entry in initvals]
 
 
+def _may_call_jax(program: Program, model: pm.Model) -> bool:
+    """Return whether the model calls JAX, or stalls in the evaluation that would show it."""
+    if not program.evaluates:
+        return calls_jax(model, program.link)
+    if not program.first_call:
+        return calls_jax(model, None)
+    evaluate = partial(program.target.density.at, program.target.outputs.example)
+    clock = Clock()
+    try:
+        return abandonable(partial(calls_jax, model, evaluate), clock, clock.now() + program.comparison_seconds)
+    except Abandoned:
+        return True
+
+
 def first_calls(program: Program, request: Request, deadline: float) -> None:
     """Call the user's code once, and find out whether it is safe to fork. This must run in the caller's thread."""
     # Only now is it known whether there is a gradient, and how much of the time before a deadline is left.
     _require_means_for_fits(program.engines, program.density.dim, request, min(request.seconds, deadline))
     program.warm_up(request.seconds, math.inf if current_clock().virtual else deadline)
-    if not program.evaluates:
-        again = program.link
-    elif program.first_call:
-        again = partial(program.target.density.at, program.target.outputs.example)  # type: ignore[assignment]
-    else:
-        again = None
-    program.uses_jax = calls_jax(request.problem.model, again) or program.uses_jax
+    program.uses_jax = _may_call_jax(program, request.problem.model) or program.uses_jax
     density = program.density
     if isinstance(density, Limited):
         # A forked child would not see later changes to the filters.

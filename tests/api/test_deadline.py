@@ -20,6 +20,7 @@ from support import QUIET, assert_evidence, assert_moments, assert_same, boxed_m
 import pymc_anytime as pma
 from pymc_anytime.core.alarm import abandonable
 from pymc_anytime.core.clock import Abandoned, Clock, VirtualClock
+from pymc_anytime.workers import forking
 
 EVIDENCE = 2 * stats.norm.logpdf(1, 0, 9.25**0.5)
 MEAN, SD = 9 / 9.25, (9 * 0.25 / 9.25) ** 0.5
@@ -55,7 +56,9 @@ def test_a_stall_is_abandoned_and_named(cost, seconds):
     assert max(named_values(idata.attrs["warnings"])) < -5
 
 
-def test_without_a_result_the_error_names_the_values():
+def test_without_a_result_the_error_names_the_values(monkeypatch):
+    # Once another test has started JAX, one more call comes before the budget.
+    monkeypatch.setattr(forking, "jax_has_started", lambda: False)
     calls = []
     clock, model = virtual(1e-3, slow=lambda x: calls.append(x) or len(calls) > 1)
     with pytest.raises(TimeoutError, match="evaluation_timeout") as caught:

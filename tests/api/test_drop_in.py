@@ -114,7 +114,7 @@ def test_nuts_inside_sample_smc_keeps_its_draws_in_order(monkeypatch):
     # Without the search for modes, the chains settle in both modes and never mix.
     monkeypatch.setattr("pymc_anytime.chain.loop.Chain._exploration", lambda *_: None)
     with pytest.warns(pma.SamplingWarning) as caught:
-        idata = fit(two_signs(300), chains=1)
+        idata = fit(two_signs(300), chains=1, random_seed=2)
     assert any(
         "above all in x[107]" in str(each.message) and "time will not help" in str(each.message) for each in caught
     )

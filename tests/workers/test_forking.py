@@ -1,9 +1,11 @@
 import subprocess
 import sys
 import textwrap
+import time
 
 import pymc as pm
 import pytest
+from support import boxed_model, fit
 
 from pymc_anytime.workers import forking
 
@@ -32,3 +34,19 @@ def test_under_a_profiler_python_code_may_call_jax_if_that_has_started(started, 
     monkeypatch.setattr(forking, "jax_has_started", lambda: started)
     monkeypatch.setattr(sys, "getprofile", lambda: print)
     assert forking.calls_jax(pm.Model(), lambda: None) == started
+
+
+@pytest.mark.filterwarnings("ignore::pymc_anytime.SamplingWarning")
+def test_a_stall_during_the_watch_for_jax_is_abandoned(monkeypatch):
+    woken = []
+
+    def stalls_when_watched(x):
+        if sys.getprofile():
+            time.sleep(60)
+            woken.append(True)
+        return -x @ x
+
+    monkeypatch.setattr(forking, "jax_has_started", lambda: True)
+    idata = fit(boxed_model(stalls_when_watched), moves=1, draws=100, chains=1)
+    assert not woken
+    assert idata.posterior.sizes["draw"] == 100
