@@ -14,7 +14,7 @@ import pytest
 from support import EVIDENCE, subprocess_environment
 
 SCRIPT = Path(__file__).with_name("fit_on_hosts.py")
-BUDGET = 30  # seconds; the exchanges of two chains alone take nine, and more on a busy machine
+BUDGET = 15  # seconds; the exchanges of two chains alone take ten, so the machine must be quiet
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +59,7 @@ def process_ids_on(host):
 
 @contextmanager
 def link_cut(host):
-    """Yield the rank that is cut off. It must end by itself, since the launcher cannot reach it."""
+    """Yield the rank that is cut off. The launcher cannot reach it, so it must end by itself, and gets 40 s more."""
     processes = [psutil.Process(number) for number in process_ids_on(host)]
     (rank,) = [process for process in processes if str(SCRIPT) in process.cmdline()]
     subprocess.run(["ip", "link", "set", host, "down"], check=True)
